@@ -1,0 +1,43 @@
+"""The errors and warnings that users see."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Data, a file or a setting cannot be used. The message names the cause."""
+
+
+class ClusterError(RuntimeError):
+    """The cluster could not be reached, or could not run the work."""
+
+
+class DataWarning(UserWarning):
+    """The data was used, but treated in a way that the user should know of."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit or a search stopped before it had reached its goal."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest of ``known``, or "" if none is near."""
+    by_lower_case = {other.lower(): other for other in known}
+    nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join the first ``most`` items with commas and count the others."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def byte_size(n_bytes: float) -> str:
+    """Format a number of bytes, such as ``1.5 GB``."""
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if n_bytes < 999.5:
+            return f"{n_bytes:.3g} {unit}"
+        n_bytes /= 1000
+    return f"{n_bytes:.3g} PB"

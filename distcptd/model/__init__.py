@@ -1,0 +1,1 @@
+"""Parameters, kernels, probabilities and the model file."""

@@ -1,0 +1,212 @@
+"""A block of rows, laid out for the kernels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from distcptd.model import exact, kernel
+from distcptd.model.jit import compiled, read_only
+
+
+def tiled(rows: np.ndarray, size: int, padding: float = 0) -> np.ndarray:
+    """Cut (n, ...) into (tiles, ..., size), filling up the last tile with ``padding``."""
+    n_tiles = -(-len(rows) // size)
+    padded = np.full((n_tiles * size, *rows.shape[1:]), padding, rows.dtype)
+    padded[: len(rows)] = rows
+    cut = padded.reshape(n_tiles, size, *rows.shape[1:])
+    return np.ascontiguousarray(np.moveaxis(cut, 1, -1))
+
+
+def untiled(tiles: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the given rows of (tiles, ..., T) as (len(rows), ...)."""
+    size = tiles.shape[-1]
+    return tiles[rows // size, ..., rows % size]
+
+
+@compiled
+def _dense_moments(x: np.ndarray, weight: np.ndarray, factor: float, totals: np.ndarray) -> None:
+    n_tiles, p, size = x.shape
+    for t in range(n_tiles):
+        weights = weight[t].astype(np.float64)
+        for j in range(p):
+            values = x[t, j]
+            first, second, missing = 0.0, 0.0, 0.0
+            for i in range(size):
+                known = values[i] == values[i]
+                value = np.float64(values[i]) if known else 0.0
+                first += weights[i] * value
+                second += weights[i] * value * value
+                missing += 0.0 if known else weights[i]
+            totals[j] += exact.snap(first * factor)
+            totals[p + j] += exact.snap(second * factor)
+            totals[2 * p + j] += exact.snap(missing * factor)
+
+
+@dataclass(frozen=True)
+class Dense:
+    """Predictors of shape (tiles, p, T). ``values`` may be any object with ``__array__``."""
+
+    values: Any
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.values.nbytes)
+
+    def fused_pass(self, fill: np.ndarray, *arguments: Any) -> None:
+        """Run :func:`kernel.dense_pass`."""
+        kernel.dense_pass(read_only(np.asarray(self.values)), fill, *arguments)
+
+    def columns(self, columns: np.ndarray, fill: np.ndarray) -> np.ndarray:
+        """Return a copy of shape (tiles, len(columns), T), with ``fill`` in place of NaN."""
+        chosen = np.asarray(self.values).take(columns, axis=1)
+        if len(fill):
+            np.copyto(chosen, fill[columns, None], where=np.isnan(chosen))
+        return chosen
+
+    def add_moments(self, weight: np.ndarray, factor: float, totals: np.ndarray) -> None:
+        """Add, end to end, Σw·x and Σw·x² over known values and Σw over missing ones."""
+        _dense_moments(read_only(np.asarray(self.values)), weight, factor, totals)
+
+    def cross_products(
+        self, columns: np.ndarray, fill: np.ndarray, weight: np.ndarray
+    ) -> np.ndarray:
+        """Return X'WX for ``columns``."""
+        chosen = self.columns(columns, fill)
+        chosen *= np.sqrt(weight)[:, None, :]
+        total = np.zeros((len(columns), len(columns)))
+        for tile in chosen:
+            total += tile @ tile.T
+        return total
+
+    def rows(self, rows: np.ndarray) -> np.ndarray:
+        """Return the given rows as an (n, p) matrix."""
+        return untiled(np.asarray(self.values), rows)
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """Predictors as a float64 CSR matrix of tiles·T rows. See :class:`Dense` for the methods."""
+
+    matrix: scipy.sparse.csr_array
+    tile_size: int
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.matrix.data.nbytes + self.matrix.indices.nbytes + self.matrix.indptr.nbytes)
+
+    def fused_pass(
+        self,
+        fill: np.ndarray,
+        y: np.ndarray,
+        weight: np.ndarray,
+        n_levels: np.ndarray,
+        columns: np.ndarray,
+        coef: np.ndarray,
+        *arguments: Any,
+    ) -> None:
+        slots = np.full(self.matrix.shape[1], -1, np.int32)
+        slots[columns] = np.arange(len(columns))
+        csr = map(read_only, (self.matrix.data, self.matrix.indices, self.matrix.indptr))
+        data, indices, starts = csr
+        kernel.sparse_pass(
+            data, indices, starts, fill, y, weight, n_levels, slots, read_only(coef.T), *arguments
+        )
+
+    def _filled(self, columns: np.ndarray, fill: np.ndarray) -> scipy.sparse.csr_array:
+        chosen = self.matrix[:, columns]
+        if len(fill):
+            chosen.data = np.where(np.isnan(chosen.data), fill[columns][chosen.indices], chosen.data)
+        return chosen
+
+    def columns(self, columns: np.ndarray, fill: np.ndarray) -> np.ndarray:
+        return tiled(self._filled(columns, fill).toarray(), self.tile_size)
+
+    def add_moments(self, weight: np.ndarray, factor: float, totals: np.ndarray) -> None:
+        weights = np.repeat(weight.ravel(), np.diff(self.matrix.indptr))
+        values, p = np.nan_to_num(self.matrix.data), self.matrix.shape[1]
+        terms = (values, values**2, np.isnan(self.matrix.data))
+        sums = [np.bincount(self.matrix.indices, weights * term, p) for term in terms]
+        exact.add(totals, np.concatenate(sums, dtype=np.float64), factor)
+
+    def cross_products(
+        self, columns: np.ndarray, fill: np.ndarray, weight: np.ndarray
+    ) -> np.ndarray:
+        chosen = self._filled(columns, fill)
+        return np.asarray((chosen.T @ chosen.multiply(weight.reshape(-1, 1))).toarray())
+
+    def rows(self, rows: np.ndarray) -> scipy.sparse.csr_array:
+        return self.matrix[rows]
+
+
+def laid_out(matrix: Any, tile_size: int) -> Dense | Sparse:
+    """Lay out a dense or sparse (n, p) matrix for the kernels."""
+    if not scipy.sparse.issparse(matrix):
+        return Dense(tiled(matrix, tile_size))
+    csr = scipy.sparse.csr_array(matrix)
+    padding = -csr.shape[0] % tile_size
+    starts = np.pad(csr.indptr, (0, padding), mode="edge").astype(np.int32)
+    shape = (csr.shape[0] + padding, csr.shape[1])
+    parts = (csr.data, csr.indices.astype(np.int32), starts)
+    return Sparse(scipy.sparse.csr_array(parts, shape=shape), tile_size)
+
+
+@dataclass(frozen=True)
+class RowSet:
+    """Rows taken out of blocks: ``x`` (n, p), ``y`` (n, M) and three vectors (n,)."""
+
+    x: Any
+    y: np.ndarray
+    weight: np.ndarray
+    position: np.ndarray
+    fold: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence["RowSet"]) -> "RowSet":
+        sparse = scipy.sparse.issparse(parts[0].x)
+        matrices = [part.x for part in parts]
+        x = scipy.sparse.vstack(matrices, format="csr") if sparse else np.concatenate(matrices)
+        names = ("y", "weight", "position", "fold")
+        return cls(x, *(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+    def block(self, rows: slice, tile_size: int) -> "Block":
+        """Lay out a range of these rows for the kernels."""
+        return Block(
+            laid_out(self.x[rows], tile_size),
+            tiled(self.y[rows], tile_size, padding=-1),
+            tiled(self.weight[rows], tile_size),
+            self.position[rows],
+            tiled(self.fold[rows], tile_size),
+        )
+
+
+@dataclass(frozen=True)
+class Block:
+    """The unit of work for a thread. Rows that fill up the last tile have weight zero.
+
+    Attributes
+    ----------
+    y : (tiles, M, T) int16
+        Level codes, -1 where missing.
+    weight : (tiles, T)
+        In the floating-point type of the predictors.
+    position : (n,) int64
+        Each row's position in the whole data set.
+    fold : (tiles, T) int16
+        The fold that each row belongs to.
+    cache
+        What a request may keep between calls. It can be emptied at any time.
+    """
+
+    x: Dense | Sparse
+    y: np.ndarray
+    weight: np.ndarray
+    position: np.ndarray
+    fold: np.ndarray
+    cache: dict[str, Any] = field(default_factory=dict, compare=False)
+
+    def take(self, rows: np.ndarray) -> RowSet:
+        y, weight, fold = (untiled(tiles, rows) for tiles in (self.y, self.weight, self.fold))
+        return RowSet(self.x.rows(rows), y, weight, self.position[rows], fold)

@@ -1,0 +1,1 @@
+"""The maths on the driver: penalties, the two solvers, starts and paths."""

@@ -1,0 +1,75 @@
+"""How a solver sees data.
+
+A solver is a generator. It yields a list of requests and is sent the list of their answers,
+so it does not know where the rows are, and several solvers can share one pass over them.
+"""
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+from distcptd.model.sums import Sum
+
+Result = TypeVar("Result")
+Task: TypeAlias = Generator[list["Request"], list[Any], Result]
+
+
+@dataclass(frozen=True)
+class OnSample:
+    """Run ``function(*arguments)``, a task, on a random sample of about ``n_rows`` rows.
+
+    The answer is the task's result. The sample depends on the fit's seed alone.
+    """
+
+    n_rows: int
+    function: Callable[..., Task[Any]]
+    arguments: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Tell whoever is watching how far the work is. It has no answer and costs no round."""
+
+    stage: str
+    detail: str = ""
+    done: int | None = None
+    total: int | None = None
+
+
+Request: TypeAlias = Sum | OnSample | Progress
+
+
+def ask(request: Request) -> Task[Any]:
+    """Make one request and return its answer."""
+    (answer,) = yield [request]
+    return answer
+
+
+def together(tasks: Sequence[Task[Result]]) -> Task[list[Result]]:
+    """Run tasks in step, so that their requests share each pass over the data."""
+    results: dict[int, Result] = {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(tasks)))
+    while True:
+        asked = {}
+        for index, answer in answers.items():
+            try:
+                asked[index] = tasks[index].send(answer)
+            except StopIteration as stop:
+                results[index] = stop.value
+        if not asked:
+            return [results[index] for index in range(len(tasks))]
+        replies = iter((yield [request for requests in asked.values() for request in requests]))
+        answers = {index: [next(replies) for _ in requests] for index, requests in asked.items()}
+
+
+def counted(task: Task[Result]) -> Task[tuple[Result, int]]:
+    """Run a task; return its result and the number of sums over all rows that it took."""
+    answers: Any = None
+    n_sums = 0
+    while True:
+        try:
+            requests = task.send(answers)
+        except StopIteration as stop:
+            return stop.value, n_sums
+        n_sums += sum(not isinstance(request, OnSample | Progress) for request in requests)
+        answers = yield requests
