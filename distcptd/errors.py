@@ -1,6 +1,8 @@
 """The errors and warnings that users see."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 
@@ -18,6 +20,18 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """A fit or a search stopped before it had reached its goal."""
+
+
+class GridWarning(UserWarning):
+    """A sweep's best point is on the edge of its grid, so a better one may lie beyond."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the line outside this package that led here."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("distcptd.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -85,6 +85,7 @@ def softmax(
 def responsibilities(
     log_density: np.ndarray,
     log_delta: np.ndarray,
+    add_delta: bool,
     weight: np.ndarray,
     log_likelihood: np.ndarray,
     scratch: np.ndarray,
@@ -95,7 +96,7 @@ def responsibilities(
     for i in range(size):
         top[i], total[i] = -np.inf, 0
     for r in range(rank):
-        joint, prior = log_density[r], log_delta[r]
+        joint, prior = log_density[r], log_delta[r] if add_delta else log_delta.dtype.type(0)
         for i in range(size):
             joint[i] += prior
             top[i] = joint[i] if joint[i] > top[i] else top[i]
@@ -157,3 +158,50 @@ def residuals(
             sums[column] = curvature
             line += free
             column += free + 1
+
+
+@compiled
+def gate(
+    logits: np.ndarray, intercept: np.ndarray, log_density: np.ndarray, scratch: np.ndarray
+) -> None:
+    """Turn the gate's ``logits`` (R, T) into δ(x), and add log δ(x) to ``log_density``."""
+    rank, size = logits.shape
+    top, total = scratch[1], scratch[2]
+    for i in range(size):
+        top[i], total[i] = -np.inf, 0
+    for r in range(rank):
+        values, shift, density = logits[r], intercept[r], log_density[r]
+        for i in range(size):
+            values[i] += shift
+            density[i] += values[i]
+            top[i] = values[i] if values[i] > top[i] else top[i]
+    for r in range(rank):
+        values = logits[r]
+        for i in range(size):
+            values[i] = exp(values[i] - top[i])
+            total[i] += values[i]
+    for i in range(size):
+        top[i] += log(total[i])
+        total[i] = logits.dtype.type(1) / total[i]
+    for r in range(rank):
+        values, density = logits[r], log_density[r]
+        for i in range(size):
+            values[i] *= total[i]
+            density[i] -= top[i]
+
+
+@compiled
+def gate_residuals(
+    delta: np.ndarray, shares: np.ndarray, weight: np.ndarray, sums: np.ndarray
+) -> None:
+    """Turn ``delta`` (R, T) into weight·(δ - π); ``sums`` receives Σw·δ and Σw·δ(1 - δ)."""
+    rank, size = delta.shape
+    zero, one = delta.dtype.type(0), delta.dtype.type(1)
+    for r in range(rank):
+        values, share, prior, curvature = delta[r], shares[r], zero, zero
+        for i in range(size):
+            weighted = weight[i] * values[i]
+            prior += weighted
+            curvature += weighted * (one - values[i])
+            values[i] = weighted - share[i]
+        sums[r], sums[rank + r] = prior, curvature

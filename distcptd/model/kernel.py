@@ -2,15 +2,23 @@
 
 Dense predictors have shape (tiles, p, T). Sparse ones are the three arrays of a CSR matrix.
 ``totals`` is laid out as: the loss in two parts, its mean square in two parts, the sums of
-:func:`estep.residuals`, and the gradient (columns, R·(C - M)).
+:func:`estep.residuals` and of :func:`estep.gate_residuals`, and the gradient (columns, lines).
+There are R·(C - M) lines of logits for the responses, and R more if there is a gate.
 """
 
 import numpy as np
+from numba.extending import register_jitable
 
 from distcptd.model import estep, exact
 from distcptd.model.jit import compiled
 
 LOSS_SLOTS = 4
+
+
+@register_jitable
+def n_sums(n_lines: int, rank: int, n_responses: int) -> int:
+    """Return how many totals lie between the loss and the gradient."""
+    return 2 * n_lines + rank * (3 + n_responses)
 
 
 @compiled
@@ -39,8 +47,11 @@ def _tile_step(
     totals: np.ndarray,
 ) -> None:
     shares, log_likelihood = work[4:], work[3]
+    logits, gate = logits[: len(intercept)], logits[len(intercept) :]
     estep.softmax(logits, intercept, y, n_levels, shares, work)
-    estep.responsibilities(shares, log_delta, weight, log_likelihood, work)
+    if len(gate):
+        estep.gate(gate, log_delta, shares, work)
+    estep.responsibilities(shares, log_delta, len(gate) == 0, weight, log_likelihood, work)
     loss, square = 0.0, 0.0
     for i in range(len(weight)):
         term = np.float64(weight[i]) * log_likelihood[i]
@@ -50,6 +61,7 @@ def _tile_step(
     exact.add_large(totals[2:], square * factor)
     if not loss_only:
         estep.residuals(logits, shares, y, n_levels, sums, work)
+        estep.gate_residuals(gate, shares, weight, sums[len(sums) - 2 * len(shares) :])
         exact.add(totals[LOSS_SLOTS:], sums, factor)
 
 
@@ -70,14 +82,14 @@ def dense_pass(
 ) -> None:
     """Add a block's contribution to ``totals``.
 
-    ``coef`` (R·(C - M), q) belongs to ``columns``. ``n_gradients`` is q for a gradient on
+    ``coef`` (lines, q) belongs to ``columns``. ``n_gradients`` is q for a gradient on
     those columns, p for one on all, and -1 for the loss alone.
     """
     n_tiles, p, size = x.shape
-    lines, rank, q = len(intercept), len(log_delta), len(columns)
+    lines, rank, q = len(coef), len(log_delta), len(columns)
     logits = np.empty((lines, size), x.dtype)
     work = np.empty((4 + rank, size), x.dtype)
-    sums = np.empty(rank + 2 * lines + rank * len(n_levels), x.dtype)
+    sums = np.zeros(n_sums(len(intercept), rank, len(n_levels)), x.dtype)
     flat_gradient = np.empty(max(n_gradients, 0) * lines, x.dtype)
     gradient = flat_gradient.reshape(max(n_gradients, 0), lines)
     in_place = q == p and len(fill) == 0
@@ -125,10 +137,10 @@ def sparse_pass(
 ) -> None:
     """As :func:`dense_pass`; column j has coefficients ``coef[slots[j]]``, or none if -1."""
     n_tiles, size = weight.shape
-    lines, rank = len(intercept), len(log_delta)
+    lines, rank = coef.shape[1], len(log_delta)
     logits = np.empty((lines, size), data.dtype)
     work = np.empty((4 + rank, size), data.dtype)
-    sums = np.empty(rank + 2 * lines + rank * len(n_levels), data.dtype)
+    sums = np.zeros(n_sums(len(intercept), rank, len(n_levels)), data.dtype)
     row = np.empty(lines, data.dtype)
     gradient = totals[LOSS_SLOTS + len(sums) :]
     for t in range(n_tiles):

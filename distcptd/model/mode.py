@@ -1,18 +1,22 @@
-"""The jointly most probable outcome, by branch and bound.
+"""The jointly most probable outcomes, by branch and bound.
 
 Dividing each component's probabilities by those of its own mode gives ratios of at most 1.
 An outcome's probability is then Σ_r height_r Π_m ratio[r, y_m], and the same sum over only
 the responses chosen so far bounds every way of choosing the others.
 """
 
-from typing import Any
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from distcptd.model.distribution import Distribution
 from distcptd.model.jit import compiled
-from distcptd.model.mixture import Mixture, level_starts
+from distcptd.model.levels import level_starts
 
 NODE_BUDGET = 1_000_000
+# Outcomes that tie up to rounding are not told apart; there may be 2^M of them.
+_MARGIN = 1 + 1e-12
 
 
 @compiled
@@ -31,26 +35,57 @@ def _dominated(ratio: np.ndarray, level: int, start: int, stop: int) -> bool:
 
 
 @compiled
-def _best_component_mode(
-    ratio: np.ndarray, height: np.ndarray, bounds: np.ndarray, best: np.ndarray
-) -> float:
-    """Write the best of the components' own modes to ``best`` and return its value."""
-    record, outcome, terms = -1.0, np.empty_like(best), np.empty_like(height)
+def _offer(
+    outcome: np.ndarray, ratio: np.ndarray, height: np.ndarray, best: np.ndarray, values: np.ndarray
+) -> None:
+    """Put ``outcome`` among the ``best``, which are sorted by ``values``, if it belongs there."""
+    value = 0.0
     for r in range(len(height)):
-        for s in range(len(height)):
-            terms[s] = height[s]
-        for m in range(len(best)):
+        term = height[r]
+        for level in outcome:
+            term *= ratio[level, r]
+        value += term
+    if value <= values[-1]:
+        return
+    for k in range(len(values)):
+        n_equal = 0
+        while n_equal < len(outcome) and best[k, n_equal] == outcome[n_equal]:
+            n_equal += 1
+        if n_equal == len(outcome):
+            return
+    k = len(values) - 1
+    while k > 0 and values[k - 1] < value:
+        values[k] = values[k - 1]
+        for m in range(len(outcome)):
+            best[k, m] = best[k - 1, m]
+        k -= 1
+    values[k] = value
+    for m in range(len(outcome)):
+        best[k, m] = outcome[m]
+
+
+@compiled
+def _seed(
+    ratio: np.ndarray, height: np.ndarray, bounds: np.ndarray, best: np.ndarray, values: np.ndarray
+) -> None:
+    """Offer each component's own mode, then the neighbours of the best, to prune from the start."""
+    outcome = np.empty(best.shape[1], np.int64)
+    for r in range(len(height)):
+        for m in range(len(outcome)):
             outcome[m] = bounds[m]
             for level in range(bounds[m], bounds[m + 1]):
                 if ratio[level, r] > ratio[outcome[m], r]:
                     outcome[m] = level
-            for s in range(len(height)):
-                terms[s] *= ratio[outcome[m], s]
-        if terms.sum() > record:
-            record = terms.sum()
-            for m in range(len(best)):
-                best[m] = outcome[m]
-    return record
+        _offer(outcome, ratio, height, best, values)
+    for k in range(len(values) - 1):
+        for m in range(len(outcome)):
+            outcome[m] = best[k, m]
+        for m in range(len(outcome) if values[k] >= 0 else 0):
+            own = outcome[m]
+            for level in range(bounds[m], bounds[m + 1]):
+                outcome[m] = level
+                _offer(outcome, ratio, height, best, values)
+            outcome[m] = own
 
 
 @compiled
@@ -60,56 +95,66 @@ def _search(
     orders: np.ndarray,
     bounds: np.ndarray,
     budget: int,
-    modes: np.ndarray,
+    best: np.ndarray,
+    values: np.ndarray,
     proven: np.ndarray,
 ) -> None:
-    n_responses, rank = modes.shape[1], heights.shape[1]
+    n_responses, rank = orders.shape[1], heights.shape[1]
     terms = np.empty((n_responses + 1, rank))
-    path = np.empty(n_responses, np.int64)
-    skipped = np.empty(bounds[-1], np.bool_)
-    for i in range(len(modes)):
+    outcome, skipped = np.empty(n_responses, np.int64), np.zeros(bounds[-1], np.bool_)
+    for i in range(len(best)):
         ratio, order = ratios[i], orders[i]
-        record = _best_component_mode(ratio, heights[i], bounds, modes[i])
-        for m in range(n_responses):
+        _seed(ratio, heights[i], bounds, best[i], values[i])
+        for m in range(n_responses if values.shape[1] == 1 else 0):
             for level in range(bounds[m], bounds[m + 1]):
                 skipped[level] = _dominated(ratio, level, bounds[m], bounds[m + 1])
         for r in range(rank):
             terms[0, r] = heights[i, r]
         depth, nodes = 0, 0
-        path[0] = bounds[order[0]] - 1
+        outcome[order[0]] = bounds[order[0]] - 1
         while depth >= 0 and nodes < budget:
-            path[depth] += 1
-            if path[depth] == bounds[order[depth] + 1]:
+            m = order[depth]
+            outcome[m] += 1
+            if outcome[m] == bounds[m + 1]:
                 depth -= 1
-            elif not skipped[path[depth]]:
-                nodes, bound = nodes + 1, 0.0
+            elif not skipped[outcome[m]]:
+                nodes, bound, level = nodes + 1, 0.0, outcome[m]
                 for r in range(rank):
-                    terms[depth + 1, r] = terms[depth, r] * ratio[path[depth], r]
+                    terms[depth + 1, r] = terms[depth, r] * ratio[level, r]
                     bound += terms[depth + 1, r]
-                if bound > record and depth == n_responses - 1:
-                    record = bound
-                    for k in range(n_responses):
-                        modes[i, order[k]] = path[k]
-                elif bound > record:
+                if bound <= values[i, -1] * _MARGIN:
+                    continue
+                if depth == n_responses - 1:
+                    _offer(outcome, ratio, heights[i], best[i], values[i])
+                else:
                     depth += 1
-                    path[depth] = bounds[order[depth]] - 1
+                    outcome[order[depth]] = bounds[order[depth]] - 1
         proven[i] = depth < 0
 
 
-def joint_mode(model: Mixture, x: Any, budget: int = NODE_BUDGET) -> tuple[np.ndarray, np.ndarray]:
-    """Return (n, M) level codes, and for each row whether the search ran to its end."""
-    starts, rank = level_starts(model.n_levels), model.effective_rank
-    alive = np.argsort(-model.delta)[:rank]
-    log_p = model.log_probabilities(x)[:, alive]
+class Modes(NamedTuple):
+    """``codes`` (n, k, M) and their ``probability`` (n, k); ``exact`` (n,) if the search ended."""
+
+    codes: np.ndarray
+    probability: np.ndarray
+    exact: np.ndarray
+
+
+def most_probable(distribution: Distribution, k: int = 1, budget: int = NODE_BUDGET) -> Modes:
+    """Return each row's ``k`` most probable outcomes, or all if there are fewer."""
+    n_levels, log_p = distribution.n_levels, distribution.log_p
+    starts, k = level_starts(n_levels), min(k, math.prod(map(int, n_levels)))
     peaks = np.maximum.reduceat(log_p, starts, axis=2)
-    ratios = np.exp(log_p - peaks.repeat(model.n_levels, axis=2))
-    log_heights = np.log(model.delta[alive]) + peaks.sum(axis=2)
-    heights = np.exp(log_heights - log_heights.max(axis=1, keepdims=True))
+    ratios = np.exp(log_p - peaks.repeat(n_levels, axis=2))
+    log_heights = distribution.log_delta + peaks.sum(axis=2)
+    top = log_heights.max(axis=1, keepdims=True)
+    heights = np.ascontiguousarray(np.exp(log_heights - top))
     # Responses on which the components disagree most come first: they lower the bound most.
     agreement = np.maximum.reduceat(np.einsum("nr,nrc->nc", heights, ratios), starts, axis=1)
     orders = np.ascontiguousarray(np.argsort(agreement, axis=1))
-    modes, proven = np.empty(orders.shape, np.int64), np.empty(len(orders), np.bool_)
+    n_rows, bounds = len(orders), np.append(starts, n_levels.sum())
+    best, values = np.full((n_rows, k, len(starts)), -1), np.full((n_rows, k), -1.0)
+    proven = np.empty(n_rows, np.bool_)
     by_level = np.ascontiguousarray(ratios.transpose(0, 2, 1))
-    bounds = np.append(starts, model.n_levels.sum())
-    _search(by_level, np.ascontiguousarray(heights), orders, bounds, budget, modes, proven)
-    return modes - starts, proven
+    _search(by_level, heights, orders, bounds, budget, best, values, proven)
+    return Modes(best - starts, values * np.exp(top), proven)

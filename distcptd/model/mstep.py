@@ -7,7 +7,7 @@ import numpy as np
 from distcptd.model import estep, exact
 from distcptd.model.block import Block
 from distcptd.model.jit import compiled, read_only
-from distcptd.model.kernel import LOSS_SLOTS
+from distcptd.model.kernel import LOSS_SLOTS, n_sums
 from distcptd.model.sums import Logits, Rows
 
 _COLUMNS_AT_ONCE = 256
@@ -26,7 +26,7 @@ def _find_shares(
     work = np.empty((4, weight.shape[1]))
     for t in range(len(weight)):
         estep.softmax(products[t].copy(), intercept, y[t], n_levels, shares[t], work)
-        estep.responsibilities(shares[t], log_delta, weight[t], work[3], work)
+        estep.responsibilities(shares[t], log_delta, True, weight[t], work[3], work)
 
 
 @compiled
@@ -42,7 +42,7 @@ def _expected_loss(
 ) -> None:
     n_tiles, rank, size = shares.shape
     work, log_density = np.empty((4, size)), np.empty((rank, size))
-    sums = np.empty(rank + 2 * len(intercept) + rank * len(n_levels))
+    sums = np.zeros(n_sums(len(intercept), rank, len(n_levels)))
     for t in range(n_tiles):
         logits, loss = products[t].copy(), 0.0
         estep.softmax(logits, intercept, y[t], n_levels, log_density, work)

@@ -4,18 +4,33 @@ Each request adds a block's contribution to a flat float64 array of ``size`` num
 Whoever holds the blocks adds these arrays up and needs to know nothing else.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from distcptd.model import exact
-from distcptd.model.block import Block
+from distcptd.model.block import Block, tiled
+from distcptd.model.draws import Purpose, uniform
 from distcptd.model.jit import read_only
-from distcptd.model.kernel import LOSS_SLOTS
+from distcptd.model.kernel import LOSS_SLOTS, n_sums
 
 TRAINING = "training"
 VALIDATION = "validation"
+
+_POISSON_CDF = np.cumsum([math.exp(-1) / math.factorial(k) for k in range(16)])
+_MOST_KEPT_RESAMPLES = 16
+
+
+def _copies(block: Block, seed: int) -> np.ndarray:
+    kept: dict[int, np.ndarray] = block.cache.setdefault("copies", {})
+    if seed not in kept:
+        if len(kept) >= _MOST_KEPT_RESAMPLES:
+            del kept[next(iter(kept))]
+        draws = np.searchsorted(_POISSON_CDF, uniform(block.position, seed, Purpose.RESAMPLE))
+        kept[seed] = tiled(draws.astype(np.uint8), block.weight.shape[1])
+    return kept[seed]
 
 
 @dataclass(frozen=True)
@@ -30,6 +45,8 @@ class Rows:
         Multiplies each sum: one over the rows' total weight, once that is known.
     fill
         The values that stand in for missing predictors; empty if none is missing.
+    resample
+        The seed of a bootstrap replicate, which counts each row a Poisson(1) number of times.
     """
 
     table: str = TRAINING
@@ -37,11 +54,15 @@ class Rows:
     held_out: bool = False
     factor: float = 1.0
     fill: np.ndarray = field(default_factory=lambda: np.empty(0))
+    resample: int | None = None
 
     def weights(self, block: Block) -> np.ndarray:
-        if self.fold is None:
-            return read_only(block.weight)
-        return read_only(block.weight * ((block.fold == self.fold) == self.held_out))
+        weight = block.weight
+        if self.fold is not None:
+            weight = weight * ((block.fold == self.fold) == self.held_out)
+        if self.resample is not None:
+            weight = weight * _copies(block, self.resample)
+        return read_only(weight)
 
     def fill_for(self, block: Block) -> np.ndarray:
         return read_only(self.fill.astype(block.weight.dtype, copy=False))
@@ -117,7 +138,8 @@ class CrossProducts:
 class Logits:
     """A model as the kernels take it: each response's first level has logit zero.
 
-    ``coef`` has shape (R·(C - M), len(columns)) and applies to the stored predictors.
+    ``coef`` has shape (R·(C - M), len(columns)) and applies to the stored predictors. A gate
+    adds R lines to it, and ``log_delta`` is then the gate's intercept.
     """
 
     n_levels: np.ndarray
@@ -127,21 +149,23 @@ class Logits:
     log_delta: np.ndarray
 
     def totals_size(self, n_gradients: int) -> int:
-        rank, lines = len(self.log_delta), len(self.intercept)
-        return LOSS_SLOTS + rank * (1 + len(self.n_levels)) + lines * (2 + n_gradients)
+        sums: int = n_sums(len(self.intercept), len(self.log_delta), len(self.n_levels))
+        return LOSS_SLOTS + sums + len(self.coef) * n_gradients
 
     def split(self, totals: np.ndarray) -> "PassTotals":
         """Name the parts of what a :class:`Pass` of these logits returned."""
-        rank, lines = len(self.log_delta), len(self.intercept)
+        rank, end = len(self.log_delta), self.totals_size(0)
         first = LOSS_SLOTS + rank
-        second, third = first + lines, self.totals_size(0)
+        second, third = first + len(self.intercept), end - 2 * rank
         return PassTotals(
             loss=float(totals[0] + totals[1]),
             mean_square=float(totals[2] + totals[3]),
             mass=totals[LOSS_SLOTS:first],
             intercept_gradient=totals[first:second],
             curvature=totals[second:third],
-            gradient=totals[third:].reshape(-1, max(lines, 1)),
+            prior=totals[third : third + rank],
+            prior_curvature=totals[third + rank : end],
+            gradient=totals[end:].reshape(-1, max(len(self.coef), 1)),
         )
 
 
@@ -158,7 +182,9 @@ class PassTotals:
     intercept_gradient : (R·(C - M),)
     curvature : (R·C,)
         Of π·P(1 - P).
-    gradient : (columns, R·(C - M))
+    prior, prior_curvature : (R,)
+        Of δ(x) and δ(x)(1 - δ(x)), if there is a gate.
+    gradient : (columns, lines)
     """
 
     loss: float
@@ -166,6 +192,8 @@ class PassTotals:
     mass: np.ndarray
     intercept_gradient: np.ndarray
     curvature: np.ndarray
+    prior: np.ndarray
+    prior_curvature: np.ndarray
     gradient: np.ndarray
 
 

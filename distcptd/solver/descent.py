@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distcptd.model.mixture import EMPTY
 from distcptd.solver.objective import Point
 from distcptd.solver.params import Params
 from distcptd.solver.protocol import Progress
@@ -16,9 +17,13 @@ RECORD = np.dtype(
 
 @dataclass(frozen=True)
 class Descent:
-    """The end of one run of a solver. ``history`` has one :data:`RECORD` an iteration."""
+    """The end of one run of a solver. ``history`` has one :data:`RECORD` an iteration.
+
+    ``delta`` is the mean over rows of the components' weights.
+    """
 
     params: Params
+    delta: np.ndarray
     objective: float
     loss: float
     kkt: float
@@ -44,14 +49,16 @@ class Log:
             f"iteration {len(self)}, objective {point.objective:.6f}, "
             f"KKT residual {point.kkt:.1e}, {selected} predictors"
         )
-        return Progress("Fitting", detail)
+        return Progress("Fitting", detail, reached=point.params)
 
     def ending_at(self, point: Point, tol: float) -> Descent:
+        delta = point.smooth.delta
         return Descent(
             params=point.params.pruned(),
-            objective=point.objective,
+            delta=np.maximum(delta / delta.sum(), EMPTY),
+            objective=float(point.objective),
             loss=point.smooth.loss,
             kkt=point.kkt,
-            converged=point.kkt <= tol,
+            converged=bool(point.kkt <= tol),
             history=np.array(self._records, RECORD),
         )

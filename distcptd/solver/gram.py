@@ -69,9 +69,8 @@ def _without_fading(problem: Problem, point: Point) -> Task[Point | None]:
     EM takes δ there only in the limit, and the objective's error is then of the order of the
     KKT residual instead of its square.
     """
-    params = point.params
-    fading = (params.delta < _FADING_DELTA) & (point.smooth.mass < 0.98 * params.delta)
-    fading |= params.delta < 1e-9
+    params, delta = point.params, point.smooth.delta
+    fading = ((delta < _FADING_DELTA) & (point.smooth.mass < 0.98 * delta)) | (delta < 1e-9)
     if not fading.any() or fading.all():
         return None
     trial = yield from evaluate_everywhere(problem, params.components(np.flatnonzero(~fading)))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from distcptd.model.jit import compiled
-from distcptd.model.mixture import log_softmax
+from distcptd.model.levels import log_softmax
 from distcptd.model.sums import Logits, Pass, PassTotals
 from distcptd.solver.params import Params, moved
 from distcptd.solver.penalty import Penalty
@@ -44,13 +44,18 @@ def kernel_logits(problem: Problem, params: Params) -> Logits:
     design, columns = problem.design, params.columns
     sizes = np.tile(design.n_levels, params.rank)
     lines = np.empty((1 + len(columns), sizes.sum() - len(sizes)))
-    _to_lines(params.theta, np.append(1.0, problem.gain[columns]), sizes, lines)
+    gain = np.concatenate([[1.0], problem.gain[columns]])
+    _to_lines(params.theta, gain, sizes, lines)
+    n_lines, log_delta = lines.shape[1], params.log_delta
+    if problem.settings.gating:
+        lines = np.hstack([lines, params.gate * gain[:, None]])
+    intercept = lines[0] - problem.centre[columns] @ lines[1:]
     return Logits(
         n_levels=design.n_levels,
         columns=columns,
         coef=lines[1:].T.astype(design.dtype, order="C"),
-        intercept=(lines[0] - problem.centre[columns] @ lines[1:]).astype(design.dtype),
-        log_delta=params.log_delta.astype(design.dtype),
+        intercept=intercept[:n_lines].astype(design.dtype),
+        log_delta=(intercept[n_lines:] if problem.settings.gating else log_delta).astype(design.dtype),
     )
 
 
@@ -58,8 +63,9 @@ def kernel_logits(problem: Problem, params: Params) -> Logits:
 class Smooth:
     """The part of the objective that has a gradient: the loss and the pseudo-rows.
 
-    ``gradient`` is shaped like ``theta``. ``curvature`` (R·C,) is the mean of π·P(1 - P) and
-    ``mass`` (R,) that of the responsibilities π. ``pseudo_curvature`` acts on intercepts only.
+    ``gradient`` is shaped like ``theta``. ``curvature`` is the mean of π·P(1 - P) for each of
+    the R·C logits, and then that of δ(1 - δ) if there is a gate. ``pseudo_curvature`` acts on
+    intercepts only. ``mass`` (R,) is the mean of the responsibilities π, and ``delta`` that of δ.
     """
 
     value: float
@@ -68,6 +74,7 @@ class Smooth:
     curvature: np.ndarray
     pseudo_curvature: np.ndarray
     mass: np.ndarray
+    delta: np.ndarray
 
 
 def smooth_part(
@@ -75,23 +82,28 @@ def smooth_part(
 ) -> Smooth:
     """Complete the ``totals`` of a pass whose gradient is on ``columns``."""
     rank, n_levels = params.rank, problem.design.n_levels
-    lines = np.empty((1 + len(columns), len(totals.intercept_gradient)))
-    lines[0] = totals.intercept_gradient
+    gating, n_lines = problem.settings.gating, len(totals.intercept_gradient)
+    delta = totals.prior if gating else params.delta * totals.mass.sum()
+    lines = np.empty((1 + len(columns), n_lines + rank * gating))
+    lines[0] = np.concatenate([totals.intercept_gradient, delta - totals.mass])[: lines.shape[1]]
     if lines.size:
         lines[1:] = totals.gradient - problem.centre[columns, None] * lines[0]
     gradient = np.zeros((len(lines), params.theta.shape[1]))
-    gain = np.append(float(problem.settings.fit_intercept), problem.gain[columns])
+    gain = np.concatenate([[float(problem.settings.fit_intercept)], problem.gain[columns]])
     _from_lines(lines, gain, np.tile(n_levels, rank), gradient)
-    gradient[0, -rank:] = params.delta * totals.mass.sum() - totals.mass
-    value, pseudo_curvature = totals.loss, np.zeros_like(totals.curvature)
+    gradient[0, -rank:], curvature = delta - totals.mass, totals.curvature
+    if gating:
+        gradient[1:, -rank:] = lines[1:, n_lines:] * gain[1:, None]
+        curvature = np.concatenate([curvature, totals.prior_curvature])
+    value, pseudo_curvature = totals.loss, np.zeros(len(curvature))
     if problem.smoothing:
         weight, pooled = problem.smoothing / problem.settings.rank, problem.frequencies
         log_p = log_softmax(params.theta[0, :-rank].reshape(rank, -1), n_levels)
         p = np.exp(log_p)
         value += weight * float((pooled * (np.log(pooled) - log_p)).sum())
         gradient[0, :-rank] += weight * (p - pooled).ravel()
-        pseudo_curvature = weight * (p * (1 - p)).ravel()
-    return Smooth(value, totals.loss, gradient, totals.curvature, pseudo_curvature, totals.mass)
+        pseudo_curvature[: p.size] = weight * (p * (1 - p)).ravel()
+    return Smooth(value, totals.loss, gradient, curvature, pseudo_curvature, totals.mass, delta)
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distcptd.model.mixture import log_sum_exp
-
-# The log δ of a component that has been dropped: no row notices it, and its log is finite.
-DROPPED = -60.0
+from distcptd.model.levels import log_sum_exp
 
 
 @dataclass(frozen=True)
@@ -16,7 +13,8 @@ class Params:
 
     ``theta`` has a row of intercepts and then a row for each of ``columns``, the predictors
     that may be other than zero. Its first R·C columns are the responses' logits, summing to
-    zero within a response. Its last R are the logits of δ, which only the intercept row uses.
+    zero within a response. Its last R are the logits of δ; without gating, only the
+    intercept row uses them.
     """
 
     columns: np.ndarray
@@ -24,13 +22,20 @@ class Params:
     rank: int
 
     @classmethod
-    def of(cls, columns: np.ndarray, logits: np.ndarray, log_delta: np.ndarray) -> "Params":
-        """Build from ``logits`` of shape (1 + len(columns), R, C)."""
-        rank = len(log_delta)
+    def of(cls, columns: np.ndarray, logits: np.ndarray, gate: np.ndarray) -> "Params":
+        """Build from ``logits`` (1 + len(columns), R, C) and ``gate``, or its first row alone."""
+        gate = np.atleast_2d(gate)
+        rank = gate.shape[1]
         theta = np.zeros((len(logits), logits[0].size + rank))
         theta[:, :-rank] = logits.reshape(len(logits), -1)
-        theta[0, -rank:] = np.maximum(log_delta - log_sum_exp(log_delta), DROPPED)
+        theta[0, -rank:] = gate[0] - log_sum_exp(gate[0])
+        theta[1 : len(gate), -rank:] = gate[1:] - gate[1:].mean(axis=1, keepdims=True)
         return cls(columns, theta, rank)
+
+    @property
+    def gate(self) -> np.ndarray:
+        """The logits of δ, of shape (1 + len(columns), R)."""
+        return self.theta[:, -self.rank :]
 
     @property
     def logits(self) -> np.ndarray:
@@ -39,17 +44,13 @@ class Params:
 
     @property
     def log_delta(self) -> np.ndarray:
+        """With gating, this is at the predictors' mean."""
         gate = self.theta[0, -self.rank :]
         return np.asarray(gate - np.logaddexp.reduce(gate))
 
     @property
     def delta(self) -> np.ndarray:
         return np.asarray(np.exp(self.log_delta))
-
-    @property
-    def alive(self) -> np.ndarray:
-        """The components that have not been dropped."""
-        return np.flatnonzero(self.log_delta > DROPPED / 2)
 
     def on(self, columns: np.ndarray) -> "Params":
         """Return the same model on other ``columns``, which must hold all that are not zero."""
@@ -61,7 +62,7 @@ class Params:
 
     def components(self, chosen: np.ndarray) -> "Params":
         """Return the mixture of the ``chosen`` components."""
-        return Params.of(self.columns, self.logits[:, chosen], self.log_delta[chosen])
+        return Params.of(self.columns, self.logits[:, chosen], self.gate[:, chosen])
 
 
 def moved(matrix: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:

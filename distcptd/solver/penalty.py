@@ -1,7 +1,8 @@
 """The group penalty: its value, its distance to optimality and its proximal row update.
 
 A *cell* is what one norm runs over: the rows of one variable, by one segment of the columns
-of ``theta``. The global penalty has one segment and the local penalty one for each component.
+of ``theta``. The global penalty has one segment and the local penalty one for each component;
+the entrywise penalty has one for each column, and a gate is one more.
 """
 
 from dataclasses import dataclass
@@ -10,6 +11,9 @@ import numpy as np
 
 from distcptd.model.jit import compiled
 from distcptd.solver.problem import Problem
+
+# A weight that keeps a cell at zero. Infinity would make its penalty NaN.
+BARRED = 1e30
 
 
 @compiled
@@ -81,7 +85,7 @@ class Penalty:
         The rows of ``theta`` at which the variables begin.
     segments
         The columns of ``theta`` at which the segments begin, and where the last one ends.
-    lasso, ridge : (variables, 1)
+    lasso, ridge : (variables, segments)
     """
 
     starts: np.ndarray
@@ -93,13 +97,17 @@ class Penalty:
     def on(cls, problem: Problem, columns: np.ndarray, rank: int) -> "Penalty":
         settings, size = problem.settings, int(problem.design.n_levels.sum())
         variables, firsts = np.unique(problem.design.group[columns], return_index=True)
-        segments = np.arange(rank + 1) if settings.penalty == "local" else np.array([0, rank])
-        return cls(
-            starts=1 + np.append(firsts, len(columns)),
-            segments=size * segments,
-            lasso=settings.lam * problem.lasso[variables, None],
-            ridge=settings.lam * problem.ridge[variables, None],
-        )
+        width = {"global": rank * size, "local": size, "entrywise": 1}[settings.penalty]
+        segments = np.arange(0, rank * size + 1, width)
+        n_for_responses = len(segments) - 1
+        lams = np.full(n_for_responses, settings.lam)
+        if settings.gating:
+            segments = np.append(segments, segments[-1] + rank)
+            lams = np.append(lams, settings.lam if settings.gate_lam is None else settings.gate_lam)
+        lasso = np.outer(settings.l1_ratio * problem.lasso[variables], lams)
+        lasso[problem.design.gate_only[variables], :n_for_responses] = BARRED
+        ridge = np.outer((1 - settings.l1_ratio) * problem.ridge[variables], lams)
+        return cls(1 + np.append(firsts, len(columns)), segments, lasso, ridge)
 
     def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return the inner product in each cell, of shape (variables, segments)."""

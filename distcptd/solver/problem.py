@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from distcptd.errors import InputError
-from distcptd.model.mixture import Mixture, level_starts
+from distcptd.model.mixture import Mixture
+from distcptd.model.levels import centred, level_starts
 from distcptd.model.sums import Census, CrossProducts, Moments, Rows
 from distcptd.solver.params import Params
 from distcptd.solver.protocol import Task, ask
@@ -27,7 +28,7 @@ class Design:
     ----------
     group : (p,)
         The variable that each column belongs to; ascending. It is the penalty group.
-    penalty_factor : (variables,)
+    penalty_factor, gate_only : (variables,)
     weight_unit
         Weights are stored divided by this.
     pseudo_row_weight
@@ -38,6 +39,7 @@ class Design:
     n_levels: np.ndarray
     group: np.ndarray
     penalty_factor: np.ndarray
+    gate_only: np.ndarray
     origin: np.ndarray
     unit: np.ndarray
     has_missing: bool
@@ -56,10 +58,10 @@ class Problem:
         (Σw)² / Σw².
     frequencies : (C,)
         The pooled frequency of each level, never zero.
-    mean, centre, gain : (p,)
+    mean, deviation, centre, gain : (p,)
         ``gain`` is zero for a constant column, which keeps its coefficients at zero.
     lasso, ridge : (variables,)
-        The weights of ‖b‖ and of ‖b‖²/2 at ``lam`` = 1.
+        The weights of ‖b‖ and of ‖b‖²/2 at ``lam`` = 1, before ``l1_ratio`` divides them.
     smoothing
         The pseudo-rows' total weight, as a share of the real rows'.
     whole_gram
@@ -73,6 +75,7 @@ class Problem:
     effective_rows: float
     frequencies: np.ndarray
     mean: np.ndarray
+    deviation: np.ndarray
     centre: np.ndarray
     gain: np.ndarray
     lasso: np.ndarray
@@ -111,23 +114,36 @@ class Problem:
     def from_stored(self, params: Params) -> Params:
         """Undo :meth:`to_stored`."""
         theta, gain = params.theta.copy(), self.gain[params.columns]
-        if self.settings.fit_intercept:
-            theta[0] += self.centre[params.columns] @ theta[1:]
-        else:
+        theta[0] += self.centre[params.columns] @ theta[1:]
+        if not self.settings.fit_intercept:
             theta[0, : -params.rank] = 0
         theta[1:] *= _reciprocal(gain)[:, None]
         return replace(params, theta=theta)
 
-    def mixture(self, params: Params) -> Mixture:
-        """Return the model in the user's units, with the largest component first."""
-        params = params.components(np.argsort(-params.log_delta, kind="stable"))
-        logits, columns, design = self.to_stored(params).logits, params.columns, self.design
-        coef = np.zeros((self.n_columns, *logits.shape[1:]))
-        coef[columns] = logits[1:] / design.unit[columns, None, None]
-        intercept = logits[0] - np.tensordot(design.origin[columns], coef[columns], axes=1)
-        if not self.settings.fit_intercept:
-            intercept = np.zeros_like(intercept)
-        return Mixture(params.delta, intercept, coef, design.n_levels)
+    def mixture(self, params: Params, delta: np.ndarray) -> Mixture:
+        """Return the model in the user's units: largest component first, and empty ones last."""
+        order = np.argsort(-delta, kind="stable")
+        params, design, columns = params.components(order), self.design, params.columns
+        theta = np.zeros((1 + self.n_columns, params.theta.shape[1]))
+        stored = self.to_stored(params).theta
+        theta[1 + columns] = stored[1:] / design.unit[columns, None]
+        theta[0] = stored[0] - design.origin[columns] @ theta[1 + columns]
+        whole = Params(np.arange(self.n_columns), theta, params.rank)
+        logits = centred(whole.logits, design.n_levels)
+        logits[0] *= self.settings.fit_intercept
+        gate = whole.gate if self.settings.gating else None
+        found = Mixture(delta[order], logits[0], logits[1:], design.n_levels, gate)
+        return found.padded(self.settings.rank)
+
+    def params(self, mixture: Mixture) -> Params:
+        """Undo :meth:`mixture`."""
+        columns, design = mixture.selected, self.design
+        logits = np.concatenate([mixture.intercept[None], mixture.coef[columns]])
+        gate = np.log(mixture.delta) if mixture.gate is None else mixture.gate[np.append(0, 1 + columns)]
+        params = Params.of(columns, logits, gate).components(np.arange(mixture.effective_rank))
+        params.theta[0] += design.origin[columns] @ params.theta[1:]
+        params.theta[1:] *= design.unit[columns, None]
+        return self.from_stored(params)
 
 
 def _reciprocal(values: np.ndarray) -> np.ndarray:
@@ -173,9 +189,9 @@ def _scaling(
     return centre, gain * factor[design.group], factor
 
 
-def describe(design: Design, settings: Settings, fold: int | None = None) -> Task[Problem]:
-    """Measure the training rows: all of them, or all but those of ``fold``."""
-    counts = yield from count(design, Rows(fold=fold))
+def describe(design: Design, settings: Settings, rows: Rows) -> Task[Problem]:
+    """Measure the training ``rows``."""
+    counts = yield from count(design, rows)
     rows, p, n_levels = counts.rows, len(design.group), design.n_levels
     first, second, missing = (yield from ask(Moments(rows, p))).reshape(3, p)
     mean = first * _reciprocal(np.where(missing < 1 - 1e-12, 1 - missing, 0))
@@ -185,7 +201,9 @@ def describe(design: Design, settings: Settings, fold: int | None = None) -> Tas
         rows = replace(rows, fill=mean.astype(design.dtype))
     centre, gain, factor = _scaling(design, settings, mean, variance)
     # The k indicators of a variable of more than two levels have k - 1 degrees of freedom.
-    degrees = np.maximum(np.bincount(design.group, gain > 0, len(factor)) - 1, 1)
+    # Where only two occur in these rows, weight √2 makes them the one column they would have been.
+    n_indicators = np.bincount(design.group, gain > 0, len(factor))
+    degrees = np.where(n_indicators > 2, n_indicators - 1, np.maximum(n_indicators, 1))
     pseudo_row = design.pseudo_row_weight * rows.factor
     shares = np.where(counts.level_shares > 0, counts.level_shares, pseudo_row / 2)
     problem = Problem(
@@ -196,10 +214,11 @@ def describe(design: Design, settings: Settings, fold: int | None = None) -> Tas
         effective_rows=counts.effective_rows,
         frequencies=shares / np.add.reduceat(shares, level_starts(n_levels)).repeat(n_levels),
         mean=mean,
+        deviation=np.sqrt(variance),
         centre=centre,
         gain=gain,
-        lasso=settings.l1_ratio * design.penalty_factor * factor * np.sqrt(degrees),
-        ridge=(1 - settings.l1_ratio) * design.penalty_factor * factor**2,
+        lasso=design.penalty_factor * factor * np.sqrt(degrees),
+        ridge=design.penalty_factor * factor**2,
         smoothing=settings.smoothing * pseudo_row if settings.fit_intercept else 0.0,
     )
     if p <= _CHEAP_GRAM_COLUMNS and counts.n_rows * p**2 <= _CHEAP_GRAM:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
 from distcptd.model.sums import Sum
+from distcptd.solver.params import Params
 
 Result = TypeVar("Result")
 Task: TypeAlias = Generator[list["Request"], list[Any], Result]
@@ -18,22 +19,27 @@ Task: TypeAlias = Generator[list["Request"], list[Any], Result]
 class OnSample:
     """Run ``function(*arguments)``, a task, on a random sample of about ``n_rows`` rows.
 
-    The answer is the task's result. The sample depends on the fit's seed alone.
+    The answer is the task's result.
     """
 
     n_rows: int
+    seed: int
     function: Callable[..., Task[Any]]
     arguments: tuple[Any, ...]
 
 
 @dataclass(frozen=True)
 class Progress:
-    """Tell whoever is watching how far the work is. It has no answer and costs no round."""
+    """Tell whoever is watching how far the work is. It has no answer and costs no round.
+
+    ``reached`` is a point from which the work could go on if it were cut off.
+    """
 
     stage: str
     detail: str = ""
     done: int | None = None
     total: int | None = None
+    reached: Params | None = None
 
 
 Request: TypeAlias = Sum | OnSample | Progress
@@ -62,14 +68,13 @@ def together(tasks: Sequence[Task[Result]]) -> Task[list[Result]]:
         answers = {index: [next(replies) for _ in requests] for index, requests in asked.items()}
 
 
-def counted(task: Task[Result]) -> Task[tuple[Result, int]]:
-    """Run a task; return its result and the number of sums over all rows that it took."""
+def quietly(task: Task[Result]) -> Task[Result]:
+    """Run a task without its reports of progress."""
     answers: Any = None
-    n_sums = 0
     while True:
         try:
             requests = task.send(answers)
         except StopIteration as stop:
-            return stop.value, n_sums
-        n_sums += sum(not isinstance(request, OnSample | Progress) for request in requests)
-        answers = yield requests
+            return stop.value
+        silent = all(isinstance(request, Progress) for request in requests)
+        answers = [None] * len(requests) if silent else (yield requests)

@@ -59,8 +59,8 @@ def _update_rows(
                     pulls, stiffnesses = pull[a * size :], stiffness[a * size :]
                     for k in range(size):
                         pulls[k] = bend[k] * (bound[g] * old[k] - coupled[k]) - slope[k]
-                        stiffnesses[k] = bend[k] * bound[g] + ridge[g, 0]
-                shrink(pull[: n_rows * size], stiffness[: n_rows * size], lasso[g, 0])
+                        stiffnesses[k] = bend[k] * bound[g] + ridge[g, s]
+                shrink(pull[: n_rows * size], stiffness[: n_rows * size], lasso[g, s])
                 for a in range(n_rows):
                     old, new = theta[start + a, low:high], pull[a * size :]
                     changes = change[start + a - 1, low:high]
@@ -110,10 +110,13 @@ class QuadraticModel:
     sizes: np.ndarray
     level_factor: np.ndarray
     n_sweeps: int
+    recentred_rows: int
 
     @classmethod
     def on(cls, problem: Problem, columns: np.ndarray, rank: int) -> Task["QuadraticModel"]:
         penalty, sizes = Penalty.on(problem, columns, rank), np.tile(problem.design.n_levels, rank)
+        if problem.settings.gating:
+            sizes = np.append(sizes, rank)
         if 0 < len(columns) <= MOST_GRAM_COLUMNS:
             gram = yield from problem.gram(columns)
             # A sweep costs about what a pass over len(columns) rows does.
@@ -122,21 +125,28 @@ class QuadraticModel:
             gram, n_sweeps = np.zeros((0, 0)), 1
         # Along directions that sum to zero, the softmax bends c / (c - 1) times its diagonal.
         level_factor = (sizes / np.maximum(sizes - 1, 1)).repeat(sizes)
-        return cls(penalty, gram, _bounds(gram, penalty), sizes, level_factor, n_sweeps)
+        # The entrywise penalty is least where the median is zero, and finds that itself.
+        n_rows = 1 if problem.settings.penalty == "entrywise" else 1 + len(columns)
+        return cls(penalty, gram, _bounds(gram, penalty), sizes, level_factor, n_sweeps, n_rows)
 
     def step(self, point: Point, gradient: np.ndarray, damping: float) -> np.ndarray:
         """Return the ``theta`` that minimizes the model around ``point`` with this gradient."""
         params, smooth, penalty = point.params, point.smooth, self.penalty
-        theta, rank = params.theta.copy(), params.rank
-        floor = np.abs(point.slope[:, :-rank]).max(axis=0) / _LONGEST_STEP + _LEAST_CURVATURE
+        theta, rank, width = params.theta.copy(), params.rank, len(smooth.curvature)
+        floor = np.abs(point.slope[:, :width]).max(axis=0) / _LONGEST_STEP + _LEAST_CURVATURE
         curvature = damping * np.maximum(smooth.curvature * self.level_factor, floor)
         pseudo_curvature = damping * smooth.pseudo_curvature * self.level_factor
-        theta[0, :-rank] -= gradient[0, :-rank] / (curvature + pseudo_curvature)
+        theta[0, :width] -= gradient[0, :width] / (curvature + pseudo_curvature)
         _update_rows(
             theta, gradient, self.gram, self.bounds, curvature, penalty.starts,
             penalty.segments, penalty.lasso, penalty.ridge, self.n_sweeps,
         )  # fmt: skip
-        _recentre(theta, self.sizes)
+        if width == theta.shape[1]:  # a gate, whose intercept needs no centring
+            kept = theta[0, -rank:].copy()
+            _recentre(theta[: self.recentred_rows], self.sizes)
+            theta[0, -rank:] = kept
+            return theta
+        _recentre(theta[: self.recentred_rows], self.sizes)
         # With the true gradient and no damping, this sets δ to the mean responsibility.
         growth = 1 - gradient[0, -rank:] / np.maximum(params.delta, _LEAST_CURVATURE)
         limit = np.exp(_LONGEST_STEP)

@@ -1,50 +1,11 @@
 """The settings of a fit, checked once."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
 
-import numpy as np
-
-from distcptd.errors import InputError, suggestion
+from distcptd.checks import choice, number, switch, whole_number
+from distcptd.errors import InputError
 
 MOST_COMPONENTS = 1000
-
-
-def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
-    """Return ``value`` as an int, or refuse it by ``name``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
-    return int(value)
-
-
-def number(name: str, value: Any, *, positive: bool = False, most: float = math.inf) -> float:
-    """Return ``value`` as a finite float that is not negative, or refuse it by ``name``."""
-    real = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not (math.isfinite(real) and 0 <= real <= most) or (positive and real == 0):
-        span = "above 0" if positive else "of at least 0"
-        span += "" if most == math.inf else f" and at most {most:g}"
-        raise InputError(f"{name} must be a finite number {span}, not {value!r}.")
-    return real
-
-
-def choice(name: str, value: Any, options: Sequence[str]) -> str:
-    """Return ``value`` if it is one of ``options``, or refuse it by ``name``."""
-    if not isinstance(value, str) or value not in options:
-        known = ", ".join(map(repr, options))
-        hint = suggestion(str(value), options)
-        raise InputError(f"{name} must be one of {known}, not {value!r}.{hint}")
-    return value
-
-
-def switch(name: str, value: Any) -> bool:
-    """Return ``value`` as a bool, or refuse it by ``name``."""
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
 
 
 @dataclass(frozen=True)
@@ -55,6 +16,8 @@ class Settings:
     lam: float
     penalty: str
     l1_ratio: float
+    gating: bool
+    gate_lam: float | None
     solver: str
     fit_intercept: bool
     standardize: bool
@@ -68,8 +31,10 @@ class Settings:
         checked = {
             "rank": whole_number("rank", self.rank, most=MOST_COMPONENTS),
             "lam": number("lam", self.lam),
-            "penalty": choice("penalty", self.penalty, ("global", "local")),
+            "penalty": choice("penalty", self.penalty, ("global", "local", "entrywise")),
             "l1_ratio": number("l1_ratio", self.l1_ratio, most=1),
+            "gating": switch("gating", self.gating),
+            "gate_lam": None if self.gate_lam is None else number("gate_lam", self.gate_lam),
             "solver": choice("solver", self.solver, ("gram", "rowwise")),
             "fit_intercept": switch("fit_intercept", self.fit_intercept),
             "standardize": switch("standardize", self.standardize),
@@ -81,3 +46,7 @@ class Settings:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.gate_lam is not None and not self.gating:
+            raise InputError("gate_lam has no effect without gating. Set gating too.")
+        if self.gating and self.solver == "rowwise":
+            raise InputError("solver='rowwise' is the paper's algorithm, which has no gating.")

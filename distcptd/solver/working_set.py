@@ -17,9 +17,9 @@ def choose(problem: Problem, point: Point, current: np.ndarray | None) -> tuple[
     """
     group, penalty = problem.design.group, point.penalty
     chosen = point.norms.any(axis=1)
-    pull = penalty.norms(point.smooth.gradient).max(axis=1)
-    near = np.flatnonzero(~chosen & (pull > _NEAR * penalty.lasso[:, 0]))
-    urgency = (pull - penalty.lasso[:, 0])[near]
+    pull = penalty.norms(point.smooth.gradient)
+    near = np.flatnonzero(~chosen & (pull > _NEAR * penalty.lasso).any(axis=1))
+    urgency = (pull - penalty.lasso).max(axis=1)[near]
     room = max(_LEAST_NEWCOMERS, np.count_nonzero(chosen))
     if current is not None:
         held = np.zeros_like(chosen)

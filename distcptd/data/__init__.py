@@ -1,0 +1,1 @@
+"""Sources, formats, schema and encoding. Nothing here knows the model."""

@@ -1,0 +1,192 @@
+"""Workers as Ray actors."""
+
+import logging
+import os
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import ray
+from ray._private.state import available_resources_per_node
+from ray.exceptions import GetTimeoutError, RayError
+
+from distcptd import __version__
+from distcptd.engine.cluster import Future, Pulse, Worker, WorkerLost
+from distcptd.engine.embedded import embedded_ray, uninterrupted
+from distcptd.engine.sizing import Wishes, check_greeting, cores, divide, start_shard
+from distcptd.errors import ClusterError
+
+_PULSE_SECONDS = 2.0
+_SECONDS_FOR_FREE_CORES = 10.0
+_worker_variables: dict[str, str] = {}
+
+
+@contextmanager
+def session(address: str | None, n_workers: int | None) -> Iterator[None]:
+    """Use the open session, join ``address`` or start a private Ray; undo only what was done."""
+    address = address or os.environ.get("RAY_ADDRESS")
+    if ray.is_initialized():
+        yield
+    elif address and address != "local":
+        try:
+            try:
+                ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
+            except (OSError, RuntimeError, ValueError, RayError) as error:
+                raise ClusterError(f"Cannot join Ray at {address}: {_brief(error)}.") from None
+            yield
+        finally:
+            with uninterrupted():
+                ray.shutdown()
+    else:
+        with embedded_ray(max(cores(), n_workers or 0)) as variables:
+            _worker_variables.update(variables)
+            try:
+                yield
+            finally:
+                _worker_variables.clear()
+
+
+def _actor_class() -> Any:
+    """Return the actor. It is sent by value, so a node that lacks distcptd can still say so."""
+
+    class ShardActor:
+        shard: Any = None
+
+        def greet(self, variables: dict[str, str]) -> tuple[str, str]:
+            import importlib
+            import socket
+
+            os.environ.update(variables)
+            place = f"node {socket.gethostname()} ({ray.util.get_node_ip_address()})"
+            try:
+                self.run = importlib.import_module("distcptd.engine.shard").call
+                return place, importlib.import_module("distcptd").__version__
+            except ImportError as error:
+                return place, f"! {error}"
+
+        def begin(self, make: Callable[..., Any], *arguments: Any) -> None:
+            self.shard = make(*arguments)
+
+        def call(self, *arguments: Any) -> Any:
+            return self.run(self.shard, *arguments)
+
+        @ray.method(concurrency_group="pulse")
+        def pulse(self) -> tuple[int, Any]:
+            return self.shard.beats, self.shard.doing
+
+    return ray.remote(concurrency_groups={"pulse": 1})(ShardActor)  # type: ignore[call-overload]
+
+
+def _brief(error: Exception) -> str:
+    """Return the part of one of Ray's long messages that gives the cause."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    telling = [line for line in lines if re.search("is dead|node|memory|exit", line, re.IGNORECASE)]
+    text = (telling or lines or [type(error).__name__])[0]
+    return re.split(r" There are some potential| Refer to ", text)[0][:300].rstrip(".")
+
+
+def _free_cores() -> list[int]:
+    free = [int(node.get("CPU", 0)) for node in available_resources_per_node().values()]
+    if any(free):
+        return free
+    return [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]
+
+
+class RayCluster:
+    def __init__(self, wishes: Wishes) -> None:
+        self._wishes, self._actor = wishes, _actor_class()
+        self._size = divide(_free_cores(), wishes)
+        self._places: dict[Worker, str] = {}
+        self.name = self._size.describe("Ray actor")
+
+    def _launch(self, count: int, n_cpus: int, seconds: float) -> list[Worker] | None:
+        """Start actors, or none if they are not all placed in time."""
+        options = self._actor.options(num_cpus=n_cpus, scheduling_strategy="SPREAD")
+        actors = [options.remote() for _ in range(count)]
+        self._places |= dict.fromkeys(actors, "a node")
+        try:
+            ray.get([actor.__ray_ready__.remote() for actor in actors], timeout=seconds)
+            greetings = ray.get([actor.greet.remote(_worker_variables) for actor in actors])
+            for actor, (place, version) in zip(actors, greetings, strict=True):
+                check_greeting(place, version, __version__)
+                self._places[actor] = place
+            arguments = (start_shard, self._size.threads, self._wishes.memory)
+            ray.get([actor.begin.remote(*arguments) for actor in actors])
+        except RayError as error:
+            for actor in actors:
+                self._end(actor)
+            if isinstance(error, GetTimeoutError):
+                return None
+            raise WorkerLost(_brief(error)) from None
+        return actors
+
+    def start(self) -> list[Worker]:
+        size, wait = self._size, self._wishes.wait
+        if actors := self._launch(size.n_workers, size.threads, wait):
+            return actors
+        total, free = (int(r.get("CPU", 0)) for r in (ray.cluster_resources(), ray.available_resources()))
+        raise ClusterError(
+            f"Ray could not place {self.name} within {wait:g} s: the cluster has {total} CPUs, "
+            f"{free} of them free. Lower n_workers, or raise wait if an autoscaler is adding nodes."
+        )
+
+    def replace(self, worker: Worker) -> Worker:
+        self._end(worker)
+        threads, wait = self._size.threads, self._wishes.wait
+        deadline = time.monotonic() + 2.0  # for the freed cores to be reported
+        while max(_free_now(), default=0) < threads and time.monotonic() < deadline:
+            time.sleep(0.1)
+        actors = None
+        if max(_free_now(), default=0) >= threads:
+            actors = self._launch(1, threads, min(wait, _SECONDS_FOR_FREE_CORES))
+        # Where the remaining nodes are full, they share their cores with the newcomer.
+        if actors := actors or self._launch(1, 0, wait):
+            return actors[0]
+        raise ClusterError(f"Ray could not place a new worker within {wait:g} s.")
+
+    def _end(self, worker: Worker) -> None:
+        self._places.pop(worker, None)
+        ray.kill(worker)
+
+    def place_of(self, worker: Worker) -> str:
+        return self._places.get(worker, "a node")
+
+    def put(self, value: Any) -> Any:
+        return ray.put(value)
+
+    def submit(self, worker: Worker, function: Callable[..., Any], *arguments: Any) -> Future:
+        return worker.call.remote(function, *arguments)
+
+    def wait(self, futures: Sequence[Future], seconds: float) -> list[Future]:
+        return list(ray.wait(list(futures), timeout=seconds, fetch_local=False)[0])
+
+    def result(self, future: Future) -> Any:
+        try:
+            return ray.get(future)
+        except RayError as error:
+            raise WorkerLost(_brief(error)) from None
+
+    def pulses(self, workers: Sequence[Worker]) -> list[Pulse]:
+        futures = [worker.pulse.remote() for worker in workers]
+        ray.wait(futures, num_returns=len(futures), timeout=_PULSE_SECONDS)
+        return [_pulse(future) for future in futures]
+
+    def close(self) -> None:
+        if ray.is_initialized():
+            for worker in list(self._places):
+                self._end(worker)
+
+
+def _free_now() -> list[float]:
+    return [node.get("CPU", 0) for node in available_resources_per_node().values()]
+
+
+def _pulse(future: Future) -> Pulse:
+    try:
+        return Pulse(*ray.get(future, timeout=0))
+    except GetTimeoutError:
+        return Pulse()
+    except RayError as error:
+        return Pulse(death=_brief(error))

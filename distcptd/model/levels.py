@@ -1,0 +1,28 @@
+"""The axis on which all C levels lie, response after response."""
+
+import numpy as np
+
+
+def level_starts(n_levels: np.ndarray) -> np.ndarray:
+    """Return where each response begins on the axis of all C levels."""
+    return np.cumsum(n_levels) - n_levels
+
+
+def log_softmax(logits: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
+    """Normalize the last axis, of length C, within each response."""
+    starts = level_starts(n_levels)
+    shifted = logits - np.maximum.reduceat(logits, starts, axis=-1).repeat(n_levels, axis=-1)
+    totals = np.add.reduceat(np.exp(shifted), starts, axis=-1)
+    return np.asarray(shifted - np.log(totals).repeat(n_levels, axis=-1))
+
+
+def centred(logits: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
+    """Shift the last axis, of length C, to sum to zero within each response."""
+    means = np.add.reduceat(logits, level_starts(n_levels), axis=-1) / n_levels
+    return np.asarray(logits - means.repeat(n_levels, axis=-1))
+
+
+def log_sum_exp(values: np.ndarray) -> np.ndarray:
+    """Return log Σ exp over the last axis."""
+    top = values.max(axis=-1, keepdims=True)
+    return np.asarray(top[..., 0] + np.log(np.exp(values - top).sum(axis=-1)))

@@ -1,0 +1,63 @@
+"""One point on a path of penalties, fitted from its neighbour and scored on held-out rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distcptd.model.sums import Pass
+from distcptd.solver import fit, search, starts
+from distcptd.solver.descent import Descent
+from distcptd.solver.objective import kernel_logits
+from distcptd.solver.params import Params
+from distcptd.solver.problem import Counts, Problem
+from distcptd.solver.protocol import Task, ask, quietly
+
+_REVIVALS = 2
+
+
+@dataclass(frozen=True)
+class PathPoint:
+    """``held_out_loss`` is the mean negative log-likelihood, and NaN if no rows are held out."""
+
+    descent: Descent
+    n_best_starts: int
+    held_out_loss: float
+    held_out_variance: float
+
+
+def _revived(problem: Problem, warm: Params) -> Task[Params]:
+    """Try to bring back the components that a neighbour lost: a start can never regain one."""
+    rng = np.random.default_rng(problem.settings.seed)
+    field = [starts.grown(problem, warm, rng) for _ in range(_REVIVALS)]
+    (revived,) = yield from search.race(problem, field, 1)
+    kept = yield from search.roughly(problem, warm)
+    return (revived if revived.objective < kept.objective - search.SAME else kept).params
+
+
+def fit_point(problem: Problem, held_out: Counts | None, warm: Params | None) -> Task[PathPoint]:
+    """Fit from ``warm``, or from a search if there is none."""
+    if warm is None:
+        start = yield from fit.find_start(problem)
+    elif warm.rank < problem.settings.rank:
+        start = fit.Start((yield from _revived(problem, warm)), 0)
+    else:
+        start = fit.Start(warm, 0)
+    descent = yield from quietly(fit.descend(problem, start.params))
+    loss = variance = np.nan
+    if held_out is not None:
+        logits = kernel_logits(problem, descent.params)
+        rows = replace(held_out.rows, fill=problem.rows.fill)
+        totals = logits.split((yield from ask(Pass(rows, logits, -1))))
+        loss, variance = totals.loss, max(totals.mean_square - totals.loss**2, 0.0)
+    return PathPoint(descent, start.n_best_starts, loss, variance)
+
+
+def best_start(problem: Problem, others: Sequence[Params]) -> Task[fit.Start]:
+    """Search afresh, and let ``others``, the optima of other rows, compete with the result."""
+    fresh = yield from fit.find_start(problem)
+    (best,) = yield from search.race(problem, others, 1)
+    searched = yield from search.roughly(problem, fresh.params)
+    if best.objective < searched.objective - search.SAME:
+        return fit.Start(best.params, 0)
+    return replace(fresh, params=searched.params)

@@ -1,0 +1,82 @@
+"""Progress on stderr: a live line on a terminal or in a notebook, plain lines in a job's log."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import rich.progress
+from rich.console import Console
+from rich.table import Column
+
+from distcptd.engine.rounds import Watcher
+from distcptd.model.jit import announcing_compilation
+from distcptd.solver.protocol import Progress
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+class _Printer(logging.Handler):
+    def __init__(self, console: Console) -> None:
+        super().__init__()
+        self._console = console
+
+    def emit(self, record: logging.LogRecord) -> None:
+        live = self._console.is_terminal or self._console.is_jupyter
+        stamp = "" if live else time.strftime("%Y-%m-%d %H:%M:%S ")
+        self._console.print(stamp + record.getMessage(), markup=False, highlight=False, soft_wrap=True)
+
+
+@contextmanager
+def _plain(log: logging.Logger) -> Iterator[Watcher]:
+    stage, due = "", 0.0
+
+    def watch(progress: Progress) -> None:
+        nonlocal stage, due
+        if progress.reached is None and (progress.stage != stage or time.monotonic() >= due):
+            count = f" ({progress.done} of {progress.total})" if progress.total else ""
+            log.info("%s%s%s", progress.stage, count, progress.detail and f": {progress.detail}")
+            stage, due = progress.stage, time.monotonic() + _SECONDS_BETWEEN_LINES
+
+    yield watch
+
+
+@contextmanager
+def _live(console: Console) -> Iterator[Watcher]:
+    detail = Column(no_wrap=True, overflow="ellipsis", ratio=1)
+    columns = (
+        rich.progress.SpinnerColumn(),
+        rich.progress.TextColumn("[bold]{task.description}"),
+        rich.progress.BarColumn(bar_width=16),
+        rich.progress.TimeElapsedColumn(),
+        rich.progress.TextColumn("{task.fields[detail]}", markup=False, table_column=detail),
+    )
+    with rich.progress.Progress(*columns, console=console, transient=True, expand=True) as bar:
+        task = bar.add_task("Opening", total=None, detail="")
+
+        def watch(progress: Progress) -> None:
+            bar.tasks[0].total, bar.tasks[0].finished_time = progress.total or None, None
+            bar.update(task, description=progress.stage, completed=progress.done or 0, detail=progress.detail)
+
+        yield watch
+
+
+@contextmanager
+def watching(shown: bool) -> Iterator[Watcher]:
+    """Yield the function to which a job reports."""
+    if not shown:
+        yield lambda _: None
+        return
+    console, log = Console(stderr=True), logging.getLogger("distcptd")
+    live = console.is_terminal or console.is_jupyter
+    printer, before = _Printer(console), (log.level, log.propagate)
+    log.addHandler(printer)
+    log.setLevel(logging.INFO if live else logging.DEBUG)
+    log.propagate = False
+    try:
+        with _live(console) if live else _plain(log) as watch, announcing_compilation():
+            yield watch
+    finally:
+        log.removeHandler(printer)
+        log.setLevel(before[0])
+        log.propagate = before[1]
