@@ -44,7 +44,13 @@ __all__ = [
 if TYPE_CHECKING:
     from distcptd.data.dataset import Dataset
     from distcptd.engine.backends import DaskBackend, LocalBackend, RayBackend
-    from distcptd.errors import ClusterError, ConvergenceWarning, DataWarning, GridWarning, InputError
+    from distcptd.errors import (
+        ClusterError,
+        ConvergenceWarning,
+        DataWarning,
+        GridWarning,
+        InputError,
+    )
     from distcptd.estimators.classifier import CPTDClassifier, load
     from distcptd.estimators.cv import CPTDClassifierCV
     from distcptd.estimators.separate import fit_separately

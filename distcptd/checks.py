@@ -1,5 +1,6 @@
 """Checks of single settings, whose errors name the setting."""
 
+import fnmatch
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -7,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from distcptd.errors import InputError, suggestion
+from distcptd.errors import InputError, listing, suggestion
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """Return ``value`` as an int, or refuse it by ``name``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
     return int(value)
@@ -42,3 +47,15 @@ def switch(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def places(key: Any, names: Sequence[str], complaint: str) -> list[int]:
+    """Return where an index, a name or a glob is among ``names``. An exact name wins."""
+    if isinstance(key, Integral) and 0 <= int(key) < len(names):
+        return [int(key)]
+    if key in names:
+        return [names.index(key)]
+    if found := [k for k, name in enumerate(names) if fnmatch.fnmatchcase(name, str(key))]:
+        return found
+    hint = suggestion(str(key), names) or f" There are: {listing(names) or 'none'}."
+    raise InputError(f"{complaint} {key!r}.{hint}")

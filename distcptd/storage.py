@@ -16,7 +16,8 @@ from distcptd.errors import InputError
 Address: TypeAlias = str | os.PathLike[str]
 Options: TypeAlias = Mapping[str, Any] | None
 
-_EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs", "az": "azure", "abfs": "azure"}
+_OBJECT_STORES = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs"}
+_OBJECT_STORES |= {"az": "adlfs", "abfs": "adlfs"}
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|connection|auth|sas", re.IGNORECASE)
 _URL_SECRETS = re.compile(r"(?<=://)[^/@\s]*:[^/@\s]*@|\?[^\s'\"]*=[^\s'\"]*")
 
@@ -71,8 +72,8 @@ def locate(address: Address, options: Options) -> tuple[Any, str]:
         try:
             filesystem, path = fsspec.core.url_to_fs(text, **(options or {}))
         except ImportError:
-            if extra := _EXTRAS.get(text.partition("://")[0]):
-                raise InputError(f"{shown(text)} needs: pip install 'distcptd[{extra}]'") from None
+            if package := _OBJECT_STORES.get(text.partition("://")[0]):
+                raise InputError(f"{shown(text)} needs: pip install {package}") from None
             raise
     return filesystem, path
 
@@ -135,7 +136,7 @@ def _replacing_remote(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
         yield stream
         stream.flush()
         protocols = filesystem.protocol
-        if _EXTRAS.keys() & ({protocols} if isinstance(protocols, str) else set(protocols)):
+        if _OBJECT_STORES.keys() & ({protocols} if isinstance(protocols, str) else set(protocols)):
             filesystem.put_file(stream.name, path)  # an object appears whole or not at all
         else:
             temporary = _temporary(path)

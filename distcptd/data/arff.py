@@ -117,7 +117,9 @@ def _batch(attributes: list[_Attribute], rows: list[dict[int, Any]], sparse: boo
         return Batch(len(rows), columns)
     cells = [(i, slots[k], v) for i, row in enumerate(rows) for k, v in row.items() if k in slots]
     i, j, values = np.array(cells, float).reshape(-1, 3).T
-    matrix = scipy.sparse.csr_array((values, (i.astype(int), j.astype(int))), (len(rows), len(slots)))
+    matrix = scipy.sparse.csr_array(
+        (values, (i.astype(int), j.astype(int))), (len(rows), len(slots))
+    )
     return Batch(len(rows), columns, matrix, {attributes[k].name: slots[k] for k in slots})
 
 
@@ -135,7 +137,8 @@ def _labels(file: File, relation: str, names: list[str]) -> list[str]:
 def read_arff(file: File, codec: Codec) -> MemoryPiece:
     with file.stream() as stream:
         lines = codec.start_of(stream.read()).split("\n")
-    relation, attributes, rows, in_data, sparse = "", [], [], False, False
+    attributes: list[_Attribute] = []
+    relation, rows, in_data, sparse = "", [], False, False
     for number, line in enumerate(map(str.strip, lines), 1):
         try:
             if not line or line.startswith("%"):
@@ -152,6 +155,8 @@ def read_arff(file: File, codec: Codec) -> MemoryPiece:
             raise InputError(f"Cannot read line {number} of {file.name}: {error}.") from None
     names = [attribute.name for attribute in attributes]
     check_unique(names, file.name)
-    piece = MemoryPiece.of(_batch(attributes, rows, sparse), file.name, _labels(file, relation, names))
+    piece = MemoryPiece.of(
+        _batch(attributes, rows, sparse), file.name, _labels(file, relation, names)
+    )
     kinds = {name: piece.facts.kinds[name] for name in names}
     return replace(piece, facts=replace(piece.facts, kinds=kinds))

@@ -89,9 +89,15 @@ def _y_columns(Y: Any) -> tuple[dict[str, Any], int, bool]:
         name = Y.name if isinstance(getattr(Y, "name", None), str) and Y.name else "y"
         return {name: memory.as_column(array, name)}, len(array), True
     if array.ndim != 2:
-        raise InputError(f"Y must have one column for each response, but its shape is {array.shape}.")
+        raise InputError(
+            f"Y must have one column for each response, but its shape is {array.shape}."
+        )
     names = [f"y{k}" for k in range(array.shape[1])]
-    return {n: memory.as_column(v, n) for n, v in zip(names, array.T, strict=True)}, len(array), False
+    return (
+        {n: memory.as_column(v, n) for n, v in zip(names, array.T, strict=True)},
+        len(array),
+        False,
+    )
 
 
 def _as_fitted(columns: dict[str, Any], Y: Any, names: list[str]) -> dict[str, Any]:
@@ -119,7 +125,7 @@ def join(
     fitted_by_name: bool = True,
 ) -> Arrays:
     """Join the arguments. With ``fitted``, columns without names take that encoding's."""
-    batch, predictors = _x_batch(X, fitted and fitted.predictor_names, fitted_by_name)
+    batch, predictors = _x_batch(X, fitted.predictor_names if fitted else None, fitted_by_name)
     columns, taken, responses, flat = dict(batch.columns), set(predictors), [], False
     if Y is not None:
         given, n_rows, flat = _y_columns(Y)
@@ -127,7 +133,9 @@ def join(
             raise InputError(f"X has {batch.n_rows:,} rows, but Y has {n_rows:,}.")
         if not given:
             raise InputError("Y has no columns.")
-        for name, column in (_as_fitted(given, Y, fitted.response_names) if fitted else given).items():
+        for name, column in (
+            _as_fitted(given, Y, fitted.response_names) if fitted else given
+        ).items():
             responses.append(name if fitted else _free(name, taken))
             columns[responses[-1]] = column
     taken |= set(responses)
@@ -137,6 +145,8 @@ def join(
             extra[name] = _free(name, taken)
             columns[extra[name]] = _vector(vector, name, batch.n_rows)
     piece = memory.MemoryPiece.of(replace(batch, columns=columns), "the input")
-    selection = Selection(extra.get("sample_weight"), date_format=fitted and fitted.date_format)
+    selection = Selection(
+        extra.get("sample_weight"), date_format=fitted.date_format if fitted else None
+    )
     roles = Roles(tuple(responses), tuple(predictors), selection, groups=extra.get("groups"))
     return Arrays(Source.of("X", [piece], fitted and fitted.na_values), roles, _has_names(X), flat)

@@ -18,7 +18,12 @@ from distcptd.data import values
 from distcptd.data.piece import Batch
 from distcptd.errors import InputError
 
-_ORDERINGS = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal}
+_ORDERINGS = {
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
 _MIRRORED = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
 _STRING_OR_NAME = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 _ESCAPE = "_column_"
@@ -52,7 +57,9 @@ class _Comparison:
             found = [label is not None and values.loosely(label) in wanted for label in labels]
             return pa.array(np.array([*found, False])[indices] != negated, mask=missing)
         if isinstance(self.constant, str):
-            numbers, (limit,) = (values.as_days(v, date_format) for v in (column, pa.array([self.constant])))
+            numbers, (limit,) = (
+                values.as_days(v, date_format) for v in (column, pa.array([self.constant]))
+            )
         else:
             numbers, limit = values.as_numbers(column), self.constant
         if np.isnan(limit) or np.isnan(numbers[~missing]).any():
@@ -114,4 +121,6 @@ class Condition:
         results = [part.test(batch, date_format) for part in self.parts]
         if self.connective is ast.Not:
             return pc.invert(results[0])
-        return functools.reduce(pc.and_kleene if self.connective is ast.And else pc.or_kleene, results)
+        return functools.reduce(
+            pc.and_kleene if self.connective is ast.And else pc.or_kleene, results
+        )

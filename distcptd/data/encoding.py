@@ -48,7 +48,9 @@ class Surprises:
     def check_labels(self, responses: Sequence[str], n_rows: int) -> None:
         """Refuse a response that has none of the fit's labels: it is coded in another way."""
         if foreign := [name for name in responses if self.counts[name] == n_rows > _FEW_ROWS]:
-            raise InputError(f"No label of a response was seen at fit: {listing(self._in(foreign))}.")
+            raise InputError(
+                f"No label of a response was seen at fit: {listing(self._in(foreign))}."
+            )
 
     def warn(self, responses: Sequence[str], predictors: Sequence[str]) -> None:
         """Say how the levels were treated."""

@@ -127,7 +127,7 @@ def find(address: str, options: storage.Options) -> list[File]:
                 if (info := matches[path])["size"] == 0:
                     raise InputError(f"{shown} has no rows: the file is empty.")
                 return [File(filesystem, path, shown, info["size"] or 0, _stamp(info), {})]
-        found = {}
+        found: dict[str, Any] = {}
         for match, info in matches.items():
             if info["type"] == "directory":
                 within = filesystem.find(match, detail=True)

@@ -65,7 +65,9 @@ def column_names(value: Any) -> list[str]:
     """Return a table's names; none for an array, or for a data frame with numbered columns."""
     if not is_table(value):
         return []
-    names = list(value.column_names if isinstance(value, pa.Table | pa.RecordBatch) else value.columns)
+    names = list(
+        value.column_names if isinstance(value, pa.Table | pa.RecordBatch) else value.columns
+    )
     return names if all(isinstance(name, str) for name in names) else []
 
 
@@ -79,7 +81,9 @@ def as_column(values: Any, name: str) -> pa.Array:
         items = list(values)
     for item in items:
         if isinstance(item, dict | list | tuple | set | complex):
-            raise InputError(f"Column {name!r} holds a {type(item).__name__}, not a number or text.")
+            raise InputError(
+                f"Column {name!r} holds a {type(item).__name__}, not a number or text."
+            )
     missing = [item is None or str(item) in ("nan", "<NA>", "NaT") for item in items]
     return pa.array([str(item) for item in items], pa.string(), mask=np.array(missing, bool))
 

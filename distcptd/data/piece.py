@@ -27,7 +27,11 @@ def kind_of(arrow_type: pa.DataType) -> Kind:
     types = pa.types
     if types.is_null(arrow_type):
         return Kind.EMPTY
-    if types.is_integer(arrow_type) or types.is_floating(arrow_type) or types.is_decimal(arrow_type):
+    if (
+        types.is_integer(arrow_type)
+        or types.is_floating(arrow_type)
+        or types.is_decimal(arrow_type)
+    ):
         return Kind.NUMBER
     if types.is_interval(arrow_type) or types.is_nested(arrow_type):
         return Kind.NESTED

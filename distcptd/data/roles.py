@@ -105,24 +105,29 @@ class Roles:
     refuse_missing: bool = False
 
 
-def roles_of(dataset: Dataset, source: Source, groups: str | None = None) -> Roles:
+def roles_of(
+    dataset: Dataset, source: Source, groups: str | None = None, needs_responses: bool = True
+) -> Roles:
     """Resolve the names of ``dataset``. Where two settings claim a column, the exact name wins."""
     patterns = dataset.responses or source.spans[0].piece.facts.responses
-    if not patterns:
+    if not patterns and needs_responses:
         raise InputError(f"Name the responses. {source.name} has: {listing(source.kinds, 20)}.")
     exact_responses, exact_predictors = set(patterns), set(dataset.predictors or ())
     excluded = set(matching(dataset.exclude, source, "exclude"))
     special = {dataset.weight, groups}
     for name in exact_responses & source.kinds.keys():
-        for setting, others in (("a predictor", exact_predictors), ("the weight", {dataset.weight})):
+        for setting, others in (
+            ("a predictor", exact_predictors),
+            ("the weight", {dataset.weight}),
+        ):
             if name in others:
                 raise InputError(f"Column {name!r} cannot be both a response and {setting}.")
     responses = [
         name
         for name in matching(patterns, source, "responses")
-        if name in exact_responses or not (name in excluded | special | exact_predictors)
+        if name in exact_responses or name not in excluded | special | exact_predictors
     ]
-    if not responses:
+    if patterns and not responses:
         raise InputError("No response is left after exclude, weight and predictors.")
     unwanted = {*responses, *excluded, *special, *source.row_labels}
     given = dataset.predictors

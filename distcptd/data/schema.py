@@ -13,7 +13,7 @@ from distcptd.errors import DataWarning, InputError, listing, warn
 
 # Up to this many distinct values, text can well be levels however few the rows.
 _FEW_LEVELS = 20
-_ID_NAME = re.compile(r"(.*[_. ])?id|seqn|eid|.*(?-i:[a-z]I[dD])", re.IGNORECASE)
+ID_NAME = re.compile(r"(.*[_. ])?id|seqn|eid|.*(?-i:[a-z]I[dD])", re.IGNORECASE)
 _LOCAL_DATE = re.compile(r"[0-9]{1,4}([-/.])([0-9]{1,2}|[A-Za-z]{3})\1[0-9]{2,4}\b")
 _NUMBER_WITH_COMMA = re.compile(r"[-+]?[0-9.]*,[0-9.,]+")
 
@@ -34,7 +34,7 @@ def _levels(profile: Profile, keep_floats: bool) -> tuple[values.Label, ...]:
     return tuple(sorted(map(number, merged)))
 
 
-def _response(name: str, profile: Profile, keep_floats: bool) -> Variable:
+def response(name: str, profile: Profile, keep_floats: bool) -> Variable:
     if not profile.n_values:
         raise InputError(f"Response {name!r} has no values: it is missing in every row.")
     levels = _levels(profile, keep_floats)
@@ -55,7 +55,10 @@ def _response(name: str, profile: Profile, keep_floats: bool) -> Variable:
         message = f"Response {name!r} has {len(levels)} levels in {profile.n_values} rows."
         warn(f"{message} Is it categorical?", DataWarning)
     if len(levels) == 1:
-        warn(f"Response {name!r} has one class only, {levels[0]!r}: it is predicted always.", DataWarning)
+        warn(
+            f"Response {name!r} has one class only, {levels[0]!r}: it is predicted always.",
+            DataWarning,
+        )
     return Variable(name, "category", levels)
 
 
@@ -73,12 +76,18 @@ def _check_text_is_levels(name: str, profile: Profile) -> None:
         problem = f"holds dates such as {labels[0]!r}, in an order that could be misread"
         remedy = "Set date_format, such as '%d/%m/%Y'"
     elif Kind.TEXT in profile.kinds and (
-        n_numeric < len(labels) == n_numeric + sum(map(bool, map(_NUMBER_WITH_COMMA.fullmatch, labels)))
+        n_numeric
+        < len(labels)
+        == n_numeric + sum(map(bool, map(_NUMBER_WITH_COMMA.fullmatch, labels)))
     ):
         problem, remedy = f"holds numbers with commas, such as {profile.not_number}", "Set decimal"
     elif profile.overflows or len(labels) > max(_FEW_LEVELS, profile.n_values / 2):
         count = f"over {MOST_LEVELS:,}" if profile.overflows else len(labels)
-        what = "numbers stored as text" if profile.n_numbers == profile.n_values else "an ID or free text"
+        what = (
+            "numbers stored as text"
+            if profile.n_numbers == profile.n_values
+            else "an ID or free text"
+        )
         problem = f"has {count} distinct values in {profile.n_values:,} rows, so it is {what}"
         remedy = f"Exclude it (--exclude {name})"
     else:
@@ -86,7 +95,7 @@ def _check_text_is_levels(name: str, profile: Profile) -> None:
     raise InputError(f"Predictor {name!r} {problem}. {remedy}, or name it in categorical.")
 
 
-def _predictor(name: str, profile: Profile, forced: bool) -> Variable:
+def predictor(name: str, profile: Profile, forced: bool) -> Variable:
     if not forced or not profile.n_values:
         typed_labels = profile.kinds == {Kind.LABEL}
         if profile.n_numbers == profile.n_values and not typed_labels:
@@ -102,19 +111,23 @@ def _predictor(name: str, profile: Profile, forced: bool) -> Variable:
 def decide(source: Source, roles: Roles, survey: Survey, from_arrays: bool = False) -> Encoding:
     """Return the encoding of a table. Labels ``from_arrays`` keep their floating-point type."""
     if not survey.n_kept:
-        reason = "every row has a missing predictor" if survey.n_incomplete else "no row meets where"
+        reason = (
+            "every row has a missing predictor" if survey.n_incomplete else "no row meets where"
+        )
         if not survey.n_incomplete and roles.selection.where is None:
             reason = "all weights are zero"
         raise InputError(f"{source.name} has no rows to fit: {reason}.")
     profiles, predictors = survey.profiles, []
-    responses = [_response(name, profiles[name], from_arrays) for name in roles.responses]
+    responses = [response(name, profiles[name], from_arrays) for name in roles.responses]
     for name in roles.predictors:
         if name in profiles:
-            predictors.append(_predictor(name, profiles[name], name in roles.categorical))
+            predictors.append(predictor(name, profiles[name], name in roles.categorical))
         else:
-            predictors.append(Variable(name, "date" if Kind.DATE in source.kinds[name] else "number"))
+            predictors.append(
+                Variable(name, "date" if Kind.DATE in source.kinds[name] else "number")
+            )
     numbers = (v.name for v in predictors if v.kind == "number" and v.name not in roles.asked_for)
-    if ids := [name for name in numbers if _ID_NAME.fullmatch(name)]:
+    if ids := [name for name in numbers if ID_NAME.fullmatch(name)]:
         warn(f"Used as a numeric predictor, but named like an ID: {listing(ids)}.", DataWarning)
     return Encoding(
         tuple(responses), tuple(predictors), source.spans[0].na_values, roles.selection.date_format

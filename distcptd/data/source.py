@@ -187,7 +187,9 @@ class Source:
         """Refuse a column that is not in every piece, or that holds lists or records."""
         for name in columns:
             if name not in self.kinds:
-                raise InputError(f"{self.name} has no column {name!r}.{suggestion(name, self.kinds)}")
+                raise InputError(
+                    f"{self.name} has no column {name!r}.{suggestion(name, self.kinds)}"
+                )
             if Kind.NESTED in self.kinds[name]:
                 raise InputError(f"Column {name!r} holds lists or records. Exclude it.")
         for span in self.spans:
@@ -198,7 +200,9 @@ class Source:
     def between(self, start: int, stop: int) -> list[Span]:
         """Return the spans of a range of the whole table's rows."""
         return [
-            replace(span, start=max(start - span.offset, 0), stop=min(stop - span.offset, span.stop))
+            replace(
+                span, start=max(start - span.offset, 0), stop=min(stop - span.offset, span.stop)
+            )
             for span in self.spans
             if span.offset < stop and span.offset + span.stop > start
         ]

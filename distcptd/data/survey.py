@@ -79,7 +79,9 @@ def columns_to_survey(source: Source, roles: Roles) -> list[str]:
         for name in roles.predictors
         if name in roles.categorical or source.kinds[name] not in settled
     ]
-    return list(dict.fromkeys([*roles.responses, *open_, *([roles.groups] if roles.groups else [])]))
+    return list(
+        dict.fromkeys([*roles.responses, *open_, *([roles.groups] if roles.groups else [])])
+    )
 
 
 def _profile(

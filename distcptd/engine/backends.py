@@ -10,15 +10,25 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 from distcptd import checks
+from distcptd.engine.blas import single_threaded_blas
 from distcptd.engine.cluster import Cluster, InProcess
 from distcptd.engine.crew import Crew, Patience
 from distcptd.engine.rounds import Watcher
-from distcptd.engine.shard import single_threaded_blas
 from distcptd.engine.sizing import Wishes, cores, machine_memory
 from distcptd.errors import InputError
 from distcptd.solver.protocol import Progress
 
-_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+_UNITS = {
+    "": 1,
+    "k": 1e3,
+    "m": 1e6,
+    "g": 1e9,
+    "t": 1e12,
+    "ki": 2**10,
+    "mi": 2**20,
+    "gi": 2**30,
+    "ti": 2**40,
+}
 # Below this many values, a round to a cluster takes longer than a pass here.
 _LEAST_CELLS_FOR_A_CLUSTER = 5e7
 # A pool pays for a private Ray's start from about this much work, in values times components.
@@ -31,7 +41,9 @@ def _bytes(memory: int | str | None) -> int | None:
         return None
     match = re.fullmatch(r"([0-9]+\.?[0-9]*(?:e\+?[0-9]+)?) *([kmgt]i?)?b?", str(memory).lower())
     if not match or float(match[1]) * _UNITS[match[2] or ""] < 1:
-        raise InputError(f"memory must be a number of bytes or a size such as '4GB', not {memory!r}.")
+        raise InputError(
+            f"memory must be a number of bytes or a size such as '4GB', not {memory!r}."
+        )
     return int(float(match[1]) * _UNITS[match[2] or ""])
 
 
@@ -77,7 +89,9 @@ class _ClusterBackend:
         except ModuleNotFoundError as error:
             if error.name not in ("dask", "distributed"):
                 raise
-            raise InputError("backend='dask' needs: pip install 'distcptd[dask]'") from None
+            raise InputError(
+                "backend='dask' needs: the dask extra, or pip install 'dask[distributed]'"
+            ) from None
 
     def __enter__(self) -> Self:
         stack = ExitStack()
@@ -162,7 +176,9 @@ def fits_a_worker(n_cells: float, memory: int | str | None) -> bool:
 
 
 @contextmanager
-def open_crew(backend: Backend, n_workers: int | None, pool: bool, watch: Watcher) -> Iterator[Crew]:
+def open_crew(
+    backend: Backend, n_workers: int | None, pool: bool, watch: Watcher
+) -> Iterator[Crew]:
     """Start workers, and end them and any session that was opened for them, whatever happens."""
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas())

@@ -188,11 +188,13 @@ class Crew:
 
         def operation() -> np.ndarray:
             sent = self.cluster.put(argument) if len(self) > 3 else argument
-            calls = dict.fromkeys(range(len(self)), (function, sent))
+            calls: dict[int, Call] = dict.fromkeys(range(len(self)), (function, sent))
             while len(calls) > _MOST_ADDED_AT_ONCE:
                 holders, parts = list(calls), self._unfetched(calls)
                 starts = range(0, len(parts), _MOST_ADDED_AT_ONCE)
-                calls = {holders[k]: (shard.total, *parts[k : k + _MOST_ADDED_AT_ONCE]) for k in starts}
+                calls = {
+                    holders[k]: (shard.total, *parts[k : k + _MOST_ADDED_AT_ONCE]) for k in starts
+                }
             first, *others = self._ask(calls, calls.get)
             return np.asarray(sum(others, first))
 
@@ -210,7 +212,7 @@ class Crew:
     def receive(self) -> tuple[Any, Any]:
         """Return a ticket and its call's value, or a ``ClusterError`` if it was lost too often."""
         while True:
-            futures, index = {k: future for k, (future, _) in self._errands.items()}, None
+            futures, index = {k: future for k, (future, _) in self._errands.items()}, -1
             try:
                 index = self._first_ended(futures)[0]
                 value = self._value(index, futures[index])

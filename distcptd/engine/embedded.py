@@ -5,6 +5,7 @@ configuration, and it writes its token there. So it gets a temporary home, and i
 given the real one back, where cloud credentials live.
 """
 
+import importlib
 import logging
 import os
 import secrets
@@ -75,7 +76,7 @@ def uninterrupted() -> Iterator[None]:
 
 
 def _forget_token() -> None:
-    ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+    importlib.import_module("ray._raylet").AuthenticationTokenLoader.instance().reset_cache()
 
 
 @contextmanager
@@ -83,11 +84,18 @@ def embedded_ray(n_cpus: int) -> Iterator[dict[str, str]]:
     """Run a private Ray, and yield the variables that its workers must set."""
     real_home = os.path.expanduser("~")
     settings = {**_QUIET, "RAY_AUTH_TOKEN": secrets.token_hex(32)}
-    with tempfile.TemporaryDirectory(prefix="distcptd-") as home, _constants(), _environment(settings):
+    with (
+        tempfile.TemporaryDirectory(prefix="distcptd-") as home,
+        _constants(),
+        _environment(settings),
+    ):
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         _forget_token()
         try:
-            with uninterrupted(), _environment({"HOME": home, "PYTHONUSERBASE": site.getuserbase()}):
+            with (
+                uninterrupted(),
+                _environment({"HOME": home, "PYTHONUSERBASE": site.getuserbase()}),
+            ):
                 ray.init(
                     address="local",
                     num_cpus=n_cpus,

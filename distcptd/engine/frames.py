@@ -16,7 +16,10 @@ from distcptd.data.source import Source, open_source
 
 def owner(source: Any) -> str | None:
     """Return the backend whose own kind of table ``source`` is, if any."""
-    for backend, module, name in (("ray", "ray.data", "Dataset"), ("dask", "dask.dataframe", "DataFrame")):
+    for backend, module, name in (
+        ("ray", "ray.data", "Dataset"),
+        ("dask", "dask.dataframe", "DataFrame"),
+    ):
         if module in sys.modules and isinstance(source, getattr(sys.modules[module], name)):
             return backend
     return None

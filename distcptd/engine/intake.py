@@ -84,7 +84,9 @@ def _read(crew: Crew, source: Source, recipe: loading.Recipe) -> loading.Tally:
     if tally is None:
         raise InputError(f"{source.name} has no rows that count.")
     if tally.n_spilled:
-        _log.info("%s rows exceed the workers' memory and stream from disk.", f"{tally.n_spilled:,}")
+        _log.info(
+            "%s rows exceed the workers' memory and stream from disk.", f"{tally.n_spilled:,}"
+        )
     return tally
 
 
@@ -93,7 +95,9 @@ def _check_missing(roles: Roles, encoding: Encoding, survey: Survey, tally: load
     counts = (tally.n_rows - tally.spread.count[first_columns]).astype(int)
     found = []
     for variable, count in zip(encoding.predictors, counts.tolist(), strict=True):
-        if count := survey.profiles[variable.name].n_missing if variable.missing_is_level else count:
+        if variable.missing_is_level and variable.name in survey.profiles:
+            count = survey.profiles[variable.name].n_missing
+        if count:
             found.append(f"{variable.name} ({count:,})")
     if found and roles.refuse_missing:
         raise InputError(
@@ -108,7 +112,10 @@ def _check_missing(roles: Roles, encoding: Encoding, survey: Survey, tally: load
         )
     if survey.n_incomplete:
         total = survey.n_incomplete + tally.n_rows
-        warn(f"Dropped {survey.n_incomplete:,} of {total:,} rows for missing predictors.", DataWarning)
+        warn(
+            f"Dropped {survey.n_incomplete:,} of {total:,} rows for missing predictors.",
+            DataWarning,
+        )
 
 
 def _settle(crew: Crew, table: str, layout: Layout, design: Design, weight_unit: float) -> None:
@@ -143,6 +150,8 @@ def load_training(
     layout = Layout.of(source.n_rows, len(encoding.group), source.sparse, precise)
     recipe = loading.Recipe(TRAINING, encoding, table.roles.selection, layout, splitter)
     tally = _read(crew, source, recipe)
+    tally.surprises.check_labels(encoding.response_names, tally.n_rows)
+    tally.surprises.warn(encoding.response_names, encoding.predictor_names)
     _check_missing(table.roles, encoding, table.survey, tally)
     origin, unit = tally.spread.origin_and_unit()
     for column in np.flatnonzero(unit < 1 / scaling.LARGEST_VALUE)[:1]:
@@ -169,7 +178,12 @@ def load_training(
 
 
 def load_validation(
-    crew: Crew, source: Source, selection: Selection, encoding: Encoding, design: Design, layout: Layout
+    crew: Crew,
+    source: Source,
+    selection: Selection,
+    encoding: Encoding,
+    design: Design,
+    layout: Layout,
 ) -> Design:
     """Load more rows with the training rows' encoding and scaling."""
     source, _ = survey(crew, source, [], selection)

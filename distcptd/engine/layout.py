@@ -1,6 +1,7 @@
 """How rows are cut into tiles and blocks, and the limits on what can be laid out."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ class Layout:
         """Return each worker's rows: whole blocks, as evenly as they go."""
         n_blocks = -(-n_rows // self.block_rows)
         edges = [-(-n_blocks * k // n_workers) * self.block_rows for k in range(n_workers + 1)]
-        return [range(min(a, n_rows), min(b, n_rows)) for a, b in zip(edges, edges[1:], strict=False)]
+        return [range(min(a, n_rows), min(b, n_rows)) for a, b in pairwise(edges)]
 
     def row_bytes(self, encoding: Encoding) -> tuple[int, int]:
         """Return the bytes a row takes for dense predictors, and for everything else."""

@@ -140,7 +140,9 @@ def _fill(recipe: Recipe, draft: _Draft, batches: list[Batch], chosen: slice) ->
     parts = [encoding.x(batch, kept, draft.surprises, chosen) for batch, kept in pairs]
     with np.errstate(invalid="ignore", over="ignore"):
         if layout.sparse:
-            draft.x = scipy.sparse.vstack(list(map(scipy.sparse.csr_array, parts)), "csr", np.float64)
+            draft.x = scipy.sparse.vstack(
+                list(map(scipy.sparse.csr_array, parts)), "csr", np.float64
+            )
             spread = scaling.Spread.of_sparse(draft.x)
         else:
             parts = [part.toarray() if scipy.sparse.issparse(part) else part for part in parts]
@@ -182,7 +184,9 @@ def load(shard: Shard, recipe: Recipe, spans: Sequence[Span], share: range) -> T
 def _load(shard: Shard, recipe: Recipe, spans: Sequence[Span], share: range) -> Tally | None:
     layout, names = recipe.layout, recipe.encoding.predictor_names
     x_bytes, other_bytes = layout.row_bytes(recipe.encoding)
-    held = sum(tally.n_rows for (t, _), tally in shard.loaded.items() if tally and t != recipe.table)
+    held = sum(
+        tally.n_rows for (t, _), tally in shard.loaded.items() if tally and t != recipe.table
+    )
     room = _SHARE_FOR_ROWS * shard.memory - other_bytes * (len(share) + held) - x_bytes * held
     first_spilled = share.start + int(room // x_bytes) if x_bytes else share.stop
     spilling = first_spilled < share.stop
@@ -218,14 +222,21 @@ def _load(shard: Shard, recipe: Recipe, spans: Sequence[Span], share: range) -> 
         n_rows=sum(len(draft.y) for draft in filled.values()),
         weight=sum(float(draft.weight.sum()) for draft in filled.values()),
         lightest=min(float(draft.weight.min()) for draft in filled.values()),
-        spread=scaling.Spread(*map(np.concatenate, zip(*(vars(s).values() for s in spreads), strict=True))),
+        spread=scaling.Spread(
+            *map(np.concatenate, zip(*(vars(s).values() for s in spreads), strict=True))
+        ),
         surprises=surprises,
         n_spilled=sum(len(d.y) for d in filled.values() if not isinstance(d.x, in_memory)),
     )
 
 
 def settle(
-    shard: Shard, table: str, layout: Layout, origin: np.ndarray, unit: np.ndarray, weight_unit: float
+    shard: Shard,
+    table: str,
+    layout: Layout,
+    origin: np.ndarray,
+    unit: np.ndarray,
+    weight_unit: float,
 ) -> None:
     """Move a table's drafts to the common scaling, which makes them blocks."""
 
@@ -249,9 +260,15 @@ def fingerprint(shard: Shard) -> int:
 
     def of(block: Block) -> int:
         x, checksum = block.x, 0
-        parts = (x.matrix.data, x.matrix.indices, x.matrix.indptr) if isinstance(x, Sparse) else (x.values,)
+        parts = (
+            (x.matrix.data, x.matrix.indices, x.matrix.indptr)
+            if isinstance(x, Sparse)
+            else (x.values,)
+        )
         for array in (*parts, block.y, block.weight, block.position, block.fold):
-            checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, checksum)
+            checksum = zlib.crc32(
+                np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, checksum
+            )
         return checksum
 
     return sum(shard.in_threads(of, (block for blocks in shard.own.values() for block in blocks)))

@@ -102,7 +102,9 @@ class DaskCluster:
     def _hosts(self) -> dict[str, int]:
         """Return the threads of each Dask worker, waiting until there is one."""
         deadline = time.monotonic() + self._wishes.wait
-        while not (hosts := {a: n for a, n in self._client.nthreads().items() if a not in self._shunned}):
+        while not (
+            hosts := {a: n for a, n in self._client.nthreads().items() if a not in self._shunned}
+        ):
             if time.monotonic() > deadline:
                 raise ClusterError(f"The Dask cluster had no worker for {self._wishes.wait:g} s.")
             time.sleep(0.2)
@@ -110,7 +112,9 @@ class DaskCluster:
 
     def _run(self, address: str, function: Any, *arguments: Any, seconds: float) -> Any:
         client = self._client
-        run = client.sync(client._run, function, *arguments, workers=[address], callback_timeout=seconds)
+        run = client.sync(
+            client._run, function, *arguments, workers=[address], callback_timeout=seconds
+        )
         return run[address]
 
     def _seat(self) -> _Seat:
@@ -124,8 +128,17 @@ class DaskCluster:
         seat = _Seat(min(hosts, key=lambda a: (load[a] / hosts[a], a)), uuid.uuid4().hex)
         wait = self._wishes.wait
         try:
-            check_greeting(self.place_of(seat), self._run(seat.address, greet, seconds=wait), __version__)
-            self._run(seat.address, _begin, seat.key, self._size.threads, self._wishes.memory, seconds=wait)
+            check_greeting(
+                self.place_of(seat), self._run(seat.address, greet, seconds=wait), __version__
+            )
+            self._run(
+                seat.address,
+                _begin,
+                seat.key,
+                self._size.threads,
+                self._wishes.memory,
+                seconds=wait,
+            )
         except OSError as error:
             self._shunned.add(seat.address)
             raise WorkerLost(str(error) or "it did not answer") from None
@@ -157,7 +170,11 @@ class DaskCluster:
         futures = [a for a in arguments if isinstance(a, distributed.Future)]
         plain = _Sealed(function, [a for a in arguments if not isinstance(a, distributed.Future)])
         return self._client.submit(
-            plain, worker.key, *futures, workers=[worker.address], key=f"distcptd-{uuid.uuid4().hex}"
+            plain,
+            worker.key,
+            *futures,
+            workers=[worker.address],
+            key=f"distcptd-{uuid.uuid4().hex}",
         )
 
     def wait(self, futures: Sequence[Future], seconds: float) -> list[Future]:

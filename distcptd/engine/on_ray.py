@@ -126,7 +126,9 @@ class RayCluster:
         size, wait = self._size, self._wishes.wait
         if actors := self._launch(size.n_workers, size.threads, wait):
             return actors
-        total, free = (int(r.get("CPU", 0)) for r in (ray.cluster_resources(), ray.available_resources()))
+        total, free = (
+            int(r.get("CPU", 0)) for r in (ray.cluster_resources(), ray.available_resources())
+        )
         raise ClusterError(
             f"Ray could not place {self.name} within {wait:g} s: the cluster has {total} CPUs, "
             f"{free} of them free. Lower n_workers, or raise wait if an autoscaler is adding nodes."

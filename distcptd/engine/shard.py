@@ -1,6 +1,5 @@
 """What one worker holds, and the sums and tasks that it runs on it."""
 
-import functools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -9,9 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg  # noqa: F401  Numba calls SciPy's BLAS, which must be loaded to be limited
-import threadpoolctl
 
+from distcptd.engine.blas import single_threaded_blas
 from distcptd.engine.layout import Layout
 from distcptd.engine.rounds import Outcome, Watcher, drive
 from distcptd.engine.spill import SpillFile
@@ -24,16 +22,6 @@ Blocks = dict[str, list[Block]]
 
 # Below this, handing work to threads costs more than it saves.
 _LEAST_THREADED_WORK = 2_000_000
-
-
-@functools.cache
-def _libraries() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
-
-
-def single_threaded_blas() -> Any:
-    """Our threads each run BLAS on a cached tile; threads within it would only contend."""
-    return _libraries().limit(limits=1, user_api="blas")
 
 
 class Shard:
@@ -123,7 +111,6 @@ class Failure:
     error: Exception
 
 
-
 def call(shard: Shard, function: Callable[..., Any], *arguments: Any) -> Any:
     """Run ``function(shard, *arguments)`` on a remote worker."""
     for argument in arguments:
@@ -155,9 +142,11 @@ def _sampled(blocks: Blocks, share: float, seed: int) -> list[RowSet]:
 
 def _sample_blocks(parts: Sequence[RowSet]) -> Blocks:
     rows = RowSet.joined(parts)
-    layout = Layout.of(*rows.x.shape, sparse=False, precise=True)
+    layout = Layout.of(len(rows.y), rows.x.shape[1], sparse=False, precise=True)
     starts = range(0, len(rows.y), layout.block_rows)
-    return {TRAINING: [rows.block(slice(k, k + layout.block_rows), layout.tile_rows) for k in starts]}
+    return {
+        TRAINING: [rows.block(slice(k, k + layout.block_rows), layout.tile_rows) for k in starts]
+    }
 
 
 def own_sample(shard: Shard, share: float, seed: int) -> list[RowSet]:

@@ -80,6 +80,8 @@ def divide(node_cores: Sequence[int], wishes: Wishes) -> Size:
 def check_greeting(place: str, theirs: str, ours: str) -> None:
     """Refuse a worker by what it said of its distcptd: a version, or "!" and an import error."""
     if theirs.startswith("!"):
-        raise ClusterError(f"distcptd cannot be imported on {place}:{theirs[1:]}. Install {ours} there.")
+        raise ClusterError(
+            f"distcptd cannot be imported on {place}:{theirs[1:]}. Install {ours} there."
+        )
     if theirs != ours:
         raise ClusterError(f"There is distcptd {theirs} on {place}, but {ours} on the driver.")

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from numbers import Integral
 from typing import Any
 
@@ -28,7 +27,9 @@ def seed_of(random_state: Any) -> Any:
         return int(random_state.integers(2**31))
     if random_state is None or isinstance(random_state, np.random.RandomState):
         return int(check_random_state(random_state).randint(2**31))
-    raise InputError(f"random_state must be a whole number, a generator or None, not {random_state!r}.")
+    raise InputError(
+        f"random_state must be a whole number, a generator or None, not {random_state!r}."
+    )
 
 
 class Base(ClassifierMixin, BaseEstimator):
@@ -56,10 +57,12 @@ class Base(ClassifierMixin, BaseEstimator):
     @contextmanager
     def _spec(self, **settings: Any) -> Iterator[Spec]:
         given = {**self.get_params(deep=False), "seed": seed_of(self.random_state), **settings}
-        checked = Settings(**{field.name: given[field.name] for field in fields(Settings)})
+        checked = Settings.among(given)
         where, seeded = self._where, self.random_state is not None
         with watching(bool(self.verbose)) as watch:
-            yield Spec(checked, self.penalty_factor, self.gate_only, where, self.checkpoint, watch, seeded)
+            yield Spec(
+                checked, self.penalty_factor, self.gate_only, where, self.checkpoint, watch, seeded
+            )
 
     def _adopt(self, fitted: Fitted) -> None:
         mixture, record = fitted.mixture, fitted.record
@@ -77,7 +80,7 @@ class Base(ClassifierMixin, BaseEstimator):
         self.effective_rank_ = mixture.effective_rank
         self.selected_features_ = names[fitted.selected] if fitted.named else fitted.selected
         self.n_features_in_ = len(names)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if fitted.named:
             self.feature_names_in_ = names
 

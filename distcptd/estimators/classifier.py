@@ -101,7 +101,7 @@ class CPTDClassifier(Predictions):
         checkpoint: storage.Address | None = None,
         verbose: bool = False,
     ) -> None:
-        vars(self).update({name: value for name, value in locals().items() if name != "self"})
+        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, Y: Any = None) -> Self:
         """Fit to arrays or data frames, or to a ``Dataset`` alone.

@@ -1,13 +1,13 @@
 """The estimator that chooses its own rank and penalty."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from distcptd import defaults, storage
 from distcptd.data.dataset import Dataset
-from distcptd.data.encoding import Encoding
 from distcptd.errors import InputError
 from distcptd.estimators.classifier import from_fitted
 from distcptd.estimators.predictions import Predictions
@@ -29,18 +29,11 @@ def _fold_numbers(splitter: Any, X: Any, Y: Any, groups: Any) -> np.ndarray:
     return folds
 
 
-def _opener(validation: Any, named: bool) -> sweeping.Validation:
+def _validation(validation: Any, training: inputs.Input) -> inputs.Input:
     parts = (validation,) if isinstance(validation, Dataset) else validation
     if not isinstance(parts, tuple | list) or not 1 <= len(parts) <= 3:
         raise InputError("validation must be (X, Y), (X, Y, sample_weight) or a Dataset.")
-
-    def opened(encoding: Encoding) -> inputs.Input:
-        try:
-            return inputs.for_applying(encoding, named, encoding.response_names, *parts)
-        except InputError as error:
-            raise InputError(f"The validation set does not match: {error}") from None
-
-    return opened
+    return inputs.for_validating(training, *parts)
 
 
 class CPTDClassifierCV(Predictions):
@@ -99,7 +92,7 @@ class CPTDClassifierCV(Predictions):
         checkpoint: storage.Address | None = None,
         verbose: bool = False,
     ) -> None:
-        vars(self).update({name: value for name, value in locals().items() if name != "self"})
+        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     def fit(
         self,
@@ -126,17 +119,27 @@ class CPTDClassifierCV(Predictions):
         if hasattr(cv, "split") and not isinstance(cv, str):
             groups = _fold_numbers(cv, X, Y, groups)
             cv = int(groups.max()) + 1
-        grid = Grid.checked(self.ranks, self.lams, self.gate_lam, cv, self.rule)
-        with self._spec(rank=1, lam=0.0, gate_lam=None) as spec:
-            data = inputs.for_fitting(X, Y, sample_weight, groups)
-            opener = None if validation is None else _opener(validation, data.named)
-            swept = sweeping.sweep(data, spec, grid, opener)
+        swept = self._sweep(inputs.for_fitting(X, Y, sample_weight, groups), cv, validation)
         self._adopt(swept.best)
         self._judged_by = swept.judged_by
-        self.best_estimator_ = from_fitted(swept.best, backend=self.backend, n_workers=self.n_workers)
+        self.best_estimator_ = from_fitted(
+            swept.best, backend=self.backend, n_workers=self.n_workers
+        )
         self.results_ = swept.table
-        self.rank_, self.lam_, self.gate_lam_ = map(swept.best.settings.get, ("rank", "lam", "gate_lam"))
+        self.rank_, self.lam_, self.gate_lam_ = map(
+            swept.best.settings.get, ("rank", "lam", "gate_lam")
+        )
         return self
+
+    def _sweep(
+        self, data: inputs.Input, cv: Any, validation: Any, only: str | None = None
+    ) -> sweeping.Swept:
+        grid = Grid.checked(self.ranks, self.lams, self.gate_lam, cv, self.rule)
+        held = None if validation is None else _validation(validation, data)
+        if only is not None:
+            data = replace(data, roles=replace(data.roles, responses=(only,)))
+        with self._spec(rank=1, lam=0.0, gate_lam=None) as spec:
+            return sweeping.sweep(data, spec, grid, held)
 
     def _sections(self) -> list[Section]:
         return [*super()._sections(), sweep_summary(self.results_, self._judged_by)]

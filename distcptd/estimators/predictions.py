@@ -68,9 +68,15 @@ class Predictions(Base):
         return data, queries.View(chosen, known)
 
     def _ask(
-        self, data: inputs.Input, view: queries.View, question: Callable[[Distribution], Any], cells: int = 0
+        self,
+        data: inputs.Input,
+        view: queries.View,
+        question: Callable[[Distribution], Any],
+        cells: int = 0,
     ) -> list[Any]:
-        return list(scan(self._model, data, partial(_asked, view, question), self._where, cells_a_row=cells))
+        return list(
+            scan(self._model, data, partial(_asked, view, question), self._where, cells_a_row=cells)
+        )
 
     def _labels(self, codes: np.ndarray, responses: Sequence[int]) -> np.ndarray:
         """Turn (..., M) codes into labels; responses of different types give an object array."""
@@ -78,11 +84,19 @@ class Predictions(Base):
         classes = [model.classes[m] for m in responses]
         kinds = {labels.dtype.kind for labels in classes}
         mixed = len(kinds) > 1 and not kinds <= set("if")
-        columns = [c.astype(object if mixed else c.dtype)[codes[..., k]] for k, c in enumerate(classes)]
+        columns = [
+            c.astype(object if mixed else c.dtype)[codes[..., k]] for k, c in enumerate(classes)
+        ]
         return columns[0] if model.flat else np.stack(columns, axis=-1)
 
     def predict_top(
-        self, X: Any, k: int = 5, *, responses: Any = None, given: Any = None, budget: int = NODE_BUDGET
+        self,
+        X: Any,
+        k: int = 5,
+        *,
+        responses: Any = None,
+        given: Any = None,
+        budget: int = NODE_BUDGET,
     ) -> TopOutcomes:
         """Return each row's ``k`` most probable outcomes, by a search of at most ``budget`` steps."""
         k, budget = checks.whole_number("k", k, most=10_000), checks.whole_number("budget", budget)
@@ -104,8 +118,7 @@ class Predictions(Base):
             columns. With a ``Dataset``, the names of the responses to read from it.
         """
         top = self.predict_top(X, 1, responses=responses, given=given)
-        inexact = np.flatnonzero(~top.exact)
-        queries.warn_of_inexact(inexact.tolist(), len(inexact))
+        queries.warn_of_inexact(np.flatnonzero(~top.exact).tolist())
         return top.outcomes[:, 0]
 
     def impute(self, X: Any, Y: Any = None) -> np.ndarray:
@@ -139,14 +152,14 @@ class Predictions(Base):
         cells = len(self.delta_) * int(self._model.mixture.n_levels[list(view.responses)].prod())
         return np.asarray(np.exp(np.concatenate(self._ask(data, view, ratios, cells))))
 
-    def average_effects(self, X: Any, predictor: Any, sample_weight: Any = None) -> np.ndarray:
-        """Return a predictor's effect on each level's probability, averaged over the rows.
+    def average_effects(self, X: Any, predictors: Any, sample_weight: Any = None) -> np.ndarray:
+        """Return the effects of one or more predictors on each level's probability.
 
-        A number's effect is the derivative, per unit; a category's is each level against the
+        They are averaged over the rows. A number's effect is the derivative, per unit; a category's is each level against the
         first. The result is a structured array: predictor, response, level, effect.
         """
         data = self._input(X, None, sample_weight, with_y=False)
-        return queries.average_effects(self._model, data, predictor, self._where)
+        return queries.average_effects(self._model, data, predictors, self._where)
 
     def class_weights(self, X: Any) -> np.ndarray:
         """Return δ for each row, of shape (n, R). It varies only with ``gating``."""
@@ -165,7 +178,9 @@ class Predictions(Base):
 
     def evaluate(self, X: Any, Y: Any = None, sample_weight: Any = None) -> scoring.Scores:
         """Return log-likelihood, deviance, subset accuracy and Hamming loss, from one reading."""
-        return scoring.score(self._model, self._input(X, Y, sample_weight, with_y=True), self._where)
+        return scoring.score(
+            self._model, self._input(X, Y, sample_weight, with_y=True), self._where
+        )
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, Y: Any = None) -> float:
         """Return the subset accuracy: the share of rows with every observed response right."""

@@ -118,7 +118,9 @@ class Sparse:
     def _filled(self, columns: np.ndarray, fill: np.ndarray) -> scipy.sparse.csr_array:
         chosen = self.matrix[:, columns]
         if len(fill):
-            chosen.data = np.where(np.isnan(chosen.data), fill[columns][chosen.indices], chosen.data)
+            chosen.data = np.where(
+                np.isnan(chosen.data), fill[columns][chosen.indices], chosen.data
+            )
         return chosen
 
     def columns(self, columns: np.ndarray, fill: np.ndarray) -> np.ndarray:

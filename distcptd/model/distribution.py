@@ -75,9 +75,10 @@ class Distribution:
         """Return P(level), of shape (n, C)."""
         return np.asarray(np.einsum("nr,nrc->nc", np.exp(self.log_delta), np.exp(self.log_p)))
 
-    def pairs(self, weight: np.ndarray) -> np.ndarray:
-        """Return Σ weight·P(level, level), of shape (C, C), for levels of two responses."""
-        factors = np.exp(self.log_p + self.log_delta[:, :, None] / 2) * np.sqrt(weight)[:, None, None]
+    def pairs(self, weight: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """Return (C, C): Σ weight·P(two levels), over rows with both responses ``observed``."""
+        scale = np.sqrt(weight)[:, None] * observed.repeat(self.n_levels, axis=1)
+        factors = np.exp(self.log_p + self.log_delta[:, :, None] / 2) * scale[:, None]
         flat = factors.reshape(-1, factors.shape[2])
         return np.asarray(flat.T @ flat)
 
@@ -94,7 +95,9 @@ class Distribution:
         total = np.zeros((n_rows, math.prod(self.n_levels)))
         for r in range(rank):
             outer = np.exp(self.log_delta[:, [r]])
-            for factor in np.split(np.exp(self.log_p[:, r]), level_starts(self.n_levels)[1:], axis=1):
+            for factor in np.split(
+                np.exp(self.log_p[:, r]), level_starts(self.n_levels)[1:], axis=1
+            ):
                 outer = (outer[:, :, None] * factor[:, None, :]).reshape(n_rows, -1)
             total += outer
         return total.reshape(n_rows, *self.n_levels)

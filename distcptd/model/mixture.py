@@ -14,6 +14,10 @@ EMPTY = 1e-200
 _LEAST_EFFECTIVE_DELTA = 1e-6
 
 
+def effective_rank(delta: np.ndarray) -> int:
+    return int(np.count_nonzero(delta > _LEAST_EFFECTIVE_DELTA))
+
+
 @dataclass(frozen=True)
 class Mixture:
     """The model, in the units of the user's predictors.
@@ -37,7 +41,7 @@ class Mixture:
 
     @property
     def effective_rank(self) -> int:
-        return int(np.count_nonzero(self.delta > _LEAST_EFFECTIVE_DELTA))
+        return effective_rank(self.delta)
 
     @cached_property
     def selected(self) -> np.ndarray:

@@ -66,7 +66,9 @@ def _on_sample(design: Design, settings: Settings, whole: Problem) -> Task[Probl
     """Describe the sample. Predictors that it cannot tell from noise only slow a search."""
     problem = yield from describe(design, settings, whole.rows)
     if settings.lam > 0 and settings.l1_ratio == 1:
-        gate_lam = settings.lam if settings.gating and settings.gate_lam is None else settings.gate_lam
+        gate_lam = (
+            settings.lam if settings.gating and settings.gate_lam is None else settings.gate_lam
+        )
         problem = problem.having(lam=max(settings.lam, noise_level(problem)), gate_lam=gate_lam)
     return replace(problem, smoothing=whole.smoothing)
 

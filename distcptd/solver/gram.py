@@ -84,7 +84,8 @@ def descend(problem: Problem, start: Params) -> Task[Descent]:
     """
     tol, max_iter = problem.settings.tol, problem.settings.max_iter
     log, stepper = Log(), _Stepper(problem)
-    columns, model, stalled = None, None, False
+    columns: np.ndarray | None = None
+    model, stalled = None, False
     point = yield from evaluate_everywhere(problem, start)
     yield from ask(log.add(point))
     while len(log) < max_iter and not stalled:
@@ -94,7 +95,8 @@ def descend(problem: Problem, start: Params) -> Task[Descent]:
             continue
         if point.kkt <= tol:
             break
-        previous, (columns, outside) = columns, working_set.choose(problem, point, columns)
+        previous = columns
+        columns, outside = working_set.choose(problem, point, columns)
         if model is None or previous is None or not np.array_equal(previous, columns):
             model = yield from QuadraticModel.on(problem, columns, point.params.rank)
             stepper.extrapolation.carry(columns if previous is None else previous, columns)

@@ -1,6 +1,6 @@
 """The objective at one point, with its gradient and its distance to optimality."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,7 +55,9 @@ def kernel_logits(problem: Problem, params: Params) -> Logits:
         columns=columns,
         coef=lines[1:].T.astype(design.dtype, order="C"),
         intercept=intercept[:n_lines].astype(design.dtype),
-        log_delta=(intercept[n_lines:] if problem.settings.gating else log_delta).astype(design.dtype),
+        log_delta=(intercept[n_lines:] if problem.settings.gating else log_delta).astype(
+            design.dtype
+        ),
     )
 
 
@@ -141,7 +143,7 @@ class Point:
         """Return the same point on fewer ``columns``."""
         old, smooth = self.params.columns, self.smooth
         gradient = moved(smooth.gradient, old, columns)
-        smooth = Smooth(**vars(smooth) | {"gradient": gradient})
+        smooth = replace(smooth, gradient=gradient)
         params = self.params.on(columns)
         norms, slope = penalty.norms(params.theta), moved(self.slope, old, columns)
         return Point(params, penalty, smooth, norms, slope, self.objective)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from distcptd.errors import InputError
-from distcptd.model.mixture import Mixture
 from distcptd.model.levels import centred, level_starts
+from distcptd.model.mixture import Mixture
 from distcptd.model.sums import Census, CrossProducts, Moments, Rows
 from distcptd.solver.params import Params
 from distcptd.solver.protocol import Task, ask
@@ -139,7 +139,11 @@ class Problem:
         """Undo :meth:`mixture`."""
         columns, design = mixture.selected, self.design
         logits = np.concatenate([mixture.intercept[None], mixture.coef[columns]])
-        gate = np.log(mixture.delta) if mixture.gate is None else mixture.gate[np.append(0, 1 + columns)]
+        gate = (
+            np.log(mixture.delta)
+            if mixture.gate is None
+            else mixture.gate[np.append(0, 1 + columns)]
+        )
         params = Params.of(columns, logits, gate).components(np.arange(mixture.effective_rank))
         params.theta[0] += design.origin[columns] @ params.theta[1:]
         params.theta[1:] *= design.unit[columns, None]

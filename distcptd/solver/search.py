@@ -31,9 +31,7 @@ class Found:
     n_best_starts: int
 
 
-def roughly(
-    problem: Problem, start: Params, iterations: int = _ROUGH_ITERATIONS
-) -> Task[Descent]:
+def roughly(problem: Problem, start: Params, iterations: int = _ROUGH_ITERATIONS) -> Task[Descent]:
     """Descend far enough to compare ``start`` with others."""
     settings = problem.settings
     rough = problem.having(

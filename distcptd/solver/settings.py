@@ -1,6 +1,8 @@
 """The settings of a fit, checked once."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
 
 from distcptd.checks import choice, number, switch, whole_number
 from distcptd.errors import InputError
@@ -26,6 +28,11 @@ class Settings:
     tol: float
     max_iter: int
     seed: int
+
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> "Settings":
+        """Pick the settings out of ``values``."""
+        return cls(**{field.name: values[field.name] for field in fields(cls)})
 
     def __post_init__(self) -> None:
         checked = {

@@ -16,11 +16,11 @@ def choose(problem: Problem, point: Point, current: np.ndarray | None) -> tuple[
     ``point`` is on all columns. The ``current`` columns are kept if they still serve.
     """
     group, penalty = problem.design.group, point.penalty
-    chosen = point.norms.any(axis=1)
+    chosen = np.asarray(point.norms.any(axis=1))
     pull = penalty.norms(point.smooth.gradient)
     near = np.flatnonzero(~chosen & (pull > _NEAR * penalty.lasso).any(axis=1))
     urgency = (pull - penalty.lasso).max(axis=1)[near]
-    room = max(_LEAST_NEWCOMERS, np.count_nonzero(chosen))
+    room = max(_LEAST_NEWCOMERS, int(chosen.sum()))
     if current is not None:
         held = np.zeros_like(chosen)
         held[group[current]] = True

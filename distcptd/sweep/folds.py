@@ -32,7 +32,9 @@ class ByPosition:
         share = min(self.cv, 1 - self.cv)
         run = np.floor(position * share)
         first, stop = np.ceil(run / share), np.ceil((run + 1) / share)
-        picked = position == first + np.floor(uniform(run, self.seed, Purpose.FOLD) * (stop - first))
+        picked = position == first + np.floor(
+            uniform(run, self.seed, Purpose.FOLD) * (stop - first)
+        )
         return np.asarray(picked != (share == self.cv))
 
 
@@ -83,5 +85,7 @@ def by_group(column: str, profile: Profile, cv: int | float, seed: int) -> ByGro
     for label, count in profile.counts.items():
         counts[values.by_value(label)] += count
     if len(counts) < (needed := cv if isinstance(cv, int) else 2):
-        raise InputError(f"cv={cv} needs at least {needed} groups, but {column!r} has {len(counts)}.")
+        raise InputError(
+            f"cv={cv} needs at least {needed} groups, but {column!r} has {len(counts)}."
+        )
     return ByGroup(cv, seed, column, _balanced(counts, cv, seed))

@@ -55,11 +55,16 @@ class Grid:
 
     @classmethod
     def checked(cls, ranks: Any, lams: Any, gate_lams: Any, cv: Any, rule: Any) -> "Grid":
-        each = (checks.whole_number("Each of ranks", r, 1, MOST_COMPONENTS) for r in _items("ranks", ranks))
+        each = (
+            checks.whole_number("Each of ranks", r, 1, MOST_COMPONENTS)
+            for r in _items("ranks", ranks)
+        )
         is_count = isinstance(lams, Integral)
         grid = cls(
             ranks=tuple(sorted(set(each))),
-            lams=checks.whole_number("lams", lams, 1, _MOST_LAMS) if is_count else _penalties("lams", lams),
+            lams=checks.whole_number("lams", lams, 1, _MOST_LAMS)
+            if is_count
+            else _penalties("lams", lams),
             gate_lams=None if gate_lams is None else _penalties("gate_lam", gate_lams),
             cv=_cv(cv),
             rule=checks.choice("rule", rule, ("min", "one_se")),
@@ -74,11 +79,15 @@ class Grid:
             return None
         cv = self.cv or (5 if n_rows <= _MOST_ROWS_FOR_FOLDS else 0.2)
         if n_rows < (needed := cv if isinstance(cv, int) else round(1 / min(cv, 1 - cv))):
-            raise InputError(f"cv={cv} needs at least {needed} rows, but there are {n_rows} (n_samples={n_rows}).")
+            raise InputError(
+                f"cv={cv} needs at least {needed} rows, but there are {n_rows} (n_samples={n_rows})."
+            )
         return cv
 
 
-def automatic_lams(count: int, largest: float, noise: float, least_noise: float) -> tuple[float, ...]:
+def automatic_lams(
+    count: int, largest: float, noise: float, least_noise: float
+) -> tuple[float, ...]:
     """Return values from where no predictor is selected to well below where noise is.
 
     Effects that cancel between components leave the ``largest`` of one component too low.

@@ -53,9 +53,9 @@ class Paths:
     _total: int = 0
 
     def plan(self, ranks: Sequence[int]) -> Plan[None]:
-        self._total = len(ranks) * len(self.lams) * len(self.gate_lams or [None])
+        gate_lams: Sequence[float | None] = [None] if self.gate_lams is None else self.gate_lams
+        self._total = len(ranks) * len(self.lams) * len(gate_lams)
         self.watch(Progress("Sweeping", "", 0, self._total))
-        gate_lams = self.gate_lams or [None]
         yield [self._rank(rank, gate_lam) for rank in ranks for gate_lam in gate_lams]
 
     def _trial(self, rank: int, at: Penalties, warm: Trial | None, n_after: int) -> Plan[Trial]:

@@ -1,5 +1,7 @@
 """The table of a sweep, and the choice among its rows."""
 
+import csv
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,6 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from distcptd.engine.rounds import Outcome
+from distcptd.errors import InputError
+from distcptd.model.mixture import effective_rank
 from distcptd.solver.descent import Descent
 from distcptd.solver.path import PathPoint
 from distcptd.solver.problem import Counts, Problem
@@ -85,7 +89,7 @@ class Trial:
     def _training(self, problem: Problem, descent: Descent) -> list[float]:
         deviance, size = 2 * problem.n_rows * descent.loss, n_parameters(problem, descent)
         return [
-            np.count_nonzero(descent.delta > 1e-6),
+            effective_rank(descent.delta),
             len(np.unique(problem.design.group[descent.params.columns])),
             descent.objective,
             deviance + 2 * size,
@@ -139,3 +143,22 @@ def table(trials: Sequence[Trial], chosen: Trial | None) -> np.ndarray:
     rows = np.array([trial.row for trial in ordered], COLUMNS)
     rows["chosen"] = [trial is chosen for trial in ordered]
     return rows
+
+
+def parse_csv(raw: bytes, name: str) -> np.ndarray:
+    """Read the table back from a ``results.csv``."""
+    parsers = {
+        "f": lambda text: float(text or "nan"),
+        "i": int,
+        "b": lambda t: t.lower() == "true",
+        "O": str,
+    }
+    try:
+        records = csv.DictReader(io.StringIO(raw.decode("utf-8-sig")))
+        rows = [tuple(parsers[COLUMNS[c].kind](r[c]) for c in COLUMNS.names or ()) for r in records]
+        results = np.array(rows, COLUMNS)
+        if results["chosen"].sum() != 1:
+            raise ValueError("no one row is chosen")
+    except (KeyError, ValueError, TypeError, AttributeError, csv.Error) as error:
+        raise InputError(f"{name} is damaged, or is not the table of a sweep ({error}).") from None
+    return results

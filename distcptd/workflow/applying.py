@@ -81,7 +81,9 @@ class _Reader(Generic[Answer]):
         holes = np.isnan(numbers)
         columns = x.indices[holes] if sparse else np.nonzero(holes)[1]
         (x.data if sparse else x)[holes] = mean[columns]
-        counts = np.bincount(encoding.group[columns], minlength=len(encoding.widths)) // encoding.widths
+        counts = (
+            np.bincount(encoding.group[columns], minlength=len(encoding.widths)) // encoding.widths
+        )
         for k in np.flatnonzero(counts):
             name = encoding.predictor_names[k]
             notes.missing[name] += int(counts[k]) - notes.surprises.counts[name]
@@ -128,7 +130,9 @@ def _answers(reader: _Reader[Any], data: Input, where: Where, watch: Watcher) ->
         n_rows = max(reader.chunk_rows, _SPAN_CELLS // max(len(reader.columns), 64))
         if source.is_counted:
             n_rows = min(n_rows, -(-source.n_rows // len(crew)))
-        for answers in crew.map((_answers_of_span, reader, span) for _, span in source.parts(n_rows)):
+        for answers in crew.map(
+            (_answers_of_span, reader, span) for _, span in source.parts(n_rows)
+        ):
             yield from answers
 
 
@@ -151,7 +155,9 @@ def scan(
     encoding, roles = fitted.encoding, data.roles
     selection = roles.selection if weighted else replace(roles.selection, weight=None)
     used = [*encoding.predictor_names, *roles.responses, *selection.columns]
-    width = max(cells_a_row, fitted.mixture.intercept.size, 0 if data.source.sparse else len(fitted.mean))
+    width = max(
+        cells_a_row, fitted.mixture.intercept.size, 0 if data.source.sparse else len(fitted.mean)
+    )
     reader = _Reader(
         fitted, selection, list(dict.fromkeys([*used, *carried])), list(set(carried) - set(used)),
         roles.responses, max(16, _CHUNK_CELLS // width), ask,
@@ -168,4 +174,7 @@ def scan(
     if missing := [f"{name} ({count:,})" for name, count in notes.missing.items() if count]:
         if roles.refuse_missing:
             raise InputError(f"Predictors have missing values: {listing(missing, 30)}.")
-        warn(f"Missing predictors were given their training mean: {listing(missing, 30)}.", DataWarning)
+        warn(
+            f"Missing predictors were given their training mean: {listing(missing, 30)}.",
+            DataWarning,
+        )

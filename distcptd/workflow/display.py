@@ -24,7 +24,9 @@ class _Printer(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         live = self._console.is_terminal or self._console.is_jupyter
         stamp = "" if live else time.strftime("%Y-%m-%d %H:%M:%S ")
-        self._console.print(stamp + record.getMessage(), markup=False, highlight=False, soft_wrap=True)
+        self._console.print(
+            stamp + record.getMessage(), markup=False, highlight=False, soft_wrap=True
+        )
 
 
 @contextmanager
@@ -56,7 +58,12 @@ def _live(console: Console) -> Iterator[Watcher]:
 
         def watch(progress: Progress) -> None:
             bar.tasks[0].total, bar.tasks[0].finished_time = progress.total or None, None
-            bar.update(task, description=progress.stage, completed=progress.done or 0, detail=progress.detail)
+            bar.update(
+                task,
+                description=progress.stage,
+                completed=progress.done or 0,
+                detail=progress.detail,
+            )
 
         yield watch
 

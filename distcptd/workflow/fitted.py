@@ -67,7 +67,9 @@ class Fitted:
     def gate_sizes(self) -> np.ndarray:
         """Return (predictors,): the norm of the standardized coefficients in the gate."""
         gate, size = self.mixture.gate, len(self.encoding.predictors)
-        each = 0 * self.mean if gate is None else np.square(gate[1:]).sum(axis=1) * self.deviation**2
+        each = (
+            0 * self.mean if gate is None else np.square(gate[1:]).sum(axis=1) * self.deviation**2
+        )
         return np.sqrt(np.bincount(self.encoding.group, each, size))
 
     def to_bytes(self) -> bytes:
@@ -96,14 +98,28 @@ class Fitted:
             mean, deviation, p = contents["mean"], contents["deviation"], len(encoding.group)
             coef = np.zeros((p, len(delta), encoding.n_levels.sum()))
             coef[contents["columns"]] = contents["coef"]
-            expected = [(intercept, coef.shape[1:]), (mean, (p,)), (deviation, (p,)), (coef, coef.shape)]
+            expected = [
+                (intercept, coef.shape[1:]),
+                (mean, (p,)),
+                (deviation, (p,)),
+                (coef, coef.shape),
+            ]
             expected += [] if gate is None else [(gate, (1 + p, len(delta)))]
             sound = all(a.shape == shape and np.isfinite(a).all() for a, shape in expected)
             if not (sound and (delta > 0).all() and abs(delta.sum() - 1) < 1e-6):
                 raise ValueError("its arrays do not fit together")
             mixture = Mixture(delta, intercept, coef, encoding.n_levels, gate)
             record, settings = Record(**contents["record"]), dict(contents["settings"])
-            return cls(mixture, encoding, mean, deviation, settings, record, contents["named"], contents["flat"])
+            return cls(
+                mixture,
+                encoding,
+                mean,
+                deviation,
+                settings,
+                record,
+                contents["named"],
+                contents["flat"],
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the file format, so that a pickle outlives changes to the classes within.

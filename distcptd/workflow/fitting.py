@@ -1,6 +1,5 @@
 """One fit, and the steps that a sweep and a bootstrap share with it."""
 
-import fnmatch
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -19,7 +18,7 @@ from distcptd.engine.crew import Crew
 from distcptd.engine.layout import Layout, check_limits
 from distcptd.engine.plans import Job, Plan, Shards, carry_out
 from distcptd.engine.rounds import Watcher
-from distcptd.errors import ConvergenceWarning, InputError, suggestion, warn
+from distcptd.errors import ConvergenceWarning, InputError, warn
 from distcptd.model.sums import Rows
 from distcptd.solver import fit as solver
 from distcptd.solver.descent import Descent
@@ -33,24 +32,18 @@ _LEAST_SINGLE_PRECISION_TOL = 1e-6
 _log = logging.getLogger("distcptd")
 
 
-def _indices(setting: str, key: Any, names: Sequence[str]) -> list[int]:
-    if isinstance(key, Integral) and 0 <= int(key) < len(names):
-        return [int(key)]
-    if key in names:
-        return [names.index(key)]
-    if found := [k for k, name in enumerate(names) if fnmatch.fnmatchcase(name, str(key))]:
-        return found
-    raise InputError(f"{setting} names {key!r}, which is no predictor.{suggestion(str(key), names)}")
-
-
 def _penalty_factor(given: Any, names: Sequence[str]) -> np.ndarray:
     factor = np.ones(len(names))
     if isinstance(given, Mapping):
         for key in sorted(given, key=lambda key: key in names):  # an exact name wins over a glob
             value = checks.number(f"The penalty_factor of {key!r}", given[key])
-            factor[_indices("penalty_factor", key, names)] = value
+            factor[checks.places(key, names, "For penalty_factor, there is no predictor")] = value
     elif given is not None:
-        if isinstance(given, str) or not isinstance(given, Iterable) or len(given := list(given)) != len(names):
+        if (
+            isinstance(given, str)
+            or not isinstance(given, Iterable)
+            or len(given := list(given)) != len(names)
+        ):
             raise InputError(
                 f"penalty_factor must have one value for each of the {len(names)} predictors, "
                 "or be a dictionary from names to values."
@@ -75,7 +68,7 @@ class Spec:
         """Return each predictor's penalty factor, and whether it is for the gate alone."""
         gate_only, keys = np.zeros(len(names), bool), self.gate_only
         for key in () if keys is None else [keys] if isinstance(keys, str | Integral) else keys:
-            gate_only[_indices("gate_only", key, names)] = True
+            gate_only[checks.places(key, names, "For gate_only, there is no predictor")] = True
         if gate_only.any() and not self.settings.gating:
             raise InputError("gate_only has no effect without gating. Set gating too.")
         return _penalty_factor(self.penalty_factor, names), gate_only
@@ -94,8 +87,9 @@ class Spec:
 
 def _by_name(names: Sequence[str], factor: np.ndarray, gate_only: np.ndarray) -> dict[str, Any]:
     return {
-        "penalty_factor": {names[k]: float(factor[k]) for k in np.flatnonzero(factor != 1)} or None,
-        "gate_only": [names[k] for k in np.flatnonzero(gate_only)] or None,
+        "penalty_factor": {names[k]: float(factor[k]) for k in np.flatnonzero(factor != 1).tolist()}
+        or None,
+        "gate_only": [names[k] for k in np.flatnonzero(gate_only).tolist()] or None,
     }
 
 
@@ -117,12 +111,16 @@ def load(
     crew: Crew, table: intake.Table, spec: Spec, splitter: loading.Splitter | None = None
 ) -> tuple[Design, Layout]:
     factor, gate_only = spec.per_predictor(table.encoding.predictor_names)
-    loaded = intake.load_training(crew, table, factor, gate_only, is_precise(spec.settings), splitter)
+    loaded = intake.load_training(
+        crew, table, factor, gate_only, is_precise(spec.settings), splitter
+    )
     _log.info("Loaded %s rows, %s.", f"{loaded[0].n_rows:,}", crew.cluster.name)
     return loaded
 
 
-def require_same_data(crew: Crew, table: intake.Table, design: Design, checkpoint: Checkpoint) -> None:
+def require_same_data(
+    crew: Crew, table: intake.Table, design: Design, checkpoint: Checkpoint
+) -> None:
     if checkpoint.address is not None:
         rows = sum(crew.each(lambda _: (loading.fingerprint,)))
         scaling = float(np.sum(design.origin) + np.sum(design.unit) + design.weight_unit)

@@ -7,7 +7,7 @@ from typing import Any
 from distcptd import storage
 from distcptd.data import arrays
 from distcptd.data.dataset import Dataset
-from distcptd.data.encoding import Encoding
+from distcptd.data.encoding import Encoding, Variable
 from distcptd.data.roles import Roles, roles_of, selection_of
 from distcptd.data.source import Source
 from distcptd.engine import frames
@@ -37,7 +37,9 @@ class Input:
 
     def placed(self, where: Where) -> Where:
         """A table that is on a cluster is worked on there."""
-        return replace(where, backend=self.owner) if self.owner and where.backend == "auto" else where
+        return (
+            replace(where, backend=self.owner) if self.owner and where.backend == "auto" else where
+        )
 
 
 def _refuse_others(**others: Any) -> None:
@@ -56,7 +58,9 @@ def for_fitting(X: Any, Y: Any = None, sample_weight: Any = None, groups: Any = 
         return Input(source, roles, options=X.storage_options, owner=frames.owner(X.source))
     joined = arrays.join(X, Y, sample_weight, None if isinstance(groups, str) else groups)
     if Y is None:
-        raise InputError("fit requires y to be passed, but the target y is None. Or pass a Dataset.")
+        raise InputError(
+            "fit requires y to be passed, but the target y is None. Or pass a Dataset."
+        )
     roles = joined.roles
     if isinstance(groups, str):
         joined.source.require([groups])
@@ -64,6 +68,11 @@ def for_fitting(X: Any, Y: Any = None, sample_weight: Any = None, groups: Any = 
         roles = replace(roles, predictors=predictors, groups=groups)
     joined.source.require([*roles.responses, *roles.predictors])
     return Input(joined.source, roles, True, joined.named, joined.flat)
+
+
+def for_inspecting(dataset: Dataset) -> Input:
+    source = frames.open_dataset(dataset)
+    return Input(source, roles_of(dataset, source, needs_responses=False))
 
 
 def for_applying(
@@ -89,6 +98,23 @@ def for_applying(
         return Input(source, roles, options=X.storage_options, owner=frames.owner(X.source))
     if responses and Y is None:
         raise InputError("The responses Y are needed too, unless X is a Dataset.")
-    joined = arrays.join(X, Y, sample_weight, fitted=encoding.with_responses(responses), fitted_by_name=named)
+    joined = arrays.join(
+        X, Y, sample_weight, fitted=encoding.with_responses(responses), fitted_by_name=named
+    )
     joined.source.require([*responses, *encoding.predictor_names])
     return Input(joined.source, joined.roles, True, joined.named, joined.flat)
+
+
+def for_validating(training: Input, X: Any, Y: Any = None, sample_weight: Any = None) -> Input:
+    """Open a validation set, and refuse it if it has other columns than ``training``."""
+    roles = training.roles
+    names_only = Encoding(
+        tuple(Variable(name, "category") for name in roles.responses),
+        tuple(Variable(name, "number") for name in roles.predictors),
+        training.source.spans[0].na_values,
+        roles.selection.date_format,
+    )
+    try:
+        return for_applying(names_only, training.named, roles.responses, X, Y, sample_weight)
+    except InputError as error:
+        raise InputError(f"The validation set cannot be used: {error}") from None

@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from distcptd import checks
 from distcptd.data.encoding import Variable
 from distcptd.engine.backends import Where
-from distcptd.errors import ConvergenceWarning, InputError, listing, suggestion, warn
+from distcptd.errors import ConvergenceWarning, InputError, listing, warn
 from distcptd.model.distribution import Distribution
 from distcptd.workflow.applying import Chunk, scan
 from distcptd.workflow.fitted import Fitted
@@ -19,26 +19,21 @@ from distcptd.workflow.inputs import Input
 from distcptd.workflow.summary import level_names
 
 
-def index_of(key: Any, names: Sequence[str], what: str) -> int:
-    """Return the place of a response or predictor that is given by name or by index."""
-    if isinstance(key, Integral) and 0 <= int(key) < len(names):
-        return int(key)
-    if isinstance(key, str) and key in names:
-        return names.index(key)
-    hint = suggestion(str(key), names) or f" It has: {listing(names)}."
-    raise InputError(f"The model has no {what} {key!r}.{hint}")
-
-
-def response_indices(fitted: Fitted, keys: Any) -> tuple[int, ...]:
-    """Return the responses that ``keys`` names; all of them for None."""
-    names = fitted.encoding.response_names
+def _indices(keys: Any, names: Sequence[str], what: str) -> tuple[int, ...]:
+    """Return the places of names, globs or indices; all places for None."""
     if keys is None:
         return tuple(range(len(names)))
     keys = keys if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
-    indices = tuple(index_of(key, names, "response") for key in keys)
+    indices = tuple(
+        k for key in keys for k in checks.places(key, names, f"The model has no {what}")
+    )
     if not indices or len(set(indices)) < len(indices):
-        raise InputError("Name one or more responses, each of them once.")
+        raise InputError(f"Name one or more {what}s, each of them once.")
     return indices
+
+
+def response_indices(fitted: Fitted, keys: Any) -> tuple[int, ...]:
+    return _indices(keys, fitted.encoding.response_names, "response")
 
 
 @dataclass(frozen=True)
@@ -51,16 +46,18 @@ class View:
     def __call__(self, chunk: Chunk) -> Distribution:
         distribution, n_responses = chunk.distribution, len(chunk.distribution.n_levels)
         if self.given:
-            distribution = distribution.given(np.where(np.isin(range(n_responses), self.given), chunk.y, -1))
+            distribution = distribution.given(
+                np.where(np.isin(range(n_responses), self.given), chunk.y, -1)
+            )
         whole = self.responses == tuple(range(n_responses))
         return distribution if whole else distribution.of(self.responses)
 
 
-def warn_of_inexact(rows: Sequence[int], count: int) -> None:
-    if count:
+def warn_of_inexact(rows: Sequence[int]) -> None:
+    if rows:
         warn(
-            f"The search for the most probable outcome ran out of its budget in {count:,} rows "
-            f"(counting from 0: {listing(rows[:8])}). They have the best outcome that it found.",
+            f"The search for the most probable outcome ran out of its budget in {len(rows):,} rows "
+            f"(counting from 0: {listing(rows)}). They have the best outcome that it found.",
             ConvergenceWarning,
         )
 
@@ -85,31 +82,40 @@ def _slopes(chunk: Chunk, column: int) -> np.ndarray:
     return np.asarray(np.einsum("nr,nrc->nc", delta, p * log_slope))
 
 
-def _effects(predictor: int, chunk: Chunk) -> tuple[float, np.ndarray]:
-    """Return Σw and the weighted sums (contrasts, C) of a predictor's effect on the marginals.
+def _effects(predictor: int, chunk: Chunk) -> np.ndarray:
+    """Return the weighted sums (contrasts, C) of a predictor's effect on the marginals.
 
     For a number that is the derivative; for a category, each level against the first.
     """
     encoding = chunk.fitted.encoding
     variable, columns = encoding.predictors[predictor], np.flatnonzero(encoding.group == predictor)
     if variable.kind != "category":
-        return chunk.weight.sum(), (chunk.weight @ _slopes(chunk, columns[0]))[None]
+        return np.asarray(chunk.weight @ _slopes(chunk, columns[0]))[None]
     x = chunk.x.tolil() if scipy.sparse.issparse(chunk.x) else chunk.x.copy()
     sums = []
     for code in range(variable.indicated.stop):
         x[:, columns] = np.array(variable.indicated) == code
         sums.append(chunk.weight @ chunk.fitted.mixture.at(x).marginals())
-    return chunk.weight.sum(), np.array(sums)[1:] - sums[0]
+    return np.asarray(np.array(sums)[1:] - sums[0])
 
 
-def average_effects(fitted: Fitted, data: Input, predictor: Any, where: Where) -> np.ndarray:
-    """Return a tidy table of a predictor's mean effect on each level's probability."""
-    index = index_of(predictor, fitted.encoding.predictor_names, "predictor")
-    weights, sums = zip(*scan(fitted, data, partial(_effects, index), where, weighted=True), strict=True)
+def _all_effects(predictors: Sequence[int], chunk: Chunk) -> tuple[float, np.ndarray]:
+    return chunk.weight.sum(), np.concatenate([_effects(index, chunk) for index in predictors])
+
+
+def average_effects(fitted: Fitted, data: Input, predictors: Any, where: Where) -> np.ndarray:
+    """Return a tidy table of predictors' mean effects on each level's probability."""
+    indices = _indices(predictors, fitted.encoding.predictor_names, "predictor")
+    weights, sums = zip(
+        *scan(fitted, data, partial(_all_effects, indices), where, weighted=True), strict=True
+    )
     means, levels = np.sum(sums, axis=0) / sum(weights), level_names(fitted)
+    contrasts = [
+        name for index in indices for name in _contrasts(fitted.encoding.predictors[index])
+    ]
     rows = [
         (contrast, *level, effect)
-        for contrast, effects in zip(_contrasts(fitted.encoding.predictors[index]), means, strict=True)
+        for contrast, effects in zip(contrasts, means, strict=True)
         for level, effect in zip(levels, effects, strict=True)
     ]
     return np.array(rows, [("predictor", "O"), ("response", "O"), ("level", "O"), ("effect", "f8")])

@@ -42,11 +42,20 @@ def _sums(chunk: Chunk) -> np.ndarray:
     n_wrong = (observed & (most_probable(chunk.distribution).codes[:, 0] != y)).sum(axis=1)
     answered = observed.any(axis=1)
     log_likelihood = chunk.distribution.log_likelihood(y)
-    terms = [np.ones(len(y)), log_likelihood, answered, answered & (n_wrong == 0), observed.sum(axis=1), n_wrong]
+    terms = [
+        np.ones(len(y)),
+        log_likelihood,
+        answered,
+        answered & (n_wrong == 0),
+        observed.sum(axis=1),
+        n_wrong,
+    ]
     return np.append(len(y), np.array(terms) @ chunk.weight)
 
 
-def score(fitted: Fitted, data: Input, where: Where | None, watch: Watcher = lambda _: None) -> Scores:
+def score(
+    fitted: Fitted, data: Input, where: Where | None, watch: Watcher = lambda _: None
+) -> Scores:
     totals = np.sum(list(scan(fitted, data, _sums, where, weighted=True, watch=watch)), axis=0)
     n_rows, weight, log_likelihood, answered, right, observed, wrong = totals.tolist()
     return Scores(

@@ -31,7 +31,7 @@ class Section:
     text_columns: Sequence[int] = ()
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
@@ -39,14 +39,21 @@ def as_text(sections: Sequence[Section], width: int = 100) -> str:
     console = Console(file=io.StringIO(), width=width, force_jupyter=False, color_system=None)
     blocks = []
     for section in sections:
-        lines = [textwrap.fill(_printable(line), width) for line in section.lines]
+        lines = [textwrap.fill(printable(line), width) for line in section.lines]
         if section.rows:
-            table = Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+            table = Table(
+                box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
+            )
             for k, title in enumerate(section.header):
                 text = k in section.text_columns
-                table.add_column(Text(title), justify="left" if text else "right", no_wrap=not text, overflow="fold")
+                table.add_column(
+                    Text(title),
+                    justify="left" if text else "right",
+                    no_wrap=not text,
+                    overflow="fold",
+                )
             for row in section.rows:
-                table.add_row(*(Text(_printable(cell)) for cell in row))
+                table.add_row(*(Text(printable(cell)) for cell in row))
             with console.capture() as captured:
                 console.print(table)
             lines += [line.rstrip() for line in captured.get().splitlines()]
@@ -58,7 +65,11 @@ def as_html(sections: Sequence[Section]) -> str:
     def row(cells: Sequence[str], tag: str, text_columns: Sequence[int]) -> str:
         sides = ("left" if k in text_columns else "right" for k in range(len(cells)))
         pairs = zip(sides, map(html.escape, cells), strict=True)
-        return "<tr>" + "".join(f'<{tag} style="text-align:{s}">{c}</{tag}>' for s, c in pairs) + "</tr>"
+        return (
+            "<tr>"
+            + "".join(f'<{tag} style="text-align:{s}">{c}</{tag}>' for s, c in pairs)
+            + "</tr>"
+        )
 
     parts = []
     for section in sections:
@@ -91,8 +102,12 @@ def _overview(fitted: Fitted) -> Section:
         f"{ending} after {len(record.history)} iterations (KKT residual {record.kkt:.1e})",
     ]
     if rank > 1 and settings["n_init"] > 1:
-        reached = f"{record.n_best_starts} of {settings['n_init']} raced starts reached this optimum"
-        lines.append(reached if record.n_best_starts else f"{reached}; it came from improving on them")
+        reached = (
+            f"{record.n_best_starts} of {settings['n_init']} raced starts reached this optimum"
+        )
+        lines.append(
+            reached if record.n_best_starts else f"{reached}; it came from improving on them"
+        )
     return Section(lines)
 
 
@@ -137,31 +152,55 @@ def _profiles(fitted: Fitted) -> Section:
     rows = [[*names[c], *(f"{p:.2f}" for p in table[:, c])] for c in shown]
     cut = len(shown) < len(levels) or len(table) < fitted.mixture.effective_rank
     title = "Probabilities in each component, at the predictors' mean" + " (the first ones)" * cut
-    return Section([title], ["response", "level", *map(str, range(1, len(table) + 1))], rows, [0, 1])
+    return Section(
+        [title], ["response", "level", *map(str, range(1, len(table) + 1))], rows, [0, 1]
+    )
 
 
 def model_summary(fitted: Fitted) -> list[Section]:
     return [_overview(fitted), _components(fitted), _profiles(fitted)]
 
 
+def scores(results: np.ndarray) -> np.ndarray:
+    """Return what a sweep minimized; infinity where a fit failed."""
+    validated = np.isfinite(results["validation_loss"]).any()
+    return np.asarray(np.nan_to_num(results["validation_loss" if validated else "bic"], nan=np.inf))
+
+
 def sweep_summary(results: np.ndarray, judged_by: str) -> Section:
     """Show each rank's best point, and the chosen one."""
-    validated, gated = (np.isfinite(results[name]).any() for name in ("validation_loss", "gate_lam"))
-    scores = np.nan_to_num(results["validation_loss" if validated else "bic"], nan=np.inf)
-    ranks = results["rank"]
-    best = {int(np.flatnonzero(ranks == r)[scores[ranks == r].argmin()]) for r in np.unique(ranks)}
-    baseline = scores[ranks == 1].min(initial=np.inf)
+    validated, gated = (
+        np.isfinite(results[name]).any() for name in ("validation_loss", "gate_lam")
+    )
+    losses, ranks = scores(results), results["rank"]
+    best = {int(np.flatnonzero(ranks == r)[losses[ranks == r].argmin()]) for r in np.unique(ranks)}
+    baseline = losses[ranks == 1].min(initial=np.inf)
     rows = []
     for k in sorted(best | set(np.flatnonzero(results["chosen"]).tolist())):
         row = results[k]
         cells = [str(row["rank"]), f"{row['lam']:.4g}", *[f"{row['gate_lam']:.4g}"] * int(gated)]
-        cells.append(f"{2 * scores[k]:.3f} ± {2 * row['validation_se']:.3f}" if validated else f"{scores[k]:,.1f}")
-        cells.append(f"{scores[k] / baseline:.3f}" if 0 < baseline < np.inf else "")
+        cells.append(
+            f"{2 * losses[k]:.3f} ± {2 * row['validation_se']:.3f}"
+            if validated
+            else f"{losses[k]:,.1f}"
+        )
+        cells.append(f"{losses[k] / baseline:.3f}" if 0 < baseline < np.inf else "")
         cells += [f"{row['effective_rank']:.3g}", f"{row['n_selected']:.0f}"]
         rows.append([*cells, "<- chosen" if row["chosen"] else "failed" if row["error"] else ""])
     score = "held-out deviance a row" if validated else "BIC"
-    header = ["rank", "lam", *["gate_lam"] * int(gated), score, "to rank 1", "effective rank", "predictors", ""]
-    title = f"Each rank's best of {len(results)} points" + (judged_by and f", judged by {judged_by}")
+    header = [
+        "rank",
+        "lam",
+        *["gate_lam"] * int(gated),
+        score,
+        "to rank 1",
+        "effective rank",
+        "predictors",
+        "",
+    ]
+    title = f"Each rank's best of {len(results)} points" + (
+        judged_by and f", judged by {judged_by}"
+    )
     return Section([title], header, rows, [len(header) - 1])
 
 
@@ -177,7 +216,9 @@ def coefficients(fitted: Fitted) -> np.ndarray:
         names = [*names, ("(gate)", "")]
     j, r, c = np.nonzero(values)
     texts = [(name, "O") for name in ("predictor", "response", "level")]
-    table = np.empty(len(j), [("component", "i8"), *texts, ("coefficient", "f8"), ("standardized", "f8")])
+    table = np.empty(
+        len(j), [("component", "i8"), *texts, ("coefficient", "f8"), ("standardized", "f8")]
+    )
     table["component"], table["predictor"] = r + 1, np.array(terms, object)[used[j]]
     table["response"], table["level"] = np.array(names, object)[c].T
     table["coefficient"] = values[j, r, c]

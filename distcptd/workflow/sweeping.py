@@ -1,11 +1,10 @@
 """A whole sweep: load once, walk the paths, choose, and refit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from distcptd.data.encoding import Encoding, Variable
 from distcptd.engine import intake
 from distcptd.engine.backends import Backend, LocalBackend, fits_a_worker, open_crew
 from distcptd.engine.plans import Job, Plan, Pool, Shards, carry_out
@@ -26,9 +25,6 @@ from distcptd.workflow.fitted import Fitted
 from distcptd.workflow.fitting import Spec
 from distcptd.workflow.inputs import Input
 
-# Opens the validation set, given the columns that it must have.
-Validation = Callable[[Encoding], Input]
-
 
 @dataclass(frozen=True)
 class Swept:
@@ -43,14 +39,10 @@ def uses_pool(backend: Backend, n_cells: float) -> bool:
     return not isinstance(backend, LocalBackend) and fits_a_worker(n_cells, backend.memory)
 
 
-def _check_validation(data: Input, grid: Grid, validation: Validation | None) -> None:
-    """Refuse a validation set with other columns before anything is read."""
+def _check_judge(data: Input, grid: Grid, validation: Input | None) -> None:
     if validation is not None:
         if grid.cv is not None or data.roles.groups:
             raise InputError("Give either a validation set, or cv and groups, not both.")
-        responses = tuple(Variable(name, "category") for name in data.roles.responses)
-        predictors = tuple(Variable(name, "number") for name in data.roles.predictors)
-        validation(Encoding(responses, predictors))
     elif grid.cv == "bic" and data.roles.groups:
         raise InputError("groups has no effect with cv='bic', which holds out no rows.")
     elif data.source.is_counted:
@@ -109,10 +101,10 @@ def _judge(cv: int | float | None, validated: bool, groups: str | None) -> str:
     return f"{split}, grouped by {groups}" if groups else split
 
 
-def sweep(data: Input, spec: Spec, grid: Grid, validation: Validation | None = None) -> Swept:
+def sweep(data: Input, spec: Spec, grid: Grid, validation: Input | None = None) -> Swept:
     if grid.gate_lams is not None:
         replace(spec.settings, gate_lam=grid.gate_lams[0])  # refuses it without gating
-    _check_validation(data, grid, validation)
+    _check_judge(data, grid, validation)
     identity = {name: list(v) if isinstance(v, tuple) else v for name, v in asdict(grid).items()}
     spec, checkpoint = spec.opened(data, {"job": "sweep", **identity})
     where, n_cells, validated = data.placed(spec.where), data.source.n_cells, validation is not None
@@ -130,9 +122,8 @@ def sweep(data: Input, spec: Spec, grid: Grid, validation: Validation | None = N
             splitter = folds.ByPosition(cv, spec.settings.seed)
         design, layout = fitting.load(crew, table, spec, splitter)
         if validation is not None:
-            held = validation(table.encoding)
-            selection = held.roles.selection
-            design = intake.load_validation(crew, held.source, selection, table.encoding, design, layout)
+            source, selection = validation.source, validation.roles.selection
+            design = intake.load_validation(crew, source, selection, table.encoding, design, layout)
         fitting.require_same_data(crew, table, design, checkpoint)
         shards = Shards(crew, design.n_rows)
         whole = shards.run(describe(design, spec.settings, Rows()))

@@ -1,0 +1,6 @@
+"""``python -m distcptd``."""
+
+from distcptd.cli import main
+
+if __name__ == "__main__":
+    main()

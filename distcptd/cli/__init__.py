@@ -1,0 +1,74 @@
+"""The command line. Its modules import the numerical ones only when a command runs."""
+
+import os
+import signal
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from distcptd import __version__
+from distcptd.cli import applying, fitting, looking
+from distcptd.cli.options import grouped
+from distcptd.errors import ClusterError, InputError
+
+__all__ = ["main"]
+
+_app = typer.Typer(
+    help="Regression for many categorical outcomes at once, on data of any size.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for _command in (
+    looking.inspect,
+    fitting.fit,
+    fitting.sweep,
+    looking.show,
+    applying.predict,
+    applying.score,
+    applying.bootstrap,
+    looking.report,
+    fitting.simulate,
+):
+    _app.command()(grouped(_command))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"distcptd {__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _common(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def _print_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Exit with 2 for a user's mistake, and with 1 if the cluster or the machine fails."""
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    warnings.showwarning = _print_warning
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        _app(prog_name="distcptd")
+    except (InputError, ClusterError, MemoryError) as error:
+        text = f"Out of memory. {error}" if isinstance(error, MemoryError) else error
+        print(f"Error: {text}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

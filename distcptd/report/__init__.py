@@ -1,0 +1,30 @@
+"""Plots, and the HTML report that gathers them. They need matplotlib."""
+
+import importlib.util
+
+from distcptd.errors import InputError
+
+if importlib.util.find_spec("matplotlib") is None:
+    raise InputError("Plots need the plots extra, or pip install matplotlib.")
+
+from distcptd.report.page import write_report
+from distcptd.report.plots import (
+    plot_association,
+    plot_calibration,
+    plot_convergence,
+    plot_delta_path,
+    plot_predictors,
+    plot_profiles,
+    plot_validation,
+)
+
+__all__ = [
+    "plot_association",
+    "plot_calibration",
+    "plot_convergence",
+    "plot_delta_path",
+    "plot_predictors",
+    "plot_profiles",
+    "plot_validation",
+    "write_report",
+]

@@ -1,0 +1,225 @@
+"""Each plot draws on the axes given, or on new ones, and returns them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, NullFormatter
+
+from distcptd.errors import InputError
+from distcptd.estimators.predictions import Predictions
+from distcptd.workflow import summary
+from distcptd.workflow.diagnosing import Diagnosis, diagnose
+
+_LONGEST_LABEL = 36
+_MOST_NUMBERED_COLUMNS = 12
+
+
+def _axes(ax: Axes | None, n_lines: int = 0) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(7, height_for(n_lines)), layout="constrained")[1]
+
+
+def height_for(n_lines: int) -> float:
+    """Return the inches in which a plot with this many labelled lines is legible."""
+    return max(3.6, 1.2 + 0.17 * n_lines)
+
+
+def _label(axis: Any, names: Sequence[str], **style: Any) -> None:
+    """Names from the data are text, whatever they look like."""
+    shown = map(summary.printable, names)
+    half = _LONGEST_LABEL // 2
+    short = [n if len(n) <= _LONGEST_LABEL else f"{n[: half - 1]}…{n[-half:]}" for n in shown]
+    axis.set_ticks(np.arange(len(names)) + 0.5, short, parse_math=False, fontsize=8, **style)
+    axis.set_tick_params(length=0)
+
+
+def _heatmap(ax: Axes, table: np.ndarray, rows: Sequence[str], meaning: str, top: float) -> None:
+    mesh = ax.pcolormesh(table, cmap="Blues", vmin=0, vmax=top, edgecolors="white", linewidth=0.3)
+    ax.set_ylim(len(table), 0)
+    ax.spines[:].set_visible(False)
+    _label(ax.yaxis, rows)
+    ax.figure.colorbar(mesh, ax=ax, label=meaning, shrink=min(1, 18 / len(table)), anchor=(0, 1))
+
+
+def _component_heatmap(
+    ax: Axes,
+    table: np.ndarray,
+    rows: Sequence[str],
+    columns: Sequence[str],
+    meaning: str,
+    top: float,
+) -> None:
+    _heatmap(ax, np.where(table > 0, table, np.nan), rows, meaning, top)
+    few = len(columns) <= _MOST_NUMBERED_COLUMNS
+    step = -(-len(columns) // 25)
+    thinned = [
+        c.split("\n")[0] * ((len(columns) - 1 - k) % step == 0) for k, c in enumerate(columns)
+    ]
+    _label(ax.xaxis, thinned)
+    ax.xaxis.set_ticklabels(columns if few else thinned)
+    ax.xaxis.tick_top()
+    ax.xaxis.set_tick_params(length=0)
+    ax.xaxis.set_label_position("top")
+    ax.set_xlabel("component")
+    for (i, j), value in np.ndenumerate(table if few else np.empty((0, 0))):
+        colour = "white" if value > 0.6 * top else "black"
+        text = f"{value:.2f}" if value else ""
+        ax.text(j + 0.5, i + 0.55, text, ha="center", va="center", fontsize=7, color=colour)
+
+
+def _components(model: Predictions) -> list[str]:
+    return [f"{r}\nδ {d:.2f}" for r, d in enumerate(model.delta_[: model.effective_rank_], 1)]
+
+
+def plot_profiles(model: Predictions, ax: Axes | None = None, *, most: int = 200) -> Axes:
+    """Show each component's response probabilities at the predictors' mean, for ``most`` levels."""
+    fitted = model._model
+    levels, names = summary.telling_levels(fitted)[:most], summary.level_names(fitted)
+    ax, table = _axes(ax, len(levels)), summary.profiles(fitted)[:, levels].T
+    _component_heatmap(
+        ax, table, [" = ".join(names[c]) for c in levels], _components(model), "probability", 1
+    )
+    return ax
+
+
+def plot_predictors(model: Predictions, ax: Axes | None = None, *, most: int = 40) -> Axes:
+    """Show the size of the ``most`` strongest predictors' standardized coefficients."""
+    fitted, columns = model._model, _components(model)
+    sizes = fitted.effect_sizes()[:, : model.effective_rank_]
+    if fitted.mixture.gate is not None:
+        sizes, columns = np.column_stack([sizes, fitted.gate_sizes()]), [*columns, "gate"]
+    order = np.argsort(-np.linalg.norm(sizes, axis=1), kind="stable")[
+        : min(most, len(fitted.selected))
+    ]
+    ax = _axes(ax, len(order))
+    if not len(order):
+        ax.set_axis_off()
+        ax.text(0.5, 0.5, "No predictor is selected.", ha="center")
+        return ax
+    names = [fitted.encoding.predictor_names[k] for k in order]
+    _component_heatmap(
+        ax, sizes[order], names, columns, "norm of standardized coefficients", sizes.max()
+    )
+    return ax
+
+
+def _results(search: Any) -> np.ndarray:
+    results = search if isinstance(search, np.ndarray) else getattr(search, "results_", None)
+    if results is None:
+        raise InputError("This plot needs a fitted CPTDClassifierCV, or its results_.")
+    return np.asarray(results[results["error"] == ""])
+
+
+def _path(results: np.ndarray, rank: int) -> np.ndarray:
+    """Return a rank's rows by falling ``lam``; of several values for the gate, the best."""
+    rows = results[results["rank"] == rank]
+    rows = rows[np.lexsort((summary.scores(rows), -rows["lam"]))]
+    return np.asarray(rows[np.diff(rows["lam"], prepend=np.inf) != 0])
+
+
+def _lam_axis(ax: Axes, lams: np.ndarray) -> None:
+    least = lams[lams > 0].min(initial=1.0)
+    ax.set_xscale("log") if lams.all() else ax.set_xscale("symlog", linthresh=least)
+    ticks = np.unique(lams)[:: -(-len(np.unique(lams)) // 7)]
+    ax.set_xticks(ticks, [f"{tick:.2g}" for tick in ticks])
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.tick_params(axis="x", which="minor", length=0)
+    ax.set_xlabel("lam")
+
+
+def plot_validation(search: Any, ax: Axes | None = None) -> Axes:
+    """Show the validation loss, or BIC, along each rank's path."""
+    results, ax = _results(search), _axes(ax)
+    ranks = np.unique(results["rank"])
+    for rank, colour in zip(
+        ranks, matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(ranks))), strict=True
+    ):
+        path = _path(results, rank)
+        score, error = summary.scores(path), np.nan_to_num(path["validation_se"])
+        ax.plot(path["lam"], score, ".-", color=colour, label=f"rank {rank}")
+        ax.fill_between(path["lam"], score - error, score + error, color=colour, alpha=0.12, lw=0)
+    chosen = results[results["chosen"]]
+    ax.plot(
+        chosen["lam"], summary.scores(chosen), "*", color="crimson", markersize=13, label="chosen"
+    )
+    _lam_axis(ax, results["lam"])
+    validated = np.isfinite(results["validation_loss"]).any()
+    ax.set_ylabel("validation loss ± standard error" if validated else "BIC")
+    ax.legend(
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize=8,
+        ncols=1 + len(ranks) // 16,
+    )
+    return ax
+
+
+def plot_delta_path(search: Any, ax: Axes | None = None, *, rank: int | None = None) -> Axes:
+    """Show δ, largest first, along the path of ``rank``: by default the chosen one."""
+    results = _results(search)
+    chosen = results[results["chosen"]][0]
+    path = _path(results, rank or chosen["rank"])
+    if not len(path):
+        raise InputError(f"The sweep did not try rank {rank}.")
+    ax, delta = _axes(ax), np.array([text.split() for text in path["delta"]], float)
+    ax.plot(path["lam"], delta, ".-")
+    ax.axvline(chosen["lam"], color="crimson", linestyle=":")
+    _lam_axis(ax, path["lam"])
+    ax.set(ylabel=f"δ at rank {delta.shape[1]}", ylim=(0, None))
+    return ax
+
+
+def plot_convergence(model: Predictions, ax: Axes | None = None) -> Axes:
+    """Show the KKT residual and the objective's excess over its last value, by iteration."""
+    history, ax = model._model.record.history, _axes(ax)
+    excess = history["objective"] - history["objective"][-1:]
+    for values, label in (
+        (history["kkt"], "KKT residual"),
+        (excess, "objective above its last value"),
+    ):
+        ax.plot(
+            np.arange(1, len(history) + 1), np.where(values > 0, values, np.nan), ".-", label=label
+        )
+    ax.axhline(model.tol, color="grey", linestyle=":", label="tol")
+    ax.set(xlabel="iteration", yscale="log")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False, fontsize=8)
+    return ax
+
+
+def diagnosis_of(model: Predictions, X: Any, Y: Any) -> Diagnosis:
+    return (
+        X
+        if isinstance(X, Diagnosis)
+        else diagnose(model._model, model._input(X, Y, with_y=True), model._where)
+    )
+
+
+def plot_association(model: Predictions, X: Any, Y: Any = None, ax: Axes | None = None) -> Axes:
+    """Show Cramér's V of each pair of responses: observed below the diagonal, fitted above."""
+    found = diagnosis_of(model, X, Y)
+    names = model.response_names_[: len(found.observed)]
+    table = np.where(np.tri(len(names), dtype=bool), found.observed, found.fitted)
+    ax = _axes(ax, len(names) + 6)
+    _heatmap(ax, table, names, "Cramér's V", max(np.nan_to_num(table).max(), 0.1))
+    _label(ax.xaxis, names, rotation=90)
+    ax.set_title("observed (below the diagonal) and fitted (above)", fontsize=9)
+    return ax
+
+
+def plot_calibration(model: Predictions, X: Any, Y: Any = None, ax: Axes | None = None) -> Axes:
+    """Show how often a level occurs, against its predicted probability, over all responses."""
+    found, ax = diagnosis_of(model, X, Y), _axes(ax)
+    ax.plot([0, 1], [0, 1], ":", color="grey")
+    ax.scatter(
+        found.predicted, found.frequency, s=8 + 140 * found.mass / found.mass.max(initial=1e-300)
+    )
+    ax.set(xlabel="predicted probability (area: rows in the bin)", ylabel="observed frequency")
+    return ax

@@ -1,0 +1,122 @@
+"""How a table would be read, and what a fit to it would need."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distcptd.data import schema
+from distcptd.data.encoding import Encoding, Variable
+from distcptd.data.roles import Roles
+from distcptd.data.survey import Profile
+from distcptd.engine import intake
+from distcptd.engine.backends import Where, open_crew
+from distcptd.engine.layout import PARAMETER_COPIES, Layout
+from distcptd.engine.rounds import Watcher
+from distcptd.errors import InputError, byte_size, listing
+from distcptd.workflow.inputs import Input
+from distcptd.workflow.summary import Section
+
+_MOST_SHOWN = 200
+
+
+@dataclass(frozen=True)
+class Column:
+    """``problem`` says why a fit would refuse it."""
+
+    name: str
+    role: str
+    kind: str = ""
+    levels: tuple[object, ...] = ()
+    n_missing: int | None = None
+    problem: str = ""
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """``worker_bytes`` is for the rows, over all workers; ``driver_bytes`` for the solver."""
+
+    n_files: int
+    n_rows: int
+    n_rows_used: int
+    n_encoded_columns: int
+    rank: int
+    worker_bytes: int
+    driver_bytes: int
+    columns: list[Column]
+
+
+def _column(data: Input, name: str, profile: Profile) -> tuple[Column, Variable | None]:
+    roles = data.roles
+    role = "response" if name in roles.responses else "predictor"
+    try:
+        if role == "response":
+            variable = schema.response(name, profile, False)
+        else:
+            variable = schema.predictor(name, profile, name in roles.categorical)
+    except InputError as error:
+        return Column(name, role, n_missing=profile.n_missing, problem=str(error)), None
+    return Column(name, role, variable.kind, variable.levels, profile.n_missing), variable
+
+
+def _others(roles: Roles, names: list[str]) -> Iterator[Column]:
+    return (
+        Column(name, "weight" if name == roles.selection.weight else "not used") for name in names
+    )
+
+
+def inspect(data: Input, rank: int, where: Where, watch: Watcher) -> Inspection:
+    """Read the whole table once. What a fit would refuse is reported, not raised."""
+    roles, where = data.roles, data.placed(where)
+    used = [*roles.responses, *roles.predictors]
+    with open_crew(where.choose(data.source.n_cells), where.n_workers, False, watch) as crew:
+        source, survey = intake.survey(crew, data.source, used, roles.selection)
+    found = {name: _column(data, name, survey.profiles[name]) for name in used}
+    responses, predictors = (
+        tuple(v for name in names if (v := found[name][1]))
+        for names in (roles.responses, roles.predictors)
+    )
+    encoding = Encoding(responses, predictors)
+    p = len(encoding.group)
+    layout = Layout.of(source.n_rows, p, source.sparse, precise=False)
+    sparse_bytes = 1.5 * sum(span.piece.facts.n_bytes for span in source.spans) * source.sparse
+    columns = [column for column, _ in found.values()]
+    return Inspection(
+        n_files=len(source.spans),
+        n_rows=survey.n_rows,
+        n_rows_used=survey.n_kept,
+        n_encoded_columns=p,
+        rank=rank,
+        worker_bytes=int(survey.n_kept * sum(layout.row_bytes(encoding)) + sparse_bytes),
+        driver_bytes=int(8 * PARAMETER_COPIES * (p + 1) * rank * np.sum(encoding.n_levels)),
+        columns=[*columns, *_others(roles, [name for name in source.kinds if name not in found])],
+    )
+
+
+def inspection_summary(found: Inspection) -> list[Section]:
+    def cells(column: Column) -> list[str]:
+        levels = f"{len(column.levels)}: {listing(column.levels, 6)}" if column.levels else ""
+        missing = "" if column.n_missing is None else f"{column.n_missing:,}"
+        return [
+            column.name,
+            column.role,
+            "REFUSED" if column.problem else column.kind,
+            missing,
+            levels,
+        ]
+
+    lines = [
+        f"{found.n_rows:,} rows in {found.n_files:,} file{'s' * (found.n_files > 1)}, of which "
+        f"{found.n_rows_used:,} count; the predictors make {found.n_encoded_columns:,} columns",
+        f"A fit of rank {found.rank} needs about {byte_size(found.worker_bytes)} for the rows, over "
+        f"all workers, and {byte_size(found.driver_bytes)} on the driver",
+    ]
+    table = Section(lines, ["column", "role", "read as", "missing", "levels"], [], [0, 1, 2, 4])
+    sections = [replace(table, rows=list(map(cells, found.columns[:_MOST_SHOWN])))]
+    if len(found.columns) > _MOST_SHOWN:
+        sections.append(
+            Section([f"and {len(found.columns) - _MOST_SHOWN:,} more; --json lists all"])
+        )
+    if problems := [column.problem for column in found.columns if column.problem]:
+        sections.append(Section(problems))
+    return sections
