@@ -3,10 +3,11 @@
 import os
 import re
 import tempfile
+import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, TypeAlias, TypeVar
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
@@ -15,7 +16,10 @@ from distcptd.errors import InputError
 
 Address: TypeAlias = str | os.PathLike[str]
 Options: TypeAlias = Mapping[str, Any] | None
+Result = TypeVar("Result")
 
+_RETRY_SECONDS = (0.2, 1.0, 5.0)
+_LASTING_FAULTS = (ValueError, TypeError, MemoryError, Warning, FileNotFoundError, PermissionError)
 _OBJECT_STORES = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs"}
 _OBJECT_STORES |= {"az": "adlfs", "abfs": "adlfs"}
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|connection|auth|sas", re.IGNORECASE)
@@ -59,6 +63,30 @@ def explained(action: str, address: Address, options: Options) -> Iterator[None]
         raise
     except Exception as error:
         raise InputError(f"Cannot {action} {shown(address)}: {cause(error, options)}.") from None
+
+
+def pauses(filesystem: Any) -> Iterator[float]:
+    """Yield the seconds to wait before each new try. A local fault does not pass."""
+    return iter(() if filesystem is None or is_local(filesystem) else _RETRY_SECONDS)
+
+
+def wait_to_retry(error: Exception, remaining: Iterator[float]) -> bool:
+    """Wait and return True if ``error`` may pass and tries remain."""
+    lasting = isinstance(error, _LASTING_FAULTS) or "Credentials" in type(error).__name__
+    if lasting or (pause := next(remaining, None)) is None:
+        return False
+    time.sleep(pause)
+    return True
+
+
+def retried(filesystem: Any, operation: Callable[[], Result]) -> Result:
+    remaining = pauses(filesystem)
+    while True:
+        try:
+            return operation()
+        except Exception as error:
+            if not wait_to_retry(error, remaining):
+                raise
 
 
 def locate(address: Address, options: Options) -> tuple[Any, str]:
@@ -137,7 +165,8 @@ def _replacing_remote(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
         stream.flush()
         protocols = filesystem.protocol
         if _OBJECT_STORES.keys() & ({protocols} if isinstance(protocols, str) else set(protocols)):
-            filesystem.put_file(stream.name, path)  # an object appears whole or not at all
+            # An object appears whole or not at all.
+            retried(filesystem, lambda: filesystem.put_file(stream.name, path))
         else:
             temporary = _temporary(path)
             filesystem.put_file(stream.name, temporary)
@@ -164,7 +193,7 @@ def replacing(address: Address, options: Options = None) -> Iterator[IO[bytes]]:
 def read_bytes(address: Address, options: Options = None) -> bytes:
     filesystem, path = locate(address, options)
     with explained("read", address, options):
-        return bytes(filesystem.cat_file(path))
+        return bytes(retried(filesystem, lambda: filesystem.cat_file(path)))
 
 
 def write_bytes(address: Address, content: bytes, options: Options = None) -> None:

@@ -112,36 +112,46 @@ def _tables_among(paths: list[str], address: str) -> list[str]:
     return tables
 
 
+def _listed(filesystem: Any, path: str, shown: str) -> tuple[str, dict[str, Any]]:
+    """Return the folder that ``path`` starts from, and the details of each file that it names."""
+    filesystem.invalidate_cache()
+    if glob.has_magic(path) and not filesystem.exists(path):
+        root, matches = (
+            re.split(r"[*?\[]", path)[0].rpartition("/")[0],
+            filesystem.glob(path, detail=True),
+        )
+    else:
+        root, matches = path.rstrip("/"), {path: filesystem.info(path)}
+        if matches[path]["type"] != "directory":
+            if not matches[path]["size"]:
+                raise InputError(f"{shown} has no rows: it is empty, or is no regular file.")
+            return root, matches
+    found: dict[str, Any] = {}
+    for match, info in matches.items():
+        if info["type"] == "directory":
+            within = filesystem.find(match, detail=True)
+            visible = [name for name in within if not _is_hidden(name[len(root) + 1 :])]
+            found |= {name: within[name] for name in _tables_among(visible, shown)}
+        elif not _is_hidden(match[len(root) + 1 :]) and not _COMPANION_SUFFIX.search(match):
+            found[match] = info
+    # A listing describes a link itself, and not the file that it leads to.
+    return root, {n: filesystem.info(n) if i.get("islink") else i for n, i in found.items()}
+
+
 def find(address: str, options: storage.Options) -> list[File]:
     """Return the files of a file, folder or glob, in natural order: part-2 before part-10."""
     filesystem, path = storage.locate(address, options)
-    shown = storage.shown(address)
+    shown, files = storage.shown(address), []
     with storage.explained("read", address, options):
-        filesystem.invalidate_cache()
-        if glob.has_magic(path) and not filesystem.exists(path):
-            root = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
-            matches = filesystem.glob(path, detail=True)
-        else:
-            root, matches = path.rstrip("/"), {path: filesystem.info(path)}
-            if matches[path]["type"] != "directory":
-                if (info := matches[path])["size"] == 0:
-                    raise InputError(f"{shown} has no rows: the file is empty.")
-                return [File(filesystem, path, shown, info["size"] or 0, _stamp(info), {})]
-        found: dict[str, Any] = {}
-        for match, info in matches.items():
-            if info["type"] == "directory":
-                within = filesystem.find(match, detail=True)
-                visible = [name for name in within if not _is_hidden(name[len(root) + 1 :])]
-                found |= {name: within[name] for name in _tables_among(visible, shown)}
-            elif not _is_hidden(match[len(root) + 1 :]) and not _COMPANION_SUFFIX.search(match):
-                found[match] = info
-    files = []
+        root, found = storage.retried(filesystem, lambda: _listed(filesystem, path, shown))
     for name in sorted(found, key=_natural_order):
+        full = name if storage.is_local(filesystem) else filesystem.unstrip_protocol(name)
+        label, partition = (
+            shown if name == path else storage.shown(full),
+            _partition(name[len(root) + 1 :]),
+        )
         if size := found[name]["size"]:
-            full = name if storage.is_local(filesystem) else filesystem.unstrip_protocol(name)
-            partition = _partition(name[len(root) + 1 :])
-            stamp = _stamp(found[name])
-            files.append(File(filesystem, name, storage.shown(full), size, stamp, partition))
+            files.append(File(filesystem, name, label, size, _stamp(found[name]), partition))
     if not files:
         raise InputError(f"There are no data files in {shown}.")
     return files

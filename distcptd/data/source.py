@@ -2,7 +2,6 @@
 
 import re
 import sys
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
@@ -22,8 +21,6 @@ from distcptd.data.text import TextPiece
 from distcptd.errors import InputError, suggestion
 
 TO_THE_END = sys.maxsize
-_RETRY_SECONDS = (0.2, 1.0, 5.0)
-_LASTING_FAULTS = (InputError, FileNotFoundError, PermissionError, UnicodeError, pa.ArrowException)
 _ROW_LABEL = re.compile(r"__index_level_\d+__|Unnamed: 0|rownames|row\.names")
 
 
@@ -72,14 +69,15 @@ class Span:
     def check_readable(self) -> None:
         """Refuse a file that this machine cannot see, or sees with other content."""
         try:
-            self._check_file()
+            storage.retried(self.file and self.file.filesystem, self._check_file)
         except Exception as error:
             raise _cannot_read(self.piece.facts.name, error, self.options) from None
 
     def _raw(self, columns: Sequence[str]) -> Iterator[Batch]:
         """Read, going on from the row reached after a passing fault of remote storage."""
         row, name = self.start, self.piece.facts.name
-        for pause in (*_RETRY_SECONDS, None):
+        pauses = storage.pauses(self.file and self.file.filesystem)
+        while True:
             try:
                 self._check_file()
                 start, stop = row - self.skipped, self.stop - self.skipped
@@ -91,10 +89,8 @@ class Span:
             except MemoryError:
                 raise
             except Exception as error:
-                remote = self.file is not None and not self.file.is_local
-                if pause is None or not remote or isinstance(error, _LASTING_FAULTS):
+                if not storage.wait_to_retry(error, pauses):
                     raise _cannot_read(name, error, self.options) from None
-                time.sleep(pause)
         if row < self.stop < TO_THE_END:
             raise InputError(f"{name} ends at row {row:,}, too early: it changed, or is damaged.")
 
@@ -215,21 +211,25 @@ class Source:
                 yield index, replace(span, start=start, stop=min(start + step, span.stop))
 
 
-def _piece(file: files.File, dataset: Dataset) -> Piece:
+def _recognized(file: files.File, dataset: Dataset) -> Piece:
     """Tell a file's format by its content, since suffixes mislead."""
+    with file.open() as stream:
+        magic = stream.read(6)
+    if magic.startswith(b"PAR1") or file.path.lower().endswith(".parquet"):
+        return ParquetPiece.of(file)
+    if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
+        return ArrowPiece.of(file)
+    with file.stream() as stream:
+        head = stream.read(2**16)
+    codec = find_codec(head, dataset.encoding, file.name)
+    if arff.is_arff(codec.start_of(head)) or file.path.lower().endswith(".arff"):
+        return arff.read_arff(file, codec)
+    return TextPiece.of(file, codec, dataset)
+
+
+def _piece(file: files.File, dataset: Dataset) -> Piece:
     try:
-        with file.open() as stream:
-            magic = stream.read(6)
-        if magic.startswith(b"PAR1") or file.path.lower().endswith(".parquet"):
-            return ParquetPiece.of(file)
-        if magic.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
-            return ArrowPiece.of(file)
-        with file.stream() as stream:
-            head = stream.read(2**16)
-        codec = find_codec(head, dataset.encoding, file.name)
-        if arff.is_arff(codec.start_of(head)) or file.path.lower().endswith(".arff"):
-            return arff.read_arff(file, codec)
-        return TextPiece.of(file, codec, dataset)
+        return storage.retried(file.filesystem, lambda: _recognized(file, dataset))
     except Exception as error:
         raise _cannot_read(file.name, error, dataset.storage_options) from None
 

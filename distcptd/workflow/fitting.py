@@ -23,6 +23,7 @@ from distcptd.model.sums import Rows
 from distcptd.solver import fit as solver
 from distcptd.solver.descent import Descent
 from distcptd.solver.problem import Design, Problem, describe
+from distcptd.solver.protocol import Progress
 from distcptd.solver.settings import Settings
 from distcptd.workflow.fitted import Fitted, Record
 from distcptd.workflow.inputs import Input
@@ -115,6 +116,7 @@ def load(
         crew, table, factor, gate_only, is_precise(spec.settings), splitter
     )
     _log.info("Loaded %s rows, %s.", f"{loaded[0].n_rows:,}", crew.cluster.name)
+    crew.watch(Progress("Measuring"))
     return loaded
 
 

@@ -1,0 +1,1 @@
+"""Benchmarks. Every figure is a ratio of medians within one run; see docs/figures.md."""

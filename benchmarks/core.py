@@ -1,0 +1,59 @@
+"""The kernel and the memory of a fit: rank 3, four 4-level responses, 100 predictors."""
+
+import tempfile
+
+import numpy as np
+
+from benchmarks.measuring import actor_peaks, case, floor_pass, medians, megabytes, peak_of, report
+from distcptd import CPTDClassifier, LocalBackend, RayBackend, simulate
+from distcptd.engine.backends import open_crew
+from distcptd.engine.plans import Shards
+from distcptd.model.sums import Pass, Rows
+from distcptd.solver.objective import kernel_logits
+from distcptd.solver.problem import describe
+from distcptd.workflow import fitting, inputs
+
+
+def model(**settings):
+    return CPTDClassifier(rank=3, lam=0.005, random_state=0, **settings)
+
+
+@case
+def dense_pass():
+    X, Y, truth = simulate(1_000_000, rank=3, random_state=0)
+    with model()._spec() as spec, open_crew(LocalBackend(), None, False, spec.watch) as crew:
+        design, _ = fitting.load(crew, fitting.survey(crew, inputs.for_fitting(X, Y), 3), spec)
+        shards = Shards(crew, design.n_rows)
+        problem = shards.run(describe(design, spec.settings, Rows()))
+        params = problem.params(truth._model.mixture).on(np.arange(100))
+        request = Pass(problem.rows, kernel_logits(problem, params), 100)
+        ours, floor = medians(lambda: shards.sums([request]), floor_pass(X, 48), repeats=9)
+    report(
+        "1,000,000 x 100: one dense pass, in floor passes", ours / floor, "<= 1", f"{ours:.3f} s"
+    )
+
+
+@case
+def memory():
+    def measured(n_rows):
+        with tempfile.TemporaryDirectory() as folder:
+            data = simulate(n_rows, rank=3, random_state=0, out=folder, backend="local").X
+            with actor_peaks() as peaks:
+                driver = peak_of(lambda: model(backend=ray, n_workers=2).fit(data))
+        return sum(peaks.values()), driver
+
+    with RayBackend() as ray:
+        (idle, _), (workers, driver), (_, driver_later) = map(measured, (600, 1_000_000, 4_000_000))
+    detail = f"{megabytes(workers - idle)} above {megabytes(idle)}"
+    report(
+        "1,000,000 x 100: workers' peak, in float32 data sizes",
+        (workers - idle) / 4e8,
+        "<= 1.5",
+        detail,
+    )
+    report(
+        "driver's peak at 4,000,000 rows, to that at 1,000,000",
+        driver_later / driver,
+        "<= 1.05",
+        megabytes(driver),
+    )

@@ -1,0 +1,87 @@
+"""python python_peers.py PEER FOLDER N_CORES: run a peer on the arrays in FOLDER.
+
+It leaves ``values`` (coefficients, or a log-likelihood) and ``timing`` there, as raw float64.
+"""
+
+import resource
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+
+def timed(function, repeats=3):
+    times = []
+    while len(times) < repeats and sum(times) < 60:
+        began = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - began)
+    return result, statistics.median(times)
+
+
+def adelie(X, Y, lams, n_cores):
+    import adelie
+
+    n_levels = int(Y.max())
+    x, y = np.asfortranarray((X - X.mean(0)) / X.std(0)), np.eye(n_levels)[Y[:, 0].astype(int) - 1]
+    # Its multinomial loss is divided by the number of levels.
+    options = {"lmda_path": lams / n_levels, "penalty": np.ones(X.shape[1]), "n_threads": n_cores}
+    state, taken = timed(
+        lambda: adelie.grpnet(
+            x, adelie.glm.multinomial(y), early_exit=False, progress_bar=False, **options
+        )
+    )
+    coef = state.betas.toarray().reshape(len(lams), -1, n_levels) / X.std(0)[:, None]
+    intercept = state.intercepts - np.einsum("j,ljc->lc", X.mean(0), coef)
+    return np.concatenate([intercept[:, None], coef], axis=1), taken
+
+
+def stepmix(X, Y, rank, n_cores):
+    from stepmix.stepmix import StepMix
+
+    model = StepMix(int(rank[0]), measurement="categorical", random_state=0, progress_bar=0)
+    _, taken = timed(lambda: model.fit(Y.astype(int) - 1))
+    return [-model.score(Y.astype(int) - 1)], taken
+
+
+def dask_glm(X, Y, _, n_cores):
+    """The faster of two solvers, with the data already on the workers."""
+    import dask.array as da
+    from dask_glm import algorithms
+    from distributed import Client, wait
+
+    X, y, runs = np.column_stack([np.ones(len(X)), X]), Y[:, 0] - 1, []
+    quiet = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": 50}
+    with Client(n_workers=2, threads_per_worker=max(1, n_cores // 2), **quiet) as client:
+
+        def placed(array):
+            parts = np.array_split(array, 8)
+            futures = client.scatter(parts)
+            pairs = zip(futures, parts, strict=True)
+            return da.concatenate(
+                [da.from_delayed(f, p.shape, p.dtype) for f, p in pairs]
+            ).persist()
+
+        x, labels = placed(X), placed(y)
+        wait([x, labels])
+        for solver in (algorithms.lbfgs, algorithms.newton):
+            beta, taken = timed(lambda solver=solver: np.asarray(solver(x, labels)))
+            logit = X @ beta
+            runs.append((float(np.mean(np.logaddexp(0, logit) - y * logit)), taken))
+    loss, taken = min(runs, key=lambda run: run[1])
+    return [loss], taken
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    peer, folder = globals()[sys.argv[1]], Path(sys.argv[2])
+    n_rows = int(np.fromfile(folder / "n_rows")[0])
+    X, Y = (np.fromfile(folder / name).reshape(n_rows, -1) for name in "XY")
+    values, taken = peer(X, Y, np.fromfile(folder / "settings"), int(sys.argv[3]))
+    np.asarray(values, float).tofile(folder / "values")
+    np.array([taken, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss]).tofile(
+        folder / "timing"
+    )

@@ -1,0 +1,29 @@
+"""The waits that a person feels at the command line."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+from benchmarks.measuring import case, medians, report, seconds
+from distcptd import simulate
+
+
+def command(*arguments, **variables):
+    line = [sys.executable, "-m", "distcptd", *arguments]
+    return lambda: subprocess.run(line, check=True, capture_output=True, env=os.environ | variables)
+
+
+@case
+def command_line():
+    with tempfile.TemporaryDirectory() as folder:
+        simulate(300, random_state=0, out=f"{folder}/rows")
+        fit = ("fit", f"{folder}/rows", "--responses", "y*", "--lam", "0.06")
+        first = seconds(command(*fit, NUMBA_CACHE_DIR=f"{folder}/cache"))
+        helping, fitting = medians(
+            command("--help"), command(*fit, NUMBA_CACHE_DIR=f"{folder}/cache"), repeats=5
+        )
+    report("distcptd --help, seconds", helping, "<= 0.5")
+    report(
+        "distcptd fit, 300 x 100, seconds", fitting, "<= 3", f"the first, compiling: {first:.0f} s"
+    )

@@ -1,0 +1,29 @@
+import os
+
+import pytest
+
+from tests import helpers
+from tests.servers import S3Server
+
+# No test may reach a cluster or a cloud of the person who runs it.
+for name in [name for name in os.environ if name.startswith(("AWS_", "RAY_", "DASK_", "FSSPEC_"))]:
+    del os.environ[name]
+os.environ |= {
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_ENDPOINT_URL": "http://127.0.0.1:9",
+    "AWS_CONFIG_FILE": os.devnull,
+    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    "MPLBACKEND": "agg",
+}
+
+
+@pytest.fixture(scope="session")
+def yeast():
+    return helpers.yeast()
+
+
+@pytest.fixture(scope="session")
+def s3():
+    with S3Server() as server:
+        yield server

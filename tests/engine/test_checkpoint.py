@@ -1,0 +1,135 @@
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from distcptd import CPTDClassifierCV, Dataset, InputError
+from distcptd.engine.checkpoint import FORMAT_VERSION, Checkpoint
+from distcptd.solver import fit
+from distcptd.sweep import paths
+from tests.helpers import (
+    YEAST,
+    assert_same_model,
+    command_line,
+    fit_watched,
+    frame_of,
+    once_at,
+    quick,
+    run_json,
+    small,
+)
+from tests.servers import kill_tree, wait_until
+
+pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")
+STORED = Path(__file__).parents[1] / "stored"
+FRAME = frame_of(*small())
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
+def test_a_fit_goes_on_from_where_ctrl_c_stopped_it_and_with_the_seed_that_was_drawn(
+    tmp_path, monkeypatch
+):
+    data, settings = Dataset(FRAME, "y*"), {"n_init": 1, "tol": 1e-8, "random_state": None}
+    with pytest.raises(KeyboardInterrupt):
+        fit_watched(
+            quick(checkpoint=tmp_path / "c", **settings), data, once_at("Fitting", interrupt, 8)
+        )
+    seed = Checkpoint(tmp_path / "c").recalled("seed")
+    whole = quick(**settings | {"random_state": seed}).fit(data)
+    monkeypatch.setattr(fit, "find_start", None)
+    resumed = quick(checkpoint=tmp_path / "c", **settings).fit(data)
+    assert resumed.history_["objective"][0] == pytest.approx(
+        whole.history_["objective"][8], rel=1e-12
+    )
+    assert_same_model(resumed, whole, 1e-5)
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_the_same_command_resumes_a_sweep_whose_driver_was_killed(tmp_path, number):
+    sweep = (
+        "sweep",
+        YEAST,
+        "--responses",
+        "Class*",
+        "--ranks",
+        "1,2",
+        "--cv",
+        2,
+        "--backend",
+        "local",
+    )
+    resumable = (
+        *sweep,
+        "--out",
+        tmp_path / "resumed",
+        "--checkpoint",
+        checkpoint := tmp_path / "c",
+    )
+    driver = subprocess.Popen(
+        command_line(*resumable), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    try:
+        wait_until(checkpoint.exists)
+        driver.send_signal(number)
+        assert driver.wait(60) != 0
+    finally:
+        kill_tree(driver)
+    before = Checkpoint(checkpoint)._outcomes
+    resumed, whole = run_json(*resumable), run_json(*sweep, "--out", tmp_path / "whole")
+    after = Checkpoint(checkpoint)._outcomes
+    assert 0 < len(before) < len(after)
+    assert all(after[key].seconds == outcome.seconds for key, outcome in before.items())
+    tables = [
+        pd.DataFrame(result.pop("results")).drop(columns="seconds") for result in (resumed, whole)
+    ]
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
+    assert resumed == whole
+
+
+def test_a_checkpoint_of_other_settings_or_data_is_refused_and_kept(s3):
+    address, options = f"{s3.bucket()}/run.checkpoint", {"storage_options": s3.options}
+    first = quick(checkpoint=address).fit(Dataset(FRAME, "y*", **options))
+    with pytest.raises(InputError, match=r"lam=0\.02, not 0\.03"):
+        quick(lam=0.03, checkpoint=address).fit(Dataset(FRAME, "y*", **options))
+    other = FRAME.copy()
+    other.loc[17, "x3"] += 0.001
+    with pytest.raises(InputError, match="other data"):
+        quick(checkpoint=address).fit(Dataset(other, "y*", **options))
+    again = quick(checkpoint=address, n_workers=1).fit(Dataset(FRAME, "y*", **options))
+    assert np.array_equal(again.history_, first.history_)
+
+
+def test_a_file_that_is_no_checkpoint_is_never_overwritten(tmp_path):
+    quick().fit(*small()).save(tmp_path / "model.cptd")
+    with pytest.raises(InputError, match="is a distcptd model, not a checkpoint"):
+        quick(checkpoint=tmp_path / "model.cptd").fit(*small())
+
+
+def test_a_source_that_changes_during_the_run_is_refused(tmp_path):
+    FRAME.to_parquet(path := tmp_path / "rows.parquet")
+    with pytest.raises(InputError, match=r"rows\.parquet changed during the run"):
+        fit_watched(
+            quick(), Dataset(path, "y*"), once_at("Loading", lambda: FRAME[::-1].to_parquet(path))
+        )
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.filterwarnings("ignore::distcptd.DataWarning")
+def test_a_stored_checkpoint_of_each_version_resumes_without_a_single_fit(
+    tmp_path, monkeypatch, version
+):
+    path = shutil.copy(STORED / f"sweep-{version}.checkpoint", tmp_path)
+    monkeypatch.setattr(paths, "fit_point", None)
+    search = CPTDClassifierCV([1, 2], 4, cv=2, random_state=0, checkpoint=path)
+    search.fit(Dataset(STORED / "rows.csv", ["pain", "smoker"]))
+    expected = pd.read_csv(STORED / f"results-{version}.csv")
+    np.testing.assert_allclose(
+        search.results_["validation_loss"], expected["validation_loss"], rtol=1e-12
+    )

@@ -1,0 +1,119 @@
+"""The Ray that distcptd starts for a user. Each test is a process of its own."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from tests.helpers import ROOT, YEAST, command_line
+from tests.servers import BIN, is_gone, kill_tree, wait_until
+
+ISOLATED = ROOT / ".ci" / "isolated"
+FIT = f"CPTDClassifier(1, 0.04, smoothing=0, backend='ray', n_workers=2).fit(Dataset({str(YEAST)!r}, 'Class*'))"
+OBSERVER = f"""
+import json, os, subprocess, sys, psutil, ray
+from distcptd import *
+from distcptd.engine.backends import open_crew
+
+before = dict(os.environ)
+with open_crew(RayBackend(), 2, False, lambda _: None) as crew:
+    homes = crew.each(lambda _: (lambda shard: os.path.expanduser("~"),))
+    listening = {{c.laddr.ip for c in psutil.net_connections() if c.status == "LISTEN"}}
+    ask = "import ray._raylet as r, sys; r.GcsClient(sys.argv[1]).internal_kv_keys(b'', None, 5)"
+    environment = os.environ | {{"RAY_py_gcs_connect_timeout_s": "2"}}
+    command = [sys.executable, "-c", ask, ray.get_runtime_context().gcs_address]
+    codes = [
+        subprocess.run(command, env=environment | change, capture_output=True).returncode
+        for change in ({{}}, {{"RAY_AUTH_TOKEN": "wrong"}})
+    ]
+    objective = {FIT}.objective_
+    still_open = ray.is_initialized()
+ip = [line.split() for line in open("/proc/net/snmp") if line.startswith("Ip:")]
+ip6 = dict(line.split() for line in open("/proc/net/snmp6")) if os.path.exists("/proc/net/snmp6") else {{}}
+print(json.dumps({{
+    "homes": homes, "listening": list(listening), "codes": codes, "objective": objective,
+    "open": [still_open, ray.is_initialized()], "left": len(psutil.Process().children(recursive=True)),
+    "unroutable": int(dict(zip(*ip))["OutNoRoutes"]) + int(ip6.get("Ip6OutNoRoutes", 0)),
+    "changed": [name for name in ("HOME", "RAY_AUTH_TOKEN") if os.environ.get(name) != before.get(name)],
+}}))
+"""
+
+
+def isolated(*command, **options):
+    if sys.platform != "linux" or subprocess.run([ISOLATED, "true"]).returncode:
+        pytest.skip("needs Linux network namespaces")
+    return subprocess.run(
+        [ISOLATED, *command], capture_output=True, text=True, timeout=600, **options
+    )
+
+
+def test_it_is_private_and_quiet_and_leaves_nothing_behind(tmp_path):
+    """In a network of loopback alone, the kernel counts every attempt to reach anything else."""
+    result = isolated(sys.executable, "-c", OBSERVER, env=os.environ | {"HOME": str(tmp_path)})
+    assert result.returncode == 0, result.stderr
+    seen = json.loads(result.stdout)
+    assert seen["objective"] == pytest.approx(6.38808633, rel=1e-6)
+    assert seen["unroutable"] == 0
+    assert set(seen["listening"]) <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
+    assert seen["codes"] == [0, 1], "the right token is let in, and a wrong one is not"
+    assert seen["homes"] == [str(tmp_path)] * 2
+    assert list(tmp_path.iterdir()) == []
+    assert (seen["open"], seen["left"], seen["changed"]) == ([True, False], 0, [])
+
+
+@pytest.mark.parametrize("moment", ["Starting workers", "Searching"])
+def test_ctrl_c_leaves_no_process_behind_and_the_old_output_whole(tmp_path, moment):
+    (out := tmp_path / "model.cptd").write_text("old")
+    log, arguments = tmp_path / "log", ("--responses", "Class*", "--rank", 30, "--backend", "ray")
+    with log.open("w") as stream:
+        fit = subprocess.Popen(
+            command_line("fit", YEAST, *arguments, "--out", out),
+            stderr=stream,
+            start_new_session=True,
+        )
+    try:
+        wait_until(lambda: moment in log.read_text())
+        started = wait_until(lambda: psutil.Process(fit.pid).children(recursive=True))
+        os.killpg(fit.pid, signal.SIGINT)  # as a terminal sends it
+        assert fit.wait(120) == 130
+        wait_until(lambda: all(map(is_gone, started)), 10)
+    finally:
+        kill_tree(fit)
+    assert "Traceback" not in log.read_text()
+    assert out.read_text() == "old"
+
+
+@pytest.mark.slow
+def test_it_works_under_uv_run(tmp_path):
+    code = f"import ray; from distcptd import *; print({FIT}.objective_)"
+    command = [
+        BIN / "uv",
+        "run",
+        "--offline",
+        "--no-project",
+        "--no-cache",
+        "--python",
+        sys.executable,
+        "python",
+        "-c",
+        code,
+    ]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert result.stdout.startswith("6.388086"), result.stderr
+
+
+@pytest.mark.slow
+def test_it_works_twice_in_a_notebook(tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("HOME", str(tmp_path))
+    cells = ["from distcptd import *", FIT, FIT.replace("smoothing=0", "verbose=True")]
+    notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
+    nbclient.NotebookClient(notebook, timeout=600).execute()
+    for cell in notebook.cells[1:]:
+        assert "2,417 rows, 14 responses" in cell.outputs[-1]["data"]["text/html"]

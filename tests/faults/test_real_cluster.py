@@ -1,0 +1,142 @@
+"""Clusters of several nodes, started with ``ray start``."""
+
+import io
+import json
+import os
+import shutil
+import subprocess
+
+import pandas as pd
+import pytest
+
+import distcptd
+from distcptd import load, simulate
+from tests.helpers import ROOT, assert_same_model, command_line, run, run_json
+from tests.servers import BIN, SECRET, RayNodes, kill_tree, listens, wait_until
+
+pytestmark = pytest.mark.slow
+SWEEP = ("--responses", "y*", "--ranks", "1,2,3", "--lams", "8", "--cv", "2")
+
+
+@pytest.fixture
+def cluster():
+    with RayNodes() as nodes:
+        yield nodes
+
+
+def test_a_node_that_dies_is_made_up_for_by_the_other(cluster, tmp_path):
+    cluster.head()
+    doomed, _ = cluster.worker(), cluster.worker()
+    simulate(20_000, n_predictors=20, rank=4, random_state=0, out=tmp_path / "rows")
+    fit, log = ("fit", tmp_path / "rows", "--responses", "y*", "--rank", 6), tmp_path / "log"
+    with log.open("w") as stream:
+        command = command_line(*fit, "--address", cluster.address, "--out", tmp_path / "there.cptd")
+        driver = subprocess.Popen(
+            command, env=os.environ | cluster.variables, stdout=stream, stderr=stream
+        )
+    try:
+        wait_until(lambda: "Searching" in log.read_text() or driver.poll() is not None)
+        kill_tree(doomed)
+        assert driver.wait(400) == 0, log.read_text()
+    finally:
+        kill_tree(driver)
+    assert "2 Ray actors" in log.read_text()
+    assert "Replacing the worker" in log.read_text()
+    run_json(*fit, "--out", tmp_path / "here.cptd")
+    assert_same_model(load(tmp_path / "there.cptd"), load(tmp_path / "here.cptd"), 0)
+
+
+def test_a_submitted_sweep_reads_from_s3_and_writes_back(cluster, s3, tmp_path):
+    """This is deploy/submit.sh. The nodes have the credentials; no file or argument does."""
+    cluster.variables |= {
+        "AWS_ACCESS_KEY_ID": "tester",
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_ENDPOINT_URL": s3.options["endpoint_url"],
+    }
+    cluster.head(dashboard=True), cluster.worker(), cluster.worker()
+    wait_until(lambda: listens(cluster.dashboard_port))
+    bucket = s3.bucket()
+    simulate(
+        4000,
+        n_predictors=20,
+        random_state=0,
+        out=f"{bucket}/rows",
+        rows_per_file=1000,
+        storage_options=s3.options,
+    )
+    address = {"RAY_API_SERVER_ADDRESS": f"http://127.0.0.1:{cluster.dashboard_port}"}
+    command = [ROOT / "deploy" / "submit.sh", f"{bucket}/rows", f"{bucket}/out", *SWEEP]
+    job = subprocess.run(
+        command,
+        env=os.environ | cluster.variables | address,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert job.returncode == 0, job.stdout + job.stderr
+    assert "2 Ray actors" in job.stdout
+    assert SECRET not in job.stdout + job.stderr
+    here = run_json(
+        "sweep",
+        f"{bucket}/rows",
+        *SWEEP,
+        "--out",
+        tmp_path,
+        "--storage-options",
+        json.dumps(s3.options),
+    )
+    there = pd.read_csv(
+        io.BytesIO(s3.files.cat(f"{bucket}/out/results.csv")), float_precision="round_trip"
+    )
+    assert there["validation_loss"].tolist() == [row["validation_loss"] for row in here["results"]]
+    assert load(f"{bucket}/out/best.cptd", s3.options).objective_ == here["objective"]
+    stranger = os.environ | cluster.variables | address | {"RAY_AUTH_TOKEN": "wrong"}
+    assert (
+        subprocess.run([BIN / "ray", "job", "list"], env=stranger, capture_output=True).returncode
+        != 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ('__version__ = "0.0.1"', "There is distcptd 0.0.1 on node"),
+        ("import absent_library", "cannot be imported on node"),
+    ],
+)
+def test_a_node_with_another_distcptd_is_named(cluster, tmp_path, change, message):
+    copy = shutil.copytree(os.path.dirname(distcptd.__file__), tmp_path / "site" / "distcptd")
+    with open(copy / "__init__.py", "a") as init:
+        init.write(change)
+    cluster.head(), cluster.worker(variables={"PYTHONPATH": str(copy.parent)}, cwd=tmp_path)
+    simulate(100, random_state=0, out=tmp_path / "rows")
+    result = run(
+        "fit",
+        "rows",
+        "--responses",
+        "y*",
+        "--address",
+        cluster.address,
+        env=os.environ | cluster.variables,
+        cwd=tmp_path,
+    )
+    assert (result.returncode, message in result.stderr) == (1, True), result.stderr
+
+
+def test_a_node_without_the_credentials_is_named(cluster, s3):
+    bucket = s3.bucket()
+    simulate(100, random_state=0, out=f"{bucket}/rows", storage_options=s3.options)
+    cluster.variables["AWS_ENDPOINT_URL"] = s3.options["endpoint_url"]
+    cluster.head(), cluster.worker()
+    keys = {"AWS_ACCESS_KEY_ID": "tester", "AWS_SECRET_ACCESS_KEY": SECRET}
+    result = run(
+        "fit",
+        f"{bucket}/rows",
+        "--responses",
+        "y*",
+        "--address",
+        cluster.address,
+        env=os.environ | cluster.variables | keys,
+    )
+    assert result.returncode == 2
+    assert "Unable to locate credentials. (On node" in result.stderr

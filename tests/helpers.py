@@ -1,0 +1,143 @@
+"""Data for tests, and a plain statement of the model to hold the product against."""
+
+import json
+import subprocess
+import sys
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+from scipy.special import log_softmax, logsumexp
+
+from distcptd import CPTDClassifier, simulate
+from distcptd.workflow import fitting, inputs
+
+ROOT = Path(__file__).parents[1]
+YEAST = ROOT / "examples" / "data" / "yeast.parquet"
+
+
+def yeast():
+    frame = pd.read_parquet(YEAST)
+    return frame.filter(like="Att").to_numpy(), frame.filter(like="Class").to_numpy()
+
+
+def sim300():
+    """The draw from the paper's model on which the authors' R code gave the reference optima."""
+    rng = np.random.default_rng(1)
+    relevant, coef = rng.choice(100, 5, replace=False), rng.standard_normal((5, 2, 4, 4))
+    X = np.empty((300, 100))
+    X[:, 0] = rng.standard_normal(300)
+    for j in range(1, 100):
+        X[:, j] = 0.5 * X[:, j - 1] + 0.75**0.5 * rng.standard_normal(300)
+    component = rng.choice(2, 300, p=[0.5, 0.5])
+    logits = np.einsum("nj,jrmc->nrmc", X[:, relevant], coef)[np.arange(300), component]
+    return X.round(4), (logits + rng.gumbel(size=logits.shape)).argmax(axis=-1)
+
+
+def small(n_rows=400, seed=0, **changes):
+    """Rank 2, with responses of 3, 2 and 3 levels."""
+    settings = {"n_predictors": 6, "n_relevant": 3, "n_responses": 3, "n_levels": 3, "sigma": 2}
+    X, Y, _ = simulate(n_rows, random_state=seed, **settings | changes)
+    Y[:, 1] = Y[:, 1] > 1
+    return X, Y
+
+
+def frame_of(X, Y):
+    columns = {f"x{j}": x for j, x in enumerate(X.T)} | {f"y{m}": y for m, y in enumerate(Y.T)}
+    return pd.DataFrame(columns)
+
+
+def cohort(n_rows=240, seed=0):
+    """A table with numbers, text levels and text responses, none of them missing."""
+    X, Y = small(n_rows, seed, n_predictors=3)
+    return pd.DataFrame(
+        {
+            "age": (50 + 10 * X[:, 0]).round(1),
+            "visits": (5 + 2 * X[:, 1]).round().astype(int),
+            "city": np.array(["Genève", "Malmö", "None"])[np.digitize(X[:, 2], [-0.5, 0.5])],
+            "pain": np.array(["", "mild", "none", "severe"])[Y[:, 0]],
+            "smoker": Y[:, 1],
+        }
+    )
+
+
+def quick(**settings):
+    return CPTDClassifier(**{"rank": 2, "lam": 0.02, "n_init": 2, "random_state": 0} | settings)
+
+
+def assert_same_model(first, second, tolerance=1e-9):
+    np.testing.assert_allclose(first.objective_, second.objective_, rtol=max(tolerance**2, 1e-12))
+    np.testing.assert_allclose(first.coef_, second.coef_, atol=tolerance)
+    np.testing.assert_allclose(first.delta_, second.delta_, atol=tolerance)
+
+
+def plain_log_likelihood(log_delta, intercept, coef, X, codes, n_levels):
+    """``codes`` count from 0, and are -1 where missing. ``log_delta`` is (R,) or (n, R)."""
+    logits = intercept + np.einsum("nj,jrc->nrc", X, coef)
+    joint = np.zeros(logits.shape[:2]) + log_softmax(log_delta, axis=-1)
+    for part, y in zip(np.split(logits, np.cumsum(n_levels)[:-1], axis=2), codes.T, strict=True):
+        joint += log_softmax(part, axis=2)[np.arange(len(X)), :, y] * (y >= 0)[:, None]
+    return logsumexp(joint, axis=1)
+
+
+def codes_of(model, Y):
+    pairs = zip(model.classes_, Y.T, strict=True)
+    return np.column_stack([np.where(y == y, np.searchsorted(c, y), -1) for c, y in pairs])
+
+
+def plain_loss(model, X, Y, weight=None, coef=None):
+    log_delta = np.log(model.delta_)
+    if model.gate_coef_ is not None:
+        log_delta = model.gate_intercept_ + X @ model.gate_coef_
+    coef, n_levels = model.coef_ if coef is None else coef, list(map(len, model.classes_))
+    each = plain_log_likelihood(log_delta, model.intercept_, coef, X, codes_of(model, Y), n_levels)
+    return -np.average(each, weights=weight)
+
+
+def fit_watched(estimator, data, watch):
+    """Fit, calling ``watch`` with each report of progress."""
+    with estimator._spec() as spec:
+        estimator._adopt(fitting.fit(inputs.for_fitting(data), replace(spec, watch=watch)))
+    return estimator
+
+
+def once_at(stage, action, after=0):
+    """Return a watcher that acts at one report of ``stage``; ``.count`` is how many there were."""
+
+    def watch(progress):
+        if progress.stage == stage:
+            watch.count += 1
+            if watch.count == after + 1:
+                action()
+
+    watch.count = 0
+    return watch
+
+
+def shard_actors():
+    """Return the shard actors among the processes that this one started."""
+    found = []
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            if "ShardActor" in " ".join(child.cmdline()):
+                found.append(child)
+    return sorted(found, key=lambda process: process.pid)
+
+
+def command_line(*arguments):
+    return [sys.executable, "-m", "distcptd", *map(str, arguments)]
+
+
+def run(*arguments, **options):
+    return subprocess.run(
+        command_line(*arguments), capture_output=True, text=True, timeout=600, **options
+    )
+
+
+def run_json(*arguments, **options):
+    result = run(*arguments, "--json", **options)
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout)

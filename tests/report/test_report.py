@@ -1,0 +1,96 @@
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from scipy.stats.contingency import association
+
+from distcptd import CPTDClassifierCV, InputError, report, simulate
+from distcptd.report.plots import diagnosis_of
+from distcptd.sweep.results import parse_csv
+from tests.helpers import quick, small
+
+pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")
+HOSTILE = ["<img src=x onerror=alert(1)>", "</svg><script>alert(1)</script>", r"$\frac{a$ & 身長"]
+OVERLAPS = """() => [...document.querySelectorAll('svg')].flatMap(svg => {
+    const boxes = [...svg.querySelectorAll('text')].map(t => [t.textContent, t.getBoundingClientRect()]);
+    const overlap = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 2.5
+        && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 2.5;
+    return boxes.filter(([, a], k) => Math.max(a.height, a.width) < 7
+        || boxes.slice(k + 1).some(([, b]) => overlap(a, b))).map(([text]) => text);
+})"""
+
+
+def test_every_plot_draws_on_the_axes_given_or_on_new_ones():
+    X, Y = small()
+    search = CPTDClassifierCV(
+        [1, 2], [0.1, 0.02, 0], cv=2, n_init=2, gating=True, random_state=0
+    ).fit(X, Y)
+    for name in set(report.__all__) - {"write_report"}:
+        plot, data = (
+            getattr(report, name),
+            (X, Y) * (name in ("plot_association", "plot_calibration")),
+        )
+        ax = Figure().subplots()
+        assert plot(search, *data, ax=ax) is ax
+        assert ax.has_data()
+        assert plot(search, *data).has_data()
+    with pytest.raises(InputError, match="needs a fitted CPTDClassifierCV"):
+        report.plot_validation(search.best_estimator_)
+
+
+def test_the_true_model_mirrors_the_observed_association_and_is_calibrated():
+    X, Y, truth = simulate(30_000, n_predictors=5, sigma=2, random_state=0)
+    found = diagnosis_of(
+        truth, X, np.where(np.arange(30_000)[:, None] % 9 == [1, 2, 9, 9], np.nan, Y)
+    )
+    assert found.observed[2, 3] == pytest.approx(association(pd.crosstab(Y[:, 2], Y[:, 3])))
+    np.testing.assert_allclose(found.fitted, found.observed, atol=0.01)
+    np.testing.assert_allclose(found.frequency, found.predicted, atol=0.02)
+
+
+def test_a_model_without_predictors_or_data_has_a_report_too(tmp_path):
+    report.write_report(quick().fit(np.empty((400, 0)), small()[1]), tmp_path / "r.html")
+    assert "No predictor is selected" in (tmp_path / "r.html").read_text("utf-8")
+
+
+def test_a_stored_table_of_results_is_read_whole():
+    path = Path(__file__).parents[1] / "stored" / "results-1.csv"
+    table, expected = parse_csv(path.read_bytes(), "results.csv"), pd.read_csv(path)
+    for name in ("rank", "lam", "validation_loss", "chosen"):
+        assert table[name].tolist() == pytest.approx(expected[name].tolist())
+
+
+@pytest.mark.slow
+def test_in_a_browser_a_large_report_is_legible_self_contained_and_inert(tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    if not (browser_path := shutil.which("chromium") or shutil.which("chromium-browser")):
+        assert not os.environ.get("CI"), "CI must have Chromium"
+        pytest.skip("needs Chromium")
+    X, Y, _ = simulate(
+        500, n_predictors=1000, n_relevant=60, n_responses=50, n_levels=2, sigma=0.5, random_state=0
+    )
+    X = pd.DataFrame(X, columns=[f"{HOSTILE[j % 3]} {j}" for j in range(1000)])
+    Y = pd.DataFrame(Y, columns=HOSTILE + [f"response {m}" for m in range(47)])
+    search = CPTDClassifierCV([2, 3], [0.2, 0.15], cv=0.2, n_init=2, random_state=0).fit(X, Y)
+    report.write_report(search, path := tmp_path / "report.html", X, Y)
+    requests, dialogs = [], []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=browser_path, args=["--host-resolver-rules=MAP * ~NOTFOUND"]
+        )
+        page = browser.new_page(viewport={"width": 1100, "height": 900})
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("dialog", dialogs.append)
+        page.goto(path.as_uri())
+        assert page.locator("svg").count() == 7
+        assert page.locator("script, img").count() == 0
+        assert set(HOSTILE) <= set(page.locator("svg text").all_text_contents())
+        assert page.evaluate(OVERLAPS) == []
+        assert page.evaluate("document.documentElement.scrollWidth") <= 1100
+    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+    assert dialogs == []
