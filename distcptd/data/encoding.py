@@ -134,7 +134,7 @@ class Encoding:
     @cached_property
     def widths(self) -> np.ndarray:
         """The number of columns of each predictor."""
-        return np.array([len(v.indicated) or 1 for v in self.predictors], np.int64)
+        return np.array([len(v.indicated) if v.levels else 1 for v in self.predictors], np.int64)
 
     @property
     def group(self) -> np.ndarray:

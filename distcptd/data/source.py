@@ -166,12 +166,13 @@ class Source:
         return any(span.piece.facts.sparse for span in self.spans)
 
     @cached_property
-    def kinds(self) -> dict[str, set[Kind]]:
+    def kinds(self) -> dict[str, frozenset[Kind]]:
         """Every column, with each kind that it has in some piece."""
-        kinds: dict[str, set[Kind]] = {}
+        alone = {kind.value: frozenset([kind]) for kind in Kind}
+        kinds: dict[str, frozenset[Kind]] = {}
         for span in self.spans:
             for name, kind in span.kinds.items():
-                kinds.setdefault(name, set()).add(kind)
+                kinds[name] = kinds[name] | {kind} if name in kinds else alone[kind.value]
         return kinds
 
     @property

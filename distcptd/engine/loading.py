@@ -18,6 +18,7 @@ from distcptd.engine.layout import Layout
 from distcptd.engine.shard import Shard
 from distcptd.engine.spill import SpillFile
 from distcptd.model.block import Block, Dense, Sparse, laid_out, tiled
+from distcptd.model.jit import read_only
 
 # A Parquet reader holds a few megabytes for each column, so few are read at a time.
 _BUNDLE_COLUMNS = 12
@@ -247,9 +248,10 @@ def settle(
             x = laid_out(draft.x, size)
         else:
             scaling.rescale(np.asarray(draft.x), len(draft.y), draft.origin - origin, 1 / unit)
-            x = Dense(draft.x)
+            x = Dense(read_only(draft.x) if isinstance(draft.x, np.ndarray) else draft.x)
         weight = tiled((draft.weight / weight_unit).astype(layout.dtype), size)
-        return Block(x, tiled(draft.y, size, -1), weight, draft.position, tiled(draft.fold, size))
+        y, fold = tiled(draft.y, size, -1), tiled(draft.fold, size)
+        return Block(x, read_only(y), read_only(weight), draft.position, fold)
 
     if drafts := shard.drafts.pop(table, None):
         shard.own[table] = list(shard.in_threads(finish, map(drafts.pop, sorted(drafts))))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from sklearn.model_selection import check_cv
 
 from distcptd import defaults, storage
 from distcptd.data.dataset import Dataset
@@ -20,11 +21,15 @@ def _fold_numbers(splitter: Any, X: Any, Y: Any, groups: Any) -> np.ndarray:
     """Turn one of scikit-learn's splitters into each row's fold."""
     if isinstance(X, Dataset):
         raise InputError("With a Dataset, cv must be a number of folds, a fraction or 'bic'.")
-    folds, n_tested = np.full(len(Y), -1), 0
-    for fold, (train, test) in enumerate(splitter.split(X, Y, groups)):
-        folds[test] = fold
-        n_tested += len(test) if len(train) + len(test) == len(Y) else 0
-    if n_tested != len(Y) or (folds < 0).any():
+    n_rows = X.shape[0] if hasattr(X, "shape") else len(X)
+    folds, n_tested = np.full(n_rows, -1), 0
+    try:
+        for fold, (train, test) in enumerate(splitter.split(X, Y, groups)):
+            folds[test] = fold
+            n_tested += len(test) if len(train) + len(test) == n_rows else 0
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(f"cv cannot split these rows: {error}") from None
+    if n_tested != n_rows or (folds < 0).any():
         raise InputError("A splitter given as cv must hold out each row exactly once.")
     return folds
 
@@ -116,8 +121,8 @@ class CPTDClassifierCV(Predictions):
             A value for each row, or a column's name. Rows of one group share a fold.
         """
         Y, cv = y if Y is None else Y, self.cv
-        if hasattr(cv, "split") and not isinstance(cv, str):
-            groups = _fold_numbers(cv, X, Y, groups)
+        if not isinstance(cv, str) and (hasattr(cv, "split") or isinstance(cv, list)):
+            groups = _fold_numbers(check_cv(cv), X, Y, groups)
             cv = int(groups.max()) + 1
         swept = self._sweep(inputs.for_fitting(X, Y, sample_weight, groups), cv, validation)
         self._adopt(swept.best)

@@ -76,10 +76,8 @@ class Dense:
         """Return X'WX for ``columns``."""
         chosen = self.columns(columns, fill)
         chosen *= np.sqrt(weight)[:, None, :]
-        total = np.zeros((len(columns), len(columns)))
-        for tile in chosen:
-            total += tile @ tile.T
-        return total
+        lines = chosen.transpose(1, 0, 2).reshape(len(columns), weight.size)
+        return np.asarray(lines @ lines.T)
 
     def rows(self, rows: np.ndarray) -> np.ndarray:
         """Return the given rows as an (n, p) matrix."""

@@ -49,6 +49,9 @@ def read_only(array: np.ndarray) -> np.ndarray:
     Arrays that came through Ray are read-only, and Numba would compile a kernel anew
     for each mix of writable and read-only arguments.
     """
+    flags = array.flags
+    if flags.c_contiguous and not flags.writeable:
+        return array
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view

@@ -6,6 +6,7 @@ Whoever holds the blocks adds these arrays up and needs to know nothing else.
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -209,15 +210,13 @@ class Pass:
     def size(self) -> int:
         return self.logits.totals_size(max(self.n_gradients, 0))
 
-    def add(self, block: Block, totals: np.ndarray) -> None:
+    @cached_property
+    def _model(self) -> tuple[np.ndarray, ...]:
         model = self.logits
         arrays = (model.n_levels, model.columns, model.coef, model.intercept, model.log_delta)
-        block.x.fused_pass(
-            self.rows.fill_for(block),
-            read_only(block.y),
-            self.rows.weights(block),
-            *map(read_only, arrays),
-            self.rows.factor,
-            self.n_gradients,
-            totals,
-        )
+        return tuple(map(read_only, arrays))
+
+    def add(self, block: Block, totals: np.ndarray) -> None:
+        rows = self.rows
+        fill, y, weight = rows.fill_for(block), read_only(block.y), rows.weights(block)
+        block.x.fused_pass(fill, y, weight, *self._model, rows.factor, self.n_gradients, totals)

@@ -15,6 +15,7 @@ from distcptd.solver.objective import Point
 from distcptd.solver.params import moved
 
 MEMORY = 10
+_LEAST_SHARE = 1e-6
 
 
 class Extrapolation:
@@ -46,12 +47,15 @@ class Extrapolation:
         smooth = (before.norms > 0) & (after.norms > 0)
         step, change = after.params.theta - before.params.theta, after.slope - before.slope
         descent = -before.slope
+        whole = abs(np.vdot(step, descent))
         if not smooth.all():
             for matrix in (step, change, descent):
                 before.penalty.scale(matrix, smooth)
         # Powell's damping: where the objective bends little or the wrong way, as it does near
         # a saddle, let the next step be five times as long rather than learn nothing.
         expected, bend = np.vdot(step, descent), np.vdot(step, change)
+        if abs(expected) <= _LEAST_SHARE * whole:
+            return  # what is left of the step is rounding noise
         if bend < 0.2 * expected and expected > 0:
             mix = 0.8 * expected / (expected - bend)
             change = mix * change + (1 - mix) * descent

@@ -60,6 +60,15 @@ class Params:
         """Return the same model on only the columns that are not zero."""
         return self.on(self.columns[self.theta[1:].any(axis=1)])
 
+    def continued(self, before: "Params", reach: float) -> "Params":
+        """Go on by ``reach`` times the step from ``before``, unless that was a jump."""
+        if before.rank != self.rank:
+            return self
+        step = self.theta - moved(before.theta, before.columns, self.columns)
+        theta = self.theta + reach * step * (self.theta != 0)
+        theta[1:][(theta[1:] * self.theta[1:]).sum(axis=1) <= 0] = 0
+        return Params(self.columns, theta, self.rank) if np.abs(step).max() < 1 else self
+
     def components(self, chosen: np.ndarray) -> "Params":
         """Return the mixture of the ``chosen`` components."""
         return Params.of(self.columns, self.logits[:, chosen], self.gate[:, chosen])

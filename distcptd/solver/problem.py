@@ -101,8 +101,10 @@ class Problem:
         mean, gain = self.mean[columns], self.gain[columns]
         offset = mean - self.centre[columns]
         gram = totals.reshape(len(columns), -1)
-        return np.asarray((gram - np.outer(mean, mean) + np.outer(offset, offset))
-                          * np.outer(gain, gain))  # fmt: skip
+        gram = gram - np.column_stack([mean, offset]) @ np.array([mean, -offset])
+        gram *= gain
+        gram *= gain[:, None]
+        return np.asarray(gram)
 
     def to_stored(self, params: Params) -> Params:
         """Express ``params`` for the stored predictors, which all problems of a design share."""

@@ -19,6 +19,7 @@ MOST_GRAM_COLUMNS = 1500
 # Where a probability is near 0 or 1 so is the curvature, and a Newton step would overshoot.
 _LONGEST_STEP = 3.0
 _LEAST_CURVATURE = 1e-12
+_MOST_DOUBLE_CELLS = 20_000
 
 
 @compiled
@@ -36,11 +37,11 @@ def _update_rows(
 ) -> None:
     """Update the rows of ``theta`` in place, forwards and backwards in turn."""
     width, n_variables = len(curvature), len(bound)
-    change = np.zeros((len(theta) - 1, width))
+    change = np.zeros((width, len(theta) - 1), gram.dtype)
     most_rows = 1
     for g in range(n_variables):
         most_rows = max(most_rows, starts[g + 1] - starts[g])
-    coupling = np.zeros((most_rows, width))
+    coupling = np.zeros((most_rows, width), gram.dtype)
     pull, stiffness = np.empty(most_rows * width), np.empty(most_rows * width)
     first_move = 0.0
     for sweep in range(n_sweeps):
@@ -49,7 +50,7 @@ def _update_rows(
             g = visit if sweep % 2 == 0 else n_variables - 1 - visit
             start, n_rows = starts[g], starts[g + 1] - starts[g]
             for a in range(n_rows if len(gram) else 0):
-                np.dot(gram[start + a - 1], change, coupling[a])
+                np.dot(change, gram[start + a - 1], coupling[a])
             for s in range(len(segments) - 1):
                 low, high = segments[s], segments[s + 1]
                 size, bend = high - low, curvature[low:high]
@@ -63,7 +64,7 @@ def _update_rows(
                 shrink(pull[: n_rows * size], stiffness[: n_rows * size], lasso[g, s])
                 for a in range(n_rows):
                     old, new = theta[start + a, low:high], pull[a * size :]
-                    changes = change[start + a - 1, low:high]
+                    changes = change[low:high, start + a - 1]
                     for k in range(size):
                         step = new[k] - old[k]
                         move += bend[k] * step * step
@@ -93,7 +94,7 @@ def _bounds(gram: np.ndarray, penalty: Penalty) -> np.ndarray:
     starts, stops = penalty.starts[:-1] - 1, penalty.starts[1:] - 1
     if not len(gram):
         return np.where(stops - starts > 1, 2.0, 1.0)
-    bounds = gram[starts, starts]
+    bounds = gram[starts, starts].astype(np.float64)
     for g in np.flatnonzero(stops - starts > 1):
         rows = slice(starts[g], stops[g])
         bounds[g] = np.linalg.eigvalsh(gram[rows, rows])[-1]
@@ -102,7 +103,11 @@ def _bounds(gram: np.ndarray, penalty: Penalty) -> np.ndarray:
 
 @dataclass(frozen=True)
 class QuadraticModel:
-    """What stays fixed while the working set does. ``gram`` is empty if only its diagonal is used."""
+    """What stays fixed while the working set does.
+
+    ``gram`` is empty if only its diagonal is used. It only shapes steps, so where it is large,
+    single precision is enough.
+    """
 
     penalty: Penalty
     gram: np.ndarray
@@ -118,7 +123,8 @@ class QuadraticModel:
         if problem.settings.gating:
             sizes = np.append(sizes, rank)
         if 0 < len(columns) <= MOST_GRAM_COLUMNS:
-            gram = yield from problem.gram(columns)
+            large = len(columns) * (len(columns) + sizes.sum()) > _MOST_DOUBLE_CELLS
+            gram = (yield from problem.gram(columns)).astype(np.float32 if large else np.float64)
             # A sweep costs about what a pass over len(columns) rows does.
             n_sweeps = 2 * int(np.clip(problem.n_rows / (16 * len(columns)), 1, 25))
         else:

@@ -7,7 +7,7 @@ from distcptd.solver.problem import Problem
 
 _LEAST_NEWCOMERS = 32
 # A variable whose gradient is this near its threshold may well enter before the next look.
-_NEAR = 0.8
+_NEAR = 0.9
 
 
 def choose(problem: Problem, point: Point, current: np.ndarray | None) -> tuple[np.ndarray, float]:

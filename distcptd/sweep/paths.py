@@ -11,6 +11,7 @@ import numpy as np
 from distcptd.engine.plans import Job, Plan
 from distcptd.engine.rounds import Watcher
 from distcptd.solver.fit import noise_level
+from distcptd.solver.params import Params
 from distcptd.solver.path import fit_point
 from distcptd.solver.protocol import Progress
 from distcptd.sweep.results import Split, Trial
@@ -28,6 +29,15 @@ def has_turned(walked: Sequence[Trial]) -> bool:
     margin = best.standard_error / 4 if best.standard_error else np.inf
     clearly = len(rises) >= 2 and rises[-2:].all() and walked[-1].score > best.score + margin
     return bool(clearly or (len(rises) >= 4 and rises[-4:].all()))
+
+
+def _warm_start(walked: Sequence[Trial], at: Penalties, split: int) -> Params | None:
+    """Return the last optimum, moved on along the path if the steps so far show where it leads."""
+    optima = [trial.points[split].descent.params for trial in walked[-2:]]
+    if len(optima) < 2:
+        return optima[0] if optima else None
+    earlier, last, new = (lam + (gate or 0) for lam, gate in (*(t.at for t in walked[-2:]), at))
+    return optima[1].continued(optima[0], min((new - last) / (last - earlier), 1.3))
 
 
 @dataclass
@@ -58,14 +68,16 @@ class Paths:
         self.watch(Progress("Sweeping", "", 0, self._total))
         yield [self._rank(rank, gate_lam) for rank in ranks for gate_lam in gate_lams]
 
-    def _trial(self, rank: int, at: Penalties, warm: Trial | None, n_after: int) -> Plan[Trial]:
+    def _trial(
+        self, rank: int, at: Penalties, walked: Sequence[Trial], n_after: int
+    ) -> Plan[Trial]:
         if (rank, at) not in self.trials:
             jobs: list[Job | Plan[None]] = []
             for k, split in enumerate(self.splits):
-                point = warm and warm.outcomes[k].value
                 problem = split.problem.having(rank=rank, lam=at[0], gate_lam=at[1])
-                arguments = (problem, split.held_out, point and point.descent.params)
-                cost = rank * (n_after + (1 if point else _COLD_COST))
+                warm = _warm_start([trial for trial in walked if not trial.error], at, k)
+                arguments = (problem, split.held_out, warm)
+                cost = rank * (n_after + (1 if warm else _COLD_COST))
                 key = f"rank {rank}, lam {at[0]:.9g}, gate {at[1] or 0:.9g}, split {k}"
                 jobs.append(Job(key, fit_point, arguments, cost))
             outcomes = yield jobs
@@ -79,8 +91,7 @@ class Paths:
     def _walk(self, origin: Trial, steps: Sequence[Penalties]) -> Plan[list[Trial]]:
         walked = [origin]
         for k, at in enumerate(steps):
-            warm = next((trial for trial in reversed(walked) if not trial.error), None)
-            walked.append((yield from self._trial(origin.rank, at, warm, len(steps) - k - 1)))
+            walked.append((yield from self._trial(origin.rank, at, walked, len(steps) - k - 1)))
             if self.may_stop and has_turned(walked):
                 self._total -= len(steps) - k - 1
                 break
@@ -88,7 +99,7 @@ class Paths:
 
     def _both_ways(self, origin: Trial, line: Sequence[Penalties]) -> Plan[Trial]:
         """Walk away from ``origin``, which is on ``line``, and return the best trial met."""
-        k = line.index((origin.lam, origin.gate_lam))
+        k = line.index(origin.at)
         up, down = yield [self._walk(origin, line[:k][::-1]), self._walk(origin, line[k + 1 :])]
         best: Trial = min([*up, *down], key=lambda trial: trial.score)
         return best
@@ -99,7 +110,7 @@ class Paths:
         line = [(lam, lam if tied else gate_lam) for lam in self.lams]
         aim = max(noise_level(problem), 1e-300)
         middle = min(line, key=lambda at: abs(np.log(max(at[0], 1e-300) / aim)))
-        origin = yield from self._trial(rank, middle, None, len(line) // 2)
+        origin = yield from self._trial(rank, middle, [], len(line) // 2)
         best = yield from self._both_ways(origin, line)
         if tied and rank > 1:
             self._total += 2 * (len(line) - 1)

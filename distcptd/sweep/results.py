@@ -67,6 +67,10 @@ class Trial:
     outcomes: Sequence[Outcome]
 
     @property
+    def at(self) -> tuple[float, float | None]:
+        return self.lam, self.gate_lam
+
+    @property
     def error(self) -> str:
         errors = (outcome.error for outcome in self.outcomes if outcome.error)
         return next((f"{type(error).__name__}: {error}" for error in errors), "")

@@ -186,22 +186,22 @@ def sweep_summary(results: np.ndarray, judged_by: str) -> Section:
         )
         cells.append(f"{losses[k] / baseline:.3f}" if 0 < baseline < np.inf else "")
         cells += [f"{row['effective_rank']:.3g}", f"{row['n_selected']:.0f}"]
-        rows.append([*cells, "<- chosen" if row["chosen"] else "failed" if row["error"] else ""])
-    score = "held-out deviance a row" if validated else "BIC"
+        rows.append([*cells, "chosen" if row["chosen"] else "failed" if row["error"] else ""])
+    score = "held-out deviance" if validated else "BIC"
     header = [
         "rank",
         "lam",
         *["gate_lam"] * int(gated),
         score,
-        "to rank 1",
-        "effective rank",
+        "vs rank 1",
+        "nonempty",
         "predictors",
         "",
     ]
     title = f"Each rank's best of {len(results)} points" + (
         judged_by and f", judged by {judged_by}"
     )
-    return Section([title], header, rows, [len(header) - 1])
+    return Section([title + " (deviance a row)" * int(validated)], header, rows)
 
 
 def coefficients(fitted: Fitted) -> np.ndarray:

@@ -135,7 +135,7 @@ def test_simulate_sweep_bootstrap_and_report_work_together(distcptd):
         "--out",
         "swept",
     )
-    (marked,) = (line for line in printed.splitlines() if "<- chosen" in line)
+    (marked,) = (line for line in printed.splitlines() if line.endswith("chosen"))
     chosen = pd.read_csv("swept/results.csv").query("chosen")
     assert (
         [int(marked.split()[0])] == chosen["rank"].tolist() == [load("swept/best.cptd").rank] == [2]

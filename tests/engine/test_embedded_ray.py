@@ -51,6 +51,11 @@ def isolated(*command, **options):
     )
 
 
+def hear_ctrl_c():
+    """A test run in the background of a shell has inherited deafness to it."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def test_it_is_private_and_quiet_and_leaves_nothing_behind(tmp_path):
     """In a network of loopback alone, the kernel counts every attempt to reach anything else."""
     result = isolated(sys.executable, "-c", OBSERVER, env=os.environ | {"HOME": str(tmp_path)})
@@ -74,6 +79,7 @@ def test_ctrl_c_leaves_no_process_behind_and_the_old_output_whole(tmp_path, mome
             command_line("fit", YEAST, *arguments, "--out", out),
             stderr=stream,
             start_new_session=True,
+            preexec_fn=hear_ctrl_c,
         )
     try:
         wait_until(lambda: moment in log.read_text())

@@ -15,7 +15,6 @@ from tests.helpers import YEAST, quick, small
 
 BY_DESIGN = {
     "check_estimators_empty_data_messages": "X may have no columns: that is a latent class model",
-    "check_supervised_y_no_nan": "NaN in y is a missing response",
 }
 
 

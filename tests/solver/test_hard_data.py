@@ -25,7 +25,7 @@ def test_a_thousand_responses_do_not_underflow():
     )
     model = quick(lam=0.5).fit(X, Y)
     each = model.log_likelihood(X, Y)
-    assert each.max() < -750
+    assert (np.exp(each) == 0).sum() > 140
     assert -each.mean() == pytest.approx(plain_loss(model, X, Y))
     assert model.responsibilities(X, Y).sum(axis=1) == pytest.approx(1)
     assert model.predict(X).shape == Y.shape

@@ -144,9 +144,11 @@ def test_all_coefficients_are_zero_from_the_largest_useful_lam_on(seed):
 
 
 @pytest.mark.parametrize("penalty", ["global", "local", "entrywise"])
-def test_both_solvers_agree_from_one_start(penalty):
+@pytest.mark.parametrize("rank", [1, 2])
+def test_both_solvers_agree(penalty, rank):
     gram, rowwise = (
-        quick(solver=s, penalty=penalty, n_init=1).fit(*small()) for s in ("gram", "rowwise")
+        CPTDClassifier(rank, 0.02, solver=s, penalty=penalty, random_state=0).fit(*small())
+        for s in ("gram", "rowwise")
     )
     assert gram.objective_ == pytest.approx(rowwise.objective_, rel=1e-6)
 
