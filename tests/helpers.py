@@ -10,12 +10,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+import pytest
 from scipy.special import log_softmax, logsumexp
 
 from distcptd import CPTDClassifier, simulate
 from distcptd.workflow import fitting, inputs
 
 ROOT = Path(__file__).parents[1]
+ISOLATED = ROOT / ".ci" / "isolated"
 YEAST = ROOT / "examples" / "data" / "yeast.parquet"
 
 
@@ -141,3 +143,11 @@ def run_json(*arguments, **options):
     result = run(*arguments, "--json", **options)
     assert result.returncode == 0, result.stderr
     return json.loads(result.stdout)
+
+
+def isolated(*command, **options):
+    if sys.platform != "linux" or subprocess.run([ISOLATED, "true"]).returncode:
+        pytest.skip("needs Linux network namespaces")
+    return subprocess.run(
+        [ISOLATED, *command], capture_output=True, text=True, timeout=1200, **options
+    )

@@ -64,7 +64,8 @@ def _x_batch(X: Any, expected: Sequence[str] | None, by_name: bool) -> tuple[Bat
     width = matrix.shape[1]
     if expected is not None and width != len(expected):
         raise InputError(
-            f"X has {width} features, but CPTDClassifier is expecting {len(expected)} features as input."
+            f"X has {width} features, but CPTDClassifier is expecting {len(expected)} "
+            "features as input."
         )
     names = list(expected or (f"x{k}" for k in range(width)))
     if not memory.is_table(X):

@@ -189,7 +189,8 @@ class Encoding:
         for stray in np.flatnonzero(np.isnan(numbers) & ~values.is_missing(column))[:1]:
             raise InputError(
                 f"Predictor {variable.name!r} must be a {variable.kind}, but "
-                f"{batch.place(int(np.flatnonzero(kept)[stray]))} has {column[stray].as_py()!r:.60}."
+                f"{batch.place(int(np.flatnonzero(kept)[stray]))} "
+                f"has {column[stray].as_py()!r:.60}."
             )
         return numbers
 

@@ -205,7 +205,7 @@ class Source:
         ]
 
     def parts(self, n_rows: int) -> Iterator[tuple[int, Span]]:
-        """Yield spans of at most ``n_rows`` where a piece can be entered anywhere, with its index."""
+        """Yield each piece's index and its spans: of ``n_rows`` if it is seekable, else whole."""
         for index, span in enumerate(self.spans):
             step = n_rows if span.piece.facts.seekable else span.stop
             for start in range(0, span.stop, step):

@@ -56,7 +56,7 @@ class Profile:
 
 @dataclass
 class Survey:
-    """``n_rows`` counts all rows, and ``n_kept`` those of the selection, which the rest describe."""
+    """``n_rows`` counts all rows, and ``n_kept`` the selected ones, which have the profiles."""
 
     n_rows: int = 0
     n_kept: int = 0

@@ -37,8 +37,8 @@ def _plain(values: pa.Array) -> pa.Array:
         return values.cast(pa.string()).cast(pa.float64())  # the direct cast is not the nearest
     if types.is_string_view(kind):
         return values.cast(pa.large_string())
-    if any(is_kind(kind) for is_kind in (types.is_binary, types.is_large_binary,
-                                         types.is_binary_view, types.is_fixed_size_binary)):  # fmt: skip
+    binaries = (pa.binary(), pa.large_binary(), pa.binary_view())
+    if kind in binaries or types.is_fixed_size_binary(kind):
         texts = [v and v.decode(errors="backslashreplace") for v in values.to_pylist()]
         return pa.array([text or None for text in texts], pa.large_string())
     return values

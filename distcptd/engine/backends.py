@@ -155,7 +155,7 @@ class Where:
             checks.whole_number("n_workers", self.n_workers)
 
     def choose(self, n_cells: float, pool_work: float = 0) -> Backend:
-        """``auto`` takes a cluster that is at hand for a large job, and starts one for a long sweep."""
+        """``auto`` uses a cluster at hand for a large job, and starts one for a long sweep."""
         if isinstance(self.backend, Backend):
             return self.backend
         if self.backend != "auto":

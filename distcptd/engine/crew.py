@@ -205,7 +205,7 @@ class Crew:
         return len(self) - len(self._errands)
 
     def send(self, ticket: Any, call: Call) -> None:
-        """Give a call that changes no shard to an idle worker; :meth:`receive` brings the answer."""
+        """Give a call that changes no shard to an idle worker. See :meth:`receive`."""
         index = next(k for k in range(len(self)) if k not in self._errands)
         self._errands[index] = (self._submit(index, call), _Errand(ticket, call))
 

@@ -98,7 +98,7 @@ class Predictions(Base):
         given: Any = None,
         budget: int = NODE_BUDGET,
     ) -> TopOutcomes:
-        """Return each row's ``k`` most probable outcomes, by a search of at most ``budget`` steps."""
+        """Return each row's ``k`` most probable outcomes, searching ``budget`` steps at most."""
         k, budget = checks.whole_number("k", k, most=10_000), checks.whole_number("budget", budget)
         data, view = self._view(X, responses, given)
         search = partial(most_probable, k=k, budget=budget)
@@ -155,8 +155,9 @@ class Predictions(Base):
     def average_effects(self, X: Any, predictors: Any, sample_weight: Any = None) -> np.ndarray:
         """Return the effects of one or more predictors on each level's probability.
 
-        They are averaged over the rows. A number's effect is the derivative, per unit; a category's is each level against the
-        first. The result is a structured array: predictor, response, level, effect.
+        They are averaged over the rows. A number's effect is the derivative, per unit, and a
+        category's is each level against the first. The result is a structured array with the
+        fields predictor, response, level and effect.
         """
         data = self._input(X, None, sample_weight, with_y=False)
         return queries.average_effects(self._model, data, predictors, self._where)

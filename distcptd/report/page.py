@@ -146,7 +146,9 @@ def write_report(
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>distcptd report</title><style>{_STYLE}</style></head><body><h1>distcptd report</h1>"
-        f"{''.join(_sections(model, X, Y, results))}<footer>distcptd {__version__}</footer></body></html>"
+        f"<title>distcptd report</title><style>{_STYLE}</style></head>"
+        "<body><h1>distcptd report</h1>"
+        f"{''.join(_sections(model, X, Y, results))}"
+        f"<footer>distcptd {__version__}</footer></body></html>"
     )
     storage.write_bytes(path, page.encode(), storage_options)

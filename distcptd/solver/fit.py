@@ -73,16 +73,16 @@ def _on_sample(design: Design, settings: Settings, whole: Problem) -> Task[Probl
     return replace(problem, smoothing=whole.smoothing)
 
 
-def _search_sample(whole: Problem, size: int) -> Task[tuple[list[Params], int]]:
+def _search_sample(whole: Problem, size: int, with_moves: bool) -> Task[tuple[list[Params], int]]:
     """Return the optima that the sample cannot rank, for the stored predictors."""
     problem = yield from _on_sample(replace(whole.design, n_rows=size), whole.settings, whole)
-    found = yield from search.search(problem)
+    found = yield from search.search(problem, with_moves)
     bar = found.optima[0].objective + 1 / np.sqrt(problem.effective_rows)
     close = [optimum for optimum in found.optima[:_MOST_CONTENDERS] if optimum.objective <= bar]
     return [problem.to_stored(optimum.params) for optimum in close], found.n_best_starts
 
 
-def find_start(problem: Problem) -> Task[Start]:
+def find_start(problem: Problem, with_moves: bool = True) -> Task[Start]:
     """Return a start near the best optimum that ``n_init`` starts lead to."""
     settings, size = problem.settings, sample_size(problem)
     alone = settings.n_init == 1 and (size is None or settings.solver == "rowwise")
@@ -92,10 +92,12 @@ def find_start(problem: Problem) -> Task[Start]:
         rng = np.random.default_rng(settings.seed)
         return Start(starts.scattered(problem, starts.null(problem), rng), 1)
     if size is None:
-        found = yield from search.search(problem)
+        found = yield from search.search(problem, with_moves)
         return Start(found.optima[0].params, found.n_best_starts)
     light = replace(problem, whole_gram=None)
-    stored, n_best = yield from ask(OnSample(size, settings.seed, _search_sample, (light, size)))
+    stored, n_best = yield from ask(
+        OnSample(size, settings.seed, _search_sample, (light, size, with_moves))
+    )
     field = [problem.from_stored(params) for params in stored]
     if len(field) > 1:
         field = [(yield from search.race(problem, field, 1))[0].params]

@@ -53,6 +53,16 @@ def fit_point(problem: Problem, held_out: Counts | None, warm: Params | None) ->
     return PathPoint(descent, start.n_best_starts, loss, variance)
 
 
+def challenge(problem: Problem, held_out: Counts | None, holder: PathPoint) -> Task[PathPoint]:
+    """Race fresh starts against a point that was reached by warm starts; return the better."""
+    fresh = yield from fit.find_start(problem, with_moves=False)
+    rough = yield from search.roughly(problem, fresh.params)
+    if rough.objective >= holder.descent.objective - search.SAME:
+        return holder
+    point = yield from fit_point(problem, held_out, rough.params)
+    return replace(point, n_best_starts=fresh.n_best_starts)
+
+
 def best_start(problem: Problem, others: Sequence[Params]) -> Task[fit.Start]:
     """Search afresh, and let ``others``, the optima of other rows, compete with the result."""
     fresh = yield from fit.find_start(problem)

@@ -91,7 +91,7 @@ def improve(
     return best
 
 
-def search(problem: Problem) -> Task[Found]:
+def search(problem: Problem, with_moves: bool) -> Task[Found]:
     """Find rough optima of ``problem`` from ``n_init`` starts."""
     settings, rng = problem.settings, np.random.default_rng(problem.settings.seed)
     null = starts.null(problem)
@@ -104,7 +104,7 @@ def search(problem: Problem) -> Task[Found]:
     field = [starts.scattered(problem, bases[k % len(bases)], rng) for k in range(settings.n_init)]
     finalists = yield from race(problem, field, -(-settings.n_init // 3))
     best = finalists[0]
-    if settings.n_init > 1:
+    if settings.n_init > 1 and with_moves:
         # Where most finalists agree, the landscape is plain and one round is check enough.
         agreeing = sum(other.objective <= best.objective + SAME for other in finalists)
         patience = 1 if 2 * agreeing > len(finalists) > 1 else 2

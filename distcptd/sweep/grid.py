@@ -79,9 +79,7 @@ class Grid:
             return None
         cv = self.cv or (5 if n_rows <= _MOST_ROWS_FOR_FOLDS else 0.2)
         if n_rows < (needed := cv if isinstance(cv, int) else round(1 / min(cv, 1 - cv))):
-            raise InputError(
-                f"cv={cv} needs at least {needed} rows, but there are {n_rows} (n_samples={n_rows})."
-            )
+            raise InputError(f"cv={cv} needs at least {needed} rows, but n_samples={n_rows}.")
         return cv
 
 

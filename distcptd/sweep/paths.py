@@ -4,16 +4,18 @@ A path from the largest penalty down would lose components at once and for good.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from distcptd.engine.plans import Job, Plan
-from distcptd.engine.rounds import Watcher
+from distcptd.engine.rounds import Outcome, Watcher
 from distcptd.solver.fit import noise_level
 from distcptd.solver.params import Params
-from distcptd.solver.path import fit_point
+from distcptd.solver.path import challenge, fit_point
 from distcptd.solver.protocol import Progress
+from distcptd.solver.search import SAME
 from distcptd.sweep.results import Split, Trial
 
 Penalties = tuple[float, float | None]  # lam and gate_lam
@@ -38,6 +40,15 @@ def _warm_start(walked: Sequence[Trial], at: Penalties, split: int) -> Params | 
         return optima[0] if optima else None
     earlier, last, new = (lam + (gate or 0) for lam, gate in (*(t.at for t in walked[-2:]), at))
     return optima[1].continued(optima[0], min((new - last) / (last - earlier), 1.3))
+
+
+def _better(earlier: Outcome, later: Outcome) -> Outcome:
+    """Return the outcome of the lower objective, with the cost of both."""
+    first, second = (np.inf if o.error else o.value.descent.objective for o in (earlier, later))
+    kept = later if second < first - SAME else earlier
+    return replace(
+        kept, passes=earlier.passes + later.passes, seconds=earlier.seconds + later.seconds
+    )
 
 
 @dataclass
@@ -68,41 +79,62 @@ class Paths:
         self.watch(Progress("Sweeping", "", 0, self._total))
         yield [self._rank(rank, gate_lam) for rank in ranks for gate_lam in gate_lams]
 
-    def _trial(
-        self, rank: int, at: Penalties, walked: Sequence[Trial], n_after: int
+    def _jobs(
+        self, rank: int, at: Penalties, task: Any, starts: Sequence[Any], stage: str, cost: float
     ) -> Plan[Trial]:
-        if (rank, at) not in self.trials:
-            jobs: list[Job | Plan[None]] = []
-            for k, split in enumerate(self.splits):
-                problem = split.problem.having(rank=rank, lam=at[0], gate_lam=at[1])
-                warm = _warm_start([trial for trial in walked if not trial.error], at, k)
-                arguments = (problem, split.held_out, warm)
-                cost = rank * (n_after + (1 if warm else _COLD_COST))
-                key = f"rank {rank}, lam {at[0]:.9g}, gate {at[1] or 0:.9g}, split {k}"
-                jobs.append(Job(key, fit_point, arguments, cost))
-            outcomes = yield jobs
-            self.trials[rank, at] = Trial(rank, *at, self.splits, outcomes)
+        """Fit a point to each split, and keep what beats an earlier fit of it."""
+        name = f"rank {rank}, lam {at[0]:.9g}, gate {at[1] or 0:.9g}, {stage}, split"
+        jobs: list[Job | Plan[None]] = []
+        for k, (split, start) in enumerate(zip(self.splits, starts, strict=True)):
+            problem = split.problem.having(rank=rank, lam=at[0], gate_lam=at[1])
+            jobs.append(Job(f"{name} {k}", task, (problem, split.held_out, start), rank * cost))
+        outcomes = yield jobs
+        if earlier := self.trials.get((rank, at)):
+            outcomes = list(map(_better, earlier.outcomes, outcomes))
+        self.trials[rank, at] = Trial(rank, *at, self.splits, outcomes)
         self._done += 1
         best = min(self.trials.values(), key=lambda trial: trial.score)
         detail = f"best so far {best.score:.4f}, at rank {best.rank} and lam {best.lam:.3g}"
         self.watch(Progress("Sweeping", detail, self._done, self._total))
         return self.trials[rank, at]
 
-    def _walk(self, origin: Trial, steps: Sequence[Penalties]) -> Plan[list[Trial]]:
+    def _walk(self, origin: Trial, steps: Sequence[Penalties], stage: str) -> Plan[list[Trial]]:
         walked = [origin]
         for k, at in enumerate(steps):
-            walked.append((yield from self._trial(origin.rank, at, walked, len(steps) - k - 1)))
+            sound, n_after = [trial for trial in walked if not trial.error], len(steps) - k - 1
+            starts = [_warm_start(sound, at, split) for split in range(len(self.splits))]
+            cost = n_after + (1 if sound else _COLD_COST)
+            walked.append((yield from self._jobs(origin.rank, at, fit_point, starts, stage, cost)))
             if self.may_stop and has_turned(walked):
-                self._total -= len(steps) - k - 1
+                self._total -= n_after
                 break
         return walked
 
-    def _both_ways(self, origin: Trial, line: Sequence[Penalties]) -> Plan[Trial]:
+    def _both_ways(self, origin: Trial, line: Sequence[Penalties], stage: str) -> Plan[Trial]:
         """Walk away from ``origin``, which is on ``line``, and return the best trial met."""
         k = line.index(origin.at)
-        up, down = yield [self._walk(origin, line[:k][::-1]), self._walk(origin, line[k + 1 :])]
+        self._total += (len(line) - 1) * (stage != "path")
+        up, down = yield [
+            self._walk(origin, steps, stage) for steps in (line[:k][::-1], line[k + 1 :])
+        ]
         best: Trial = min([*up, *down], key=lambda trial: trial.score)
         return best
+
+    def _second_opinion(self, origin: Trial, best: Trial, line: Sequence[Penalties]) -> Plan[Trial]:
+        """A path stays in the basin where it began, though a smaller penalty may open a better one.
+
+        So search again just below the best point, and walk anew if that finds a lower objective.
+        """
+        at = line[min(line.index(best.at) + 1, len(line) - 1)]
+        at = best.at if at == origin.at else at
+        holder = self.trials[best.rank, at]
+        if at == origin.at or holder.error:
+            return best
+        self._total += 1
+        trial = yield from self._jobs(best.rank, at, challenge, holder.points, "check", _COLD_COST)
+        if trial.row["objective"] >= holder.row["objective"]:
+            return best
+        return (yield from self._both_ways(trial, line, "second path"))
 
     def _rank(self, rank: int, gate_lam: float | None) -> Plan[None]:
         problem = self.splits[0].problem.having(rank=rank)
@@ -110,9 +142,13 @@ class Paths:
         line = [(lam, lam if tied else gate_lam) for lam in self.lams]
         aim = max(noise_level(problem), 1e-300)
         middle = min(line, key=lambda at: abs(np.log(max(at[0], 1e-300) / aim)))
-        origin = yield from self._trial(rank, middle, [], len(line) // 2)
-        best = yield from self._both_ways(origin, line)
+        cold, cost = [None] * len(self.splits), _COLD_COST + len(line) // 2
+        origin = yield from self._jobs(rank, middle, fit_point, cold, "path", cost)
+        best = yield from self._both_ways(origin, line, "path")
+        if rank > 1:
+            best = yield from self._second_opinion(origin, best, line)
         if tied and rank > 1:
-            self._total += 2 * (len(line) - 1)
-            best = yield from self._both_ways(best, [(best.lam, value) for value in self.lams])
-            yield from self._both_ways(best, [(value, best.gate_lam) for value in self.lams])
+            best = yield from self._both_ways(best, [(best.lam, g) for g in self.lams], "gate")
+            yield from self._both_ways(
+                best, [(lam, best.gate_lam) for lam in self.lams], "responses"
+            )

@@ -108,8 +108,8 @@ def inspection_summary(found: Inspection) -> list[Section]:
     lines = [
         f"{found.n_rows:,} rows in {found.n_files:,} file{'s' * (found.n_files > 1)}, of which "
         f"{found.n_rows_used:,} count; the predictors make {found.n_encoded_columns:,} columns",
-        f"A fit of rank {found.rank} needs about {byte_size(found.worker_bytes)} for the rows, over "
-        f"all workers, and {byte_size(found.driver_bytes)} on the driver",
+        f"A fit of rank {found.rank} needs about {byte_size(found.worker_bytes)} for the rows, "
+        f"over all workers, and {byte_size(found.driver_bytes)} on the driver",
     ]
     table = Section(lines, ["column", "role", "read as", "missing", "levels"], [], [0, 1, 2, 4])
     sections = [replace(table, rows=list(map(cells, found.columns[:_MOST_SHOWN])))]

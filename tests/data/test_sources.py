@@ -164,9 +164,14 @@ HEADER = """% a comment
 @data
 """
 ROWS = pd.DataFrame(
-    {"a b": FRAME["smoker"], "c": 1 * (FRAME["pain"] == "mild"), "kind": np.where(FRAME["visits"] > 5, "z", "x, y"),
-     "size": FRAME["age"], "word": 1.0 * (FRAME["city"] == "None")}
-)  # fmt: skip
+    {
+        "a b": FRAME["smoker"],
+        "c": 1 * (FRAME["pain"] == "mild"),
+        "kind": np.where(FRAME["visits"] > 5, "z", "x, y"),
+        "size": FRAME["age"],
+        "word": 1.0 * (FRAME["city"] == "None"),
+    }
+)
 
 
 def arff(sparse, count=2):
@@ -189,7 +194,7 @@ def test_arff_names_its_responses_by_mekas_option_or_else_by_mulans_xml(tmp_path
     path.write_text(arff(sparse))
     assert_same_model(fit(path, None), fit(ROWS, ["a b", "c"]), 1e-7)
     path.write_text(arff(sparse, count=4))
-    labels = '<labels xmlns="http://mulan.sourceforge.net/labels"><label name="c"/><label name="word"/></labels>'
+    labels = '<labels xmlns="urn:labels"><label name="c"/><label name="word"/></labels>'
     (tmp_path / "study.xml").write_text(labels)
     model = fit(path, None)
     assert model.response_names_ == ["c", "word"]

@@ -62,7 +62,7 @@ def test_rows_beyond_the_memory_budget_stream_from_disk_with_the_same_result(
 
 
 def test_predictions_come_back_in_order(backend, large):
-    X, Y, folder, expected = large
+    X, Y, folder, _ = large
     model = quick().fit(
         frame_of(X, Y)[:500].filter(like="x"), frame_of(X, Y)[:500].filter(like="y")
     )

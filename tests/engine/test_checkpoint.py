@@ -10,7 +10,7 @@ import pytest
 from distcptd import CPTDClassifierCV, Dataset, InputError
 from distcptd.engine.checkpoint import FORMAT_VERSION, Checkpoint
 from distcptd.solver import fit
-from distcptd.sweep import paths
+from distcptd.engine.plans import Shards
 from tests.helpers import (
     YEAST,
     assert_same_model,
@@ -126,7 +126,7 @@ def test_a_stored_checkpoint_of_each_version_resumes_without_a_single_fit(
     tmp_path, monkeypatch, version
 ):
     path = shutil.copy(STORED / f"sweep-{version}.checkpoint", tmp_path)
-    monkeypatch.setattr(paths, "fit_point", None)
+    monkeypatch.setattr(Shards, "start", None)
     search = CPTDClassifierCV([1, 2], 4, cv=2, random_state=0, checkpoint=path)
     search.fit(Dataset(STORED / "rows.csv", ["pain", "smoker"]))
     expected = pd.read_csv(STORED / f"results-{version}.csv")

@@ -9,20 +9,21 @@ import sys
 import psutil
 import pytest
 
-from tests.helpers import ROOT, YEAST, command_line
+from tests.helpers import YEAST, command_line, isolated
 from tests.servers import BIN, is_gone, kill_tree, wait_until
 
-ISOLATED = ROOT / ".ci" / "isolated"
-FIT = f"CPTDClassifier(1, 0.04, smoothing=0, backend='ray', n_workers=2).fit(Dataset({str(YEAST)!r}, 'Class*'))"
+DATA = f"Dataset({str(YEAST)!r}, 'Class*')"
+FIT = f"CPTDClassifier(1, 0.04, smoothing=0, backend='ray', n_workers=2).fit({DATA})"
 OBSERVER = f"""
 import json, os, subprocess, sys, psutil, ray
 from distcptd import *
 from distcptd.engine.backends import open_crew
 
 before = dict(os.environ)
-with open_crew(RayBackend(), 2, False, lambda _: None) as crew:
-    homes = crew.each(lambda _: (lambda shard: os.path.expanduser("~"),))
-    listening = {{c.laddr.ip for c in psutil.net_connections() if c.status == "LISTEN"}}
+with RayBackend() as backend:
+    with open_crew(backend, 2, False, lambda _: None) as crew:
+        homes = crew.each(lambda _: (lambda shard: os.path.expanduser("~"),))
+        listening = {{c.laddr.ip for c in psutil.net_connections() if c.status == "LISTEN"}}
     ask = "import ray._raylet as r, sys; r.GcsClient(sys.argv[1]).internal_kv_keys(b'', None, 5)"
     environment = os.environ | {{"RAY_py_gcs_connect_timeout_s": "2"}}
     command = [sys.executable, "-c", ask, ray.get_runtime_context().gcs_address]
@@ -33,22 +34,15 @@ with open_crew(RayBackend(), 2, False, lambda _: None) as crew:
     objective = {FIT}.objective_
     still_open = ray.is_initialized()
 ip = [line.split() for line in open("/proc/net/snmp") if line.startswith("Ip:")]
-ip6 = dict(line.split() for line in open("/proc/net/snmp6")) if os.path.exists("/proc/net/snmp6") else {{}}
+ip6 = dict(map(str.split, open("/proc/net/snmp6") if os.path.exists("/proc/net/snmp6") else []))
 print(json.dumps({{
     "homes": homes, "listening": list(listening), "codes": codes, "objective": objective,
-    "open": [still_open, ray.is_initialized()], "left": len(psutil.Process().children(recursive=True)),
+    "open": [still_open, ray.is_initialized()],
+    "left": len(psutil.Process().children(recursive=True)),
     "unroutable": int(dict(zip(*ip))["OutNoRoutes"]) + int(ip6.get("Ip6OutNoRoutes", 0)),
-    "changed": [name for name in ("HOME", "RAY_AUTH_TOKEN") if os.environ.get(name) != before.get(name)],
+    "changed": [n for n in ("HOME", "RAY_AUTH_TOKEN") if os.environ.get(n) != before.get(n)],
 }}))
 """
-
-
-def isolated(*command, **options):
-    if sys.platform != "linux" or subprocess.run([ISOLATED, "true"]).returncode:
-        pytest.skip("needs Linux network namespaces")
-    return subprocess.run(
-        [ISOLATED, *command], capture_output=True, text=True, timeout=600, **options
-    )
 
 
 def hear_ctrl_c():

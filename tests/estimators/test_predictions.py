@@ -122,7 +122,7 @@ def test_labels_come_back_as_the_users_and_columns_are_matched_by_name():
     assert np.array_equal(
         model.log_likelihood(frame.iloc[:, ::-1], Y.iloc[:, ::-1]), model.log_likelihood(X, Y)
     )
-    with pytest.raises(InputError, match="no column 'age'. Did you mean 'Age'"):
+    with pytest.raises(InputError, match=r"no column 'age'\. Did you mean 'Age'"):
         model.predict(X.rename(columns={"age": "Age"}))
 
 

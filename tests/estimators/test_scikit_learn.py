@@ -50,7 +50,7 @@ def test_clone_and_pickle_keep_settings_and_results():
         ("import distcptd.cli", "numpy"),
         ("import distcptd.workflow.sweeping, distcptd.workflow.exporting", "sklearn"),
         (
-            f"from distcptd import *; CPTDClassifier(1, 0.1).fit(Dataset({str(YEAST)!r}, 'Class*'))",
+            f"from distcptd import *; CPTDClassifier(1).fit(Dataset({str(YEAST)!r}, 'C*'))",
             "ray",
         ),
     ],

@@ -5,13 +5,14 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 
 import pandas as pd
 import pytest
 
 import distcptd
 from distcptd import load, simulate
-from tests.helpers import ROOT, assert_same_model, command_line, run, run_json
+from tests.helpers import ROOT, assert_same_model, command_line, isolated, run, run_json
 from tests.servers import BIN, SECRET, RayNodes, kill_tree, listens, wait_until
 
 pytestmark = pytest.mark.slow
@@ -140,3 +141,11 @@ def test_a_node_without_the_credentials_is_named(cluster, s3):
     )
     assert result.returncode == 2
     assert "Unable to locate credentials. (On node" in result.stderr
+
+
+def test_a_node_that_is_cut_off_from_the_network_is_made_up_for():
+    if not shutil.which("ip"):
+        assert not os.environ.get("CI"), "CI must have iproute2"
+        pytest.skip("needs iproute2")
+    result = isolated(sys.executable, "-m", "tests.faults.partition", cwd=ROOT)
+    assert result.returncode == 0, result.stdout + result.stderr

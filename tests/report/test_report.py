@@ -16,7 +16,8 @@ from tests.helpers import quick, small
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")
 HOSTILE = ["<img src=x onerror=alert(1)>", "</svg><script>alert(1)</script>", r"$\frac{a$ & 身長"]
 OVERLAPS = """() => [...document.querySelectorAll('svg')].flatMap(svg => {
-    const boxes = [...svg.querySelectorAll('text')].map(t => [t.textContent, t.getBoundingClientRect()]);
+    const boxes = [...svg.querySelectorAll('text')]
+        .map(t => [t.textContent, t.getBoundingClientRect()]);
     const overlap = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 2.5
         && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 2.5;
     return boxes.filter(([, a], k) => Math.max(a.height, a.width) < 7
