@@ -14,6 +14,7 @@ _HOMES = {
     "LocalBackend": "engine.backends",
     "RayBackend": "engine.backends",
     "DaskBackend": "engine.backends",
+    "average": "estimators.averaging",
     "bootstrap": "estimators.uncertainty",
     "fit_separately": "estimators.separate",
     "simulate": "estimators.simulation",
@@ -35,6 +36,7 @@ __all__ = [
     "InputError",
     "LocalBackend",
     "RayBackend",
+    "average",
     "bootstrap",
     "fit_separately",
     "load",
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
         GridWarning,
         InputError,
     )
+    from distcptd.estimators.averaging import average
     from distcptd.estimators.classifier import CPTDClassifier, load
     from distcptd.estimators.cv import CPTDClassifierCV
     from distcptd.estimators.separate import fit_separately

@@ -86,8 +86,10 @@ def _warn(trials: Sequence[Trial], chosen: Trial, grid: Grid, lams: Sequence[flo
     if len(lams) > 1 and chosen.lam == lams[-1] > 0:
         advice.append(f"lam={chosen.lam:.3g} is the smallest tried, so try smaller lams")
     elif len(lams) > 1 and chosen.lam == lams[0]:
-        remedy = "try larger lams" if chosen.row["n_selected"] else "no predictor seems to help"
-        advice.append(f"lam={chosen.lam:.3g} is the largest tried, so {remedy}")
+        if any(point.descent.params.logits[1:].any() for point in chosen.points):
+            advice.append(f"lam={chosen.lam:.3g} is the largest tried, so try larger lams")
+        elif not chosen.row["n_selected"]:
+            advice.append(f"lam={chosen.lam:.3g} is the largest tried: no predictor seems to help")
     if len(grid.ranks) > 1 and chosen.rank == grid.ranks[-1]:
         advice.append(f"rank {chosen.rank} is the largest tried, so try larger ranks")
     if advice:

@@ -9,8 +9,8 @@ import pytest
 
 from distcptd import CPTDClassifierCV, Dataset, InputError
 from distcptd.engine.checkpoint import FORMAT_VERSION, Checkpoint
-from distcptd.solver import fit
 from distcptd.engine.plans import Shards
+from distcptd.solver import fit
 from tests.helpers import (
     YEAST,
     assert_same_model,
