@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 from distcptd.data import values
 from distcptd.data.encoding import Encoding, Variable
@@ -14,8 +15,26 @@ from distcptd.errors import DataWarning, InputError, listing, warn
 # Up to this many distinct values, text can well be levels however few the rows.
 _FEW_LEVELS = 20
 ID_NAME = re.compile(r"(.*[_. ])?id|seqn|eid|.*(?-i:[a-z]I[dD])", re.IGNORECASE)
-_LOCAL_DATE = re.compile(r"[0-9]{1,4}([-/.])([0-9]{1,2}|[A-Za-z]{3})\1[0-9]{2,4}\b")
-_NUMBER_WITH_COMMA = re.compile(r"[-+]?[0-9.]*,[0-9.,]+")
+_LOCAL_DATE = re.compile(
+    r"([0-9]{1,4}([-/. ])([0-9]{1,2}|[A-Za-z]{3,9})\2[0-9]{2,4}"
+    r"|[A-Za-z]{3,9} [0-9]{1,2}, [0-9]{4})\b"
+)
+_SEPARATED_NUMBER = re.compile(r"[-+]?[0-9.]*[0-9][,\s][0-9][0-9.,\s]*")
+
+
+def _warn_of_lookalikes(variable: Variable) -> Variable:
+    """They may be one level typed in two ways, or two levels such as genotypes Aa and AA."""
+    spellings: dict[str, list[str]] = {}
+    for level in variable.levels:
+        if isinstance(level, str):
+            plain = unicodedata.normalize("NFKC", level).casefold().strip().rstrip(".")
+            spellings.setdefault(plain, []).append(ascii(level))
+    if alike := [" and ".join(group) for group in spellings.values() if len(group) > 1]:
+        warn(
+            f"{variable.name!r} has levels that look alike but were kept apart: {listing(alike)}.",
+            DataWarning,
+        )
+    return variable
 
 
 def _levels(profile: Profile, keep_floats: bool) -> tuple[values.Label, ...]:
@@ -59,7 +78,7 @@ def response(name: str, profile: Profile, keep_floats: bool) -> Variable:
             f"Response {name!r} has one class only, {levels[0]!r}: it is predicted always.",
             DataWarning,
         )
-    return Variable(name, "category", levels)
+    return _warn_of_lookalikes(Variable(name, "category", levels))
 
 
 def _check_text_is_levels(name: str, profile: Profile) -> None:
@@ -78,9 +97,12 @@ def _check_text_is_levels(name: str, profile: Profile) -> None:
     elif Kind.TEXT in profile.kinds and (
         n_numeric
         < len(labels)
-        == n_numeric + sum(map(bool, map(_NUMBER_WITH_COMMA.fullmatch, labels)))
+        == n_numeric + sum(map(bool, map(_SEPARATED_NUMBER.fullmatch, labels)))
     ):
-        problem, remedy = f"holds numbers with commas, such as {profile.not_number}", "Set decimal"
+        problem, remedy = (
+            f"holds numbers with separators, such as {profile.not_number}",
+            "Set decimal",
+        )
     elif profile.overflows or len(labels) > max(_FEW_LEVELS, profile.n_values / 2):
         count = f"over {MOST_LEVELS:,}" if profile.overflows else len(labels)
         what = (
@@ -91,6 +113,12 @@ def _check_text_is_levels(name: str, profile: Profile) -> None:
         problem = f"has {count} distinct values in {profile.n_values:,} rows, so it is {what}"
         remedy = f"Exclude it (--exclude {name})"
     else:
+        if mostly_numbers and n_numeric > 2:
+            warn(
+                f"Predictor {name!r} was read as levels, since besides numbers it has "
+                f"{profile.not_number}. Add that to na_values, or name it in categorical.",
+                DataWarning,
+            )
         return
     raise InputError(f"Predictor {name!r} {problem}. {remedy}, or name it in categorical.")
 
@@ -105,7 +133,8 @@ def predictor(name: str, profile: Profile, forced: bool) -> Variable:
         _check_text_is_levels(name, profile)
     elif profile.overflows:
         raise InputError(f"Predictor {name!r} has more than the limit of {MOST_LEVELS:,} levels.")
-    return Variable(name, "category", _levels(profile, False), profile.n_missing > 0)
+    levels = _levels(profile, False)
+    return _warn_of_lookalikes(Variable(name, "category", levels, profile.n_missing > 0))
 
 
 def decide(source: Source, roles: Roles, survey: Survey, from_arrays: bool = False) -> Encoding:

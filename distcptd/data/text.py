@@ -26,6 +26,8 @@ from distcptd.errors import InputError
 _CHUNK_CHARACTERS = 2**22
 _MOST_LINES_IN_A_FIELD = 1000
 _LEAST_SAMPLE_LINES = 20
+_SPACES = " \u00a0\u202f"
+_THOUSANDS_SPACE = rf"^[-+]?[0-9]{{1,3}}([{_SPACES}][0-9]{{3}})+([.,][0-9]+)?$"
 _THOUSANDS_POINT = r"^[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+$"
 
 
@@ -119,6 +121,8 @@ class TextPiece:
     def _tidy(self, name: str, values: pa.Array) -> pa.Array:
         """Trim the fields, and write numbers with a decimal point."""
         values, dialect = pc.utf8_trim_whitespace(values), self.dialect
+        if dialect.decimal_given:
+            values = _replace_in(values, _THOUSANDS_SPACE, [(space, "") for space in _SPACES])
         if dialect.decimal == ".":
             given = dialect.decimal_given
             return _replace_in(values, THOUSANDS_COMMA, [(",", "")]) if given else values

@@ -14,7 +14,7 @@ Label: TypeAlias = bool | int | float | str
 
 TEXT_MARKERS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "?", ".")
 NUMBER = r"^[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf|infinity)$"
-_ISO_DATE = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:[0-9]{2}[0-9:.]*(Z|[-+][0-9:]+)?)?$"
+_ISO_DATE = r"^[0-9]{4}[-/][0-9]{2}[-/][0-9]{2}([T ][0-9]{2}:[0-9]{2}[0-9:.]*(Z|[-+][0-9:]+)?)?$"
 _PER_DAY = {"s": 86400.0, "ms": 86400e3, "us": 86400e6, "ns": 86400e9}
 _TRUTHS = {"true": 1, "false": 0}
 
@@ -93,8 +93,8 @@ def as_numbers(values: pa.Array) -> np.ndarray:
 
 def _days(text: str, date_format: str | None) -> float:
     try:
-        if re.match(_ISO_DATE, text):
-            moment = datetime.datetime.fromisoformat(text)
+        if re.match(_ISO_DATE, text) and not (date_format and "/" in text):
+            moment = datetime.datetime.fromisoformat(text.replace("/", "-"))
         else:
             moment = datetime.datetime.strptime(text, date_format or "%Y-%m-%d")
     except ValueError:

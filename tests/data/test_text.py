@@ -108,6 +108,14 @@ def test_integers_that_later_turn_scientific_are_numbers(fit):
     )
 
 
+def test_what_may_be_a_slip_of_the_keyboard_is_pointed_out(fit):
+    with pytest.warns(DataWarning, match="look alike but were kept apart: 'Mild.' and 'mild'"):
+        fit(CSV.replace("mild", "Mild.", 1))
+    with pytest.warns(DataWarning, match="'visits' was read as levels, since .* 'unknown'"):
+        fit(CSV + "50,unknown,Malmö,mild,1\n")
+
+
+@pytest.mark.filterwarnings("ignore:.*look alike")
 def test_na_is_missing_none_is_a_level_and_markers_can_be_set(fit):
     content = CSV.replace("mild", "NA").replace("severe", "None")
     assert fit(content).classes_[0].tolist() == ["None", "none"]
@@ -117,9 +125,12 @@ def test_na_is_missing_none_is_a_level_and_markers_can_be_set(fit):
         fit(coded, na_values=-99)
 
 
-def test_thousands_separators_are_read_once_decimal_is_given(fit):
+@pytest.mark.parametrize("separator", [",", " ", "\u202f"])
+def test_thousands_separators_are_read_once_decimal_is_given(fit, separator):
     frame = FRAME.assign(visits=FRAME["visits"] + 1000)
-    content = frame.assign(visits=frame["visits"].map("{:,}".format)).to_csv(index=False)
+    content = frame.assign(
+        visits=frame["visits"].map("{:,}".format).str.replace(",", separator)
+    ).to_csv(index=False)
     with pytest.raises(InputError, match="Set decimal"):
         fit(content)
     assert_same_model(fit(content, decimal="."), quick().fit(Dataset(frame, RESPONSES)))
@@ -132,6 +143,9 @@ def test_dates_are_days_and_an_ambiguous_order_must_be_given(fit):
         quick().fit(Dataset(FRAME.assign(age=days), RESPONSES)),
     )
     assert_same_model(fit(FRAME.assign(age=dates).to_csv(index=False)), expected)
+    assert_same_model(
+        fit(FRAME.assign(age=dates.dt.strftime("%Y/%m/%d")).to_csv(index=False)), expected
+    )
     local = FRAME.assign(age=dates.dt.strftime("%d/%m/%Y")).to_csv(index=False)
     with pytest.raises(InputError, match="Set date_format"):
         fit(local)
