@@ -11,7 +11,7 @@ test: .venv/.development
 	$(BIN)/pytest -m "not slow"
 
 test-faults: .venv/.development
-	$(BIN)/pytest -m slow
+	.ci/isolated $(BIN)/pytest -m slow
 
 lint: .venv/.development
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """The kernel and the memory of a fit: rank 3, four 4-level responses, 100 predictors."""
 
 import tempfile
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from distcptd.engine.backends import open_crew
 from distcptd.engine.plans import Shards
 from distcptd.model.sums import Pass, Rows
 from distcptd.solver.objective import kernel_logits
+from distcptd.solver.params import Params
 from distcptd.solver.problem import describe
 from distcptd.workflow import fitting, inputs
 
@@ -18,16 +20,29 @@ def model(**settings):
     return CPTDClassifier(rank=3, lam=0.005, random_state=0, **settings)
 
 
-@case
-def dense_pass():
-    X, Y, truth = simulate(1_000_000, rank=3, random_state=0)
-    with model()._spec() as spec, open_crew(LocalBackend(), None, False, spec.watch) as crew:
-        design, _ = fitting.load(crew, fitting.survey(crew, inputs.for_fitting(X, Y), 3), spec)
+@contextmanager
+def timed_passes(X, Y, backend, n_workers):
+    """Load the rows. Yield a maker of passes with q working columns and a gradient on g."""
+    with model()._spec() as spec, open_crew(backend, n_workers, False, spec.watch) as crew:
+        design, _ = fitting.load(crew, fitting.survey(crew, inputs.for_fitting(X, Y), 1), spec)
         shards = Shards(crew, design.n_rows)
         problem = shards.run(describe(design, spec.settings, Rows()))
-        params = problem.params(truth._model.mixture).on(np.arange(100))
-        request = Pass(problem.rows, kernel_logits(problem, params), 100)
-        ours, floor = medians(lambda: shards.sums([request]), floor_pass(X, 48), repeats=9)
+
+        def one_pass(rank, q, g):
+            logits = np.random.default_rng(0).normal(
+                0, q**-0.5, (1 + q, rank, design.n_levels.sum())
+            )
+            params = Params.of(np.arange(q), logits, np.zeros(rank))
+            return lambda: shards.sums([Pass(problem.rows, kernel_logits(problem, params), g)])
+
+        yield one_pass
+
+
+@case
+def dense_pass():
+    X, Y, _ = simulate(1_000_000, rank=3, random_state=0)
+    with timed_passes(X, Y, LocalBackend(), None) as one_pass:
+        ours, floor = medians(one_pass(3, 100, 100), floor_pass(X, 48), repeats=9)
     report(
         "1,000,000 x 100: one dense pass, in floor passes", ours / floor, "<= 1", f"{ours:.3f} s"
     )

@@ -1,6 +1,7 @@
 """Real servers for tests, on loopback: S3, and a Ray cluster of several nodes."""
 
 import os
+import re
 import secrets
 import socket
 import subprocess
@@ -35,6 +36,15 @@ def listens(port, host="127.0.0.1"):
     with suppress(OSError), socket.create_connection((host, port), timeout=1):
         return True
     return False
+
+
+def is_isolated():
+    """Whether this network has no interface but loopback, and those that tests plug in."""
+    return all(
+        re.fullmatch(r"lo|hub|cable\d", name)
+        for name, stats in psutil.net_if_stats().items()
+        if stats.isup
+    )
 
 
 def is_gone(process):
@@ -81,9 +91,13 @@ class S3Server:
 
 
 class RayNodes:
-    """Nodes started with ``ray start``, which ask for a token and call no one."""
+    """Nodes started with ``ray start``, which ask for a token.
+
+    Such nodes listen on every interface, so they need a network of their own.
+    """
 
     def __init__(self, host="127.0.0.1"):
+        assert is_isolated(), "run this under .ci/isolated"
         self._home = tempfile.TemporaryDirectory(prefix="ray-", dir="/tmp")
         Path(self._home.name, "ray_bootstrap_config.yaml").write_text("{}")
         self.host, self.port, self.dashboard_port, self.nodes = host, free_port(), free_port(), []
@@ -96,7 +110,7 @@ class RayNodes:
             "RAY_AUTH_TOKEN": secrets.token_hex(16),
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0" if host == "127.0.0.1" else "1",
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1",
         }
 
     def __enter__(self):

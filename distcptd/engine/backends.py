@@ -31,8 +31,8 @@ _UNITS = {
 }
 # Below this many values, a round to a cluster takes longer than a pass here.
 _LEAST_CELLS_FOR_A_CLUSTER = 5e7
-# A pool pays for a private Ray's start from about this much work, in values times components.
-_LEAST_WORK_FOR_A_POOL = 3e8
+# What a pool must save to pay for starting its workers, and for starting Ray as well.
+_SECONDS_TO_START_WORKERS, _SECONDS_TO_START_RAY = 4.0, 15.0
 _open_sessions: list[ExitStack] = []
 
 
@@ -154,18 +154,23 @@ class Where:
         if self.n_workers is not None:
             checks.whole_number("n_workers", self.n_workers)
 
-    def choose(self, n_cells: float, pool_work: float = 0) -> Backend:
-        """``auto`` uses a cluster at hand for a large job, and starts one for a long sweep."""
+    def choose(self, n_cells: float, serial_seconds: float = 0) -> Backend:
+        """``auto`` uses a cluster at hand for a large job, and starts one for a long sweep.
+
+        Threads share out the passes as well as workers do. What a pool adds is to share out
+        the ``serial_seconds`` that many fits spend on the driver.
+        """
         if isinstance(self.backend, Backend):
             return self.backend
         if self.backend != "auto":
             return _BY_NAME[self.backend]()
         ray = sys.modules.get("ray")
-        at_hand = bool(os.environ.get("RAY_ADDRESS")) or (ray is not None and ray.is_initialized())
-        long = pool_work >= _LEAST_WORK_FOR_A_POOL / (10 if at_hand else 1)
-        if at_hand:
-            return RayBackend() if long or n_cells >= _LEAST_CELLS_FOR_A_CLUSTER else LocalBackend()
-        worthwhile = long and (self.n_workers or cores()) > 1 and fits_a_worker(n_cells, None)
+        if os.environ.get("RAY_ADDRESS") or (ray is not None and ray.is_initialized()):
+            large = n_cells >= _LEAST_CELLS_FOR_A_CLUSTER
+            worthwhile = large or serial_seconds > 2 * _SECONDS_TO_START_WORKERS
+        else:
+            saved = serial_seconds * (1 - 1 / (self.n_workers or cores()))
+            worthwhile = saved > _SECONDS_TO_START_RAY and fits_a_worker(n_cells, None)
         return RayBackend() if worthwhile else LocalBackend()
 
 
@@ -190,8 +195,7 @@ def open_crew(
         else:
             watch(Progress("Starting workers"))
             module, patience = backend._module(), Patience(backend.timeout, backend.retries)
-            n_cpus = n_workers and n_workers * (backend.threads or 1)
-            stack.enter_context(module.session(backend.address, n_cpus))
+            stack.enter_context(module.session(backend.address, n_workers))
             wishes = Wishes(n_workers, backend.threads, _bytes(backend.memory), backend.wait, pool)
             cluster = getattr(module, backend._adapter[1])(wishes)
         stack.callback(cluster.close)

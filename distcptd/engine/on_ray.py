@@ -20,11 +20,13 @@ from distcptd.errors import ClusterError
 
 _PULSE_SECONDS = 2.0
 _SECONDS_FOR_FREE_CORES = 10.0
+_SECONDS_TO_REPORT_CORES = 0.5
+# Not empty while the session is a private Ray.
 _worker_variables: dict[str, str] = {}
 
 
 @contextmanager
-def session(address: str | None, n_workers: int | None) -> Iterator[None]:
+def session(address: str | None, _n_workers: int | None) -> Iterator[None]:
     """Use the open session, join ``address`` or start a private Ray; undo only what was done."""
     address = address or os.environ.get("RAY_ADDRESS")
     if ray.is_initialized():
@@ -40,7 +42,7 @@ def session(address: str | None, n_workers: int | None) -> Iterator[None]:
             with uninterrupted():
                 ray.shutdown()
     else:
-        with embedded_ray(max(cores(), n_workers or 0)) as variables:
+        with embedded_ray(cores()) as variables:
             _worker_variables.update(variables)
             try:
                 yield
@@ -88,16 +90,23 @@ def _brief(error: Exception) -> str:
 
 
 def _free_cores() -> list[int]:
-    free = [int(node.get("CPU", 0)) for node in available_resources_per_node().values()]
-    if any(free):
-        return free
-    return [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]
+    return [int(node.get("CPU", 0)) for node in available_resources_per_node().values()]
+
+
+def _usable_cores() -> list[int]:
+    """Return each node's free cores; all of them if Ray is private, or if none is free."""
+    total = [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]
+    if _worker_variables:
+        return total
+    if sum(_free_cores()) < sum(total):
+        time.sleep(_SECONDS_TO_REPORT_CORES)  # the last fit's may not show as free yet
+    return free if any(free := _free_cores()) else total
 
 
 class RayCluster:
     def __init__(self, wishes: Wishes) -> None:
         self._wishes, self._actor = wishes, _actor_class()
-        self._size = divide(_free_cores(), wishes)
+        self._size = divide(_usable_cores(), wishes)
         self._places: dict[Worker, str] = {}
         self.name = self._size.describe("Ray actor")
 
@@ -123,8 +132,14 @@ class RayCluster:
         return actors
 
     def start(self) -> list[Worker]:
-        size, wait = self._size, self._wishes.wait
-        if actors := self._launch(size.n_workers, size.threads, wait):
+        size, wait, n_cpus = self._size, self._wishes.wait, self._size.threads
+        if _worker_variables:  # no one else asks a private Ray for cores, and none will be added
+            n_cpus = 0
+        elif sum(free // size.threads for free in _free_cores()) < size.n_workers:
+            logging.getLogger("distcptd").warning(
+                "Waiting up to %g s for room for %s.", wait, self.name
+            )
+        if actors := self._launch(size.n_workers, n_cpus, wait):
             return actors
         total, free = (
             int(r.get("CPU", 0)) for r in (ray.cluster_resources(), ray.available_resources())
@@ -137,11 +152,9 @@ class RayCluster:
     def replace(self, worker: Worker) -> Worker:
         self._end(worker)
         threads, wait = self._size.threads, self._wishes.wait
-        deadline = time.monotonic() + 2.0  # for the freed cores to be reported
-        while max(_free_now(), default=0) < threads and time.monotonic() < deadline:
-            time.sleep(0.1)
+        time.sleep(_SECONDS_TO_REPORT_CORES)
         actors = None
-        if max(_free_now(), default=0) >= threads:
+        if max(_free_cores(), default=0) >= threads:
             actors = self._launch(1, threads, min(wait, _SECONDS_FOR_FREE_CORES))
         # Where the remaining nodes are full, they share their cores with the newcomer.
         if actors := actors or self._launch(1, 0, wait):
@@ -179,10 +192,6 @@ class RayCluster:
         if ray.is_initialized():
             for worker in list(self._places):
                 self._end(worker)
-
-
-def _free_now() -> list[float]:
-    return [node.get("CPU", 0) for node in available_resources_per_node().values()]
 
 
 def _pulse(future: Future) -> Pulse:

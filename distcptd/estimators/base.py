@@ -75,7 +75,7 @@ class Base(ClassifierMixin, BaseEstimator):
         self.response_names_ = fitted.encoding.response_names
         self.column_names_ = fitted.encoding.column_names
         self.objective_, self.converged_ = record.objective, record.converged
-        self.history_, self.n_iter_ = record.history, len(record.history)
+        self.history_, self.n_iter_ = record.history.view(np.recarray), len(record.history)
         self.n_best_starts_ = record.n_best_starts
         self.effective_rank_ = mixture.effective_rank
         self.selected_features_ = names[fitted.selected] if fitted.named else fitted.selected

@@ -130,7 +130,7 @@ class CPTDClassifierCV(Predictions):
         self.best_estimator_ = from_fitted(
             swept.best, backend=self.backend, n_workers=self.n_workers
         )
-        self.results_ = swept.table
+        self.results_ = swept.table.view(np.recarray)
         self.rank_, self.lam_, self.gate_lam_ = map(
             swept.best.settings.get, ("rank", "lam", "gate_lam")
         )

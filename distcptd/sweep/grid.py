@@ -43,6 +43,10 @@ def _cv(cv: Any) -> int | float | str | None:
     )
 
 
+def default_cv(n_rows: int) -> int | float:
+    return 5 if n_rows <= _MOST_ROWS_FOR_FOLDS else 0.2
+
+
 @dataclass(frozen=True)
 class Grid:
     """``lams`` is a count, or values from the largest down. ``CPTDClassifierCV`` has the rest."""
@@ -77,7 +81,7 @@ class Grid:
         """Return the number of folds or the fraction to hold out; None for BIC."""
         if isinstance(self.cv, str):
             return None
-        cv = self.cv or (5 if n_rows <= _MOST_ROWS_FOR_FOLDS else 0.2)
+        cv = self.cv or default_cv(n_rows)
         if n_rows < (needed := cv if isinstance(cv, int) else round(1 / min(cv, 1 - cv))):
             raise InputError(f"cv={cv} needs at least {needed} rows, but n_samples={n_rows}.")
         return cv

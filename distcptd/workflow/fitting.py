@@ -103,6 +103,12 @@ def survey(crew: Crew, data: Input, rank: int) -> intake.Table:
     return intake.Table(source, data.roles, found, encoding)
 
 
+def driver_seconds(data: Input, rank: int, n_iterations: float) -> float:
+    """Guess the driver's share of some iterations, before the levels are known."""
+    n_parameters = min(len(data.roles.predictors), 500) * rank * 3 * len(data.roles.responses)
+    return n_iterations * (4e-4 + 6e-8 * n_parameters)
+
+
 def is_precise(settings: Settings) -> bool:
     """Whether the predictors must be held as float64."""
     return settings.solver == "rowwise" or settings.tol < _LEAST_SINGLE_PRECISION_TOL

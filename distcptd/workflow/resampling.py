@@ -92,7 +92,7 @@ def resample(fitted: Fitted, data: Input, spec: fitting.Spec, count: int, seed: 
     count = checks.whole_number("n_replicates", count, least=2)
     seed = checks.whole_number("The seed (random_state)", seed, least=0)
     where, n_cells = data.placed(spec.where), data.source.n_cells
-    backend = where.choose(n_cells, n_cells * spec.settings.rank * count)
+    backend = where.choose(n_cells, fitting.driver_seconds(data, spec.settings.rank, 30 * count))
     pool = uses_pool(backend, n_cells)
     with open_crew(backend, where.n_workers, pool, spec.watch) as crew:
         source, survey = intake.survey(crew, data.source, [], data.roles.selection)

@@ -17,7 +17,7 @@ from distcptd.solver.problem import Design, Problem, count, describe
 from distcptd.solver.protocol import Progress, Task, together
 from distcptd.solver.settings import Settings
 from distcptd.sweep import folds, results
-from distcptd.sweep.grid import Grid, automatic_lams
+from distcptd.sweep.grid import Grid, automatic_lams, default_cv
 from distcptd.sweep.paths import Paths
 from distcptd.sweep.results import Split, Trial
 from distcptd.workflow import fitting
@@ -96,6 +96,21 @@ def _warn(trials: Sequence[Trial], chosen: Trial, grid: Grid, lams: Sequence[flo
         warn(f"The best point is on the edge of the grid: {'; '.join(advice)}.", GridWarning)
 
 
+def _serial_seconds(data: Input, spec: Spec, grid: Grid, validated: bool) -> float:
+    n_rows = (
+        data.source.n_rows
+        if data.source.is_counted
+        else round(data.source.n_cells / len(data.source.kinds))
+    )
+    cv = None if validated else grid.cv or default_cv(n_rows)
+    n_lams = grid.lams // 2 if isinstance(grid.lams, int) else len(grid.lams)
+    each = (
+        fitting.driver_seconds(data, r, 30 * n_lams + 100 * spec.settings.n_init * (r > 1))
+        for r in grid.ranks
+    )
+    return sum(each) * (cv if isinstance(cv, int) else 1)
+
+
 def _judge(cv: int | float | None, validated: bool, groups: str | None) -> str:
     if cv is None:
         return "the validation set" if validated else "BIC"
@@ -110,9 +125,7 @@ def sweep(data: Input, spec: Spec, grid: Grid, validation: Input | None = None) 
     identity = {name: list(v) if isinstance(v, tuple) else v for name, v in asdict(grid).items()}
     spec, checkpoint = spec.opened(data, {"job": "sweep", **identity})
     where, n_cells, validated = data.placed(spec.where), data.source.n_cells, validation is not None
-    n_lams = grid.lams if isinstance(grid.lams, int) else len(grid.lams)
-    n_splits = 1 if validated else grid.cv if isinstance(grid.cv, int) else 1 if grid.cv else 5
-    backend = where.choose(n_cells, n_cells * sum(grid.ranks) * n_lams * n_splits)
+    backend = where.choose(n_cells, _serial_seconds(data, spec, grid, validated))
     pool = uses_pool(backend, n_cells)
     with open_crew(backend, where.n_workers, pool, spec.watch) as crew, checkpoint.guarding():
         table = fitting.survey(crew, data, max(grid.ranks))

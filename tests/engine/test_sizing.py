@@ -32,5 +32,7 @@ def test_shares_cover_the_rows_evenly():
 
 def test_auto_uses_a_cluster_only_for_a_large_job_and_if_one_is_at_hand(monkeypatch):
     assert Where().choose(1e10) == LocalBackend()
+    assert Where(n_workers=4).choose(1e5, serial_seconds=5) == LocalBackend()
+    assert Where(n_workers=4).choose(1e5, serial_seconds=60) == RayBackend()
     monkeypatch.setenv("RAY_ADDRESS", "127.0.0.1:9")
     assert (Where().choose(1e5), Where().choose(1e10)) == (LocalBackend(), RayBackend())

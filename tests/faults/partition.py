@@ -17,7 +17,7 @@ import pandas as pd
 
 from distcptd import CPTDClassifierCV, simulate
 from tests.helpers import ROOT
-from tests.servers import SECRET, RayNodes, S3Server, kill_tree, listens, wait_until
+from tests.servers import SECRET, RayNodes, S3Server, is_isolated, kill_tree, listens, wait_until
 
 HEAD = "10.77.0.1"
 
@@ -46,7 +46,7 @@ def plug_in(stack, number):
 
 
 def main():
-    if any(Path("/proc/net/route").read_text().splitlines()[1:]):
+    if not is_isolated():
         raise SystemExit("Run this under .ci/isolated: it changes the network that it runs in.")
     os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "AWS_DEFAULT_REGION": "us-east-1"}
     for words in (
@@ -87,9 +87,7 @@ def main():
         ip("link set cable3 down")
         assert job.wait(600) == 0
         assert f"Replacing the worker on node {socket.gethostname()} (10.77.0.3)" in log.read_text()
-        there = pd.read_csv(
-            io.BytesIO(s3.files.cat(f"{bucket}/out/results.csv")), float_precision="round_trip"
-        )
+        there = pd.read_csv(io.BytesIO(s3.files.cat(f"{bucket}/out/results.csv")), engine="pyarrow")
         here = CPTDClassifierCV([1, 2, 3, 4], cv=3, random_state=0, backend="local").fit(data)
         assert there["validation_loss"].tolist() == here.results_["validation_loss"].tolist()
     print("A node was cut off, and the results are those of an undisturbed run.")

@@ -8,9 +8,11 @@ from dataclasses import replace
 import numpy as np
 import psutil
 import pytest
+import ray
 
 from distcptd import ClusterError, CPTDClassifierCV, DaskBackend, Dataset, RayBackend
 from distcptd.engine.backends import Where, open_crew
+from distcptd.engine.embedded import embedded_ray
 from distcptd.sweep.grid import Grid
 from distcptd.workflow import applying, fitting, inputs, sweeping
 from tests.helpers import fit_watched, frame_of, once_at, quick, shard_actors, small
@@ -120,13 +122,10 @@ def test_retries_are_bounded_and_the_error_names_the_cause(backend):
         work()
 
 
-def test_no_actor_is_left_on_a_shared_cluster_after_an_error(data):
-    with RayBackend(wait=3) as backend:
-        import ray
-
-        count = int(ray.cluster_resources()["CPU"]) + 1
-        with pytest.raises(ClusterError, match=f"could not place {count} Ray actors"):
-            quick(backend=backend, n_workers=count).fit(data)
+def test_no_actor_is_left_on_the_users_session_after_an_error(data):
+    with embedded_ray(2):  # as if the user had opened it
+        with pytest.raises(ClusterError, match=r"could not place 3 Ray actors .* has 2 CPUs"):
+            quick(backend=RayBackend(wait=5), n_workers=3).fit(data)
         with pytest.raises(ZeroDivisionError):
             fit_watched(quick(backend="ray"), data, once_at("Fitting", lambda: 1 / 0))
         wait_until(lambda: not shard_actors(), 20)

@@ -13,7 +13,7 @@ import pytest
 import distcptd
 from distcptd import load, simulate
 from tests.helpers import ROOT, assert_same_model, command_line, isolated, run, run_json
-from tests.servers import BIN, SECRET, RayNodes, kill_tree, listens, wait_until
+from tests.servers import BIN, SECRET, RayNodes, is_isolated, kill_tree, listens, wait_until
 
 pytestmark = pytest.mark.slow
 SWEEP = ("--responses", "y*", "--ranks", "1,2,3", "--lams", "8", "--cv", "2")
@@ -21,6 +21,9 @@ SWEEP = ("--responses", "y*", "--ranks", "1,2,3", "--lams", "8", "--cv", "2")
 
 @pytest.fixture
 def cluster():
+    if not is_isolated():
+        assert not os.environ.get("CI"), "CI must run these in a network of their own"
+        pytest.skip("needs a network of its own: make test-faults")
     with RayNodes() as nodes:
         yield nodes
 
@@ -86,9 +89,7 @@ def test_a_submitted_sweep_reads_from_s3_and_writes_back(cluster, s3, tmp_path):
         "--storage-options",
         json.dumps(s3.options),
     )
-    there = pd.read_csv(
-        io.BytesIO(s3.files.cat(f"{bucket}/out/results.csv")), float_precision="round_trip"
-    )
+    there = pd.read_csv(io.BytesIO(s3.files.cat(f"{bucket}/out/results.csv")), engine="pyarrow")
     assert there["validation_loss"].tolist() == [row["validation_loss"] for row in here["results"]]
     assert load(f"{bucket}/out/best.cptd", s3.options).objective_ == here["objective"]
     stranger = os.environ | cluster.variables | address | {"RAY_AUTH_TOKEN": "wrong"}
