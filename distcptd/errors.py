@@ -10,6 +10,10 @@ class InputError(ValueError):
     """Data, a file or a setting cannot be used. The message names the cause."""
 
 
+class MissingLibrary(InputError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class ClusterError(RuntimeError):
     """The cluster could not be reached, or could not run the work."""
 

@@ -12,7 +12,7 @@ from typing import IO, Any, TypeAlias, TypeVar
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from distcptd.errors import InputError
+from distcptd.errors import InputError, MissingLibrary
 
 Address: TypeAlias = str | os.PathLike[str]
 Options: TypeAlias = Mapping[str, Any] | None
@@ -101,7 +101,7 @@ def locate(address: Address, options: Options) -> tuple[Any, str]:
             filesystem, path = fsspec.core.url_to_fs(text, **(options or {}))
         except ImportError:
             if package := _OBJECT_STORES.get(text.partition("://")[0]):
-                raise InputError(f"{shown(text)} needs: pip install {package}") from None
+                raise MissingLibrary(f"{shown(text)} needs: pip install {package}") from None
             raise
     return filesystem, path
 

@@ -42,10 +42,10 @@ def predict(
     weight: Weight = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write each row's most probable responses, in the order of DATA."""
+    """Write each row's most probable responses, in order."""
     from distcptd import checks, storage
     from distcptd.data import roles, schema, writing
-    from distcptd.workflow import display, exporting, inputs, queries
+    from distcptd.workflow import exporting, inputs, queries
     from distcptd.workflow.fitted import Fitted
 
     fitted, where = Fitted.load(model, reading.options), running.placement
@@ -75,7 +75,7 @@ def predict(
         None if top is None else checks.whole_number("--top", top, most=10_000),
         proba, joint, pair, responsibilities, log_likelihood,
     )  # fmt: skip
-    with display.watching(not running.quiet) as watch:
+    with running.working() as watch:
         if effects:
             found = queries.average_effects(fitted, table, names(effects), where)
             n_rows = writing.write_tables([writing.from_records(found)], out, reading.options)
@@ -96,12 +96,12 @@ def score(
     as_json: AsJson = False,
 ) -> None:
     """Measure how well a model predicts DATA."""
-    from distcptd.workflow import display, inputs, scoring
+    from distcptd.workflow import inputs, scoring
     from distcptd.workflow.fitted import Fitted
 
     fitted, dataset = Fitted.load(model, reading.options), reading.dataset(data, weight=weight)
     table = inputs.for_applying(fitted.encoding, True, fitted.encoding.response_names, dataset)
-    with display.watching(not running.quiet) as watch:
+    with running.working() as watch:
         scores = scoring.score(fitted, table, running.placement, watch)
     if as_json:
         output.print_json(asdict(scores))
@@ -124,21 +124,20 @@ def bootstrap(
     weight: Weight = None,
     as_json: AsJson = False,
 ) -> None:
-    """Refit a model to resamples of its training DATA: selection frequencies, intervals for δ."""
+    """Refit to resamples of the training DATA, for uncertainty."""
     from distcptd import checks
-    from distcptd.estimators import classifier, uncertainty
+    from distcptd.estimators.uncertainty import Bootstrap
+    from distcptd.workflow import inputs, resampling
+    from distcptd.workflow.fitted import Fitted
 
     checks.number("level", level, positive=True, most=1)
-    where = running.placement
-    result = uncertainty.bootstrap(
-        classifier.load(model, reading.options),
-        reading.dataset(data, weight=weight),
-        n_replicates=n_replicates,
-        random_state=seed,
-        backend=where.backend,
-        n_workers=where.n_workers,
-        verbose=not running.quiet,
-    )
+    fitted, dataset = Fitted.load(model, reading.options), reading.dataset(data, weight=weight)
+    table = inputs.for_applying(fitted.encoding, True, fitted.encoding.response_names, dataset)
+    with running.working() as watch:
+        replicates = resampling.resample(
+            fitted, table, n_replicates, seed, running.placement, watch
+        )
+    result = Bootstrap(fitted, replicates)
     if as_json:
         facts = {"n_replicates": len(result.delta_), "level": level}
         facts_of_delta = {"delta_interval": result.delta_interval(level)}

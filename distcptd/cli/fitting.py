@@ -33,9 +33,9 @@ def fit(
 ) -> None:
     """Fit one rank and one penalty."""
     from distcptd import storage
-    from distcptd.workflow import display, fitting, inputs, summary
+    from distcptd.workflow import fitting, inputs, summary
 
-    with display.watching(not running.quiet) as watch:
+    with running.working() as watch:
         spec = modelling.spec(running, watch, rank=rank, lam=lam, gate_lam=gate_lam)
         table = inputs.for_fitting(reading.dataset(data, **columns.arguments))
         if out is not None:
@@ -95,13 +95,13 @@ def sweep(
     from distcptd import storage
     from distcptd.data import writing
     from distcptd.sweep.grid import Grid
-    from distcptd.workflow import display, inputs, summary, sweeping
+    from distcptd.workflow import inputs, summary, sweeping
 
     values = int(lams) if lams.isdecimal() and int(lams) else numbers("--lams", lams)
     gate_lams = None if gate_lam is None else numbers("--gate-lam", gate_lam)
     grid = Grid.checked(_ranks(ranks), values, gate_lams, _cv(cv), rule)
     best, results = (storage.inside(out, name) for name in (output.BEST_FILE, output.RESULTS_FILE))
-    with display.watching(not running.quiet) as watch:
+    with running.working() as watch:
         spec = modelling.spec(running, watch, rank=1, lam=0.0, gate_lam=None)
         table, held = (
             inputs.for_fitting(reading.dataset(data, **columns.arguments), groups=groups),
@@ -143,16 +143,16 @@ def simulate(
     seed: int = 0,
     as_json: AsJson = False,
 ) -> None:
-    """Write rows from the paper's generator as Parquet, with the true model."""
+    """Write simulated rows as Parquet, with the true model."""
     from distcptd import checks, storage
-    from distcptd.workflow import display, simulating
+    from distcptd.workflow import simulating
 
     weights = None if delta is None else numbers("--delta", delta)
     generator = simulating.Generator(
         rank, weights, sigma, n_predictors, n_relevant, n_responses, n_levels, correlation, seed
     )
     checks.whole_number("n_rows", n_rows)
-    with display.watching(not running.quiet) as watch:
+    with running.working() as watch:
         where = running.placement
         n_files = simulating.write(
             generator, n_rows, rows_per_file, out, storing.options, where, watch

@@ -18,10 +18,10 @@ def inspect(
     rank: Annotated[int, Option(help="For the estimate of memory.", min=1)] = defaults.RANK,
     as_json: AsJson = False,
 ) -> None:
-    """Show how each column will be read, and the memory that a fit will need."""
-    from distcptd.workflow import display, inputs, inspecting
+    """Show how columns will be read, and the memory for a fit."""
+    from distcptd.workflow import inputs, inspecting
 
-    with display.watching(not running.quiet) as watch:
+    with running.working() as watch:
         table = inputs.for_inspecting(reading.dataset(data, **columns.arguments))
         found = inspecting.inspect(table, rank, running.placement, watch)
     if as_json:

@@ -5,7 +5,9 @@ import dataclasses
 import functools
 import inspect
 import json
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -177,6 +179,14 @@ class Running:
         None
     )
     quiet: Annotated[bool, Option("--quiet", "-q", help="Show no progress.")] = False
+
+    @contextmanager
+    def working(self) -> Iterator["Watcher"]:
+        """Show progress, and keep stdout for the result: Ray prints there when a node dies."""
+        from distcptd.workflow.display import watching
+
+        with redirect_stdout(sys.stderr), watching(not self.quiet) as watch:
+            yield watch
 
     @property
     def placement(self) -> "Where":

@@ -15,7 +15,7 @@ from distcptd.engine.cluster import Cluster, InProcess
 from distcptd.engine.crew import Crew, Patience
 from distcptd.engine.rounds import Watcher
 from distcptd.engine.sizing import Wishes, cores, machine_memory
-from distcptd.errors import InputError
+from distcptd.errors import InputError, MissingLibrary
 from distcptd.solver.protocol import Progress
 
 _UNITS = {
@@ -89,7 +89,7 @@ class _ClusterBackend:
         except ModuleNotFoundError as error:
             if error.name not in ("dask", "distributed"):
                 raise
-            raise InputError(
+            raise MissingLibrary(
                 "backend='dask' needs: the dask extra, or pip install 'dask[distributed]'"
             ) from None
 

@@ -37,7 +37,7 @@ class Layout:
         width = 1 if sparse else max(n_columns, 1)
         tile = min(_TILE_ROWS, max(32, 2 * _BLOCK_CELLS >> width.bit_length()))
         tile = 1 << (min(tile, max(32, n_rows // 2)).bit_length() - 1)
-        n_tiles = min(n_rows // (16 * tile), _MOST_BLOCK_TILES, _BLOCK_CELLS // (tile * width))
+        n_tiles = min(n_rows // (8 * tile), _MOST_BLOCK_TILES, _BLOCK_CELLS // (tile * width))
         single = not (precise or sparse) and n_rows * n_columns >= _LEAST_SINGLE_PRECISION_CELLS
         block = tile << (max(n_tiles, 1).bit_length() - 1)
         return cls(tile, block, np.float32 if single else np.float64, sparse)

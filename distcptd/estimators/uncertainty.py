@@ -13,7 +13,6 @@ from distcptd.workflow import inputs, resampling
 from distcptd.workflow.applying import Chunk, scan
 from distcptd.workflow.display import watching
 from distcptd.workflow.fitted import Fitted
-from distcptd.workflow.fitting import Spec
 from distcptd.workflow.summary import Section, as_html, as_text
 
 _MOST_SHOWN = 30
@@ -104,9 +103,8 @@ def bootstrap(
     """
     fitted, data = model._model, model._input(X, Y, sample_weight, with_y=True)
     where = Where(backend or model.backend, n_workers or model.n_workers)
-    settings, saved = resampling.settings_of(fitted), fitted.settings
     with watching(verbose) as watch:
-        spec = Spec(settings, saved["penalty_factor"], saved["gate_only"], where, watch=watch)
+        seed = seed_of(random_state)
         return Bootstrap(
-            fitted, resampling.resample(fitted, data, spec, n_replicates, seed_of(random_state))
+            fitted, resampling.resample(fitted, data, n_replicates, seed, where, watch)
         )

@@ -2,10 +2,10 @@
 
 import importlib.util
 
-from distcptd.errors import InputError
+from distcptd.errors import MissingLibrary
 
 if importlib.util.find_spec("matplotlib") is None:
-    raise InputError("Plots need the plots extra, or pip install matplotlib.")
+    raise MissingLibrary("Plots need the plots extra, or pip install matplotlib.")
 
 from distcptd.report.page import write_report
 from distcptd.report.plots import (

@@ -147,12 +147,11 @@ class QuadraticModel:
             theta, gradient, self.gram, self.bounds, curvature, penalty.starts,
             penalty.segments, penalty.lasso, penalty.ridge, self.n_sweeps,
         )  # fmt: skip
-        if width == theta.shape[1]:  # a gate, whose intercept needs no centring
-            kept = theta[0, -rank:].copy()
-            _recentre(theta[: self.recentred_rows], self.sizes)
-            theta[0, -rank:] = kept
-            return theta
+        log_delta = theta[0, -rank:].copy()  # it has no penalty, so centring would be a false step
         _recentre(theta[: self.recentred_rows], self.sizes)
+        theta[0, -rank:] = log_delta
+        if width == theta.shape[1]:  # a gate, which has had its step with the other logits
+            return theta
         # With the true gradient and no damping, this sets δ to the mean responsibility.
         growth = 1 - gradient[0, -rank:] / np.maximum(params.delta, _LEAST_CURVATURE)
         limit = np.exp(_LONGEST_STEP)

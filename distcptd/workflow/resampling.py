@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 
 from distcptd import checks
 from distcptd.engine import intake
-from distcptd.engine.backends import open_crew
+from distcptd.engine.backends import Where, open_crew
 from distcptd.engine.checkpoint import Checkpoint
 from distcptd.engine.plans import Job, Plan, Pool, Shards, carry_out
 from distcptd.engine.rounds import Outcome, Watcher
@@ -47,11 +47,13 @@ class Replicates:
         return np.bincount(chosen, minlength=size) / len(self.descents)
 
 
-def settings_of(fitted: Fitted) -> Settings:
+def _spec(fitted: Fitted, where: Where, watch: Watcher) -> fitting.Spec:
     if not len(fitted.record.history):
         raise InputError("This model was not fitted as a whole, so it cannot be fitted again.")
     saved = {**fitted.settings, "seed": fitted.settings["random_state"], "solver": "gram"}
-    return Settings.among(saved)
+    return fitting.Spec(
+        Settings.among(saved), saved["penalty_factor"], saved["gate_only"], where, watch=watch
+    )
 
 
 def _replicate(design: Design, settings: Settings, seed: int, stored: Params) -> Task[Descent]:
@@ -87,11 +89,14 @@ def aligned_delta(reference: Mixture, other: Mixture, probes: np.ndarray) -> np.
     return delta
 
 
-def resample(fitted: Fitted, data: Input, spec: fitting.Spec, count: int, seed: int) -> Replicates:
+def resample(
+    fitted: Fitted, data: Input, count: int, seed: int, where: Where, watch: Watcher
+) -> Replicates:
     """Fit ``count`` replicates, each from the model itself and at its penalty."""
     count = checks.whole_number("n_replicates", count, least=2)
     seed = checks.whole_number("The seed (random_state)", seed, least=0)
-    where, n_cells = data.placed(spec.where), data.source.n_cells
+    spec = _spec(fitted, where, watch)
+    where, n_cells = data.placed(where), data.source.n_cells
     backend = where.choose(n_cells, fitting.driver_seconds(data, spec.settings.rank, 30 * count))
     pool = uses_pool(backend, n_cells)
     with open_crew(backend, where.n_workers, pool, spec.watch) as crew:

@@ -34,9 +34,11 @@ def test_a_node_that_dies_is_made_up_for_by_the_other(cluster, tmp_path):
     simulate(20_000, n_predictors=20, rank=4, random_state=0, out=tmp_path / "rows")
     fit, log = ("fit", tmp_path / "rows", "--responses", "y*", "--rank", 6), tmp_path / "log"
     with log.open("w") as stream:
-        command = command_line(*fit, "--address", cluster.address, "--out", tmp_path / "there.cptd")
+        command = command_line(
+            *fit, "--address", cluster.address, "--json", "--out", tmp_path / "there.cptd"
+        )
         driver = subprocess.Popen(
-            command, env=os.environ | cluster.variables, stdout=stream, stderr=stream
+            command, env=os.environ | cluster.variables, stdout=subprocess.PIPE, stderr=stream
         )
     try:
         wait_until(lambda: "Searching" in log.read_text() or driver.poll() is not None)
@@ -46,7 +48,7 @@ def test_a_node_that_dies_is_made_up_for_by_the_other(cluster, tmp_path):
         kill_tree(driver)
     assert "2 Ray actors" in log.read_text()
     assert "Replacing the worker" in log.read_text()
-    run_json(*fit, "--out", tmp_path / "here.cptd")
+    assert json.loads(driver.communicate()[0]) == run_json(*fit, "--out", tmp_path / "here.cptd")
     assert_same_model(load(tmp_path / "there.cptd"), load(tmp_path / "here.cptd"), 0)
 
 
