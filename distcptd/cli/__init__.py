@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import warnings
+from contextlib import suppress
 from typing import Annotated, Any
 
 import typer
@@ -54,7 +55,8 @@ def _common(
 
 
 def _print_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    with suppress(OSError):
+        print(f"Warning: {message}", file=sys.stderr)
 
 
 def main() -> None:

@@ -1,9 +1,10 @@
 """Progress on stderr: a live line on a terminal or in a notebook, plain lines in a job's log."""
 
 import logging
+import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import rich.progress
 from rich.console import Console
@@ -12,8 +13,13 @@ from rich.table import Column
 from distcptd.engine.rounds import Watcher
 from distcptd.model.jit import announcing_compilation
 from distcptd.solver.protocol import Progress
+from distcptd.workflow.summary import printable
 
 _SECONDS_BETWEEN_LINES = 5.0
+
+
+def _is_live(console: Console) -> bool:
+    return console.is_terminal or console.is_jupyter
 
 
 class _Printer(logging.Handler):
@@ -22,11 +28,12 @@ class _Printer(logging.Handler):
         self._console = console
 
     def emit(self, record: logging.LogRecord) -> None:
-        live = self._console.is_terminal or self._console.is_jupyter
-        stamp = "" if live else time.strftime("%Y-%m-%d %H:%M:%S ")
-        self._console.print(
-            stamp + record.getMessage(), markup=False, highlight=False, soft_wrap=True
-        )
+        text = printable(record.getMessage())
+        if _is_live(self._console):
+            self._console.print(text, markup=False, highlight=False, soft_wrap=True)
+        else:
+            with suppress(OSError):  # a log that no one reads any more must not end the job
+                print(time.strftime("%Y-%m-%d %H:%M:%S"), text, file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -75,7 +82,7 @@ def watching(shown: bool) -> Iterator[Watcher]:
         yield lambda _: None
         return
     console, log = Console(stderr=True), logging.getLogger("distcptd")
-    live = console.is_terminal or console.is_jupyter
+    live = _is_live(console)
     printer, before = _Printer(console), (log.level, log.propagate)
     log.addHandler(printer)
     log.setLevel(logging.INFO if live else logging.DEBUG)

@@ -213,3 +213,12 @@ def test_a_terminal_gets_a_live_display(distcptd):
     assert fit.wait() == 0
     assert b"\x1b[" in shown
     assert b"Fitting" in shown
+
+
+def test_a_log_that_is_closed_does_not_lose_the_model(distcptd):
+    fit = subprocess.Popen(
+        command_line(*FIT, "--out", "new.cptd"), stderr=subprocess.PIPE, stdout=subprocess.DEVNULL
+    )
+    fit.stderr.close()
+    fit.wait()
+    assert_same_model(load("new.cptd"), load("model.cptd"))
