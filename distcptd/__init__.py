@@ -14,7 +14,6 @@ _HOMES = {
     "LocalBackend": "engine.backends",
     "RayBackend": "engine.backends",
     "DaskBackend": "engine.backends",
-    "average": "estimators.averaging",
     "bootstrap": "estimators.uncertainty",
     "fit_separately": "estimators.separate",
     "simulate": "estimators.simulation",
@@ -36,7 +35,6 @@ __all__ = [
     "InputError",
     "LocalBackend",
     "RayBackend",
-    "average",
     "bootstrap",
     "fit_separately",
     "load",
@@ -53,7 +51,6 @@ if TYPE_CHECKING:
         GridWarning,
         InputError,
     )
-    from distcptd.estimators.averaging import average
     from distcptd.estimators.classifier import CPTDClassifier, load
     from distcptd.estimators.cv import CPTDClassifierCV
     from distcptd.estimators.separate import fit_separately

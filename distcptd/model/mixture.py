@@ -1,6 +1,5 @@
 """The parameters of a mixture of multinomial logistic regressions."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -32,9 +31,6 @@ class Mixture:
     n_levels : (M,)
     gate : (1 + p, R) or None
         The intercepts and coefficients of log δ(x).
-    member : (R,) or None
-        In an average of gated models, the one that each component came from. A member's share
-        of δ is fixed, and the gate divides it among the member's components.
     """
 
     delta: np.ndarray
@@ -42,14 +38,6 @@ class Mixture:
     coef: np.ndarray
     n_levels: np.ndarray
     gate: np.ndarray | None = None
-    member: np.ndarray | None = None
-
-    @property
-    def members(self) -> list[np.ndarray]:
-        """The components of each member; one list of all if this is no average."""
-        if self.member is None:
-            return [np.arange(len(self.delta))]
-        return [np.flatnonzero(self.member == k) for k in np.unique(self.member)]
 
     @property
     def effective_rank(self) -> int:
@@ -84,29 +72,5 @@ class Mixture:
             log_delta = np.tile(np.log(self.delta), (n_rows, 1))
         else:
             log_delta = np.asarray(chosen @ self.gate[1 + self.selected]) + self.gate[0]
-            for own in self.members:
-                total = log_sum_exp(log_delta[:, own]) - np.log(self.delta[own].sum())
-                log_delta[:, own] -= total[:, None]
+            log_delta -= log_sum_exp(log_delta)[:, None]
         return Distribution(log_delta, log_softmax(logits, self.n_levels), self.n_levels)
-
-
-def averaged(mixtures: Sequence[Mixture]) -> Mixture:
-    """Return the mixture of all the components that are not empty, largest first."""
-    gates, members, n_members = [], [], 0
-    for mixture in mixtures:
-        constant = np.vstack([np.log(mixture.delta), np.zeros(mixture.coef.shape[:2])])
-        gates.append(constant if mixture.gate is None else mixture.gate)
-        own = np.zeros(len(mixture.delta), int) if mixture.member is None else mixture.member
-        members.append(n_members + own)
-        n_members += own.max() + 1
-    delta = np.concatenate([mixture.delta for mixture in mixtures]) / len(mixtures)
-    order = np.argsort(-delta, kind="stable")[: np.count_nonzero(delta > EMPTY)]
-    gated = any(mixture.gate is not None for mixture in mixtures)
-    return Mixture(
-        delta[order],
-        np.concatenate([mixture.intercept for mixture in mixtures])[order],
-        np.concatenate([mixture.coef for mixture in mixtures], axis=1)[:, order],
-        mixtures[0].n_levels,
-        np.hstack(gates)[:, order] if gated else None,
-        np.concatenate(members)[order] if gated else None,
-    )

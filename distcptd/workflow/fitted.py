@@ -87,7 +87,6 @@ class Fitted:
             "columns": columns,
             "coef": mixture.coef[columns],
             "gate": mixture.gate,
-            "member": mixture.member,
         }
         return archive.pack("model", FORMAT_VERSION, contents)
 
@@ -106,12 +105,10 @@ class Fitted:
                 (coef, coef.shape),
             ]
             expected += [] if gate is None else [(gate, (1 + p, len(delta)))]
-            member = contents["member"]
-            expected += [] if member is None else [(member, delta.shape)]
             sound = all(a.shape == shape and np.isfinite(a).all() for a, shape in expected)
             if not (sound and (delta > 0).all() and abs(delta.sum() - 1) < 1e-6):
                 raise ValueError("its arrays do not fit together")
-            mixture = Mixture(delta, intercept, coef, encoding.n_levels, gate, member)
+            mixture = Mixture(delta, intercept, coef, encoding.n_levels, gate)
             record, settings = Record(**contents["record"]), dict(contents["settings"])
             return cls(
                 mixture,

@@ -77,10 +77,8 @@ def _slopes(chunk: Chunk, column: int) -> np.ndarray:
     means = np.add.reduceat(p * coef, np.cumsum(n_levels) - n_levels, axis=2)
     log_slope = coef - means.repeat(n_levels, axis=2)
     if mixture.gate is not None:
-        for own in mixture.members:
-            gate = mixture.gate[1 + column, own]
-            mean = delta[:, own] @ gate / mixture.delta[own].sum()
-            log_slope[:, own] += (gate - mean[:, None])[:, :, None]
+        gate = mixture.gate[1 + column]
+        log_slope += (gate - (delta @ gate)[:, None])[:, :, None]
     return np.asarray(np.einsum("nr,nrc->nc", delta, p * log_slope))
 
 

@@ -8,15 +8,13 @@ import itertools
 import numpy as np
 from common import ONE_CORE, mean_and_error, on_ray, parser, print_table, split, yeast
 from scipy.special import log_expit
-from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
-from distcptd import CPTDClassifierCV, Dataset, average
+from distcptd import CPTDClassifierCV, Dataset
 
 # Smoothing is shared by all components, so a high rank needs more of it.
 GATED = {"gating": True, "smoothing": 10, "n_init": 1, "tol": 1e-4}
-N_AVERAGED = 8
 
 
 def chains(train, judge, test):
@@ -55,29 +53,19 @@ def chains(train, judge, test):
     return {"plain chain": scores([plain] * n_links), "strong chain": scores(fit.argmax(axis=1))}
 
 
-def mixtures(search, train, test):
-    """Return the test scores of the tuned model, and of an average of starts at its settings."""
-    fits = (
-        clone(search.best_estimator_).set_params(random_state=k).fit(*train)
-        for k in range(N_AVERAGED)
-    )
-    found = {"gated": search.evaluate(*test), "gated, averaged": average(fits).evaluate(*test)}
-    return {name: (scores.loss, scores.subset_accuracy) for name, scores in found.items()}
-
-
 def replicate(X, Y, seed):
     train, judge, test = split(X, Y, seed)
     search = CPTDClassifierCV([100], **GATED, **ONE_CORE).fit(*train, validation=judge)
-    return mixtures(search, train, test) | chains(train, judge, test)
+    scores = search.evaluate(*test)
+    return {"gated": (scores.loss, scores.subset_accuracy)} | chains(train, judge, test)
 
 
 def scene(folder):
     train, test = (Dataset(f"{folder}/scene-{part}.arff") for part in ("train", "test"))
     search = CPTDClassifierCV([20], cv=3, l1_ratio=0.2, random_state=0, **GATED).fit(train)
-    rows = [
-        [name, f"{a:.3f}", f"{b:.3f}"] for name, (a, b) in mixtures(search, [train], [test]).items()
-    ]
-    print_table(["scene", "test loss", "subset accuracy"], rows)
+    scores = search.evaluate(test)
+    row = ["gated", f"{scores.loss:.3f}", f"{scores.subset_accuracy:.3f}"]
+    print_table(["scene", "test loss", "subset accuracy"], [row])
 
 
 def main():

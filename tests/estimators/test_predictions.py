@@ -3,16 +3,14 @@ import pandas as pd
 import pytest
 from sklearn.metrics import accuracy_score
 
-from distcptd import Dataset, DataWarning, InputError, average, load, metrics, simulate
+from distcptd import Dataset, DataWarning, InputError, metrics, simulate
 from tests.helpers import codes_of, cohort, frame_of, quick, small
 
 
-@pytest.fixture(scope="module", params=["plain", "gated", "averaged"])
+@pytest.fixture(scope="module", params=[False, True], ids=["plain", "gated"])
 def fitted(request):
     X, Y = small()
-    model = quick(rank=3, lam=0.005, gating=request.param == "gated").fit(X, Y)
-    if request.param == "averaged":
-        model = average([quick(lam=0.005, gating=True).fit(X, Y), quick(rank=1).fit(X, Y)])
+    model = quick(rank=3, lam=0.005, gating=request.param).fit(X, Y)
     return model, X, Y, model.predict_tensor(X)
 
 
@@ -88,18 +86,6 @@ def test_samples_follow_the_joint_distribution(fitted):
     np.add.at(counts, tuple(codes_of(model, drawn).T), 1 / 40_000)
     assert abs(counts - tensor[0]).max() < 0.008
     assert (model.sample(X, random_state=1) == model.sample(X, random_state=1)).all()
-
-
-def test_an_average_gives_the_mean_of_its_members_probabilities_also_once_saved(tmp_path):
-    X, Y = small()
-    fits = [
-        quick(rank=3, gating=k < 2, lam=0.004, n_init=1, random_state=k).fit(X, Y) for k in range(3)
-    ]
-    average([average(fits[:2]), fits[2]]).save(tmp_path / "average.cptd")
-    expected = np.average([fit.predict_tensor(X) for fit in fits], axis=0, weights=[1, 1, 2])
-    np.testing.assert_allclose(load(tmp_path / "average.cptd").predict_tensor(X), expected)
-    with pytest.raises(InputError, match="same predictors"):
-        average([fits[0], quick().fit(X[:, :3], Y)])
 
 
 def test_scores_are_scikit_learns():
