@@ -52,7 +52,7 @@ def dense_pass():
 def memory():
     def measured(n_rows):
         with tempfile.TemporaryDirectory() as folder:
-            data = simulate(n_rows, rank=3, random_state=0, out=folder, backend="local").X
+            data = simulate(n_rows, rank=3, random_state=0, out=folder, backend=ray).X
             with actor_peaks() as peaks:
                 driver = peak_of(lambda: model(backend=ray, n_workers=2).fit(data))
         return sum(peaks.values()), driver

@@ -7,26 +7,27 @@ from matplotlib.figure import Figure
 from distcptd import CPTDClassifierCV, fit_separately, simulate
 from distcptd.metrics import hellinger_distance, kl_divergence
 
-# True δ, σ, training rows, and the ranks to fit.
+# True δ, σ, training rows, the ranks to fit, and whether to fit intercepts; the truth has none.
 SCENARIOS = [
-    ([0.5, 0.5], 1, 300, (1, 2, 4)),
-    ([0.5, 0.5], 2, 75, (1, 2, 4)),
-    ([0.5, 0.5], 2, 300, (1, 2, 4, 10, 15)),
-    ([0.9, 0.1], 2, 300, (1, 2, 4)),
-    ([0.2] * 5, 1, 450, (1, 2, 5, 7)),
-    ([0.2] * 5, 2, 450, (1, 2, 5, 7)),
+    ([0.5, 0.5], 1, 300, (1, 2, 4), True),
+    ([0.5, 0.5], 2, 300, (1, 2, 4, 10, 15), True),
+    ([0.9, 0.1], 2, 300, (1, 2, 4), True),
+    ([0.5, 0.5], 2, 75, (1, 2, 4), False),
+    ([0.2] * 5, 2, 450, (1, 2, 5, 7), True),
+    ([0.2] * 5, 2, 450, (1, 2, 5, 7), False),
 ]
 
 
-def replicate(delta, sigma, n_rows, ranks, seed):
+def replicate(delta, sigma, n_rows, ranks, intercepts, seed):
+    options = {**ONE_CORE, "fit_intercept": intercepts}
     X, Y, truth = simulate(1200 + n_rows, delta=delta, sigma=sigma, random_state=seed)
     test, judge, train = X[:1000], (X[1000:1200], Y[1000:1200]), (X[1200:], Y[1200:])
     models = {
-        name: fit_separately(*train, penalty=penalty, validation=judge, **ONE_CORE)
+        name: fit_separately(*train, penalty=penalty, validation=judge, **options)
         for name, penalty in (("Sep-L1", "l1"), ("Sep-Group", "group"))
     }
     for rank in ranks:
-        models[f"Mix-{rank}"] = CPTDClassifierCV([rank], **ONE_CORE).fit(*train, validation=judge)
+        models[f"Mix-{rank}"] = CPTDClassifierCV([rank], **options).fit(*train, validation=judge)
     return {
         name: (
             np.sqrt(kl_divergence(truth, model, test).mean()),
@@ -42,11 +43,12 @@ def main():
     count = flags.replicates
     results = on_ray(replicate, [(*case, seed) for case in SCENARIOS for seed in range(count)])
     figure, rows = Figure((11, 6), layout="constrained"), []
-    for k, (ax, (delta, sigma, n_rows, _)) in enumerate(
+    for k, (ax, (delta, sigma, n_rows, _, intercepts)) in enumerate(
         zip(figure.subplots(2, 3).flat, SCENARIOS, strict=True)
     ):
         own = results[k * count : (k + 1) * count]
         title = f"rank {len(delta)}, δ₁ {delta[0]}, σ {sigma}, n {n_rows}"
+        title += "" if intercepts else ", no intercepts"
         columns = {name: np.array([result[name] for result in own]).T for name in own[0]}
         for name, (kl, hellinger, rank) in columns.items():
             rows.append(
@@ -54,7 +56,8 @@ def main():
             )
         ax.boxplot([kl for kl, _, _ in columns.values()], tick_labels=list(columns))
         ax.tick_params(axis="x", labelrotation=30)
-        ax.set(title=title, ylabel="root mean KL")
+        ax.set_title(title, fontsize=10)
+        ax.set_ylabel("root mean KL")
     print_table(["truth", "method", "root mean KL", "Hellinger", "effective rank"], rows)
     save(figure, flags.out, "simulation.png")
 
