@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import threading
 import warnings
 from contextlib import suppress
 from typing import Annotated, Any
@@ -59,10 +60,19 @@ def _print_warning(message: Any, *_: Any, **__: Any) -> None:
         print(f"Warning: {message}", file=sys.stderr)
 
 
+def _signal_again(lost: Any) -> None:
+    """Python drops an interrupt that lands in a callback from C, as Numba's compiler makes many."""
+    number = {KeyboardInterrupt: signal.SIGINT, SystemExit: signal.SIGTERM}.get(lost.exc_type)
+    if number is None:
+        sys.__unraisablehook__(lost)
+    else:
+        threading.Timer(0.05, os.kill, (os.getpid(), number)).start()
+
+
 def main() -> None:
     """Exit with 2 for a user's mistake, and with 1 if the cluster or the machine fails."""
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    warnings.showwarning = _print_warning
+    warnings.showwarning, sys.unraisablehook = _print_warning, _signal_again
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

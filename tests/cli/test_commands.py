@@ -32,6 +32,7 @@ def distcptd(tmp_path, monkeypatch, capsys):
     """Runs a command in this process, in a folder with rows.csv and model.cptd."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cli.signal, "signal", lambda *_: None)
+    monkeypatch.setattr(sys, "unraisablehook", sys.unraisablehook)
     FRAME.assign(ID=[f"{k:03d}" for k in range(240)]).to_csv("rows.csv", index=False)
 
     def call(*arguments, code=0):
@@ -222,3 +223,23 @@ def test_a_log_that_is_closed_does_not_lose_the_model(distcptd):
     fit.stderr.close()
     fit.wait()
     assert_same_model(load("new.cptd"), load("model.cptd"))
+
+
+def test_ctrl_c_that_lands_in_a_callback_from_c_is_not_lost():
+    program = """
+import ctypes, signal, time
+from distcptd import cli
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+@cli._app.command()
+def compiling():
+    ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGINT))()
+    for _ in range(300):
+        time.sleep(0.1)
+
+cli.main()
+"""
+    result = subprocess.run([sys.executable, "-c", program, "compiling"], capture_output=True)
+    assert result.returncode == 130
+    assert b"Traceback" not in result.stderr
