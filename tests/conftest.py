@@ -1,5 +1,6 @@
 import os
 
+import numpy as np
 import pytest
 
 from tests import helpers
@@ -16,6 +17,12 @@ os.environ |= {
     "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
     "MPLBACKEND": "agg",
 }
+
+
+@pytest.fixture(autouse=True)
+def repeatable():
+    """A fit without a seed draws one from NumPy's global generator."""
+    np.random.seed(int(os.environ.get("TEST_SEED", 0)))  # noqa: NPY002
 
 
 @pytest.fixture(scope="session")

@@ -62,13 +62,14 @@ def survey(
     return source.counted(lengths), whole
 
 
-def _read(crew: Crew, source: Source, recipe: loading.Recipe) -> loading.Tally:
+def _read(crew: Crew, source: Source, recipe: loading.Recipe) -> tuple[loading.Tally, list[int]]:
+    """Return the tally of all rows, and the number of them that each worker holds."""
     shares, block = recipe.layout.shares(source.n_rows, len(crew)), recipe.layout.block_rows
     step, columns = max(map(len, shares)), recipe.columns
     sent = not isinstance(crew.cluster, InProcess)
     if sent and any(span.piece.facts.in_memory for span in source.spans):
         step = block * max(1, int(_WAVE_BYTES / (8 * source.n_cells / source.n_rows * block)))
-    tally = None
+    tally, held = None, [0] * len(crew)
     for start in range(0, max(map(len, shares)), step):
         crew.watch(Progress("Loading", f"{source.n_rows:,} rows, {crew.cluster.name}"))
 
@@ -79,15 +80,22 @@ def _read(crew: Crew, source: Source, recipe: loading.Recipe) -> loading.Tally:
             spans = [span.portable(columns) for span in spans] if sent else spans
             return loading.load, recipe, spans, shares[index]
 
-        for part in filter(None, crew.prepare(call_for)):
-            tally = part if tally is None else tally + part
+        busy = [index for index, share in enumerate(shares) if start < len(share)]
+        for index, part in zip(busy, crew.prepare(call_for), strict=True):
+            if part is not None:
+                tally, held[index] = (
+                    part if tally is None else tally + part,
+                    held[index] + part.n_rows,
+                )
     if tally is None:
         raise InputError(f"{source.name} has no rows that count.")
     if tally.n_spilled:
         _log.info(
             "%s rows exceed the workers' memory and stream from disk.", f"{tally.n_spilled:,}"
         )
-    return tally
+    tally.surprises.check_labels(recipe.encoding.response_names, tally.n_rows)
+    tally.surprises.warn(recipe.encoding.response_names, recipe.encoding.predictor_names)
+    return tally, held
 
 
 def _check_missing(roles: Roles, encoding: Encoding, survey: Survey, tally: loading.Tally) -> None:
@@ -118,8 +126,11 @@ def _check_missing(roles: Roles, encoding: Encoding, survey: Survey, tally: load
         )
 
 
-def _settle(crew: Crew, table: str, layout: Layout, design: Design, weight_unit: float) -> None:
-    crew.prepare(lambda _: (loading.settle, table, layout, design.origin, design.unit, weight_unit))
+def _settle(
+    crew: Crew, recipe: loading.Recipe, design: Design, weight_unit: float, held: list[int]
+) -> None:
+    common = (recipe, design.origin, design.unit, weight_unit)
+    crew.prepare(lambda index: (loading.settle, *common, sum(held[:index])))
 
 
 def _weight_unit(tally: loading.Tally) -> float:
@@ -149,9 +160,7 @@ def load_training(
     source, encoding = table.source, table.encoding
     layout = Layout.of(source.n_rows, len(encoding.group), source.sparse, precise)
     recipe = loading.Recipe(TRAINING, encoding, table.roles.selection, layout, splitter)
-    tally = _read(crew, source, recipe)
-    tally.surprises.check_labels(encoding.response_names, tally.n_rows)
-    tally.surprises.warn(encoding.response_names, encoding.predictor_names)
+    tally, held = _read(crew, source, recipe)
     _check_missing(table.roles, encoding, table.survey, tally)
     origin, unit = tally.spread.origin_and_unit()
     for column in np.flatnonzero(unit < 1 / scaling.LARGEST_VALUE)[:1]:
@@ -173,7 +182,7 @@ def load_training(
         weight_unit=weight_unit,
         pseudo_row_weight=pseudo_row,
     )
-    _settle(crew, TRAINING, layout, design, weight_unit)
+    _settle(crew, recipe, design, weight_unit, held)
     return design, layout
 
 
@@ -187,9 +196,8 @@ def load_validation(
 ) -> Design:
     """Load more rows with the training rows' encoding and scaling."""
     source, _ = survey(crew, source, [], selection)
-    tally = _read(crew, source, loading.Recipe(VALIDATION, encoding, selection, layout, None))
-    tally.surprises.check_labels(encoding.response_names, tally.n_rows)
-    tally.surprises.warn(encoding.response_names, encoding.predictor_names)
-    _settle(crew, VALIDATION, layout, design, _weight_unit(tally))
+    recipe = loading.Recipe(VALIDATION, encoding, selection, layout, None)
+    tally, held = _read(crew, source, recipe)
+    _settle(crew, recipe, design, _weight_unit(tally), held)
     missing = design.has_missing or bool((tally.spread.count < tally.n_rows).any())
     return replace(design, has_missing=missing)

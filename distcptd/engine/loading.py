@@ -1,9 +1,10 @@
 """A worker's part in loading: from spans of a table to blocks for the kernels."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from itertools import accumulate
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import pyarrow as pa
@@ -27,13 +28,18 @@ _MOST_BUNDLES = 32
 _SHARE_FOR_ROWS = 0.5
 
 
-class Splitter(Protocol):
-    """Assigns rows to folds, by position or by the values of ``column``."""
+@runtime_checkable
+class GroupSplitter(Protocol):
+    """Assigns rows to folds by their values in ``column``."""
 
     @property
-    def column(self) -> str | None: ...
+    def column(self) -> str: ...
 
-    def folds(self, position: np.ndarray, groups: pa.Array | None) -> np.ndarray: ...
+    def folds(self, groups: pa.Array) -> np.ndarray: ...
+
+
+# The other kind maps the rows' positions to their folds.
+Splitter: TypeAlias = GroupSplitter | Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class Recipe:
     @property
     def row_columns(self) -> list[str]:
         """The columns other than predictors."""
-        groups = [self.splitter.column] if self.splitter and self.splitter.column else []
+        groups = [self.splitter.column] if isinstance(self.splitter, GroupSplitter) else []
         return [*self.encoding.response_names, *self.selection.columns, *groups]
 
     @property
@@ -89,7 +95,6 @@ class _Draft:
     kept: np.ndarray
     y: np.ndarray
     weight: np.ndarray
-    position: np.ndarray
     fold: np.ndarray
     surprises: Surprises
     x: Any = None
@@ -116,21 +121,17 @@ def _by_block(
         yield position // size, held
 
 
-def _begin(recipe: Recipe, index: int, batches: list[Batch]) -> _Draft:
-    surprises, splitter = Surprises(), recipe.splitter
-    parts, first = [], index * recipe.layout.block_rows
+def _begin(recipe: Recipe, batches: list[Batch]) -> _Draft:
+    surprises, splitter, parts = Surprises(), recipe.splitter, []
     for batch in batches:
         kept, weight, _ = recipe.selection.apply(batch)
-        position = first + np.flatnonzero(kept)
-        fold = np.zeros(len(position), np.int16)
-        if splitter is not None:
-            groups = batch.column(splitter.column).filter(kept) if splitter.column else None
-            fold = splitter.folds(position, groups).astype(np.int16)
+        fold = np.zeros(len(weight), np.int16)
+        if isinstance(splitter, GroupSplitter):
+            fold[:] = splitter.folds(batch.column(splitter.column).filter(kept))
         y = np.maximum(recipe.encoding.y(batch, kept, surprises), -1)
-        parts.append((kept, y, weight, position, fold))
-        first += batch.n_rows
-    kept, y, weight, position, fold = map(np.concatenate, zip(*parts, strict=True))
-    return _Draft(kept, y, weight, position, fold, surprises)
+        parts.append((kept, y, weight, fold))
+    kept, y, weight, fold = map(np.concatenate, zip(*parts, strict=True))
+    return _Draft(kept, y, weight, fold, surprises)
 
 
 def _fill(recipe: Recipe, draft: _Draft, batches: list[Batch], chosen: slice) -> scaling.Spread:
@@ -200,7 +201,7 @@ def _load(shard: Shard, recipe: Recipe, spans: Sequence[Span], share: range) -> 
         def work(item: tuple[int, list[Batch]], chosen: slice = chosen) -> scaling.Spread:
             index, batches = item
             if chosen.start == 0:
-                drafts[index] = _begin(recipe, index, batches)
+                drafts[index] = _begin(recipe, batches)
             draft = drafts[index]
             spread = _fill(recipe, draft, batches, chosen)
             beyond = spilling and (index + 1) * layout.block_rows > first_spilled
@@ -233,28 +234,38 @@ def _load(shard: Shard, recipe: Recipe, spans: Sequence[Span], share: range) -> 
 
 def settle(
     shard: Shard,
-    table: str,
-    layout: Layout,
+    recipe: Recipe,
     origin: np.ndarray,
     unit: np.ndarray,
     weight_unit: float,
+    first_position: int,
 ) -> None:
-    """Move a table's drafts to the common scaling, which makes them blocks."""
+    """Move a table's drafts to the common scaling, which makes them blocks.
 
-    def finish(draft: _Draft) -> Block:
-        size = layout.tile_rows
+    Only the rows that count have a position, so a filter cannot unbalance or empty a fold.
+    """
+    layout, size = recipe.layout, recipe.layout.tile_rows
+
+    def finish(item: tuple[_Draft, int]) -> Block:
+        draft, first = item
         if layout.sparse:
             draft.x.data = (draft.x.data - origin[draft.x.indices]) / unit[draft.x.indices]
             x = laid_out(draft.x, size)
         else:
             scaling.rescale(np.asarray(draft.x), len(draft.y), draft.origin - origin, 1 / unit)
             x = Dense(read_only(draft.x) if isinstance(draft.x, np.ndarray) else draft.x)
+        position = np.arange(first, first + len(draft.y))
+        if callable(recipe.splitter):
+            draft.fold[:] = recipe.splitter(position)
         weight = tiled((draft.weight / weight_unit).astype(layout.dtype), size)
         y, fold = tiled(draft.y, size, -1), tiled(draft.fold, size)
-        return Block(x, read_only(y), read_only(weight), draft.position, fold)
+        return Block(x, read_only(y), read_only(weight), position, fold)
 
-    if drafts := shard.drafts.pop(table, None):
-        shard.own[table] = list(shard.in_threads(finish, map(drafts.pop, sorted(drafts))))
+    if drafts := shard.drafts.pop(recipe.table, None):
+        order = sorted(drafts)
+        firsts = list(accumulate((len(drafts[k].y) for k in order), initial=first_position))
+        items = zip(map(drafts.pop, order), firsts, strict=False)
+        shard.own[recipe.table] = list(shard.in_threads(finish, items))
 
 
 def fingerprint(shard: Shard) -> int:

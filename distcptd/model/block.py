@@ -193,7 +193,7 @@ class Block:
     weight : (tiles, T)
         In the floating-point type of the predictors.
     position : (n,) int64
-        Each row's position in the whole data set.
+        Each row's position among the rows that count, in the whole data set.
     fold : (tiles, T) int16
         The fold that each row belongs to.
     cache

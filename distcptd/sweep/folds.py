@@ -23,9 +23,8 @@ class ByPosition:
 
     cv: int | float
     seed: int
-    column: None = None
 
-    def folds(self, position: np.ndarray, groups: pa.Array | None) -> np.ndarray:
+    def __call__(self, position: np.ndarray) -> np.ndarray:
         if isinstance(self.cv, int):
             turn = uniform(position // self.cv, self.seed, Purpose.FOLD) * self.cv
             return np.asarray((position + turn.astype(np.int64)) % self.cv)
@@ -52,7 +51,7 @@ class ByGroup:
     column: str
     assigned: Mapping[values.Label, int] | None
 
-    def folds(self, position: np.ndarray, groups: pa.Array | None) -> np.ndarray:
+    def folds(self, groups: pa.Array) -> np.ndarray:
         distinct, indices = values.distinct(groups)
         labels = [values.by_value(label) for label in distinct if label is not None]
         if self.assigned is not None:

@@ -1,5 +1,6 @@
 """What a sweep tries, and how it judges."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -82,7 +83,7 @@ class Grid:
         if isinstance(self.cv, str):
             return None
         cv = self.cv or default_cv(n_rows)
-        if n_rows < (needed := cv if isinstance(cv, int) else round(1 / min(cv, 1 - cv))):
+        if n_rows < (needed := cv if isinstance(cv, int) else math.ceil(1 / min(cv, 1 - cv))):
             raise InputError(f"cv={cv} needs at least {needed} rows, but n_samples={n_rows}.")
         return cv
 

@@ -142,3 +142,12 @@ def test_a_backends_own_kind_of_table_is_read_where_it_is(backend):
     model = quick(n_workers=2).fit(Dataset(table, ["pain", "smoker"]))
     assert_same_model(model, quick().fit(Dataset(frame, ["pain", "smoker"])))
     assert (model.predict(Dataset(table)) == model.predict(frame)).all()
+
+
+def test_rows_that_do_not_count_have_no_say_in_the_folds(backend):
+    X, Y = small(900)
+    weight = np.arange(900) % 3 == 0
+    search = CPTDClassifierCV([1], [0.02], cv=3, random_state=0, tol=1e-8)
+    expected = search.fit(X[weight], Y[weight]).results_.validation_loss
+    search.set_params(backend=backend, n_workers=2).fit(X, Y, weight)
+    np.testing.assert_allclose(search.results_.validation_loss, expected, rtol=1e-7)

@@ -135,7 +135,7 @@ def test_the_gates_penalty_is_searched_apart_from_lam():
 
 @pytest.mark.parametrize("cv", [5, 0.2, 0.7])
 def test_folds_are_even_in_every_stretch_of_rows_and_follow_no_period(cv):
-    held = ByPosition(cv, 0).folds(np.arange(10_000), None) == 0
+    held = ByPosition(cv, 0)(np.arange(10_000)) == 0
     share = 1 / cv if cv > 1 else cv
     assert held.reshape(100, 100).mean(axis=1) == pytest.approx(share, abs=0.011)
     assert held.reshape(1000, 10).mean(axis=0) == pytest.approx(share, abs=0.08)
@@ -214,3 +214,16 @@ def test_the_sweep_finds_the_rank_and_the_predictors_in_rows_sorted_by_a_respons
     sizes, relevant = np.linalg.norm(swept.coef_, axis=(1, 2)), truth.coef_.any(axis=(1, 2))
     assert swept.rank_ == 3
     assert sizes[relevant].min() > 20 * sizes[~relevant].max()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("cv", "n_kept"), [(2, 2), (5, 5), (0.3, 4), (0.7, 4)])
+def test_the_fewest_rows_that_a_split_takes_fill_it_for_every_seed(cv, n_kept):
+    X, Y = small(30)
+    weight = np.isin(np.arange(30), 5 * np.arange(n_kept))
+    for seed in range(20):
+        search = CPTDClassifierCV([1], [0.5], cv=cv, random_state=seed).fit(X, Y, weight)
+        assert np.isfinite(search.results_.validation_loss).all()
+    weight[0] = False
+    with pytest.raises(InputError, match=f"needs at least {n_kept} rows"):
+        search.fit(X, Y, weight)
