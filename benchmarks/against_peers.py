@@ -5,6 +5,7 @@ import subprocess
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy.special import log_softmax
@@ -23,7 +24,10 @@ from benchmarks.measuring import (
 )
 from distcptd import CPTDClassifier, CPTDClassifierCV, Dataset, RayBackend, simulate
 from distcptd.engine.sizing import cores
+from distcptd.sweep import results
 
+# Objectives, all computed in float64 from the coefficients, count as equal this close.
+TIE = 1e-9
 HERE = Path(__file__).parent
 PEER_PYTHON = os.environ.get("PEER_PYTHON", str(HERE.parent / ".venv-peers" / "bin" / "python"))
 
@@ -61,9 +65,20 @@ def peer(name, X, Y, settings):
         return Run(name, np.fromfile(f"{folder}/values"), *np.fromfile(f"{folder}/timing"))
 
 
-def ours(fit, objective, repeats=5):
-    peak = peak_of(fit)  # it also compiles
-    return Run("ours", np.atleast_1d(objective()), *medians(fit, repeats=repeats), peak)
+def tightened(estimator, objective, others):
+    """Lower ``tol`` until ``objective()``, which fits, is as good as the peers'."""
+    for tol in (estimator.tol, 3e-6, 1e-6, 1e-7):
+        estimator.set_params(tol=tol)
+        values = np.atleast_1d(objective())
+        if all(np.max(values - other.values) <= TIE for other in others if other):
+            break
+    return f"ours (tol {tol:g})", values
+
+
+def ours(estimator, X, Y, objective, others):
+    name, values = tightened(estimator, objective, others)
+    peak = peak_of(lambda: estimator.fit(X, Y))
+    return Run(name, values, *medians(lambda: estimator.fit(X, Y), repeats=5), peak)
 
 
 def compare(what, mine, others, goal):
@@ -72,9 +87,8 @@ def compare(what, mine, others, goal):
         each = [f"{r.name} {r.seconds:.3g} s, {megabytes(r.peak)}" for r in (mine, *others)]
         excess = max(np.max(mine.values - other.values) for other in others)
         detail = f"{'; '.join(each)}; our objective less theirs at most {excess:.0e}"
-        report(
-            f"{what}: speed", min(other.seconds for other in others) / mine.seconds, goal, detail
-        )
+        speed = min(other.seconds for other in others) / mine.seconds
+        report(f"{what}: speed", speed, goal, detail, sound=excess <= TIE)
 
 
 def whole_fit(n_rows, goal):
@@ -109,7 +123,16 @@ def path(n_rows, n_predictors, goal):
     for run in others:
         run.values = np.array(list(map(objective, run.values.reshape(30, -1, 4), lams)))
     search = CPTDClassifierCV([1], lams, cv="bic", smoothing=0, random_state=0, backend="local")
-    mine = ours(lambda: search.fit(X, Y), lambda: search.results_["objective"])
+
+    def our_objectives():
+        with mock.patch.object(results, "table", wraps=results.table) as table:
+            search.fit(X, Y)
+        for trial in sorted(table.call_args.args[0], key=lambda trial: -trial.lam):
+            descent = trial.points[0].descent
+            found = trial.splits[0].problem.mixture(descent.params, descent.delta)
+            yield objective(np.vstack([found.intercept, found.coef[:, 0]]), trial.lam)
+
+    mine = ours(search, X, Y, lambda: list(our_objectives()), others)
     compare(f"{n_rows:,} x {n_predictors:,}, a path of 30", mine, others, goal)
 
 
@@ -125,8 +148,9 @@ def wide_path():
 
 def one_start(X, Y, rank, name, what, goal):
     fitted = CPTDClassifier(rank, 0, smoothing=0, n_init=1, random_state=0)
-    mine = ours(lambda: fitted.fit(X, Y), lambda: fitted.objective_)
-    compare(what, mine, [peer(name, X, Y, [rank])], goal)
+    others = [peer(name, X, Y, [rank])]
+    mine = ours(fitted, X, Y, lambda: fitted.fit(X, Y).evaluate(X, Y).loss, others)
+    compare(what, mine, others, goal)
 
 
 @case
@@ -157,10 +181,11 @@ def distributed_logistic():
     with tempfile.TemporaryDirectory() as folder, RayBackend() as ray:
         data = simulate(2_000_000, out=folder, backend="local", **settings).X
         fitted = CPTDClassifier(1, 0, smoothing=0, random_state=0, backend=ray, n_workers=2)
+        name, values = tightened(fitted, lambda: fitted.fit(data).evaluate(data).loss, [other])
         with actor_peaks() as peaks:
-            objective = fitted.fit(data).objective_
+            fitted.fit(data)
         taken = np.median([time_from("Measuring", fitted, data) for _ in range(5)])
-    mine = Run("ours", np.array([objective]), taken, sum(peaks.values()))
+    mine = Run(name, values, taken, sum(peaks.values()))
     compare("2,000,000 x 100, binary, two workers, data in place", mine, [other], ">= 5")
 
 

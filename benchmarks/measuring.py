@@ -24,10 +24,10 @@ def case(function):
     return function
 
 
-def report(what, value, goal, detail=""):
-    """``goal`` is such as "<= 8" or ">= 1.7"."""
+def report(what, value, goal, detail="", sound=True):
+    """``goal`` is such as "<= 8" or ">= 1.7". A result that is not ``sound`` never meets it."""
     sign, limit = goal.split()
-    met = value <= float(limit) if sign == "<=" else value >= float(limit)
+    met = sound and (value <= float(limit) if sign == "<=" else value >= float(limit))
     print(
         f"{what:<62} {value:8.2f}  goal {goal:<7} {'met' if met else 'MISSED':<7} {detail}",
         flush=True,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum
+from enum import StrEnum
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,7 +12,7 @@ import scipy.sparse
 from distcptd.errors import InputError
 
 
-class Kind(Enum):
+class Kind(StrEnum):
     """What a piece knows of a column before reading it."""
 
     NUMBER = "number"

@@ -168,11 +168,11 @@ class Source:
     @cached_property
     def kinds(self) -> dict[str, frozenset[Kind]]:
         """Every column, with each kind that it has in some piece."""
-        alone = {kind.value: frozenset([kind]) for kind in Kind}
+        alone = {kind: frozenset([kind]) for kind in Kind}
         kinds: dict[str, frozenset[Kind]] = {}
         for span in self.spans:
             for name, kind in span.kinds.items():
-                kinds[name] = kinds[name] | {kind} if name in kinds else alone[kind.value]
+                kinds[name] = kinds[name] | {kind} if name in kinds else alone[kind]
         return kinds
 
     @property

@@ -17,10 +17,11 @@ from distcptd.solver.descent import Descent
 from distcptd.solver.fit import Start
 from distcptd.solver.params import Params
 from distcptd.solver.path import PathPoint
+from distcptd.solver.working_set import Frontier
 
 FORMAT_VERSION = 1
 # The names and fields of these classes are part of the format.
-_STORED = {kind.__name__: kind for kind in (Outcome, Params, Descent, Start, PathPoint)}
+_STORED = {kind.__name__: kind for kind in (Outcome, Params, Descent, Frontier, Start, PathPoint)}
 _LEAST_SECONDS_BETWEEN_SAVES = 1.0
 _MOST_SHARE_OF_TIME = 0.05
 _log = logging.getLogger("distcptd")

@@ -45,6 +45,21 @@ def _dense_moments(x: np.ndarray, weight: np.ndarray, factor: float, totals: np.
             totals[2 * p + j] += exact.snap(missing * factor)
 
 
+@compiled
+def _weighted_lines(
+    x: np.ndarray, columns: np.ndarray, fill: np.ndarray, factor: np.ndarray, lines: np.ndarray
+) -> None:
+    """Write each of ``columns`` as one line over all tiles, times each row's ``factor``."""
+    n_tiles, _, size = x.shape
+    for slot, column in enumerate(columns):
+        default = fill[column] if len(fill) else x.dtype.type(0)
+        for t in range(n_tiles):
+            target = lines[slot, t * size :]
+            for i in range(size):
+                value = x[t, column, i]
+                target[i] = (value if value == value else default) * factor[t, i]
+
+
 @dataclass(frozen=True)
 class Dense:
     """Predictors of shape (tiles, p, T). ``values`` may be any object with ``__array__``."""
@@ -74,9 +89,10 @@ class Dense:
         self, columns: np.ndarray, fill: np.ndarray, weight: np.ndarray
     ) -> np.ndarray:
         """Return X'WX for ``columns``."""
-        chosen = self.columns(columns, fill)
-        chosen *= np.sqrt(weight)[:, None, :]
-        lines = chosen.transpose(1, 0, 2).reshape(len(columns), weight.size)
+        lines = np.empty((len(columns), weight.size), weight.dtype)
+        _weighted_lines(
+            read_only(np.asarray(self.values)), read_only(columns), fill, np.sqrt(weight), lines
+        )
         return np.asarray(lines @ lines.T)
 
     def rows(self, rows: np.ndarray) -> np.ndarray:

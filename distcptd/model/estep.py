@@ -92,6 +92,10 @@ def responsibilities(
 ) -> None:
     """Turn ``log_density`` into weight·π and write each row's ``log_likelihood`` (T,)."""
     rank, size = log_density.shape
+    if rank == 1:
+        for i in range(size):
+            log_likelihood[i], log_density[0, i] = log_density[0, i], weight[i]
+        return
     top, total = scratch[1], scratch[2]
     for i in range(size):
         top[i], total[i] = -np.inf, 0

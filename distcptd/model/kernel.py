@@ -11,6 +11,7 @@ from numba.extending import register_jitable
 
 from distcptd.model import estep, exact
 from distcptd.model.jit import compiled
+from distcptd.model.products import inner_products
 
 LOSS_SLOTS = 4
 
@@ -114,7 +115,7 @@ def dense_pass(
                 gather(x[t], everything, fill, filled)
             if n_gradients > q:
                 tile = filled if refill else x[t]
-            np.dot(tile, logits.T, gradient)
+            inner_products(tile, logits, gradient)
             exact.add(totals[LOSS_SLOTS + len(sums) :], flat_gradient, factor)
 
 

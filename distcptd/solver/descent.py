@@ -9,6 +9,7 @@ from distcptd.model.mixture import EMPTY
 from distcptd.solver.objective import Point
 from distcptd.solver.params import Params
 from distcptd.solver.protocol import Progress
+from distcptd.solver.working_set import Frontier
 
 RECORD = np.dtype(
     [("objective", "f8"), ("kkt", "f8"), ("n_selected", "i8"), ("seconds", "f8")]
@@ -19,7 +20,8 @@ RECORD = np.dtype(
 class Descent:
     """The end of one run of a solver. ``history`` has one :data:`RECORD` an iteration.
 
-    ``delta`` is the mean over rows of the components' weights.
+    ``delta`` is the mean over rows of the components' weights. ``frontier`` tells a path which
+    predictors may enter next.
     """
 
     params: Params
@@ -29,6 +31,7 @@ class Descent:
     kkt: float
     converged: bool
     history: np.ndarray
+    frontier: Frontier
 
 
 class Log:
@@ -61,4 +64,5 @@ class Log:
             kkt=point.kkt,
             converged=bool(point.kkt <= tol),
             history=np.array(self._records, RECORD),
+            frontier=Frontier.at(point),
         )

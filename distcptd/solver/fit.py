@@ -104,7 +104,8 @@ def find_start(problem: Problem, with_moves: bool = True) -> Task[Start]:
     return Start(field[0], n_best)
 
 
-def descend(problem: Problem, start: Params) -> Task[Descent]:
+def descend(problem: Problem, start: Params, screened: bool = False) -> Task[Descent]:
     """Run the chosen solver from ``start``."""
-    solver = rowwise if problem.settings.solver == "rowwise" else gram
-    return solver.descend(problem, start)
+    if problem.settings.solver == "rowwise":
+        return rowwise.descend(problem, start)
+    return gram.descend(problem, start, screened)

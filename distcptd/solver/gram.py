@@ -32,10 +32,19 @@ def _if_better(problem: Problem, before: Point, after: Point) -> Point | None:
 class _Stepper:
     """Finds a better point, with extrapolation while that helps and damping when needed."""
 
+    model: QuadraticModel
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self.columns: np.ndarray | None = None
         self.extrapolation = Extrapolation()
-        self.damping = 1.0
+        self.damping, self.stalled = 1.0, False
+
+    def work_on(self, columns: np.ndarray, rank: int) -> Task[None]:
+        if self.columns is None or not np.array_equal(self.columns, columns):
+            self.model = yield from QuadraticModel.on(self.problem, columns, rank)
+            self.extrapolation.carry(columns if self.columns is None else self.columns, columns)
+            self.columns = columns
 
     def _try(self, point: Point, theta: np.ndarray) -> Task[Point | None]:
         params = replace(point.params, theta=theta)
@@ -45,7 +54,8 @@ class _Stepper:
             self.extrapolation.observe(point, better)
         return better
 
-    def improve(self, point: Point, model: QuadraticModel) -> Task[Point | None]:
+    def _improve(self, point: Point) -> Task[Point | None]:
+        model = self.model
         while self.damping < _MOST_DAMPING:
             theta = self.extrapolation.propose(point, lambda g: model.step(point, g, self.damping))
             extrapolated = bool(self.extrapolation)
@@ -62,6 +72,25 @@ class _Stepper:
                 self.damping *= 4
         return None
 
+    def run(self, point: Point, goal: float, log: Log) -> Task[Point]:
+        """Iterate on the working set toward a KKT residual of ``goal``; then look everywhere."""
+        problem = self.problem
+        for _ in range(min(_MOST_ITERATIONS_BETWEEN_LOOKS, problem.settings.max_iter - len(log))):
+            if point.kkt <= problem.settings.tol:
+                break
+            better = yield from self._improve(point)
+            if better is None:
+                self.stalled = True
+                break
+            point = better
+            yield from ask(log.add(point))
+            if point.kkt <= goal:
+                break
+        if len(point.params.columns) == problem.n_columns:
+            return point
+        everywhere = yield from evaluate_everywhere(problem, point.params)
+        return replace(everywhere, objective=point.objective)
+
 
 def _without_fading(problem: Problem, point: Point) -> Task[Point | None]:
     """Drop the components whose δ is on its way to zero, if that lowers the objective.
@@ -77,41 +106,33 @@ def _without_fading(problem: Problem, point: Point) -> Task[Point | None]:
     return trial if trial.objective <= point.objective else None
 
 
-def descend(problem: Problem, start: Params) -> Task[Descent]:
+def descend(problem: Problem, start: Params, screened: bool = False) -> Task[Descent]:
     """Lower the objective from ``start`` until the KKT residual is at most ``tol``.
 
+    The columns of a ``screened`` start are the first working set, which saves a pass over all.
     The result has fewer components than ``start`` if some have faded.
     """
     tol, max_iter = problem.settings.tol, problem.settings.max_iter
     log, stepper = Log(), _Stepper(problem)
-    columns: np.ndarray | None = None
-    model, stalled = None, False
-    point = yield from evaluate_everywhere(problem, start)
-    yield from ask(log.add(point))
-    while len(log) < max_iter and not stalled:
+    if screened:
+        yield from stepper.work_on(start.columns, start.rank)
+        point = yield from evaluate(problem, start, stepper.model.penalty)
+        yield from ask(log.add(point))
+        point = yield from stepper.run(point, tol, log)
+        stepper.damping, stepper.stalled = 1.0, False  # the columns left out may yet help
+    else:
+        point = yield from evaluate_everywhere(problem, start)
+        yield from ask(log.add(point))
+    while len(log) < max_iter and not stepper.stalled:
         if len(log) > 1 and (smaller := (yield from _without_fading(problem, point))):
-            point, stepper, model = smaller, _Stepper(problem), None
+            point, stepper = smaller, _Stepper(problem)
             yield from ask(log.add(point))
             continue
         if point.kkt <= tol:
             break
-        previous = columns
-        columns, outside = working_set.choose(problem, point, columns)
-        if model is None or previous is None or not np.array_equal(previous, columns):
-            model = yield from QuadraticModel.on(problem, columns, point.params.rank)
-            stepper.extrapolation.carry(columns if previous is None else previous, columns)
+        columns, outside = working_set.choose(problem, point, stepper.columns)
+        yield from stepper.work_on(columns, point.params.rank)
         goal = max(outside / 3, point.kkt / 100)
         goal = goal if goal > 30 * tol or outside > 3 * tol else tol
-        point = point.within(columns, model.penalty)
-        for _ in range(min(_MOST_ITERATIONS_BETWEEN_LOOKS, max_iter - len(log))):
-            better = yield from stepper.improve(point, model)
-            if stalled := better is None:
-                break
-            point = better
-            yield from ask(log.add(point))
-            if point.kkt <= goal:
-                break
-        if len(columns) < problem.n_columns:
-            everywhere = yield from evaluate_everywhere(problem, point.params)
-            point = replace(everywhere, objective=point.objective)
+        point = yield from stepper.run(point.within(columns, stepper.model.penalty), goal, log)
     return log.ending_at(point, tol)

@@ -60,15 +60,6 @@ class Params:
         """Return the same model on only the columns that are not zero."""
         return self.on(self.columns[self.theta[1:].any(axis=1)])
 
-    def continued(self, before: "Params", reach: float) -> "Params":
-        """Go on by ``reach`` times the step from ``before``, unless that was a jump."""
-        if before.rank != self.rank:
-            return self
-        step = self.theta - moved(before.theta, before.columns, self.columns)
-        theta = self.theta + reach * step * (self.theta != 0)
-        theta[1:][(theta[1:] * self.theta[1:]).sum(axis=1) <= 0] = 0
-        return Params(self.columns, theta, self.rank) if np.abs(step).max() < 1 else self
-
     def components(self, chosen: np.ndarray) -> "Params":
         """Return the mixture of the ``chosen`` components."""
         return Params.of(self.columns, self.logits[:, chosen], self.gate[:, chosen])
@@ -76,7 +67,17 @@ class Params:
 
 def moved(matrix: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Carry a matrix shaped like ``theta`` from the sorted columns ``old`` to ``new``."""
-    _, source, target = np.intersect1d(old, new, assume_unique=True, return_indices=True)
     result = np.zeros((1 + len(new), matrix.shape[1]))
-    result[0], result[1 + target] = matrix[0], matrix[1 + source]
+    result[0] = matrix[0]
+    source, target = common(old, new)
+    result[1 + target] = matrix[1 + source]
     return result
+
+
+def common(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where the values that two sorted arrays share are in each."""
+    if len(first) > len(second):
+        return common(second, first)[::-1]
+    places = np.searchsorted(second, first)
+    found = np.flatnonzero(second.take(places, mode="clip") == first)
+    return found, places[found]

@@ -12,6 +12,7 @@ from distcptd.solver.objective import kernel_logits
 from distcptd.solver.params import Params
 from distcptd.solver.problem import Counts, Problem
 from distcptd.solver.protocol import Task, ask, quietly
+from distcptd.solver.warm import Warm
 
 _REVIVALS = 2
 
@@ -35,22 +36,24 @@ def _revived(problem: Problem, warm: Params) -> Task[Params]:
     return (revived if revived.objective < kept.objective - search.SAME else kept).params
 
 
-def fit_point(problem: Problem, held_out: Counts | None, warm: Params | None) -> Task[PathPoint]:
+def fit_point(problem: Problem, held_out: Counts | None, warm: Warm | None) -> Task[PathPoint]:
     """Fit from ``warm``, or from a search if there is none."""
+    settings, n_best_starts = problem.settings, 0
     if warm is None:
         start = yield from fit.find_start(problem)
-    elif warm.rank < problem.settings.rank:
-        start = fit.Start((yield from _revived(problem, warm)), 0)
+        task, n_best_starts = fit.descend(problem, start.params), start.n_best_starts
+    elif warm.params.rank < settings.rank:
+        task = fit.descend(problem, (yield from _revived(problem, warm.params.pruned())))
     else:
-        start = fit.Start(warm, 0)
-    descent = yield from quietly(fit.descend(problem, start.params))
+        task = fit.descend(problem, warm.params, warm.screened)
+    descent = yield from quietly(task)
     loss = variance = np.nan
     if held_out is not None:
         logits = kernel_logits(problem, descent.params)
         rows = replace(held_out.rows, fill=problem.rows.fill)
         totals = logits.split((yield from ask(Pass(rows, logits, -1))))
         loss, variance = totals.loss, max(totals.mean_square - totals.loss**2, 0.0)
-    return PathPoint(descent, start.n_best_starts, loss, variance)
+    return PathPoint(descent, n_best_starts, loss, variance)
 
 
 def challenge(problem: Problem, held_out: Counts | None, holder: PathPoint) -> Task[PathPoint]:
@@ -59,7 +62,7 @@ def challenge(problem: Problem, held_out: Counts | None, holder: PathPoint) -> T
     rough = yield from search.roughly(problem, fresh.params)
     if rough.objective >= holder.descent.objective - search.SAME:
         return holder
-    point = yield from fit_point(problem, held_out, rough.params)
+    point = yield from fit_point(problem, held_out, Warm(rough.params))
     return replace(point, n_best_starts=fresh.n_best_starts)
 
 

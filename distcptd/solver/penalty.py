@@ -96,7 +96,9 @@ class Penalty:
     @classmethod
     def on(cls, problem: Problem, columns: np.ndarray, rank: int) -> "Penalty":
         settings, size = problem.settings, int(problem.design.n_levels.sum())
-        variables, firsts = np.unique(problem.design.group[columns], return_index=True)
+        group = problem.design.group[columns]
+        firsts = np.flatnonzero(np.diff(group, prepend=-1))
+        variables = group[firsts]
         width = {"global": rank * size, "local": size, "entrywise": 1}[settings.penalty]
         segments = np.arange(0, rank * size + 1, width)
         n_for_responses = len(segments) - 1

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcptd.model.jit import compiled
+from distcptd.model.products import inner_products
 from distcptd.solver.objective import Point
 from distcptd.solver.penalty import Penalty, shrink
 from distcptd.solver.problem import Problem
@@ -49,8 +50,8 @@ def _update_rows(
         for visit in range(n_variables):
             g = visit if sweep % 2 == 0 else n_variables - 1 - visit
             start, n_rows = starts[g], starts[g + 1] - starts[g]
-            for a in range(n_rows if len(gram) else 0):
-                np.dot(change, gram[start + a - 1], coupling[a])
+            if len(gram):
+                inner_products(gram[start - 1 : start - 1 + n_rows], change, coupling[:n_rows])
             for s in range(len(segments) - 1):
                 low, high = segments[s], segments[s + 1]
                 size, bend = high - low, curvature[low:high]

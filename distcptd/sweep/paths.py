@@ -12,10 +12,10 @@ import numpy as np
 from distcptd.engine.plans import Job, Plan
 from distcptd.engine.rounds import Outcome, Watcher
 from distcptd.solver.fit import noise_level
-from distcptd.solver.params import Params
 from distcptd.solver.path import challenge, fit_point
 from distcptd.solver.protocol import Progress
 from distcptd.solver.search import SAME
+from distcptd.solver.warm import Warm, warm_start
 from distcptd.sweep.results import Split, Trial
 
 Penalties = tuple[float, float | None]  # lam and gate_lam
@@ -33,13 +33,12 @@ def has_turned(walked: Sequence[Trial]) -> bool:
     return bool(clearly or (len(rises) >= 4 and rises[-4:].all()))
 
 
-def _warm_start(walked: Sequence[Trial], at: Penalties, split: int) -> Params | None:
-    """Return the last optimum, moved on along the path if the steps so far show where it leads."""
-    optima = [trial.points[split].descent.params for trial in walked[-2:]]
-    if len(optima) < 2:
-        return optima[0] if optima else None
-    earlier, last, new = (lam + (gate or 0) for lam, gate in (*(t.at for t in walked[-2:]), at))
-    return optima[1].continued(optima[0], min((new - last) / (last - earlier), 1.3))
+def _warm_start(walked: Sequence[Trial], at: Penalties, split: int) -> Warm | None:
+    if not walked:
+        return None
+    lams = [lam + (gate or 0) for lam, gate in (*(trial.at for trial in walked), at)]
+    optima = [trial.points[split].descent for trial in walked]
+    return warm_start(walked[0].splits[split].problem, optima, lams)
 
 
 def _better(earlier: Outcome, later: Outcome) -> Outcome:
@@ -102,7 +101,7 @@ class Paths:
         walked = [origin]
         for k, at in enumerate(steps):
             sound, n_after = [trial for trial in walked if not trial.error], len(steps) - k - 1
-            starts = [_warm_start(sound, at, split) for split in range(len(self.splits))]
+            starts = [_warm_start(sound[-3:], at, split) for split in range(len(self.splits))]
             cost = n_after + (1 if sound else _COLD_COST)
             walked.append((yield from self._jobs(origin.rank, at, fit_point, starts, stage, cost)))
             if self.may_stop and has_turned(walked):
