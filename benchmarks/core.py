@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.measuring import actor_peaks, case, floor_pass, medians, megabytes, peak_of, report
 from distcptd import CPTDClassifier, LocalBackend, RayBackend, simulate
 from distcptd.engine.backends import open_crew
-from distcptd.engine.plans import Shards
+from distcptd.engine.runners import Shards
 from distcptd.model.sums import Pass, Rows
 from distcptd.solver.objective import kernel_logits
 from distcptd.solver.params import Params

@@ -40,9 +40,8 @@ def _distances(first: Predictions, second: Predictions, X: Any) -> np.ndarray:
         raise InputError("The two models must have the same responses, with the same levels.")
     cells = distance.n_outcomes(ours.n_levels)
     sizes = [size for m in (first, second) for size in (m.intercept_.size, len(m.coef_))]
-    width = max(
-        cells if cells <= distance.MOST_ENUMERATED else 0, *sizes
-    )  # the same chunks for both
+    # One width for both models cuts the rows into the same chunks.
+    width = max(cells if cells <= distance.MOST_ENUMERATED else 0, *sizes)
     scans = (
         scan(model._model, model._input(X, with_y=False), View(tuple(responses)), cells_a_row=width)
         for model, responses in ((first, sorted(order)), (second, order))

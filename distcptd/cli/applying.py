@@ -46,16 +46,14 @@ def predict(
     from distcptd import checks, storage
     from distcptd.data import roles, schema, writing
     from distcptd.workflow import exporting, inputs, queries
+    from distcptd.workflow.effects import average_effects
     from distcptd.workflow.fitted import Fitted
 
     fitted, where = Fitted.load(model, reading.options), running.placement
     encoding = fitted.encoding
-    view = queries.View(
-        queries.response_indices(fitted, names(responses)),
-        queries.response_indices(fitted, None if impute else names(given))
-        if impute or given
-        else (),
-    )
+    known = queries.response_indices(fitted, None if impute else names(given))
+    chosen = queries.response_indices(fitted, names(responses))
+    view = queries.View(chosen, known if impute or given else ())
     pair = queries.response_indices(fitted, names(odds_ratio)) if odds_ratio else ()
     if odds_ratio and (len(pair) != 2 or set(pair) & set(view.given)):
         raise InputError("--odds-ratio takes two responses that are not given.")
@@ -77,7 +75,7 @@ def predict(
     )  # fmt: skip
     with running.working() as watch:
         if effects:
-            found = queries.average_effects(fitted, table, names(effects), where)
+            found = average_effects(fitted, table, names(effects), where)
             n_rows = writing.write_tables([writing.from_records(found)], out, reading.options)
         else:
             n_rows = exporting.export(fitted, table, what, out, where, watch)

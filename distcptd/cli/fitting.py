@@ -18,6 +18,8 @@ from distcptd.cli.options import (
 )
 from distcptd.errors import InputError
 
+_RANKS, _LAMS = ",".join(map(str, defaults.RANKS)), str(defaults.N_LAMS)
+
 
 def fit(
     data: Data,
@@ -34,6 +36,7 @@ def fit(
     """Fit one rank and one penalty."""
     from distcptd import storage
     from distcptd.workflow import fitting, inputs, summary
+    from distcptd.workflow.sections import Section
 
     with running.working() as watch:
         spec = modelling.spec(running, watch, rank=rank, lam=lam, gate_lam=gate_lam)
@@ -50,7 +53,7 @@ def fit(
         ending = (
             f"Saved {storage.shown(out)}" if out else "Not saved; --out names a file for the model."
         )
-        output.print_sections([*summary.model_summary(fitted), summary.Section([ending])])
+        output.print_sections([*summary.model_summary(fitted), Section([ending])])
 
 
 def _ranks(text: str) -> list[int]:
@@ -76,12 +79,8 @@ def sweep(
     modelling: Modelling,
     reading: Reading,
     running: Running,
-    ranks: Annotated[str, Option(help="Such as 1,2,4,8 or 1-6.")] = ",".join(
-        map(str, defaults.RANKS)
-    ),
-    lams: Annotated[str, Option(help="A count, or values such as 0.1,0.03.")] = str(
-        defaults.N_LAMS
-    ),
+    ranks: Annotated[str, Option(help="Such as 1,2,4,8 or 1-6.")] = _RANKS,
+    lams: Annotated[str, Option(help="A count, or values such as 0.1,0.03.")] = _LAMS,
     gate_lam: Annotated[
         str | None, Option(help="Values for the gate; searched by default.")
     ] = None,
@@ -96,6 +95,7 @@ def sweep(
     from distcptd.data import writing
     from distcptd.sweep.grid import Grid
     from distcptd.workflow import inputs, summary, sweeping
+    from distcptd.workflow.sections import Section
 
     values = int(lams) if lams.isdecimal() and int(lams) else numbers("--lams", lams)
     gate_lams = None if gate_lam is None else numbers("--gate-lam", gate_lam)
@@ -103,10 +103,8 @@ def sweep(
     best, results = (storage.inside(out, name) for name in (output.BEST_FILE, output.RESULTS_FILE))
     with running.working() as watch:
         spec = modelling.spec(running, watch, rank=1, lam=0.0, gate_lam=None)
-        table, held = (
-            inputs.for_fitting(reading.dataset(data, **columns.arguments), groups=groups),
-            None,
-        )
+        table = inputs.for_fitting(reading.dataset(data, **columns.arguments), groups=groups)
+        held = None
         if validation is not None:
             held = inputs.for_validating(table, reading.dataset(validation, weight=columns.weight))
         for address in (best, results):
@@ -119,7 +117,7 @@ def sweep(
     if as_json:
         output.print_json({**output.model_facts(swept.best), "results": rows.to_pylist()})
     else:
-        ending = summary.Section(
+        ending = Section(
             [f"Saved {output.BEST_FILE} and {output.RESULTS_FILE} in {storage.shown(out)}"]
         )
         choice = summary.sweep_summary(swept.table, swept.judged_by)

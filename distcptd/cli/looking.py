@@ -40,7 +40,7 @@ def show(
     as_json: AsJson = False,
 ) -> None:
     """Summarize a model."""
-    from distcptd.workflow import summary
+    from distcptd.workflow import summary, tables
     from distcptd.workflow.fitted import Fitted
 
     fitted = Fitted.load(model, storing.options)
@@ -48,7 +48,7 @@ def show(
         from distcptd.data import writing
 
         writing.check_output(coefficients, storing.options)
-        table = writing.from_records(summary.coefficients(fitted))
+        table = writing.from_records(tables.coefficients(fitted))
         writing.write_tables([table], coefficients, storing.options)
     if as_json:
         output.print_json(output.model_facts(fitted))

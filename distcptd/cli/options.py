@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from distcptd.data.dataset import Dataset
     from distcptd.engine.backends import Where
     from distcptd.engine.rounds import Watcher
-    from distcptd.workflow.fitting import Spec
+    from distcptd.workflow.spec import Spec
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
@@ -239,7 +239,7 @@ class Modelling:
 
     def spec(self, running: Running, watch: "Watcher", **point: Any) -> "Spec":
         from distcptd.solver.settings import Settings
-        from distcptd.workflow.fitting import Spec
+        from distcptd.workflow.spec import Spec
 
         settings = Settings.among({**vars(self), **point})
         gate_only, where = names(self.gate_only), running.placement

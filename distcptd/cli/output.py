@@ -12,7 +12,7 @@ from distcptd.errors import InputError
 if TYPE_CHECKING:
     from distcptd.workflow.fitted import Fitted
     from distcptd.workflow.inputs import Input
-    from distcptd.workflow.summary import Section
+    from distcptd.workflow.sections import Section
 
 BEST_FILE, RESULTS_FILE = "best.cptd", "results.csv"
 
@@ -32,7 +32,7 @@ def print_json(contents: dict[str, Any]) -> None:
 
 
 def print_sections(sections: Sequence["Section"]) -> None:
-    from distcptd.workflow.summary import as_text
+    from distcptd.workflow.sections import as_text
 
     print(as_text(sections, max(60, shutil.get_terminal_size((100, 24)).columns)))
 

@@ -116,10 +116,8 @@ def _listed(filesystem: Any, path: str, shown: str) -> tuple[str, dict[str, Any]
     """Return the folder that ``path`` starts from, and the details of each file that it names."""
     filesystem.invalidate_cache()
     if glob.has_magic(path) and not filesystem.exists(path):
-        root, matches = (
-            re.split(r"[*?\[]", path)[0].rpartition("/")[0],
-            filesystem.glob(path, detail=True),
-        )
+        root = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
+        matches = filesystem.glob(path, detail=True)
     else:
         root, matches = path.rstrip("/"), {path: filesystem.info(path)}
         if matches[path]["type"] != "directory":
@@ -146,10 +144,8 @@ def find(address: str, options: storage.Options) -> list[File]:
         root, found = storage.retried(filesystem, lambda: _listed(filesystem, path, shown))
     for name in sorted(found, key=_natural_order):
         full = name if storage.is_local(filesystem) else filesystem.unstrip_protocol(name)
-        label, partition = (
-            shown if name == path else storage.shown(full),
-            _partition(name[len(root) + 1 :]),
-        )
+        label = shown if name == path else storage.shown(full)
+        partition = _partition(name[len(root) + 1 :])
         if size := found[name]["size"]:
             files.append(File(filesystem, name, label, size, _stamp(found[name]), partition))
     if not files:

@@ -85,6 +85,7 @@ def _check_text_is_levels(name: str, profile: Profile) -> None:
     """Refuse text that is more likely damaged numbers, dates, an ID or prose."""
     labels, stray = [str(label) for label in profile.counts], "Add it to na_values"
     n_numeric = sum(not isinstance(values.by_value(label), str) for label in labels)
+    n_separated = sum(bool(_SEPARATED_NUMBER.fullmatch(label)) for label in labels)
     fractional = any(isinstance(values.by_value(label), float) for label in labels)
     mostly_numbers = profile.n_values / 2 < profile.n_numbers < profile.n_values
     if mostly_numbers and (n_numeric > _FEW_LEVELS or fractional):
@@ -94,15 +95,9 @@ def _check_text_is_levels(name: str, profile: Profile) -> None:
     elif sum(bool(_LOCAL_DATE.match(label)) for label in labels) > len(labels) / 2:
         problem = f"holds dates such as {labels[0]!r}, in an order that could be misread"
         remedy = "Set date_format, such as '%d/%m/%Y'"
-    elif Kind.TEXT in profile.kinds and (
-        n_numeric
-        < len(labels)
-        == n_numeric + sum(map(bool, map(_SEPARATED_NUMBER.fullmatch, labels)))
-    ):
-        problem, remedy = (
-            f"holds numbers with separators, such as {profile.not_number}",
-            "Set decimal",
-        )
+    elif Kind.TEXT in profile.kinds and n_separated and n_numeric + n_separated == len(labels):
+        problem = f"holds numbers with separators, such as {profile.not_number}"
+        remedy = "Set decimal"
     elif profile.overflows or len(labels) > max(_FEW_LEVELS, profile.n_values / 2):
         count = f"over {MOST_LEVELS:,}" if profile.overflows else len(labels)
         what = (

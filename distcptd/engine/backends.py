@@ -18,17 +18,8 @@ from distcptd.engine.sizing import Wishes, cores, machine_memory
 from distcptd.errors import InputError, MissingLibrary
 from distcptd.solver.protocol import Progress
 
-_UNITS = {
-    "": 1,
-    "k": 1e3,
-    "m": 1e6,
-    "g": 1e9,
-    "t": 1e12,
-    "ki": 2**10,
-    "mi": 2**20,
-    "gi": 2**30,
-    "ti": 2**40,
-}
+_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 # Below this many values, a round to a cluster takes longer than a pass here.
 _LEAST_CELLS_FOR_A_CLUSTER = 5e7
 # What a pool must save to pay for starting its workers, and for starting Ray as well.
@@ -170,14 +161,19 @@ class Where:
             worthwhile = large or serial_seconds > 2 * _SECONDS_TO_START_WORKERS
         else:
             saved = serial_seconds * (1 - 1 / (self.n_workers or cores()))
-            worthwhile = saved > _SECONDS_TO_START_RAY and fits_a_worker(n_cells, None)
+            worthwhile = saved > _SECONDS_TO_START_RAY and _fits_a_worker(n_cells, None)
         return RayBackend() if worthwhile else LocalBackend()
 
 
-def fits_a_worker(n_cells: float, memory: int | str | None) -> bool:
+def _fits_a_worker(n_cells: float, memory: int | str | None) -> bool:
     """Whether every node can hold all rows. Ray's object store has 30% of a node's memory."""
     budget = _bytes(memory)
     return 8 * n_cells <= min(0.1 * machine_memory(), 0.4 * budget if budget else float("inf"))
+
+
+def uses_pool(backend: Backend, n_cells: float) -> bool:
+    """Whether many fits run side by side, each on one worker."""
+    return not isinstance(backend, LocalBackend) and _fits_a_worker(n_cells, backend.memory)
 
 
 @contextmanager

@@ -12,7 +12,9 @@ from typing import Any
 
 from distcptd import archive, storage
 from distcptd.engine.rounds import Outcome
+from distcptd.engine.shard import Shard
 from distcptd.errors import InputError
+from distcptd.model.block import Block
 from distcptd.solver.descent import Descent
 from distcptd.solver.fit import Start
 from distcptd.solver.params import Params
@@ -38,6 +40,12 @@ def _built(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     return _STORED[value["class"]](**{k: _built(v) for k, v in value.items() if k != "class"})
+
+
+def fingerprint(shard: Shard) -> int:
+    """Return a number that changes with the rows held, and adds up over shards."""
+    blocks = (block for table in shard.own.values() for block in table)
+    return sum(shard.in_threads(Block.checksum, blocks))
 
 
 class Checkpoint:

@@ -1,6 +1,5 @@
 """A worker's part in loading: from spans of a table to blocks for the kernels."""
 
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
@@ -18,7 +17,7 @@ from distcptd.engine import scaling
 from distcptd.engine.layout import Layout
 from distcptd.engine.shard import Shard
 from distcptd.engine.spill import SpillFile
-from distcptd.model.block import Block, Dense, Sparse, laid_out, tiled
+from distcptd.model.block import Block, Dense, laid_out, tiled
 from distcptd.model.jit import read_only
 
 # A Parquet reader holds a few megabytes for each column, so few are read at a time.
@@ -266,22 +265,3 @@ def settle(
         firsts = list(accumulate((len(drafts[k].y) for k in order), initial=first_position))
         items = zip(map(drafts.pop, order), firsts, strict=False)
         shard.own[recipe.table] = list(shard.in_threads(finish, items))
-
-
-def fingerprint(shard: Shard) -> int:
-    """Return a number that changes with the rows held, and adds up over shards."""
-
-    def of(block: Block) -> int:
-        x, checksum = block.x, 0
-        parts = (
-            (x.matrix.data, x.matrix.indices, x.matrix.indptr)
-            if isinstance(x, Sparse)
-            else (x.values,)
-        )
-        for array in (*parts, block.y, block.weight, block.position, block.fold):
-            checksum = zlib.crc32(
-                np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, checksum
-            )
-        return checksum
-
-    return sum(shard.in_threads(of, (block for blocks in shard.own.values() for block in blocks)))

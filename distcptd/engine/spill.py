@@ -23,7 +23,6 @@ class Spilled:
     offset: int
     shape: tuple[int, ...]
     dtype: Any
-    nbytes: int
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.memmap(self.file, self.dtype, "r+", self.offset, self.shape).view(np.ndarray)
@@ -48,7 +47,7 @@ class SpillFile:
                 f"The rows that exceed a worker's memory do not fit in {tempfile.gettempdir()}: "
                 f"{error.strerror}. Set TMPDIR to a larger disk, or add workers."
             ) from None
-        return Spilled(self._file, offset, array.shape, array.dtype, array.nbytes)
+        return Spilled(self._file, offset, array.shape, array.dtype)
 
     def close(self) -> None:
         self._file.close()

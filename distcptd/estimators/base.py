@@ -16,8 +16,10 @@ from distcptd.errors import InputError
 from distcptd.solver.settings import Settings
 from distcptd.workflow.display import watching
 from distcptd.workflow.fitted import Fitted
-from distcptd.workflow.fitting import Spec
-from distcptd.workflow.summary import Section, as_html, as_text, coefficients, model_summary
+from distcptd.workflow.sections import Section, as_html, as_text
+from distcptd.workflow.spec import Spec
+from distcptd.workflow.summary import model_summary
+from distcptd.workflow.tables import coefficients
 
 
 def seed_of(random_state: Any) -> Any:

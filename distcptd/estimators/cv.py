@@ -14,7 +14,8 @@ from distcptd.estimators.classifier import from_fitted
 from distcptd.estimators.predictions import Predictions
 from distcptd.sweep.grid import Grid
 from distcptd.workflow import inputs, sweeping
-from distcptd.workflow.summary import Section, sweep_summary
+from distcptd.workflow.sections import Section
+from distcptd.workflow.summary import sweep_summary
 
 
 def _fold_numbers(splitter: Any, X: Any, Y: Any, groups: Any) -> np.ndarray:

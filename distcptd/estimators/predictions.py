@@ -18,7 +18,7 @@ from distcptd.estimators.base import Base, seed_of
 from distcptd.model.distribution import Distribution, check_tensor_size
 from distcptd.model.levels import level_starts
 from distcptd.model.mode import NODE_BUDGET, Modes, most_probable
-from distcptd.workflow import inputs, queries, scoring
+from distcptd.workflow import effects, inputs, queries, scoring
 from distcptd.workflow.applying import Chunk, scan
 
 
@@ -160,7 +160,7 @@ class Predictions(Base):
         fields predictor, response, level and effect.
         """
         data = self._input(X, None, sample_weight, with_y=False)
-        return queries.average_effects(self._model, data, predictors, self._where)
+        return effects.average_effects(self._model, data, predictors, self._where)
 
     def class_weights(self, X: Any) -> np.ndarray:
         """Return δ for each row, of shape (n, R). It varies only with ``gating``."""

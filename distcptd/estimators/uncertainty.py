@@ -13,7 +13,7 @@ from distcptd.workflow import inputs, resampling
 from distcptd.workflow.applying import Chunk, scan
 from distcptd.workflow.display import watching
 from distcptd.workflow.fitted import Fitted
-from distcptd.workflow.summary import Section, as_html, as_text
+from distcptd.workflow.sections import Section, as_html, as_text
 
 _MOST_SHOWN = 30
 

@@ -1,5 +1,6 @@
 """A block of rows, laid out for the kernels."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -67,8 +68,8 @@ class Dense:
     values: Any
 
     @property
-    def nbytes(self) -> int:
-        return int(self.values.nbytes)
+    def arrays(self) -> tuple[Any, ...]:
+        return (self.values,)
 
     def fused_pass(self, fill: np.ndarray, *arguments: Any) -> None:
         """Run :func:`kernel.dense_pass`."""
@@ -108,8 +109,8 @@ class Sparse:
     tile_size: int
 
     @property
-    def nbytes(self) -> int:
-        return int(self.matrix.data.nbytes + self.matrix.indices.nbytes + self.matrix.indptr.nbytes)
+    def arrays(self) -> tuple[Any, ...]:
+        return self.matrix.data, self.matrix.indices, self.matrix.indptr
 
     def fused_pass(
         self,
@@ -123,8 +124,7 @@ class Sparse:
     ) -> None:
         slots = np.full(self.matrix.shape[1], -1, np.int32)
         slots[columns] = np.arange(len(columns))
-        csr = map(read_only, (self.matrix.data, self.matrix.indices, self.matrix.indptr))
-        data, indices, starts = csr
+        data, indices, starts = map(read_only, self.arrays)
         kernel.sparse_pass(
             data, indices, starts, fill, y, weight, n_levels, slots, read_only(coef.T), *arguments
         )
@@ -222,6 +222,13 @@ class Block:
     position: np.ndarray
     fold: np.ndarray
     cache: dict[str, Any] = field(default_factory=dict, compare=False)
+
+    def checksum(self) -> int:
+        checksum = 0
+        for array in (*self.x.arrays, self.y, self.weight, self.position, self.fold):
+            flat = np.ascontiguousarray(array).reshape(-1)
+            checksum = zlib.crc32(flat.view(np.uint8).data, checksum)
+        return checksum
 
     def take(self, rows: np.ndarray) -> RowSet:
         y, weight, fold = (untiled(tiles, rows) for tiles in (self.y, self.weight, self.fold))

@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 from distcptd import __version__, storage
 from distcptd.estimators.predictions import Predictions
 from distcptd.report import plots
-from distcptd.workflow import summary
+from distcptd.workflow import summary, tables
+from distcptd.workflow.sections import as_html
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d232b; background: white;
@@ -46,10 +47,8 @@ def _section(title: str, note: str, body: str) -> str:
 def _plot(title: str, note: str, draw: Callable[..., Any], width: float, n_lines: int = 0) -> str:
     with matplotlib.rc_context({**_LOOK, "svg.hashsalt": title}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
-        figure, text = (
-            Figure((width, plots.height_for(n_lines)), layout="constrained"),
-            io.StringIO(),
-        )
+        figure = Figure((width, plots.height_for(n_lines)), layout="constrained")
+        text = io.StringIO()
         draw(ax=figure.subplots())
         figure.savefig(
             text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
@@ -72,7 +71,7 @@ def _pair(*sections: str) -> str:
 
 def _sections(model: Predictions, X: Any, Y: Any, results: np.ndarray | None) -> Iterator[str]:
     fitted = model._model
-    yield f"<section>{summary.as_html(summary.model_summary(fitted)[:2])}</section>"
+    yield f"<section>{as_html(summary.model_summary(fitted)[:2])}</section>"
     if results is not None:
         yield _pair(
             _plot(
@@ -88,8 +87,8 @@ def _sections(model: Predictions, X: Any, Y: Any, results: np.ndarray | None) ->
                 _HALF,
             ),
         )
-        yield f"<section>{summary.as_html([summary.sweep_summary(results, '')])}</section>"
-    n_levels, n_selected = len(summary.telling_levels(fitted)), len(fitted.selected)
+        yield f"<section>{as_html([summary.sweep_summary(results, '')])}</section>"
+    n_levels, n_selected = len(tables.telling_levels(fitted)), len(fitted.selected)
     width = _HALF if model.effective_rank_ <= 5 else _WIDE
     note = "Each level's probability at the predictors' mean." + _first(
         _MOST_LEVELS, n_levels, "levels"

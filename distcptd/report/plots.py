@@ -10,8 +10,9 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
-from distcptd.workflow import summary
+from distcptd.workflow import summary, tables
 from distcptd.workflow.diagnosing import Diagnosis, diagnose
+from distcptd.workflow.sections import printable
 
 _LONGEST_LABEL = 36
 _MOST_NUMBERED_COLUMNS = 12
@@ -32,7 +33,7 @@ def height_for(n_lines: int) -> float:
 
 def _label(axis: Any, names: Sequence[str], **style: Any) -> None:
     """Names from the data are text, whatever they look like."""
-    shown = map(summary.printable, names)
+    shown = map(printable, names)
     half = _LONGEST_LABEL // 2
     short = [n if len(n) <= _LONGEST_LABEL else f"{n[: half - 1]}…{n[-half:]}" for n in shown]
     axis.set_ticks(np.arange(len(names)) + 0.5, short, parse_math=False, fontsize=8, **style)
@@ -80,8 +81,8 @@ def _components(model: Predictions) -> list[str]:
 def plot_profiles(model: Predictions, ax: Axes | None = None, *, most: int = 200) -> Axes:
     """Show each component's response probabilities at the predictors' mean, for ``most`` levels."""
     fitted = model._model
-    levels, names = summary.telling_levels(fitted)[:most], summary.level_names(fitted)
-    ax, table = _axes(ax, len(levels)), summary.profiles(fitted)[:, levels].T
+    levels, names = tables.telling_levels(fitted)[:most], tables.level_names(fitted)
+    ax, table = _axes(ax, len(levels)), tables.profiles(fitted)[:, levels].T
     _component_heatmap(
         ax, table, [" = ".join(names[c]) for c in levels], _components(model), "probability", 1
     )

@@ -85,10 +85,10 @@ def _search_sample(whole: Problem, size: int, with_moves: bool) -> Task[tuple[li
 def find_start(problem: Problem, with_moves: bool = True) -> Task[Start]:
     """Return a start near the best optimum that ``n_init`` starts lead to."""
     settings, size = problem.settings, sample_size(problem)
-    alone = settings.n_init == 1 and (size is None or settings.solver == "rowwise")
-    if settings.rank == 1 and (size is None or settings.solver == "rowwise"):
+    unsampled = size is None or settings.solver == "rowwise"
+    if settings.rank == 1 and unsampled:
         return Start(starts.null(problem), settings.n_init)
-    if alone:
+    if settings.n_init == 1 and unsampled:
         rng = np.random.default_rng(settings.seed)
         return Start(starts.scattered(problem, starts.null(problem), rng), 1)
     if size is None:

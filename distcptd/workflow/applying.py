@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -15,10 +16,11 @@ from distcptd.data.roles import Selection
 from distcptd.data.source import Span
 from distcptd.engine import intake
 from distcptd.engine.backends import LocalBackend, Where, open_crew
+from distcptd.engine.blas import single_threaded_blas
 from distcptd.engine.rounds import Watcher
 from distcptd.engine.scaling import LARGEST_VALUE
 from distcptd.engine.shard import Shard
-from distcptd.engine.sizing import cores
+from distcptd.engine.sizing import cores, start_shard
 from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.model.distribution import Distribution
 from distcptd.solver.protocol import Progress
@@ -120,8 +122,7 @@ def _answers(reader: _Reader[Any], data: Input, where: Where, watch: Watcher) ->
     in_memory = any(span.piece.facts.in_memory for span in source.spans)
     if in_memory or isinstance(backend, LocalBackend):
         threads = (isinstance(backend, LocalBackend) and where.n_workers) or cores()
-        with open_crew(LocalBackend(), threads, False, watch) as crew:
-            (shard,) = crew.each(lambda _: (lambda shard: shard,))
+        with single_threaded_blas(), closing(start_shard(threads, None)) as shard:
             for span in source.spans:
                 yield from reader.answers(shard, span)
         return

@@ -13,7 +13,7 @@ from rich.table import Column
 from distcptd.engine.rounds import Watcher
 from distcptd.model.jit import announcing_compilation
 from distcptd.solver.protocol import Progress
-from distcptd.workflow.summary import printable
+from distcptd.workflow.sections import printable
 
 _SECONDS_BETWEEN_LINES = 5.0
 

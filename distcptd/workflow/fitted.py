@@ -98,28 +98,16 @@ class Fitted:
             mean, deviation, p = contents["mean"], contents["deviation"], len(encoding.group)
             coef = np.zeros((p, len(delta), encoding.n_levels.sum()))
             coef[contents["columns"]] = contents["coef"]
-            expected = [
-                (intercept, coef.shape[1:]),
-                (mean, (p,)),
-                (deviation, (p,)),
-                (coef, coef.shape),
-            ]
+            expected = [(intercept, coef.shape[1:]), (coef, coef.shape)]
+            expected += [(mean, (p,)), (deviation, (p,))]
             expected += [] if gate is None else [(gate, (1 + p, len(delta)))]
             sound = all(a.shape == shape and np.isfinite(a).all() for a, shape in expected)
             if not (sound and (delta > 0).all() and abs(delta.sum() - 1) < 1e-6):
                 raise ValueError("its arrays do not fit together")
             mixture = Mixture(delta, intercept, coef, encoding.n_levels, gate)
             record, settings = Record(**contents["record"]), dict(contents["settings"])
-            return cls(
-                mixture,
-                encoding,
-                mean,
-                deviation,
-                settings,
-                record,
-                contents["named"],
-                contents["flat"],
-            )
+            named, flat = contents["named"], contents["flat"]
+            return cls(mixture, encoding, mean, deviation, settings, record, named, flat)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the file format, so that a pickle outlives changes to the classes within.

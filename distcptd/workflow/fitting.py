@@ -1,24 +1,20 @@
 """One fit, and the steps that a sweep and a bootstrap share with it."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from numbers import Integral
-from typing import Any
+from dataclasses import asdict
 
 import numpy as np
 
-from distcptd import checks, storage
 from distcptd.data import schema
 from distcptd.data.survey import columns_to_survey
 from distcptd.engine import intake, loading
-from distcptd.engine.backends import Where, open_crew
-from distcptd.engine.checkpoint import Checkpoint
+from distcptd.engine.backends import open_crew
+from distcptd.engine.checkpoint import Checkpoint, fingerprint
 from distcptd.engine.crew import Crew
 from distcptd.engine.layout import Layout, check_limits
-from distcptd.engine.plans import Job, Plan, Shards, carry_out
-from distcptd.engine.rounds import Watcher
-from distcptd.errors import ConvergenceWarning, InputError, warn
+from distcptd.engine.plans import Job, Plan, carry_out
+from distcptd.engine.runners import Shards
+from distcptd.errors import ConvergenceWarning, warn
 from distcptd.model.sums import Rows
 from distcptd.solver import fit as solver
 from distcptd.solver.descent import Descent
@@ -27,71 +23,11 @@ from distcptd.solver.protocol import Progress
 from distcptd.solver.settings import Settings
 from distcptd.workflow.fitted import Fitted, Record
 from distcptd.workflow.inputs import Input
+from distcptd.workflow.spec import Spec, by_name
 
 # float32 predictors let the KKT residual fall to about a tenth of this.
 _LEAST_SINGLE_PRECISION_TOL = 1e-6
 _log = logging.getLogger("distcptd")
-
-
-def _penalty_factor(given: Any, names: Sequence[str]) -> np.ndarray:
-    factor = np.ones(len(names))
-    if isinstance(given, Mapping):
-        for key in sorted(given, key=lambda key: key in names):  # an exact name wins over a glob
-            value = checks.number(f"The penalty_factor of {key!r}", given[key])
-            factor[checks.places(key, names, "For penalty_factor, there is no predictor")] = value
-    elif given is not None:
-        if (
-            isinstance(given, str)
-            or not isinstance(given, Iterable)
-            or len(given := list(given)) != len(names)
-        ):
-            raise InputError(
-                f"penalty_factor must have one value for each of the {len(names)} predictors, "
-                "or be a dictionary from names to values."
-            )
-        factor[:] = [checks.number("Each penalty_factor", value) for value in given]
-    return factor
-
-
-@dataclass(frozen=True)
-class Spec:
-    """All that the user said of a fit. ``seeded`` is False if the seed was drawn for them."""
-
-    settings: Settings
-    penalty_factor: Any = None
-    gate_only: Any = None
-    where: Where = field(default_factory=Where)
-    checkpoint: storage.Address | None = None
-    watch: Watcher = lambda _: None
-    seeded: bool = True
-
-    def per_predictor(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """Return each predictor's penalty factor, and whether it is for the gate alone."""
-        gate_only, keys = np.zeros(len(names), bool), self.gate_only
-        for key in () if keys is None else [keys] if isinstance(keys, str | Integral) else keys:
-            gate_only[checks.places(key, names, "For gate_only, there is no predictor")] = True
-        if gate_only.any() and not self.settings.gating:
-            raise InputError("gate_only has no effect without gating. Set gating too.")
-        return _penalty_factor(self.penalty_factor, names), gate_only
-
-    def opened(self, data: Input, more: Mapping[str, Any]) -> tuple["Spec", Checkpoint]:
-        """Open the checkpoint, taking its seed if none was given, and refuse other settings."""
-        factor, gate_only = self.per_predictor(data.roles.predictors)
-        checkpoint, spec = Checkpoint(self.checkpoint, data.options), self
-        if not self.seeded and (seed := checkpoint.recalled("seed")) is not None:
-            spec = replace(self, settings=replace(self.settings, seed=seed))
-        if self.checkpoint is not None:
-            named = _by_name(data.roles.predictors, factor, gate_only)
-            checkpoint.require({**asdict(spec.settings), **named, **more})
-        return spec, checkpoint
-
-
-def _by_name(names: Sequence[str], factor: np.ndarray, gate_only: np.ndarray) -> dict[str, Any]:
-    return {
-        "penalty_factor": {names[k]: float(factor[k]) for k in np.flatnonzero(factor != 1).tolist()}
-        or None,
-        "gate_only": [names[k] for k in np.flatnonzero(gate_only).tolist()] or None,
-    }
 
 
 def survey(crew: Crew, data: Input, rank: int) -> intake.Table:
@@ -130,7 +66,7 @@ def require_same_data(
     crew: Crew, table: intake.Table, design: Design, checkpoint: Checkpoint
 ) -> None:
     if checkpoint.address is not None:
-        rows = sum(crew.each(lambda _: (loading.fingerprint,)))
+        rows = sum(crew.each(lambda _: (fingerprint,)))
         scaling = float(np.sum(design.origin) + np.sum(design.unit) + design.weight_unit)
         names = table.encoding.response_names + table.encoding.column_names
         checkpoint.require({"data": [design.n_rows, rows, scaling, names]})
@@ -165,7 +101,7 @@ def assemble(
     if not descent.converged:
         _warn_unconverged(problem.settings, descent)
     settings["random_state"] = settings.pop("seed")
-    settings |= _by_name(table.encoding.predictor_names, design.penalty_factor, design.gate_only)
+    settings |= by_name(table.encoding.predictor_names, design.penalty_factor, design.gate_only)
     record = Record(
         n_rows=problem.n_rows,
         log_likelihood=float(-descent.loss * design.weight_unit / problem.rows.factor),

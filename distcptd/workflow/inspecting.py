@@ -15,7 +15,7 @@ from distcptd.engine.layout import PARAMETER_COPIES, Layout
 from distcptd.engine.rounds import Watcher
 from distcptd.errors import InputError, byte_size, listing
 from distcptd.workflow.inputs import Input
-from distcptd.workflow.summary import Section
+from distcptd.workflow.sections import Section
 
 _MOST_SHOWN = 200
 
@@ -97,13 +97,8 @@ def inspection_summary(found: Inspection) -> list[Section]:
     def cells(column: Column) -> list[str]:
         levels = f"{len(column.levels)}: {listing(column.levels, 6)}" if column.levels else ""
         missing = "" if column.n_missing is None else f"{column.n_missing:,}"
-        return [
-            column.name,
-            column.role,
-            "REFUSED" if column.problem else column.kind,
-            missing,
-            levels,
-        ]
+        kind = "REFUSED" if column.problem else column.kind
+        return [column.name, column.role, kind, missing, levels]
 
     lines = [
         f"{found.n_rows:,} rows in {found.n_files:,} file{'s' * (found.n_files > 1)}, of which "

@@ -7,10 +7,11 @@ from scipy.optimize import linear_sum_assignment
 
 from distcptd import checks
 from distcptd.engine import intake
-from distcptd.engine.backends import Where, open_crew
+from distcptd.engine.backends import Where, open_crew, uses_pool
 from distcptd.engine.checkpoint import Checkpoint
-from distcptd.engine.plans import Job, Plan, Pool, Shards, carry_out
+from distcptd.engine.plans import Job, Plan, carry_out
 from distcptd.engine.rounds import Outcome, Watcher
+from distcptd.engine.runners import Pool, Shards
 from distcptd.errors import ConvergenceWarning, InputError, warn
 from distcptd.model.mixture import Mixture
 from distcptd.model.sums import Rows
@@ -23,7 +24,7 @@ from distcptd.solver.settings import Settings
 from distcptd.workflow import fitting
 from distcptd.workflow.fitted import Fitted
 from distcptd.workflow.inputs import Input
-from distcptd.workflow.sweeping import uses_pool
+from distcptd.workflow.spec import Spec
 
 _PROBE_ROWS = 200
 
@@ -47,11 +48,11 @@ class Replicates:
         return np.bincount(chosen, minlength=size) / len(self.descents)
 
 
-def _spec(fitted: Fitted, where: Where, watch: Watcher) -> fitting.Spec:
+def _spec(fitted: Fitted, where: Where, watch: Watcher) -> Spec:
     if not len(fitted.record.history):
         raise InputError("This model was not fitted as a whole, so it cannot be fitted again.")
     saved = {**fitted.settings, "seed": fitted.settings["random_state"], "solver": "gram"}
-    return fitting.Spec(
+    return Spec(
         Settings.among(saved), saved["penalty_factor"], saved["gate_only"], where, watch=watch
     )
 
@@ -124,9 +125,7 @@ def resample(
             f"{n_short} of {count} replicates did not converge. Raise max_iter.", ConvergenceWarning
         )
     noise = np.random.default_rng(0).standard_normal((_PROBE_ROWS, len(fitted.mean)))
-    probes, found = (
-        fitted.mean + fitted.deviation * noise,
-        Replicates(problem, descents, np.empty(0)),
-    )
+    probes = fitted.mean + fitted.deviation * noise
+    found = Replicates(problem, descents, np.empty(0))
     delta = [aligned_delta(fitted.mixture, found.mixture(k), probes) for k in range(len(descents))]
     return replace(found, delta=np.array(delta))

@@ -6,8 +6,9 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from distcptd.engine import intake
-from distcptd.engine.backends import Backend, LocalBackend, fits_a_worker, open_crew
-from distcptd.engine.plans import Job, Plan, Pool, Shards, carry_out
+from distcptd.engine.backends import open_crew, uses_pool
+from distcptd.engine.plans import Job, Plan, carry_out
+from distcptd.engine.runners import Pool, Shards
 from distcptd.errors import ConvergenceWarning, GridWarning, InputError, warn
 from distcptd.model.sums import VALIDATION, Rows
 from distcptd.solver import fit as solver
@@ -22,8 +23,8 @@ from distcptd.sweep.paths import Paths
 from distcptd.sweep.results import Split, Trial
 from distcptd.workflow import fitting
 from distcptd.workflow.fitted import Fitted
-from distcptd.workflow.fitting import Spec
 from distcptd.workflow.inputs import Input
+from distcptd.workflow.spec import Spec
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,6 @@ class Swept:
     best: Fitted
     table: np.ndarray
     judged_by: str
-
-
-def uses_pool(backend: Backend, n_cells: float) -> bool:
-    return not isinstance(backend, LocalBackend) and fits_a_worker(n_cells, backend.memory)
 
 
 def _check_judge(data: Input, grid: Grid, validation: Input | None) -> None:
@@ -97,11 +94,8 @@ def _warn(trials: Sequence[Trial], chosen: Trial, grid: Grid, lams: Sequence[flo
 
 
 def _serial_seconds(data: Input, spec: Spec, grid: Grid, validated: bool) -> float:
-    n_rows = (
-        data.source.n_rows
-        if data.source.is_counted
-        else round(data.source.n_cells / len(data.source.kinds))
-    )
+    source = data.source
+    n_rows = source.n_rows if source.is_counted else round(source.n_cells / len(source.kinds))
     cv = None if validated else grid.cv or default_cv(n_rows)
     n_lams = grid.lams // 2 if isinstance(grid.lams, int) else len(grid.lams)
     each = (

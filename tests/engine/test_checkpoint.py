@@ -9,7 +9,7 @@ import pytest
 
 from distcptd import CPTDClassifierCV, Dataset, InputError
 from distcptd.engine.checkpoint import FORMAT_VERSION, Checkpoint
-from distcptd.engine.plans import Shards
+from distcptd.engine.runners import Shards
 from distcptd.solver import fit
 from tests.helpers import (
     YEAST,

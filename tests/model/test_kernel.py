@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from distcptd import LocalBackend
 from distcptd.engine.backends import open_crew
-from distcptd.engine.plans import Shards
+from distcptd.engine.runners import Shards
 from distcptd.model import jit, vecmath
 from distcptd.model.sums import Rows
 from distcptd.solver.objective import evaluate_everywhere
