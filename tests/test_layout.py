@@ -8,7 +8,7 @@ from tests.helpers import ROOT
 # From the top down. A part may import those after it.
 LAYERS = [
     "__main__", "__init__", "cli", "report", "metrics", "estimators", "workflow", "sweep", "engine",
-    "solver", "data", "model", "archive", "storage", "checks", "defaults", "errors",
+    "solver", "data", "model", "archive", "storage", "checks", "defaults", "errors", "interrupts",
 ]  # fmt: skip
 PACKAGE = ROOT / "distcptd"
 

@@ -3,7 +3,6 @@
 import os
 import signal
 import sys
-import threading
 import warnings
 from contextlib import suppress
 from typing import Annotated, Any
@@ -14,6 +13,7 @@ from distcptd import __version__
 from distcptd.cli import applying, fitting, looking
 from distcptd.cli.options import grouped
 from distcptd.errors import ClusterError, InputError
+from distcptd.interrupts import redelivering
 
 __all__ = ["main"]
 
@@ -60,23 +60,15 @@ def _print_warning(message: Any, *_: Any, **__: Any) -> None:
         print(f"Warning: {message}", file=sys.stderr)
 
 
-def _signal_again(lost: Any) -> None:
-    """Python drops an interrupt that lands in a callback from C, as Numba's compiler makes many."""
-    number = {KeyboardInterrupt: signal.SIGINT, SystemExit: signal.SIGTERM}.get(lost.exc_type)
-    if number is None:
-        sys.__unraisablehook__(lost)
-    else:
-        threading.Timer(0.05, os.kill, (os.getpid(), number)).start()
-
-
 def main() -> None:
     """Exit with 2 for a user's mistake, and with 1 if the cluster or the machine fails."""
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    warnings.showwarning, sys.unraisablehook = _print_warning, _signal_again
+    warnings.showwarning = _print_warning
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        _app(prog_name="distcptd")
+        with redelivering():
+            _app(prog_name="distcptd")
     except (InputError, ClusterError, MemoryError) as error:
         text = f"Out of memory. {error}" if isinstance(error, MemoryError) else error
         print(f"Error: {text}", file=sys.stderr)

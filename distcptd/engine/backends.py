@@ -16,6 +16,7 @@ from distcptd.engine.crew import Crew, Patience
 from distcptd.engine.rounds import Watcher
 from distcptd.engine.sizing import Wishes, cores, machine_memory
 from distcptd.errors import InputError, MissingLibrary
+from distcptd.interrupts import redelivering
 from distcptd.solver.protocol import Progress
 
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
@@ -182,6 +183,7 @@ def open_crew(
 ) -> Iterator[Crew]:
     """Start workers, and end them and any session that was opened for them, whatever happens."""
     with ExitStack() as stack:
+        stack.enter_context(redelivering())
         stack.enter_context(single_threaded_blas())
         cluster: Cluster
         if isinstance(backend, LocalBackend):

@@ -4,7 +4,6 @@ import dataclasses
 import logging
 import signal
 import sys
-import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from distcptd import archive, storage
 from distcptd.engine.rounds import Outcome
 from distcptd.engine.shard import Shard
 from distcptd.errors import InputError
+from distcptd.interrupts import in_main_thread
 from distcptd.model.block import Block
 from distcptd.solver.descent import Descent
 from distcptd.solver.fit import Start
@@ -112,8 +112,9 @@ class Checkpoint:
         """Save when the block ends, also by an error, Ctrl-C or SIGTERM."""
         if self._outcomes:
             _log.info("Resuming from the checkpoint, which has %d steps.", len(self._outcomes))
-        in_main = threading.current_thread() is threading.main_thread()
-        catching = self.address and in_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+        catching = (
+            self.address and in_main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+        )
         if catching:
             signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
         try:

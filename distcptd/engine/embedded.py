@@ -9,16 +9,16 @@ import importlib
 import logging
 import os
 import secrets
-import signal
 import site
 import tempfile
-import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 import ray
 from ray._private import ray_constants
+
+from distcptd.interrupts import uninterrupted
 
 # Ray reads these when it is imported, which may have happened long before.
 _CONSTANTS = {"ENABLE_RAY_CLUSTER": False, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
@@ -52,27 +52,6 @@ def _constants() -> Iterator[None]:
         yield
     finally:
         vars(ray_constants).update(before)
-
-
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C and SIGTERM, which would orphan processes while Ray starts or stops.
-
-    The handlers are restored afterwards, which also undoes the one that Ray installs.
-    """
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    caught: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM)
-    before = [signal.signal(number, lambda n, _: caught.append(n)) for number in numbers]
-    try:
-        yield
-    finally:
-        for number, handler in zip(numbers, before, strict=True):
-            signal.signal(number, handler or signal.SIG_DFL)
-        for late in caught[:1]:
-            signal.raise_signal(late)
 
 
 def _forget_token() -> None:

@@ -14,9 +14,10 @@ from ray.exceptions import GetTimeoutError, RayError
 
 from distcptd import __version__
 from distcptd.engine.cluster import Future, Pulse, Worker, WorkerLost
-from distcptd.engine.embedded import embedded_ray, uninterrupted
+from distcptd.engine.embedded import embedded_ray
 from distcptd.engine.sizing import Wishes, check_greeting, cores, divide, start_shard
 from distcptd.errors import ClusterError
+from distcptd.interrupts import uninterrupted
 
 _PULSE_SECONDS = 2.0
 _SECONDS_FOR_FREE_CORES = 10.0

@@ -31,6 +31,9 @@ Answer = TypeVar("Answer")
 
 _CHUNK_CELLS = 2**20
 _SPAN_CELLS = 2**24
+# A lone text file would go to one worker and come back in one reply. Above this size, the driver
+# streams it instead.
+_MOST_UNCUT_BYTES = 2**29
 
 
 @dataclass(frozen=True)
@@ -120,7 +123,9 @@ def _answers(reader: _Reader[Any], data: Input, where: Where, watch: Watcher) ->
     source, where = data.source, data.placed(where)
     backend = where.choose(source.n_cells)
     in_memory = any(span.piece.facts.in_memory for span in source.spans)
-    if in_memory or isinstance(backend, LocalBackend):
+    first, *others = source.spans
+    uncut = not (others or source.is_counted) and first.piece.facts.n_bytes > _MOST_UNCUT_BYTES
+    if in_memory or uncut or isinstance(backend, LocalBackend):
         threads = (isinstance(backend, LocalBackend) and where.n_workers) or cores()
         with single_threaded_blas(), closing(start_shard(threads, None)) as shard:
             for span in source.spans:

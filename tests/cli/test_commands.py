@@ -32,7 +32,6 @@ def distcptd(tmp_path, monkeypatch, capsys):
     """Runs a command in this process, in a folder with rows.csv and model.cptd."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cli.signal, "signal", lambda *_: None)
-    monkeypatch.setattr(sys, "unraisablehook", sys.unraisablehook)
     FRAME.assign(ID=[f"{k:03d}" for k in range(240)]).to_csv("rows.csv", index=False)
 
     def call(*arguments, code=0):

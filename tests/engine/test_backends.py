@@ -17,6 +17,7 @@ from distcptd import (
     simulate,
 )
 from distcptd.engine import crew, intake
+from distcptd.workflow import applying
 from tests.helpers import assert_same_model, cohort, frame_of, quick, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")
@@ -151,3 +152,14 @@ def test_rows_that_do_not_count_have_no_say_in_the_folds(backend):
     expected = search.fit(X[weight], Y[weight]).results_.validation_loss
     search.set_params(backend=backend, n_workers=2).fit(X, Y, weight)
     np.testing.assert_allclose(search.results_.validation_loss, expected, rtol=1e-7)
+
+
+def test_a_large_lone_text_file_is_predicted_in_a_stream(backend, tmp_path, monkeypatch):
+    frame = frame_of(*small())
+    frame.to_csv(tmp_path / "rows.csv", index=False)
+    model = quick().fit(Dataset(frame, "y*"))
+    expected = model.log_likelihood(Dataset(frame))
+    monkeypatch.setattr(applying, "_MOST_UNCUT_BYTES", 1000)
+    monkeypatch.setattr(applying, "_answers_of_span", None)
+    streamed = model.set_params(backend=backend).log_likelihood(Dataset(tmp_path / "rows.csv"))
+    np.testing.assert_allclose(streamed, expected, rtol=1e-12)
