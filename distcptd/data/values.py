@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -130,10 +131,10 @@ def distinct(values: pa.Array) -> tuple[list[Label | None], np.ndarray]:
 
 
 def by_value(label: Label) -> Label:
-    """Return the one form that 1, 1.0, "1" and "1.0" share. Other text stays as it is."""
+    """Return the one form that 1, 1.0, "1" and "1.0" share. Text gets Unicode's composed form."""
     if isinstance(label, str):
         if not re.match(NUMBER, text := label.strip(), re.IGNORECASE):
-            return label
+            return unicodedata.normalize("NFC", label)
         label = int(text) if text.lstrip("+-").isdigit() else float(text)
     if isinstance(label, float) and label.is_integer() and abs(label) < 2**63:
         return int(label)

@@ -50,6 +50,16 @@ def noise_level(problem: Problem) -> float:
     return float(spread / np.median(penalized) / _lasso_share(settings))
 
 
+def smallest_lam(problem: Problem) -> float:
+    """Return a ``lam`` that holds little back.
+
+    For the lasso part that is a tenth of the noise level. For the ridge part it is a prior of
+    variance 10 on a standardized coefficient.
+    """
+    share, lasso = problem.settings.l1_ratio, noise_level(problem.having(l1_ratio=1.0))
+    return (share * lasso + (1 - share) / problem.effective_rows) / 10
+
+
 def largest_lam(problem: Problem) -> Task[float]:
     """Return the least ``lam`` at which one component has no penalized predictor."""
     alone = problem.having(rank=1, lam=BARRED, l1_ratio=1.0, gating=False, gate_lam=None)

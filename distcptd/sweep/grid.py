@@ -88,16 +88,13 @@ class Grid:
         return cv
 
 
-def automatic_lams(
-    count: int, largest: float, noise: float, least_noise: float
-) -> tuple[float, ...]:
+def automatic_lams(count: int, largest: float, noise: float, smallest: float) -> tuple[float, ...]:
     """Return values from where no predictor is selected to well below where noise is.
 
     Effects that cancel between components leave the ``largest`` of one component too low.
-    ``noise`` is that of rank 1, and ``least_noise`` that of the largest rank.
     """
     if noise == 0:
         return (0.0,)  # nothing is penalized
     top = max(largest * (1 + 1e-6), 2 * noise)
-    values = np.geomspace(top, min(top / 30, least_noise / 10), count) if count > 1 else [noise]
+    values = np.geomspace(top, min(top / 30, smallest), count) if count > 1 else [noise]
     return tuple(map(float, values))

@@ -63,8 +63,9 @@ def _lams(whole: Problem, grid: Grid) -> Task[Sequence[float]]:
     if not isinstance(grid.lams, int):
         return grid.lams
     largest = yield from solver.largest_lam(whole)
-    noise = [solver.noise_level(whole.having(rank=rank)) for rank in (1, max(grid.ranks))]
-    return automatic_lams(grid.lams, largest, *noise)
+    noise = solver.noise_level(whole.having(rank=1))
+    smallest = solver.smallest_lam(whole.having(rank=max(grid.ranks)))
+    return automatic_lams(grid.lams, largest, noise, smallest)
 
 
 def _final(problem: Problem, chosen: Trial, refit: bool) -> Plan[tuple[Descent, int]]:

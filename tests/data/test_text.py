@@ -32,6 +32,7 @@ SAVED = {
     "UTF-16": CSV.encode("utf-16"),
     "UTF-16 without a mark": CSV.encode("utf-16-be"),
     "Windows-1252": CSV.encode("cp1252"),
+    "decomposed accents in some rows": CSV.replace("è", "e\u0300", 9),
     "CRLF": CSV.replace("\n", "\r\n"),
     "CR": CSV.replace("\n", "\r"),
     "no final newline": CSV.rstrip(),

@@ -227,3 +227,10 @@ def test_the_fewest_rows_that_a_split_takes_fill_it_for_every_seed(cv, n_kept):
     weight[0] = False
     with pytest.raises(InputError, match=f"needs at least {n_kept} rows"):
         search.fit(X, Y, weight)
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 0.05])
+def test_the_automatic_grid_reaches_the_best_ridge_penalty(l1_ratio):
+    X, Y = small(n_predictors=30, n_relevant=20, sigma=1, rank=1)
+    swept = search(ranks=[1], lams=20, l1_ratio=l1_ratio).fit(X, Y)
+    assert swept.results_.lam.min() < swept.lam_ < swept.results_.lam.max()
