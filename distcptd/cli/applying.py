@@ -62,10 +62,8 @@ def predict(
     table = inputs.for_applying(encoding, True, read, reading.dataset(data, weight=weight))
     output.refuse_overwriting(out, table, model)
     writing.check_output(out, reading.options)
-    used = {*encoding.predictor_names, *encoding.response_names}
-    ids = [
-        name for name in table.source.kinds if name not in used and schema.ID_NAME.fullmatch(name)
-    ]
+    others = (name for name in table.source.kinds if name not in encoding.response_names)
+    ids = filter(schema.ID_NAME.fullmatch, others)
     carried = tuple(ids if keep is None else roles.matching(names(keep), table.source, "--keep"))
     table.source.require(carried)
     what = exporting.Export(

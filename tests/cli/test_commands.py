@@ -78,6 +78,14 @@ def test_predict_keeps_the_order_and_the_ids(distcptd):
     assert np.array_equal(written["log_likelihood"], model.log_likelihood(data))
 
 
+def test_an_id_is_carried_even_if_the_model_used_it(distcptd):
+    FRAME.assign(site_id=FRAME.index % 3).to_csv("sites.csv", index=False)
+    flags = ("--responses", "pain,smoker", "--categorical", "site_id", "--rank", 1)
+    distcptd("fit", "sites.csv", *flags, "--out", "sites.cptd")
+    distcptd("predict", "sites.cptd", "sites.csv", "--out", "p.csv")
+    assert pd.read_csv("p.csv")["site_id"].tolist() == [k % 3 for k in range(240)]
+
+
 def test_predict_answers_the_joint_queries(distcptd):
     def predicted(*flags):
         distcptd("predict", "model.cptd", "rows.csv", "--out", "p.csv", *flags)
