@@ -92,7 +92,11 @@ class Shard:
         n_helpers = min(self.threads, len(units)) - 1 if size > _LEAST_THREADED_WORK else 0
         helpers = [self._pool.submit(work) for _ in range(n_helpers)]
         try:
-            return sum((helper.result() for helper in helpers), work())
+            totals = work()
+            for helper in helpers:
+                if not helper.cancel():  # one that has not woken yet is not worth waiting for
+                    totals += helper.result()
+            return totals
         finally:
             stop.set()
 

@@ -134,5 +134,6 @@ def descend(problem: Problem, start: Params, screened: bool = False) -> Task[Des
         yield from stepper.work_on(columns, point.params.rank)
         goal = max(outside / 3, point.kkt / 100)
         goal = goal if goal > 30 * tol or outside > 3 * tol else tol
-        point = yield from stepper.run(point.within(columns, stepper.model.penalty), goal, log)
+        point = point.within(columns, stepper.model.penalty)  # frees the arrays over all columns
+        point = yield from stepper.run(point, goal, log)
     return log.ending_at(point, tol)
