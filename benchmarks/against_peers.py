@@ -20,6 +20,7 @@ from benchmarks.measuring import (
     megabytes,
     peak_of,
     report,
+    seconds,
     time_from,
 )
 from distcptd import CPTDClassifier, CPTDClassifierCV, Dataset, RayBackend, simulate
@@ -78,7 +79,10 @@ def tightened(estimator, objective, others):
 def ours(estimator, X, Y, objective, others):
     name, values = tightened(estimator, objective, others)
     peak = peak_of(lambda: estimator.fit(X, Y))
-    return Run(name, values, *medians(lambda: estimator.fit(X, Y), repeats=5), peak)
+    times = []
+    while len(times) < 5 or sum(times) < 15:  # as long as a peer runs, to meet the same slow spells
+        times.append(seconds(lambda: estimator.fit(X, Y)))
+    return Run(name, values, np.median(times), peak)
 
 
 def compare(what, mine, others, goal):

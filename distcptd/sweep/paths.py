@@ -141,6 +141,8 @@ class Paths:
         line = [(lam, lam if tied else gate_lam) for lam in self.lams]
         aim = max(noise_level(problem), 1e-300)
         middle = min(line, key=lambda at: abs(np.log(max(at[0], 1e-300) / aim)))
+        if rank == 1 and not self.may_stop:  # the top is cheapest, and has no component to lose
+            middle = line[0]
         cold, cost = [None] * len(self.splits), _COLD_COST + len(line) // 2
         origin = yield from self._jobs(rank, middle, fit_point, cold, "path", cost)
         best = yield from self._both_ways(origin, line, "path")
