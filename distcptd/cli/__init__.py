@@ -1,5 +1,7 @@
 """The command line. Its modules import the numerical ones only when a command runs."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -62,6 +64,9 @@ def _print_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     """Exit with 2 for a user's mistake, and with 1 if the cluster or the machine fails."""
+    # Collections among the objects that imports make would take a quarter of a small fit's time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     warnings.showwarning = _print_warning
     if hasattr(sys.stdout, "reconfigure"):

@@ -31,6 +31,7 @@ FIT = (
 def distcptd(tmp_path, monkeypatch, capsys):
     """Runs a command in this process, in a folder with rows.csv and model.cptd."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli.gc, "set_threshold", lambda *_: None)
     monkeypatch.setattr(cli.signal, "signal", lambda *_: None)
     FRAME.assign(ID=[f"{k:03d}" for k in range(240)]).to_csv("rows.csv", index=False)
 
