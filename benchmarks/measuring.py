@@ -62,17 +62,23 @@ def peak_of(function):
     return _status("VmHWM")
 
 
+def _shard_actors():
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            if "ShardActor" in " ".join(child.cmdline()):
+                yield child.pid
+
+
 @contextmanager
 def actor_peaks():
-    """Yield a dictionary that fills with the largest resident size of each Ray shard actor."""
-    peaks, done = {}, threading.Event()
+    """Yield a dictionary that fills with the largest resident size of each new Ray shard actor."""
+    peaks, done, leaving = {}, threading.Event(), set(_shard_actors())
 
     def watch():
         while not done.wait(0.05):
-            for child in psutil.Process().children(recursive=True):
-                with suppress(psutil.Error, OSError):
-                    if "ShardActor" in " ".join(child.cmdline()):
-                        peaks[child.pid] = max(peaks.get(child.pid, 0), _status("VmHWM", child.pid))
+            for pid in set(_shard_actors()) - leaving:
+                with suppress(OSError):
+                    peaks[pid] = max(peaks.get(pid, 0), _status("VmHWM", pid))
 
     watcher = threading.Thread(target=watch)
     watcher.start()
