@@ -83,10 +83,8 @@ def _read(crew: Crew, source: Source, recipe: loading.Recipe) -> tuple[loading.T
         busy = [index for index, share in enumerate(shares) if start < len(share)]
         for index, part in zip(busy, crew.prepare(call_for), strict=True):
             if part is not None:
-                tally, held[index] = (
-                    part if tally is None else tally + part,
-                    held[index] + part.n_rows,
-                )
+                tally = part if tally is None else tally + part
+                held[index] += part.n_rows
     if tally is None:
         raise InputError(f"{source.name} has no rows that count.")
     if tally.n_spilled:

@@ -18,6 +18,9 @@ FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 def compiled(function: Function) -> Function:
     """Compile on first use, without the GIL, and cache on disk where that is possible."""
     options: dict[str, Any] = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy"}
+    # Each caller optimizes its own copy of a function anew, which can reorder a sum. Which copy
+    # runs would depend on whether this process compiled or read the cache, unless all are inlined.
+    options["forceinline"] = True
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable folder for the cache
