@@ -1,0 +1,95 @@
+"""What users stored with a release opens, whole. The files in ``stored/`` are never rewritten."""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+
+from distcptd import (
+    CPTDClassifier,
+    CPTDClassifierCV,
+    DaskBackend,
+    Dataset,
+    LocalBackend,
+    RayBackend,
+    bootstrap,
+    load,
+)
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::distcptd.DataWarning", "ignore::distcptd.GridWarning"
+)
+STORED = Path(__file__).parent / "stored"
+DATA = Dataset(STORED / "rows.csv", ["pain", "smoker"])
+
+
+def unpickled(name):
+    return pickle.loads((STORED / f"{name}.pickle").read_bytes())
+
+
+def assert_gives_its_answers(model, name):
+    expected = pd.read_csv(STORED / f"{name}-answers.csv")
+    np.testing.assert_allclose(model.log_likelihood(DATA), expected["log_likelihood"], rtol=1e-12)
+    assert model.predict(DATA)[:, 0].tolist() == expected["pain"].tolist()
+    assert "Converged" in model.summary()
+
+
+def test_a_model_file_gives_its_answers_and_can_be_bootstrapped():
+    model = load(STORED / "model-1.cptd")
+    assert_gives_its_answers(model, "model-1")
+    assert bootstrap(model, DATA, n_replicates=3).delta_.sum(axis=1) == pytest.approx(1)
+
+
+def test_a_pickled_classifier_gives_its_answers_and_can_be_fitted_again():
+    model = unpickled("classifier-1")
+    assert_gives_its_answers(model, "classifier-1")
+    settings = {"gating": True, "penalty": "local", "penalty_factor": {"age": 0}, "n_init": 2}
+    made = CPTDClassifier(2, 0.02, random_state=0, backend=LocalBackend(memory="1GB"), **settings)
+    assert model.get_params() == made.get_params()
+    assert clone(model).fit(DATA).objective_ <= model.objective_ + 1e-6
+    assert bootstrap(model, DATA, n_replicates=3).delta_.sum(axis=1) == pytest.approx(1)
+
+
+def test_a_pickled_sweep_keeps_its_table_and_its_best_estimator():
+    search = unpickled("classifier-cv-1")
+    assert search.backend == RayBackend(threads=1)
+    search.set_params(backend="local")
+    for model in (search, search.best_estimator_, pickle.loads(pickle.dumps(search))):
+        assert_gives_its_answers(model, "classifier-cv-1")
+    expected = pd.read_csv(STORED / "classifier-cv-1-results.csv")
+    np.testing.assert_allclose(search.results_.validation_loss, expected["validation_loss"])
+    chosen = expected[expected["chosen"]].iloc[0]
+    assert (search.rank_, search.lam_) == pytest.approx((chosen["rank"], chosen["lam"]))
+    assert "judged by 2 folds" in search.summary()
+
+
+def test_pickled_datasets_backends_and_answers_open():
+    stored = unpickled("others-1")
+    model = unpickled("classifier-1")
+    assert stored["dataset"].responses == ("pain", "smoker")
+    assert stored["dask"] == DaskBackend(retries=1)
+    assert type(stored["scores"]) is type(model.evaluate(DATA))
+    assert stored["scores"].loss == pytest.approx(model.evaluate(DATA).loss)
+    assert (stored["top"].outcomes == model.predict_top(DATA, 2).outcomes).all()
+
+
+@pytest.mark.parametrize("name", ["sweep-1", "sweep-1-interrupted"])
+def test_a_sweep_is_finished_from_its_checkpoint(tmp_path, name):
+    """The seed is the checkpoint's. A search may redo the stored work, but must not do worse."""
+    path = shutil.copy(STORED / f"{name}.checkpoint", tmp_path)
+    search = CPTDClassifierCV([1, 2], 4, cv=2, checkpoint=path).fit(DATA)
+    expected = pd.read_csv(STORED / "results-1.csv")
+    assert search.best_estimator_.random_state == 0
+    assert search.converged_
+    assert search.results_.validation_loss.min() <= expected["validation_loss"].min() + 1e-4
+
+
+def test_a_fit_is_finished_from_its_checkpoint(tmp_path):
+    path = shutil.copy(STORED / "fit-1-interrupted.checkpoint", tmp_path)
+    resumed = CPTDClassifier(2, 0.02, n_init=1, checkpoint=path).fit(DATA)
+    assert resumed.converged_
+    assert resumed.objective_ <= 1.419233, "the release reached this without the interruption"
