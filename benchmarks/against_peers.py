@@ -24,8 +24,8 @@ from benchmarks.measuring import (
     time_from,
 )
 from distcptd import CPTDClassifier, CPTDClassifierCV, Dataset, RayBackend, simulate
-from distcptd.engine.sizing import cores
-from distcptd.sweep import results
+from distcptd.engine.backends.sizing import cores
+from distcptd.sweep import trials
 
 # Objectives, all computed in float64 from the coefficients, count as equal this close.
 TIE = 1e-9
@@ -116,8 +116,8 @@ def ten_million_rows():
 def path(n_rows, n_predictors, goal):
     X, Y, _ = simulate(n_rows, rank=1, n_predictors=n_predictors, n_responses=1, random_state=0)
     indicators, spread = np.eye(4)[Y[:, 0] - 1], X.std(axis=0)
-    pulls = X.T @ (indicators - indicators.mean(axis=0)) / n_rows / spread[:, None]
-    lams = np.linalg.norm(pulls, axis=1).max() * np.geomspace(1, 0.01, 30)
+    gradient = X.T @ (indicators - indicators.mean(axis=0)) / n_rows / spread[:, None]
+    lams = np.linalg.norm(gradient, axis=1).max() * np.geomspace(1, 0.01, 30)
 
     def objective(coef, lam):
         loss = -(indicators * log_softmax(coef[0] + X @ coef[1:], axis=1)).sum() / n_rows
@@ -129,11 +129,11 @@ def path(n_rows, n_predictors, goal):
     search = CPTDClassifierCV([1], lams, cv="bic", smoothing=0, random_state=0, backend="local")
 
     def our_objectives():
-        with mock.patch.object(results, "table", wraps=results.table) as table:
+        with mock.patch.object(trials, "table", wraps=trials.table) as table:
             search.fit(X, Y)
         for trial in sorted(table.call_args.args[0], key=lambda trial: -trial.lam):
-            descent = trial.points[0].descent
-            found = trial.splits[0].problem.mixture(descent.params, descent.delta)
+            result = trial.points[0].result
+            found = trial.splits[0].problem.mixture(result.params, result.delta)
             yield objective(np.vstack([found.intercept, found.coef[:, 0]]), trial.lam)
 
     mine = ours(search, X, Y, lambda: list(our_objectives()), others)

@@ -6,14 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 
 from benchmarks.measuring import actor_peaks, case, floor_pass, medians, megabytes, peak_of, report
+from benchmarks.probes import problem_of
 from distcptd import CPTDClassifier, LocalBackend, RayBackend, simulate
-from distcptd.engine.backends import open_crew
-from distcptd.engine.runners import Shards
-from distcptd.model.sums import Pass, Rows
-from distcptd.solver.objective import kernel_logits
+from distcptd.kernels.sums import EStep
+from distcptd.solver.e_step import kernel_params
 from distcptd.solver.params import Params
-from distcptd.solver.problem import describe
-from distcptd.workflow import fitting, inputs
 
 
 def model(**settings):
@@ -23,17 +20,14 @@ def model(**settings):
 @contextmanager
 def timed_passes(X, Y, backend, n_workers):
     """Load the rows. Yield a maker of passes with q working columns and a gradient on g."""
-    with model()._spec() as spec, open_crew(backend, n_workers, False, spec.watch) as crew:
-        design, _ = fitting.load(crew, fitting.survey(crew, inputs.for_fitting(X, Y), 1), spec)
-        shards = Shards(crew, design.n_rows)
-        problem = shards.run(describe(design, spec.settings, Rows()))
+    with problem_of(model(backend=backend, n_workers=n_workers), X, Y) as (runner, problem):
 
         def one_pass(rank, q, g):
-            logits = np.random.default_rng(0).normal(
-                0, q**-0.5, (1 + q, rank, design.n_levels.sum())
+            coef = np.random.default_rng(0).normal(
+                0, q**-0.5, (1 + q, rank, problem.design.n_levels.sum())
             )
-            params = Params.of(np.arange(q), logits, np.zeros(rank))
-            return lambda: shards.sums([Pass(problem.rows, kernel_logits(problem, params), g)])
+            params = Params.of(np.arange(q), coef, np.zeros(rank))
+            return lambda: runner.sums([EStep(problem.subset, kernel_params(problem, params), g)])
 
         yield one_pass
 

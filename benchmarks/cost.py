@@ -13,8 +13,8 @@ CHECK = (2_000_000, 40, [(2, 10, 10), (5, 10, 40), (5, 40, 40), (12, 20, 20)])
 
 
 def terms(rank, q, g):
-    lines = 12 * rank
-    return [lines, lines * (q + g), g]
+    n_logits = 12 * rank
+    return [n_logits, n_logits * (q + g), g]
 
 
 def measured(n_rows, p, shapes, backend, n_workers):

@@ -6,15 +6,13 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import psutil
 from threadpoolctl import threadpool_limits
 
-from distcptd.engine.sizing import cores
-from distcptd.workflow import fitting, inputs
+from benchmarks.probes import reporting_to, shard_actors
+from distcptd.engine.backends.sizing import cores
 
 YEAST = Path(__file__).parents[1] / "examples" / "data" / "yeast.parquet"
 
@@ -62,21 +60,14 @@ def peak_of(function):
     return _status("VmHWM")
 
 
-def _shard_actors():
-    for child in psutil.Process().children(recursive=True):
-        with suppress(psutil.Error):
-            if "ShardActor" in " ".join(child.cmdline()):
-                yield child.pid
-
-
 @contextmanager
 def actor_peaks():
     """Yield a dictionary that fills with the largest resident size of each new Ray shard actor."""
-    peaks, done, leaving = {}, threading.Event(), set(_shard_actors())
+    peaks, done, leaving = {}, threading.Event(), {actor.pid for actor in shard_actors()}
 
     def watch():
         while not done.wait(0.05):
-            for pid in set(_shard_actors()) - leaving:
+            for pid in {actor.pid for actor in shard_actors()} - leaving:
                 with suppress(OSError):
                     peaks[pid] = max(peaks.get(pid, 0), _status("VmHWM", pid))
 
@@ -125,6 +116,6 @@ def time_from(stage, estimator, data):
     def watch(progress):
         marks.append((progress.stage, time.perf_counter()))
 
-    with estimator._spec() as spec:
-        fitting.fit(inputs.for_fitting(data), replace(spec, watch=watch))
+    with reporting_to(watch):
+        estimator.fit(data)
     return marks[-1][1] - next(moment for name, moment in marks if name == stage)

@@ -18,9 +18,8 @@ from benchmarks.measuring import (
     seconds,
     time_from,
 )
-from distcptd import CPTDClassifier, Dataset, LocalBackend, RayBackend, simulate
-from distcptd.engine.backends import open_crew
-from distcptd.workflow import fitting, inputs
+from benchmarks.probes import loaded
+from distcptd import CPTDClassifier, Dataset, RayBackend, simulate
 
 
 def fit_and_peak(estimator, X, Y):
@@ -88,10 +87,8 @@ def rows():
 @case
 def loading():
     def load():
-        with model()._spec() as spec, open_crew(LocalBackend(), None, False, spec.watch) as crew:
-            fitting.load(
-                crew, fitting.survey(crew, inputs.for_fitting(Dataset(path, "y*")), 3), spec
-            )
+        with loaded(model(backend="local"), Dataset(path, "y*")):
+            pass
 
     X, Y, _ = simulate(1_000_000, rank=3, random_state=0)
     names = [f"x{j}" for j in range(100)] + [f"y{m}" for m in range(4)]

@@ -20,7 +20,7 @@ _ARRAY = "$array"
 
 
 def pack(kind: str, version: int, contents: Any) -> bytes:
-    """Pack nested dictionaries, lists, scalars and arrays."""
+    """Return a file of this ``kind`` that holds nested dictionaries, lists, scalars and arrays."""
     arrays: list[np.ndarray] = []
 
     def refer(value: Any) -> Any:
@@ -42,7 +42,10 @@ def pack(kind: str, version: int, contents: Any) -> bytes:
 
 @contextmanager
 def unpacking(raw: bytes, name: str, kind: str, newest: int) -> Iterator[Any]:
-    """Yield the contents. A fault in the block that makes sense of them counts as damage."""
+    """Yield the contents of a file of this ``kind``, whose format is at most version ``newest``.
+
+    An error in the ``with`` block, which interprets them, is reported as damage to ``name``.
+    """
 
     def resolve(item: dict[str, Any]) -> Any:
         if item.keys() != {_ARRAY}:

@@ -19,12 +19,13 @@ def in_main_thread() -> bool:
 def redelivering() -> Iterator[None]:
     """Signal again if Python drops an interrupt.
 
-    It drops one that lands in a callback from C, of which Numba's compiler makes many.
+    It drops one that lands in a callback from C, of which Numba's compiler makes many. Uses may
+    overlap in any order, as those of two generators do.
     """
-    if not in_main_thread():
+    before = sys.unraisablehook
+    if not in_main_thread() or getattr(before, "__module__", None) == __name__:
         yield
         return
-    before = sys.unraisablehook
 
     def hook(lost: Any) -> None:
         if lost.exc_type in _SIGNALS and in_main_thread():

@@ -1,65 +1,132 @@
-"""How well a model predicts, and how far two models are apart.
+"""How well a model predicts, and how far two models are apart."""
 
-``X`` may be a ``Dataset``, which then holds the responses and weights too.
-"""
-
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
+from distcptd.jobs.steps import inputs
+from distcptd.jobs.steps.queries import Query
+from distcptd.jobs.steps.scan import scan
 from distcptd.model import distance
-from distcptd.workflow.applying import scan
-from distcptd.workflow.queries import View
+from distcptd.model.distribution import Distribution
+from distcptd.model.levels import n_outcomes
+from distcptd.results.fitted import FittedModel
 
 __all__ = ["deviance", "hamming_loss", "hellinger_distance", "kl_divergence", "subset_accuracy"]
 
 
 def deviance(model: Predictions, X: Any, Y: Any = None, sample_weight: Any = None) -> float:
-    """Return -2 times the log-likelihood, summed over the rows."""
+    """Compute the deviance, for which lower is better.
+
+    Parameters
+    ----------
+    model
+        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
+    X, Y, sample_weight : (n, predictors), (n, M) and (n,)
+        The predictors, the responses and the rows' weights, or a ``Dataset`` alone.
+
+    Returns
+    -------
+    float
+        -2 times the log-likelihood, summed over the rows.
+    """
     return model.evaluate(X, Y, sample_weight).deviance
 
 
 def subset_accuracy(model: Predictions, X: Any, Y: Any = None, sample_weight: Any = None) -> float:
-    """Return the share of rows in which ``predict`` has every observed response right."""
+    """Compute the subset accuracy, for which higher is better.
+
+    Parameters
+    ----------
+    model
+        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
+    X, Y, sample_weight : (n, predictors), (n, M) and (n,)
+        The predictors, the responses and the rows' weights, or a ``Dataset`` alone.
+
+    Returns
+    -------
+    float
+        The fraction of rows in which ``predict`` has every observed response right.
+    """
     return model.evaluate(X, Y, sample_weight).subset_accuracy
 
 
 def hamming_loss(model: Predictions, X: Any, Y: Any = None, sample_weight: Any = None) -> float:
-    """Return the share of observed responses that ``predict`` has wrong."""
+    """Compute the Hamming loss, for which lower is better.
+
+    Parameters
+    ----------
+    model
+        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
+    X, Y, sample_weight : (n, predictors), (n, M) and (n,)
+        The predictors, the responses and the rows' weights, or a ``Dataset`` alone.
+
+    Returns
+    -------
+    float
+        The fraction of observed responses that ``predict`` has wrong.
+    """
     return model.evaluate(X, Y, sample_weight).hamming_loss
 
 
-def _distances(first: Predictions, second: Predictions, X: Any) -> np.ndarray:
-    ours, theirs = first._model.encoding, second._model.encoding
+def kl_divergence(first: Predictions, second: Predictions, X: Any) -> np.ndarray:
+    """Compute KL(first ‖ second) between two models' joint distributions, row by row.
+
+    It is exact up to 65,536 joint outcomes, and beyond that estimated from 1,000 draws a row.
+
+    Parameters
+    ----------
+    first, second
+        Fitted estimators with the same responses and levels. The first is usually the truth.
+    X : (n, predictors)
+        An array, a sparse matrix, a data frame or a ``Dataset``.
+
+    Returns
+    -------
+    array, (n,)
+    """
+    return _distances(first._model, second._model, X)[:, 0]
+
+
+def hellinger_distance(first: Predictions, second: Predictions, X: Any) -> np.ndarray:
+    """Compute √(1 - Σ √(p·q)) between two models' joint distributions p and q, row by row.
+
+    It is exact up to 65,536 joint outcomes, and beyond that estimated from 1,000 draws a row.
+
+    Parameters
+    ----------
+    first, second
+        Fitted estimators with the same responses and levels.
+    X : (n, predictors)
+        An array, a sparse matrix, a data frame or a ``Dataset``.
+
+    Returns
+    -------
+    array, (n,)
+    """
+    return _distances(first._model, second._model, X)[:, 1]
+
+
+def _distances(first: FittedModel, second: FittedModel, X: Any) -> np.ndarray:
+    ours = first.encoding
+    theirs = second.encoding
     order = list(range(len(theirs.responses)))
     if sorted(ours.response_names) == sorted(theirs.response_names):
         order = [theirs.response_names.index(name) for name in ours.response_names]
     if [v.levels for v in ours.responses] != [theirs.responses[m].levels for m in order]:
         raise InputError("The two models must have the same responses, with the same levels.")
-    cells = distance.n_outcomes(ours.n_levels)
-    sizes = [size for m in (first, second) for size in (m.intercept_.size, len(m.coef_))]
+    cells = n_outcomes(ours.n_levels)
+    sizes = [size for m in (first, second) for size in (m.mixture.intercept.size, len(m.mean))]
     # One width for both models cuts the rows into the same chunks.
     width = max(cells if cells <= distance.MOST_ENUMERATED else 0, *sizes)
-    scans = (
-        scan(model._model, model._input(X, with_y=False), View(tuple(responses)), cells_a_row=width)
-        for model, responses in ((first, sorted(order)), (second, order))
-    )
+
+    def distributions(model: FittedModel, responses: Sequence[int]) -> Iterator[Distribution]:
+        data = inputs.for_applying(model, X, responses=())
+        return scan(model, data, Query(tuple(responses)), cells_per_row=width)
+
+    pairs = zip(distributions(first, sorted(order)), distributions(second, order), strict=True)
     rng = np.random.default_rng(0)
-    return np.concatenate(
-        [distance.kl_and_hellinger(p, q, rng) for p, q in zip(*scans, strict=True)]
-    )
-
-
-def kl_divergence(first: Predictions, second: Predictions, X: Any) -> np.ndarray:
-    """Return KL(first ‖ second) of the joint distributions, one value a row.
-
-    It is exact up to 65,536 joint outcomes, and beyond that estimated from 1,000 draws a row.
-    """
-    return _distances(first, second, X)[:, 0]
-
-
-def hellinger_distance(first: Predictions, second: Predictions, X: Any) -> np.ndarray:
-    """Return √(1 - Σ √(p·q)), one value a row; exact as :func:`kl_divergence` is."""
-    return _distances(first, second, X)[:, 1]
+    return np.concatenate([distance.kl_and_hellinger(p, q, rng) for p, q in pairs])

@@ -66,12 +66,12 @@ def explained(action: str, address: Address, options: Options) -> Iterator[None]
 
 
 def pauses(filesystem: Any) -> Iterator[float]:
-    """Yield the seconds to wait before each new try. A local fault does not pass."""
+    """Yield the seconds to wait before each retry. A local fault is not retried."""
     return iter(() if filesystem is None or is_local(filesystem) else _RETRY_SECONDS)
 
 
 def wait_to_retry(error: Exception, remaining: Iterator[float]) -> bool:
-    """Wait and return True if ``error`` may pass and tries remain."""
+    """Wait and return True if ``error`` may be transient and a retry remains."""
     lasting = isinstance(error, _LASTING_FAULTS) or "Credentials" in type(error).__name__
     if lasting or (pause := next(remaining, None)) is None:
         return False
@@ -80,6 +80,7 @@ def wait_to_retry(error: Exception, remaining: Iterator[float]) -> bool:
 
 
 def retried(filesystem: Any, operation: Callable[[], Result]) -> Result:
+    """Run ``operation``, and try it again after a transient fault of remote storage."""
     remaining = pauses(filesystem)
     while True:
         try:
@@ -191,11 +192,13 @@ def replacing(address: Address, options: Options = None) -> Iterator[IO[bytes]]:
 
 
 def read_bytes(address: Address, options: Options = None) -> bytes:
+    """Return the whole content of a file."""
     filesystem, path = locate(address, options)
     with explained("read", address, options):
         return bytes(retried(filesystem, lambda: filesystem.cat_file(path)))
 
 
 def write_bytes(address: Address, content: bytes, options: Options = None) -> None:
+    """Replace a file's content, atomically."""
     with replacing(address, options) as stream:
         stream.write(content)

@@ -3,18 +3,15 @@
 import json
 import subprocess
 import sys
-from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 import pytest
 from scipy.special import log_softmax, logsumexp
 
+from benchmarks.probes import reporting_to
 from distcptd import CPTDClassifier, simulate
-from distcptd.workflow import fitting, inputs
 
 ROOT = Path(__file__).parents[1]
 ISOLATED = ROOT / ".ci" / "isolated"
@@ -70,10 +67,15 @@ def quick(**settings):
     return CPTDClassifier(**{"rank": 2, "lam": 0.02, "n_init": 2, "random_state": 0} | settings)
 
 
-def assert_same_model(first, second, tolerance=1e-9):
+def assert_same_model(first, second, tolerance=1e-9, intercepts=True):
     np.testing.assert_allclose(first.objective_, second.objective_, rtol=max(tolerance**2, 1e-12))
-    np.testing.assert_allclose(first.coef_, second.coef_, atol=tolerance)
-    np.testing.assert_allclose(first.delta_, second.delta_, atol=tolerance)
+    for name in ("coef_", "delta_", *["intercept_"] * intercepts):
+        np.testing.assert_allclose(
+            getattr(first, name), getattr(second, name), 1e-7 * bool(tolerance), tolerance
+        )
+    assert (first.gate_coef_ is None) == (second.gate_coef_ is None)
+    if first.gate_coef_ is not None:
+        np.testing.assert_allclose(first.gate_coef_, second.gate_coef_, atol=tolerance)
 
 
 def plain_log_likelihood(log_delta, intercept, coef, X, codes, n_levels):
@@ -90,24 +92,26 @@ def codes_of(model, Y):
     return np.column_stack([np.where(y == y, np.searchsorted(c, y), -1) for c, y in pairs])
 
 
-def plain_loss(model, X, Y, weight=None, coef=None):
-    log_delta = np.log(model.delta_)
-    if model.gate_coef_ is not None:
-        log_delta = model.gate_intercept_ + X @ model.gate_coef_
-    coef, n_levels = model.coef_ if coef is None else coef, list(map(len, model.classes_))
-    each = plain_log_likelihood(log_delta, model.intercept_, coef, X, codes_of(model, Y), n_levels)
+def plain_loss(model, X, Y, weight=None, **replaced):
+    """The mean negative log-likelihood. Keywords such as ``coef_`` replace the model's own."""
+    values = vars(model) | replaced
+    log_delta = np.log(values["delta_"])
+    if values["gate_coef_"] is not None:
+        log_delta = values["gate_intercept_"] + X @ values["gate_coef_"]
+    n_levels = list(map(len, model.classes_))
+    each = plain_log_likelihood(
+        log_delta, values["intercept_"], values["coef_"], X, codes_of(model, Y), n_levels
+    )
     return -np.average(each, weights=weight)
 
 
-def fit_watched(estimator, data, watch):
-    """Fit, calling ``watch`` with each report of progress."""
-    with estimator._spec() as spec:
-        estimator._adopt(fitting.fit(inputs.for_fitting(data), replace(spec, watch=watch)))
-    return estimator
+def fit_with_callback(estimator, X, on_progress, Y=None):
+    with reporting_to(on_progress):
+        return estimator.fit(X, Y)
 
 
 def once_at(stage, action, after=0):
-    """Return a watcher that acts at one report of ``stage``; ``.count`` is how many there were."""
+    """Return a callback that acts at one report of ``stage``; ``.count`` is how many there were."""
 
     def watch(progress):
         if progress.stage == stage:
@@ -117,16 +121,6 @@ def once_at(stage, action, after=0):
 
     watch.count = 0
     return watch
-
-
-def shard_actors():
-    """Return the shard actors among the processes that this one started."""
-    found = []
-    for child in psutil.Process().children(recursive=True):
-        with suppress(psutil.Error):
-            if "ShardActor" in " ".join(child.cmdline()):
-                found.append(child)
-    return sorted(found, key=lambda process: process.pid)
 
 
 def command_line(*arguments):

@@ -40,6 +40,7 @@ def python(folder, *arguments):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name
 )
+@pytest.mark.slow
 def test_a_pages_examples_run(page, folder):
     python(folder, "-c", "\n".join(blocks(page, "python")))
     for arguments in commands(page):
@@ -57,5 +58,6 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.slow
 def test_the_cohort_example_finds_its_two_kinds_of_people(folder):
     assert python(folder, "examples/cohort.py").startswith("Rank 2,")

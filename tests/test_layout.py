@@ -1,36 +1,100 @@
+"""The package's shape: the direction of its imports, and how its public face is documented."""
+
 import ast
+import inspect
+import re
+import typing
 
 import pytest
+import typer
 
 import distcptd
+from distcptd import cli, metrics, report
 from tests.helpers import ROOT
 
-# From the top down. A part may import those after it.
+# From the top down. A part may import those after it, and a file belongs to the longest match.
 LAYERS = [
-    "__main__", "__init__", "cli", "report", "metrics", "estimators", "workflow", "sweep", "engine",
-    "solver", "data", "model", "archive", "storage", "checks", "defaults", "errors", "interrupts",
+    "__main__", "cli", "report", "metrics", "estimators", "jobs", "jobs.steps", "results", "sweep",
+    "engine.backends", "engine", "engine.scheduling", "engine.shards", "solver.search", "solver",
+    "data.encoding", "data.sources", "data.formats", "data", "model", "kernels",
+    "archive", "storage", "settings", "pickles", "errors", "interrupts",
 ]  # fmt: skip
 PACKAGE = ROOT / "distcptd"
+TREES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in sorted(PACKAGE.rglob("*.py"))
+}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def imports(tree):
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_imports_point_down_and_only_the_engine_knows_the_clusters():
-    for path in PACKAGE.rglob("*.py"):
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for top, second, *_ in (f"{name}.".split(".") for name in imports(path)):
-            if top == "distcptd" and second != "__version__":
-                assert LAYERS.index(second) >= LAYERS.index(part), f"{path} imports {second}"
-            assert top not in ("ray", "dask", "distributed") or part == "engine", path
+def layer(name):
+    return max((part for part in LAYERS if f"{name}.".startswith(f"{part}.")), key=len)
 
 
-def test_every_public_name_resolves():
-    assert all(getattr(distcptd, name).__doc__ for name in distcptd.__all__)
+def test_imports_point_down():
+    for module, tree in TREES.items():
+        for name in imports(tree) if module != "__init__" else ():
+            top, _, rest = name.partition(".")
+            if top == "distcptd" and rest != "__version__":
+                assert LAYERS.index(layer(rest)) >= LAYERS.index(layer(module)), (module, name)
+
+
+def test_only_the_backends_know_the_clusters_and_the_data_knows_no_maths():
+    for module, tree in TREES.items():
+        for name in imports(tree):
+            if name.partition(".")[0] in ("ray", "dask", "distributed"):
+                assert layer(module) == "engine.backends", (module, name)
+            if module.startswith("data."):
+                assert not name.startswith(("distcptd.model", "distcptd.kernels")), (module, name)
+
+
+def public_callables():
+    for module in (distcptd, metrics, report):
+        for name in module.__all__:
+            thing = getattr(module, name)
+            yield name, thing
+            methods = (
+                inspect.getmembers(thing, inspect.isfunction) if inspect.isclass(thing) else ()
+            )
+            for member, method in methods:
+                if member[0] != "_" and method.__module__.startswith("distcptd"):
+                    yield f"{name}.{member}", method
+
+
+def test_whatever_is_public_documents_its_parameters_and_what_it_returns():
+    for name, thing in public_callables():
+        text = inspect.getdoc(thing)
+        assert text.partition("\n")[0].endswith("."), name
+        if name == "Bootstrap" or (inspect.isclass(thing) and issubclass(thing, Exception)):
+            continue
+        entries = re.findall(r"^\**(\w+(?:, \w+)*)(?: : .*)?\n    ", text, re.MULTILINE)
+        signature = inspect.signature(thing)
+        undocumented = signature.parameters.keys() - {"self", *", ".join(entries).split(", ")}
+        assert not undocumented, name
+        if inspect.isfunction(thing) and signature.return_annotation is not None:
+            assert "\nReturns\n-------\n" in text, name
+
+
+def test_the_types_that_public_functions_return_are_exported():
+    for name, thing in public_callables():
+        kind = typing.get_type_hints(thing).get("return") if inspect.isfunction(thing) else None
+        if getattr(kind, "__module__", "").startswith("distcptd"):
+            assert getattr(distcptd, kind.__name__, None) is kind, name
+
+
+def test_every_flag_has_a_sentence_of_help():
+    for name, command in typer.main.get_command(cli._app).commands.items():
+        for flag in command.params:
+            assert re.fullmatch(r"[A-Z].* .* .*\.", flag.help or ""), (name, flag.name)
+
+
+def test_a_name_that_is_not_public_is_an_attribute_error():
     with pytest.raises(AttributeError):
         distcptd.absent  # noqa: B018

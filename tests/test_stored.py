@@ -19,6 +19,8 @@ from distcptd import (
     bootstrap,
     load,
 )
+from distcptd.engine.scheduling import checkpoint_format
+from distcptd.results import model_file
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::distcptd.DataWarning", "ignore::distcptd.GridWarning"
@@ -38,9 +40,10 @@ def assert_gives_its_answers(model, name):
     assert "Converged" in model.summary()
 
 
-def test_a_model_file_gives_its_answers_and_can_be_bootstrapped():
-    model = load(STORED / "model-1.cptd")
-    assert_gives_its_answers(model, "model-1")
+@pytest.mark.parametrize("version", range(1, model_file.FORMAT_VERSION + 1))
+def test_a_model_file_gives_its_answers_and_can_be_bootstrapped(version):
+    model = load(STORED / f"model-{version}.cptd")
+    assert_gives_its_answers(model, f"model-{version}")
     assert bootstrap(model, DATA, n_replicates=3).delta_.sum(axis=1) == pytest.approx(1)
 
 
@@ -77,7 +80,10 @@ def test_pickled_datasets_backends_and_answers_open():
     assert (stored["top"].outcomes == model.predict_top(DATA, 2).outcomes).all()
 
 
-@pytest.mark.parametrize("name", ["sweep-1", "sweep-1-interrupted"])
+@pytest.mark.parametrize(
+    "name",
+    ["sweep-1-interrupted", *(f"sweep-{k + 1}" for k in range(checkpoint_format.FORMAT_VERSION))],
+)
 def test_a_sweep_is_finished_from_its_checkpoint(tmp_path, name):
     """The seed is the checkpoint's. A search may redo the stored work, but must not do worse."""
     path = shutil.copy(STORED / f"{name}.checkpoint", tmp_path)

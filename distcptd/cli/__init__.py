@@ -13,7 +13,7 @@ import typer
 
 from distcptd import __version__
 from distcptd.cli import applying, fitting, looking
-from distcptd.cli.options import grouped
+from distcptd.cli.flags import with_flags
 from distcptd.errors import ClusterError, InputError
 from distcptd.interrupts import redelivering
 
@@ -38,7 +38,7 @@ for _command in (
     looking.report,
     fitting.simulate,
 ):
-    _app.command()(grouped(_command))
+    _app.command()(with_flags(_command))
 
 
 def _print_version(asked: bool) -> None:
@@ -63,7 +63,7 @@ def _print_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def main() -> None:
-    """Exit with 2 for a user's mistake, and with 1 if the cluster or the machine fails."""
+    """Run a command. Exit with 2 for a user's mistake, or 1 if the cluster or machine fails."""
     # Collections among the objects that imports make would take a quarter of a small fit's time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

@@ -6,77 +6,38 @@ from typing import Annotated
 from typer import Option
 
 from distcptd.cli import output
-from distcptd.cli.options import AsJson, Data, Model, Reading, Running, Weight, names, names_option
-from distcptd.errors import InputError
-
-Names = list[str] | None
+from distcptd.cli.flags import Flags, Values
+from distcptd.cli.options import AsJson, Data, Model, ReadingFlags, RunFlags, executing
+from distcptd.data.dataset import Dataset
+from distcptd.settings.bootstrap import BootstrapSettings
+from distcptd.settings.declaration import checked_values
+from distcptd.settings.prediction import PredictionSettings
 
 
 def predict(
     model: Model,
     data: Data,
-    out: Annotated[str, Option(help="A .parquet, .csv or .tsv file.", metavar="FILE")],
-    reading: Reading,
-    running: Running,
-    keep: Annotated[
-        Names, names_option("Columns to copy; by default those named like an ID.")
-    ] = None,
-    responses: Annotated[
-        Names, names_option("Predict only these, with the others summed out.")
-    ] = None,
-    given: Annotated[Names, names_option("Responses in DATA to condition on, where known.")] = None,
-    impute: Annotated[bool, Option("--impute", help="Fill in the missing responses.")] = False,
-    top: Annotated[int | None, Option(help="Write this many outcomes for each row.")] = None,
-    proba: Annotated[bool, Option("--proba", help="Add each level's probability.")] = False,
-    joint: Annotated[bool, Option("--joint", help="Add each joint outcome's probability.")] = False,
-    odds_ratio: Annotated[
-        Names, names_option("Add the odds ratios of two responses.", "A,B")
-    ] = None,
-    responsibilities: Annotated[
-        bool, Option("--responsibilities", help="Add P(component | x, y).")
-    ] = False,
-    log_likelihood: Annotated[bool, Option("--log-likelihood", help="Add log P(y | x).")] = False,
-    effects: Annotated[
-        Names, names_option("Write these predictors' average effects instead.")
-    ] = None,
-    weight: Weight = None,
+    *,
+    out: Annotated[str, Option(help="The .parquet, .csv or .tsv file to write.", metavar="FILE")],
+    values: Annotated[Values, Flags(PredictionSettings)],
+    reading: ReadingFlags,
+    run: RunFlags,
     as_json: AsJson = False,
 ) -> None:
     """Write each row's most probable responses, in order."""
-    from distcptd import checks, storage
-    from distcptd.data import roles, schema, writing
-    from distcptd.workflow import exporting, inputs, queries
-    from distcptd.workflow.effects import average_effects
-    from distcptd.workflow.fitted import Fitted
+    from distcptd import storage
+    from distcptd.data.formats import writing
+    from distcptd.jobs.predict import open_for_prediction, write_predictions
+    from distcptd.results import model_file
 
-    fitted, where = Fitted.load(model, reading.options), running.placement
-    encoding = fitted.encoding
-    known = queries.response_indices(fitted, None if impute else names(given))
-    chosen = queries.response_indices(fitted, names(responses))
-    view = queries.View(chosen, known if impute or given else ())
-    pair = queries.response_indices(fitted, names(odds_ratio)) if odds_ratio else ()
-    if odds_ratio and (len(pair) != 2 or set(pair) & set(view.given)):
-        raise InputError("--odds-ratio takes two responses that are not given.")
-    needed = range(len(encoding.responses)) if responsibilities or log_likelihood else view.given
-    read = [encoding.response_names[m] for m in needed]
-    table = inputs.for_applying(encoding, True, read, reading.dataset(data, weight=weight))
+    settings = PredictionSettings(**checked_values(PredictionSettings, values))
+    options = reading["storage_options"]
+    fitted = model_file.load(model, options)
+    table, columns = open_for_prediction(fitted, Dataset(data, **reading), settings)
     output.refuse_overwriting(out, table, model)
-    writing.check_output(out, reading.options)
-    others = (name for name in table.source.kinds if name not in encoding.response_names)
-    ids = filter(schema.ID_NAME.fullmatch, others)
-    carried = tuple(ids if keep is None else roles.matching(names(keep), table.source, "--keep"))
-    table.source.require(carried)
-    what = exporting.Export(
-        view, carried, exporting.mixed_columns(table, carried),
-        None if top is None else checks.whole_number("--top", top, most=10_000),
-        proba, joint, pair, responsibilities, log_likelihood,
-    )  # fmt: skip
-    with running.working() as watch:
-        if effects:
-            found = average_effects(fitted, table, names(effects), where)
-            n_rows = writing.write_tables([writing.from_records(found)], out, reading.options)
-        else:
-            n_rows = exporting.export(fitted, table, what, out, where, watch)
+    writing.check_output(out, options)
+    with executing(run) as execution:
+        n_rows = write_predictions(fitted, table, columns, out, execution)
     if as_json:
         output.print_json({"n_rows": n_rows, "out": storage.shown(out)})
     else:
@@ -84,21 +45,17 @@ def predict(
 
 
 def score(
-    model: Model,
-    data: Data,
-    reading: Reading,
-    running: Running,
-    weight: Weight = None,
-    as_json: AsJson = False,
+    model: Model, data: Data, *, reading: ReadingFlags, run: RunFlags, as_json: AsJson = False
 ) -> None:
     """Measure how well a model predicts DATA."""
-    from distcptd.workflow import inputs, scoring
-    from distcptd.workflow.fitted import Fitted
+    from distcptd.jobs.score import score
+    from distcptd.jobs.steps import inputs
+    from distcptd.results import model_file
 
-    fitted, dataset = Fitted.load(model, reading.options), reading.dataset(data, weight=weight)
-    table = inputs.for_applying(fitted.encoding, True, fitted.encoding.response_names, dataset)
-    with running.working() as watch:
-        scores = scoring.score(fitted, table, running.placement, watch)
+    fitted = model_file.load(model, reading["storage_options"])
+    table = inputs.for_applying(fitted, Dataset(data, **reading))
+    with executing(run) as execution:
+        scores = score(fitted, table, execution)
     if as_json:
         output.print_json(asdict(scores))
     else:
@@ -112,33 +69,33 @@ def score(
 def bootstrap(
     model: Model,
     data: Data,
-    reading: Reading,
-    running: Running,
-    n_replicates: Annotated[int, Option(help="How often to refit.")] = 200,
-    level: Annotated[float, Option(help="Of the intervals.")] = 0.95,
-    seed: int = 0,
-    weight: Weight = None,
+    *,
+    level: Annotated[float, Option(help="The confidence level of the intervals.")] = 0.95,
+    values: Annotated[Values, Flags(BootstrapSettings)],
+    reading: ReadingFlags,
+    run: RunFlags,
     as_json: AsJson = False,
 ) -> None:
-    """Refit to resamples of the training DATA, for uncertainty."""
-    from distcptd import checks
-    from distcptd.estimators.uncertainty import Bootstrap
-    from distcptd.workflow import inputs, resampling
-    from distcptd.workflow.fitted import Fitted
+    """Refit a model to resamples of its training DATA."""
+    from distcptd.estimators.uncertainty import Bootstrap, check_level
+    from distcptd.jobs.bootstrap import resample
+    from distcptd.jobs.steps import inputs
+    from distcptd.results import model_file
 
-    checks.number("level", level, positive=True, most=1)
-    fitted, dataset = Fitted.load(model, reading.options), reading.dataset(data, weight=weight)
-    table = inputs.for_applying(fitted.encoding, True, fitted.encoding.response_names, dataset)
-    with running.working() as watch:
-        replicates = resampling.resample(
-            fitted, table, n_replicates, seed, running.placement, watch
-        )
-    result = Bootstrap(fitted, replicates)
+    check_level(level)
+    settings = BootstrapSettings(**checked_values(BootstrapSettings, values))
+    fitted = model_file.load(model, reading["storage_options"])
+    table = inputs.for_applying(fitted, Dataset(data, **reading))
+    with executing(run) as execution:
+        result = Bootstrap(fitted, resample(fitted, table, settings, execution))
     if as_json:
-        facts = {"n_replicates": len(result.delta_), "level": level}
-        facts_of_delta = {"delta_interval": result.delta_interval(level)}
         output.print_json(
-            {**facts, **facts_of_delta, "selection_frequency": result.selection_frequency_}
+            {
+                "n_replicates": len(result.delta_),
+                "level": level,
+                "delta_interval": result.delta_interval(level),
+                "selection_frequency": result.selection_frequency_,
+            }
         )
     else:
         print(result.summary(level))

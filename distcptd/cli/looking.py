@@ -5,87 +5,101 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from distcptd import defaults
 from distcptd.cli import output
-from distcptd.cli.options import AsJson, Columns, Data, Model, Reading, Running, Storage, Weight
+from distcptd.cli.options import (
+    AsJson,
+    Data,
+    Model,
+    ReadingFlags,
+    RoleFlags,
+    RunFlags,
+    StorageFlags,
+    executing,
+)
+from distcptd.data.dataset import Dataset
+from distcptd.settings.fit import FitSettings
 
 
 def inspect(
     data: Data,
-    columns: Columns,
-    reading: Reading,
-    running: Running,
-    rank: Annotated[int, Option(help="For the estimate of memory.", min=1)] = defaults.RANK,
+    *,
+    rank: Annotated[
+        int, Option(help="The rank of the fit whose memory is estimated.", min=1)
+    ] = FitSettings.rank,
+    roles: RoleFlags,
+    reading: ReadingFlags,
+    run: RunFlags,
     as_json: AsJson = False,
 ) -> None:
     """Show how columns will be read, and the memory for a fit."""
-    from distcptd.workflow import inputs, inspecting
+    from distcptd.jobs.inspect import inspect, inspection_summary
+    from distcptd.jobs.steps import inputs
 
-    with running.working() as watch:
-        table = inputs.for_inspecting(reading.dataset(data, **columns.arguments))
-        found = inspecting.inspect(table, rank, running.placement, watch)
+    with executing(run) as execution:
+        found = inspect(inputs.for_inspecting(Dataset(data, **roles, **reading)), rank, execution)
     if as_json:
         output.print_json(asdict(found))
     else:
-        output.print_sections(inspecting.inspection_summary(found))
+        output.print_sections(inspection_summary(found))
 
 
 def show(
     model: Model,
-    storing: Storage,
+    *,
     coefficients: Annotated[
         str | None,
-        Option(help="Also write the coefficients to a .csv or .parquet.", metavar="FILE"),
+        Option(help="Also write the coefficients to this .csv or .parquet file.", metavar="FILE"),
     ] = None,
+    storing: StorageFlags,
     as_json: AsJson = False,
 ) -> None:
     """Summarize a model."""
-    from distcptd.workflow import summary, tables
-    from distcptd.workflow.fitted import Fitted
+    from distcptd.results import model_file, summary, tables
 
-    fitted = Fitted.load(model, storing.options)
+    options = storing["storage_options"]
+    fitted = model_file.load(model, options)
     if coefficients is not None:
-        from distcptd.data import writing
+        from distcptd.data.formats import writing
 
-        writing.check_output(coefficients, storing.options)
+        writing.check_output(coefficients, options)
         table = writing.from_records(tables.coefficients(fitted))
-        writing.write_tables([table], coefficients, storing.options)
+        writing.write_tables([table], coefficients, options)
     if as_json:
-        output.print_json(output.model_facts(fitted))
+        output.print_json(output.model_json(fitted))
     else:
         output.print_sections(summary.model_summary(fitted))
 
 
 def report(
     model: Annotated[
-        str, Argument(help="A model file, or the folder of a sweep.", metavar="MODEL")
+        str, Argument(help="A model file, or the folder that a sweep saved.", metavar="MODEL")
     ],
-    out: Annotated[str, Option(help="The HTML file to write.", metavar="FILE")],
-    reading: Reading,
     data: Annotated[
         str | None,
-        Argument(help="Rows for the association and calibration plots.", metavar="[DATA]"),
+        Argument(help="A table to check the model against, in two more plots.", metavar="[DATA]"),
     ] = None,
-    weight: Weight = None,
+    *,
+    out: Annotated[str, Option(help="The HTML file to write.", metavar="FILE")],
+    reading: ReadingFlags,
     as_json: AsJson = False,
 ) -> None:
     """Write one self-contained HTML page on a model or a sweep."""
     from distcptd import storage
     from distcptd.estimators.classifier import load
     from distcptd.report import write_report
-    from distcptd.sweep.results import parse_csv
+    from distcptd.results.sweep_table import parse_csv
 
-    options, results = reading.options, None
+    options = reading["storage_options"]
+    results = None
     filesystem, path = storage.locate(model, options)
     with storage.explained("read", model, options):
         is_sweep = filesystem.isdir(path)
     if is_sweep:
-        table, model = (
-            storage.inside(model, name) for name in (output.RESULTS_FILE, output.BEST_FILE)
-        )
-        results = parse_csv(storage.read_bytes(table, options), storage.shown(table))
+        results_file = storage.inside(model, output.RESULTS_FILE)
+        results = parse_csv(storage.read_bytes(results_file, options), storage.shown(results_file))
+        model = storage.inside(model, output.BEST_FILE)
     output.refuse_overwriting(out, None, model, data)
-    dataset = None if data is None else reading.dataset(data, weight=weight)
+    dataset = None if data is None else Dataset(data, **reading)
     write_report(load(model, options), out, dataset, results=results, storage_options=options)
     if as_json:
         output.print_json({"out": storage.shown(out)})

@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, Any
 from distcptd.errors import InputError
 
 if TYPE_CHECKING:
-    from distcptd.workflow.fitted import Fitted
-    from distcptd.workflow.inputs import Input
-    from distcptd.workflow.sections import Section
+    from distcptd.data.sources.input_table import InputTable
+    from distcptd.results.fitted import FittedModel
+    from distcptd.results.sections import Section
 
-BEST_FILE, RESULTS_FILE = "best.cptd", "results.csv"
+BEST_FILE = "best.cptd"
+RESULTS_FILE = "results.csv"
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no NaN, and knows nothing of NumPy."""
+    """Convert NumPy's types to Python's, and NaN and infinity to None, as JSON needs."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
@@ -32,32 +33,34 @@ def print_json(contents: dict[str, Any]) -> None:
 
 
 def print_sections(sections: Sequence["Section"]) -> None:
-    from distcptd.workflow.sections import as_text
+    from distcptd.results.sections import as_text
 
     print(as_text(sections, max(60, shutil.get_terminal_size((100, 24)).columns)))
 
 
-def model_facts(fitted: "Fitted") -> dict[str, Any]:
-    record, encoding = fitted.record, fitted.encoding
+def model_json(model: "FittedModel") -> dict[str, Any]:
+    """Return what ``--json`` prints of a model."""
+    statistics = model.statistics
+    encoding = model.encoding
     return {
-        "n_rows": record.n_rows,
-        "log_likelihood": record.log_likelihood,
-        "objective": record.objective,
-        "converged": record.converged,
-        "n_iter": len(record.history),
-        "n_best_starts": record.n_best_starts,
-        "rank": len(fitted.mixture.delta),
-        "effective_rank": fitted.mixture.effective_rank,
-        "lam": fitted.settings["lam"],
-        "delta": fitted.mixture.delta,
+        "n_rows": statistics.n_rows,
+        "log_likelihood": statistics.log_likelihood,
+        "objective": statistics.objective,
+        "converged": statistics.converged,
+        "n_iter": len(statistics.history),
+        "n_best_starts": statistics.n_best_starts,
+        "rank": len(model.mixture.delta),
+        "effective_rank": model.mixture.effective_rank,
+        "lam": model.settings.lam,
+        "delta": model.mixture.delta,
         "levels": {response.name: response.levels for response in encoding.responses},
         "predictors": encoding.predictor_names,
-        "selected": [encoding.predictor_names[k] for k in fitted.selected],
-        "settings": fitted.settings,
+        "selected": [encoding.predictor_names[k] for k in model.selected],
+        "settings": vars(model.settings),
     }
 
 
-def refuse_overwriting(out: str, data: "Input | None", *others: str | None) -> None:
+def refuse_overwriting(out: str, data: "InputTable | None", *others: str | None) -> None:
     """Refuse an output that is one of the command's own inputs."""
     from distcptd import storage
 

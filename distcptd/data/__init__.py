@@ -1,1 +1,1 @@
-"""Sources, formats, schema and encoding. Nothing here knows the model."""
+"""Reading tables and encoding their columns as numbers. It knows nothing of the model."""

@@ -1,113 +1,152 @@
-"""The user's description of a table and of the part that each column plays."""
+"""The user's description of a table and of the role of each of its columns."""
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
-from distcptd import checks, storage
 from distcptd.errors import InputError
+from distcptd.pickles import exported
+from distcptd.settings import checks, parsing
+from distcptd.settings.declaration import Flag, checked_values, declarations, describing, setting
 
 Names: TypeAlias = str | Iterable[str] | None
 
 
-def _names(setting: str, value: Names) -> tuple[str, ...] | None:
-    if value is None:
-        return None
-    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
-    for name in names:
-        if not isinstance(name, str):
-            raise InputError(f"{setting} must hold column names, not {name!r}.")
-    return names
+def _missing_codes(_name: str, value: Any) -> tuple[str, ...]:
+    return tuple(map(str, checks.as_tuple(value)))
 
 
+def _dictionary(name: str, value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a dictionary.")
+    return value
+
+
+@exported
+@describing()
 @dataclass(frozen=True, repr=False, eq=False)
 class Dataset:
     """A table, and which of its columns are responses, predictors and weights.
 
     Nothing is read until a fit or a prediction needs it. Names may be globs such as
-    ``"Class*"``; an exact name wins over a glob.
+    ``"Class*"``, and an exact name wins over a glob.
 
     Parameters
     ----------
     source
         A file, folder or glob at any fsspec address, or a list of them: Parquet, Arrow, CSV,
-        TSV or ARFF. Or a pandas, Polars or Arrow table, or a Ray Dataset.
-    responses
-        The outcomes. Not needed to predict, nor for an ARFF file that names its labels.
-    predictors
-        By default, every other column. An empty list gives a latent class model.
-    exclude
-        Columns that are not predictors, such as an ID.
-    weight
-        A column of row weights.
-    categorical
-        Numeric columns whose values are codes.
-    where
-        Keeps the rows that meet a condition, such as ``"age >= 18 and site != 'B'"``.
-    missing
-        For a missing predictor: ``"impute"`` the mean or a level of its own, ``"drop"`` the
-        row, or raise an ``"error"``.
-    na_values
-        The values that mean "missing", in place of the usual ones. An empty field always does.
-    date_format
-        How text spells dates that are not ISO 8601, such as ``"%d/%m/%Y"``.
-    delimiter, decimal, encoding, header, skip_lines
-        How a text file is written. Each is detected unless given.
-    storage_options
-        Passed to fsspec. They are never shown or saved.
+        TSV or ARFF. Or a pandas, Polars or Arrow table, a Ray Dataset or a Dask data frame.
+    {settings}
     """
 
     source: Any
-    responses: Names = None
+    responses: Names = setting(
+        None,
+        checks.column_names,
+        "The outcome columns, as names or globs. An ARFF file may name its own.",
+        in_python="They are not needed to predict.",
+        flag=parsing.NAMES,
+    )
     _: KW_ONLY
-    predictors: Names = None
-    exclude: Names = None
-    weight: str | None = None
-    categorical: Names = None
-    where: str | None = None
-    missing: str = "impute"
-    na_values: Any = None
-    date_format: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header: bool | None = None
-    skip_lines: int | None = None
-    storage_options: Mapping[str, Any] | None = None
+    predictors: Names = setting(
+        None,
+        checks.column_names,
+        "The predictor columns. By default, every column without another role is one. "
+        "With none, the model is a latent class model.",
+        flag=replace(parsing.NAMES, metavar="NAMES|''"),
+    )
+    exclude: Names = setting(
+        None,
+        checks.column_names,
+        "Columns to leave out of the predictors, such as an ID.",
+        flag=parsing.NAMES,
+    )
+    weight: str | None = setting(
+        None, checks.string, "The column that holds each row's weight.", flag=Flag(metavar="NAME")
+    )
+    categorical: Names = setting(
+        None,
+        checks.column_names,
+        "Predictors to read as categories, although their values are numbers.",
+        flag=parsing.NAMES,
+    )
+    where: str | None = setting(
+        None,
+        checks.string,
+        "Keep only the rows that meet a condition, such as \"age >= 18 and site != 'B'\".",
+    )
+    missing: str = setting(
+        "impute",
+        checks.one_of("impute", "drop", "error"),
+        "What happens to a missing predictor. 'impute' gives it the mean or a level of its own, "
+        "'drop' leaves the row out, and 'error' refuses the data.",
+    )
+    na_values: Any = setting(
+        None,
+        _missing_codes,
+        "The values that mean missing, in place of the usual ones. An empty field always does.",
+        flag=replace(parsing.NAMES, metavar="VALUES"),
+    )
+    date_format: str | None = setting(
+        None, checks.string, "The format of dates that are not ISO 8601, such as %d/%m/%Y."
+    )
+    delimiter: str | None = setting(
+        None,
+        checks.string,
+        "The character between a text file's fields. By default it is detected.",
+    )
+    decimal: str | None = setting(
+        None,
+        checks.one_of(".", ","),
+        "A text file's decimal sign, '.' or ','. By default it is detected.",
+    )
+    encoding: str | None = setting(
+        None,
+        checks.string,
+        "A text file's character encoding, such as cp1251. By default it is detected.",
+    )
+    header: bool | None = setting(
+        None,
+        checks.switch,
+        "Whether a text file's first row holds the columns' names. By default this is detected.",
+    )
+    skip_lines: int | None = setting(
+        None,
+        partial(checks.whole_number, least=0),
+        "The number of lines above a text file's header. By default it is detected.",
+    )
+    storage_options: Mapping[str, Any] | None = setting(
+        None,
+        _dictionary,
+        "Options for fsspec, such as credentials. They are never shown or saved.",
+        flag=Flag(
+            parsing.storage_options,
+            repeatable=True,
+            metavar="TEXT",
+            help="Options for fsspec, such as credentials. "
+            "Give KEY=VALUE, a JSON object, or @FILE that holds one.",
+        ),
+    )
 
     def __post_init__(self) -> None:
-        for setting in ("responses", "predictors", "exclude", "categorical"):
-            object.__setattr__(self, setting, _names(setting, getattr(self, setting)))
-        if self.na_values is not None:
-            single = isinstance(self.na_values, str) or not isinstance(self.na_values, Iterable)
-            markers = [self.na_values] if single else self.na_values
-            object.__setattr__(self, "na_values", tuple(str(marker) for marker in markers))
-        for setting in ("weight", "where", "date_format", "delimiter", "encoding"):
-            if not isinstance(value := getattr(self, setting), str | None):
-                raise InputError(f"{setting} must be a string, not a {type(value).__name__}.")
-        checks.choice("missing", self.missing, ("impute", "drop", "error"))
-        if self.decimal is not None:
-            checks.choice("decimal", self.decimal, (".", ","))
-        if self.header is not None:
-            checks.switch("header", self.header)
-        if self.skip_lines is not None:
-            checks.whole_number("skip_lines", self.skip_lines, least=0)
-        if not isinstance(self.storage_options, Mapping | None):
-            raise InputError("storage_options must be a dictionary.")
+        vars(self).update(checked_values(Dataset, vars(self)))
 
     @property
     def addresses(self) -> list[str] | None:
-        """The files, folders or globs to read; None if the source is a table in memory."""
+        """The files, folders or globs to read, or None if the source is a table in memory."""
         sources = self.source if isinstance(self.source, list | tuple) else [self.source]
         if all(isinstance(source, str | os.PathLike) for source in sources):
             return [os.fspath(source) for source in sources]
         return None
 
     def __repr__(self) -> str:
+        from distcptd import storage  # it imports fsspec, which --help need not wait for
+
         names = [storage.shown(address) for address in self.addresses or ()]
         parts = [repr(names[0] if len(names) == 1 else names or type(self.source))]
-        for field in fields(self)[1:]:
-            if (value := getattr(self, field.name)) != field.default:
-                parts.append(f"{field.name}={'...' if isinstance(value, Mapping) else repr(value)}")
+        for name, declared in declarations(Dataset).items():
+            if (value := getattr(self, name)) != declared.default:
+                parts.append(f"{name}={'...' if isinstance(value, Mapping) else repr(value)}")
         return f"Dataset({', '.join(parts)})"

@@ -21,6 +21,7 @@ _TRUTHS = {"true": 1, "false": 0}
 
 
 def is_text(values: pa.Array) -> bool:
+    """Whether a column's Arrow type is text."""
     return bool(pa.types.is_string(values.type) or pa.types.is_large_string(values.type))
 
 
@@ -46,12 +47,14 @@ def _plain(values: pa.Array) -> pa.Array:
 
 
 def marker_numbers(markers: Sequence[str]) -> list[float]:
+    """Return those codes for a missing value that are numbers."""
     return [float(marker) for marker in markers if re.match(NUMBER, marker, re.IGNORECASE)]
 
 
 def cleaned(values: pa.Array, markers: Sequence[str]) -> pa.Array:
     """Return plain values, with null in place of ``markers`` and of empty text."""
-    values, numbers = _plain(values), marker_numbers(markers)
+    values = _plain(values)
+    numbers = marker_numbers(markers)
     if is_text(values):
         missing = pc.is_in(values, pa.array(["", *markers], values.type))
         if numbers:
@@ -64,6 +67,7 @@ def cleaned(values: pa.Array, markers: Sequence[str]) -> pa.Array:
 
 
 def is_missing(values: pa.Array) -> np.ndarray:
+    """Return, for each value, whether it is null or NaN."""
     return np.asarray(pc.is_null(values, nan_is_null=True))
 
 
@@ -76,7 +80,8 @@ def as_numbers(values: pa.Array) -> np.ndarray:
 
     Dates are days since 1970; times of day and durations are in days too.
     """
-    kind, per_day = values.type, 1.0
+    kind = values.type
+    per_day = 1.0
     if is_text(values):
         try:
             values = values.cast(pa.float64())
@@ -131,7 +136,7 @@ def distinct(values: pa.Array) -> tuple[list[Label | None], np.ndarray]:
 
 
 def by_value(label: Label) -> Label:
-    """Return the one form that 1, 1.0, "1" and "1.0" share. Text gets Unicode's composed form."""
+    """Return a form in which 1, 1.0, "1" and "1.0" are equal. Text gets Unicode's composed form."""
     if isinstance(label, str):
         if not re.match(NUMBER, text := label.strip(), re.IGNORECASE):
             return unicodedata.normalize("NFC", label)

@@ -1,41 +1,65 @@
-"""What both estimators share: turning their parameters into a job, and a fit into attributes."""
+"""What both estimators have in common: the attributes of a fit, its summary and its pickle."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from distcptd import storage
-from distcptd.engine.backends import Where
-from distcptd.errors import InputError
-from distcptd.solver.settings import Settings
-from distcptd.workflow.display import watching
-from distcptd.workflow.fitted import Fitted
-from distcptd.workflow.sections import Section, as_html, as_text
-from distcptd.workflow.spec import Spec
-from distcptd.workflow.summary import model_summary
-from distcptd.workflow.tables import coefficients
+from distcptd.engine.backends.placement import Placement
+from distcptd.jobs.steps.execution import Execution, seed_of
+from distcptd.jobs.steps.progress import showing_progress
+from distcptd.results import model_file
+from distcptd.results.fitted import FittedModel
+from distcptd.results.sections import Section, as_html, as_text
+from distcptd.results.summary import model_summary
+from distcptd.results.tables import coefficients
+from distcptd.settings.fit import RunSettings
+
+Class = TypeVar("Class", bound=type)
+
+_FITTED_ATTRIBUTES = """\
+delta_ : (R,)
+    The mixing weights, largest first. With gating, these are their means over the rows.
+coef_, intercept_ : (p, R, C) and (R, C)
+    In the units of the data. ``column_names_`` orders the p axis, and ``classes_`` the C axis.
+gate_coef_, gate_intercept_ : (p, R) and (R,)
+    The multinomial regression for the mixing weights. They are None without gating.
+classes_ : list of M arrays
+    Each response's sorted levels, in the order of ``response_names_``. If Y was a vector, this
+    is one array, and predictions lose their response axis too.
+response_names_, column_names_ : list of str
+    The M responses, and the p columns that the predictors were encoded as.
+n_features_in_, feature_names_in_
+    The number of predictors, and their names if X had any.
+selected_features_ : array
+    The predictors that have a coefficient: names if X had them, and else indices.
+effective_rank_ : int
+    The number of components that are not empty.
+objective_, converged_, n_iter_
+    The penalized objective, whether the KKT residual reached ``tol``, and the iterations taken.
+history_ : (n_iter_,)
+    A record array with the fields objective, kkt, n_selected and seconds.
+n_best_starts_ : int
+    The search runs the best third of its ``n_init`` starts to the end. This is how many of those
+    finalists reached its best value. It is 0 if a split-and-merge move or a warm start beat them
+    all. Rank 1 has a single optimum and needs no search, so there it is ``n_init`` or 0."""
 
 
-def seed_of(random_state: Any) -> Any:
-    if isinstance(random_state, Integral):
-        return random_state
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(2**31))
-    if random_state is None or isinstance(random_state, np.random.RandomState):
-        return int(check_random_state(random_state).randint(2**31))
-    raise InputError(
-        f"random_state must be a whole number, a generator or None, not {random_state!r}."
-    )
+def with_fitted_attributes(kind: Class) -> Class:
+    """Replace the line ``{attributes}`` in an estimator's docstring."""
+    kind.__doc__ = (kind.__doc__ or "").replace("{attributes}", _FITTED_ATTRIBUTES)
+    return kind
 
 
-class Base(ClassifierMixin, BaseEstimator):
-    _fitted: Fitted
+class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
+    """An estimator around a :class:`FittedModel`."""
+
+    _fitted: FittedModel
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -47,62 +71,104 @@ class Base(ClassifierMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Hold the model as its file, so that a pickle names none of the classes within."""
+        state = dict(super().__getstate__())
+        if "_fitted" in state:
+            state["_model_file"] = model_file.to_bytes(state.pop("_fitted"))
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Derive the attributes that an older pickle lacks. Settings fall back on the class's."""
+        state = dict(state)
+        if "_model_file" in state:
+            state["_fitted"] = model_file.from_bytes(state.pop("_model_file"), "The pickled model")
+        if "_fitted" in state:
+            self._set_fitted(state["_fitted"])
+        super().__setstate__(state)
+
     @property
-    def _model(self) -> Fitted:
+    def _model(self) -> FittedModel:
         check_is_fitted(self)
         return self._fitted
 
+    def _values(self) -> dict[str, Any]:
+        """Return the settings by name, with a seed in place of a generator."""
+        values: dict[str, Any] = self.get_params(deep=False)
+        if values["random_state"] is not None:
+            values["random_state"] = seed_of(values["random_state"])
+        return values
+
     @property
-    def _where(self) -> Where:
-        return Where(self.backend, self.n_workers)
+    def _predicting(self) -> Execution:
+        return Execution(Placement(self.backend, self.n_workers))
 
     @contextmanager
-    def _spec(self, **settings: Any) -> Iterator[Spec]:
-        given = {**self.get_params(deep=False), "seed": seed_of(self.random_state), **settings}
-        checked = Settings.among(given)
-        where, seeded = self._where, self.random_state is not None
-        with watching(bool(self.verbose)) as watch:
-            yield Spec(
-                checked, self.penalty_factor, self.gate_only, where, self.checkpoint, watch, seeded
-            )
+    def _fitting(self) -> Iterator[Execution]:
+        placement = Placement(self.backend, self.n_workers)
+        with showing_progress(bool(self.verbose)) as on_progress:
+            yield Execution(placement, on_progress, self.checkpoint)
 
-    def _adopt(self, fitted: Fitted) -> None:
-        mixture, record = fitted.mixture, fitted.record
-        names = np.array(fitted.encoding.predictor_names, object)
-        self._fitted = fitted
-        self.delta_, self.coef_, self.intercept_ = mixture.delta, mixture.coef, mixture.intercept
+    def _set_fitted(self, model: FittedModel) -> None:
+        mixture = model.mixture
+        statistics = model.statistics
+        names = np.array(model.encoding.predictor_names, object)
+        self._fitted = model
+        self.delta_ = mixture.delta
+        self.coef_ = mixture.coef
+        self.intercept_ = mixture.intercept
         self.gate_coef_ = None if mixture.gate is None else mixture.gate[1:]
         self.gate_intercept_ = None if mixture.gate is None else mixture.gate[0]
-        self.classes_ = fitted.classes[0] if fitted.flat else fitted.classes
-        self.response_names_ = fitted.encoding.response_names
-        self.column_names_ = fitted.encoding.column_names
-        self.objective_, self.converged_ = record.objective, record.converged
-        self.history_, self.n_iter_ = record.history.view(np.recarray), len(record.history)
-        self.n_best_starts_ = record.n_best_starts
+        self.classes_ = model.classes[0] if model.y_is_vector else model.classes
+        self.response_names_ = model.encoding.response_names
+        self.column_names_ = model.encoding.column_names
+        self.objective_ = statistics.objective
+        self.converged_ = statistics.converged
+        self.history_ = statistics.history.view(np.recarray)
+        self.n_iter_ = len(statistics.history)
+        self.n_best_starts_ = statistics.n_best_starts
         self.effective_rank_ = mixture.effective_rank
-        self.selected_features_ = names[fitted.selected] if fitted.named else fitted.selected
+        self.selected_features_ = names[model.selected] if model.x_has_names else model.selected
         self.n_features_in_ = len(names)
         self.__dict__.pop("feature_names_in_", None)
-        if fitted.named:
+        if model.x_has_names:
             self.feature_names_in_ = names
 
     def save(self, path: storage.Address, storage_options: storage.Options = None) -> None:
-        """Write the model to any fsspec address, atomically. :func:`distcptd.load` reads it."""
-        self._model.save(path, storage_options)
+        """Write the model to a file, which :func:`distcptd.load` reads. The write is atomic.
 
-    def _sections(self) -> list[Section]:
-        return model_summary(self._model)
+        Parameters
+        ----------
+        path
+            A local path or any fsspec address.
+        storage_options
+            Options for fsspec, such as credentials.
+        """
+        model_file.save(self._model, path, storage_options)
 
     def summary(self) -> str:
-        """Return what ``distcptd show`` prints."""
+        """Describe the fit, its components and their response profiles.
+
+        Returns
+        -------
+        str
+            The text that ``distcptd show`` prints.
+        """
         return as_text(self._sections())
 
     def coef_table(self) -> np.ndarray:
-        """Return the coefficients that are not zero, one a row, with the names from the data.
+        """List the coefficients that are not zero, with the names from the data.
 
-        This is a structured array, which ``pandas.DataFrame`` takes as it is.
+        Returns
+        -------
+        structured array, (coefficients,)
+            It has the fields component, predictor, response, level, coefficient and standardized.
+            ``pandas.DataFrame`` takes it as it is.
         """
         return coefficients(self._model)
+
+    def _sections(self) -> list[Section]:
+        return model_summary(self._model)
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
         bundle: dict[str, Any] = super()._repr_mimebundle_(**options)

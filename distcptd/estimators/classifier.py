@@ -1,125 +1,89 @@
 """The estimator for one rank and one penalty."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
-from distcptd import defaults, storage
+from distcptd import storage
+from distcptd.estimators.base import with_fitted_attributes
 from distcptd.estimators.predictions import Predictions
-from distcptd.workflow import fitting, inputs
-from distcptd.workflow.fitted import Fitted
+from distcptd.jobs.fit import fit
+from distcptd.jobs.steps import inputs
+from distcptd.pickles import exported
+from distcptd.results import model_file
+from distcptd.results.fitted import FittedModel
+from distcptd.settings.declaration import describing
+from distcptd.settings.fit import FitSettings, fit_settings
 
 
-class CPTDClassifier(Predictions):
+@exported
+@with_fitted_attributes
+@describing()
+@dataclass(eq=False, repr=False)
+class CPTDClassifier(Predictions, FitSettings):
     """The joint distribution of many categorical responses, given predictors.
 
     It is a mixture of ``rank`` components. Within each, the responses are independent and
-    follow multinomial logistic regressions.
+    follow multinomial logistic regressions. Below, n is the number of rows, p that of the encoded
+    predictor columns, R the rank, M the number of responses, and C that of all their levels.
 
     Parameters
     ----------
-    rank
-        The number of components. Rank 1 makes the responses independent given x.
-    lam
-        The weight of the penalty, against the mean negative log-likelihood.
-    penalty
-        ``"global"`` selects a predictor for all components at once, ``"local"`` for each on
-        its own, and ``"entrywise"`` is the plain lasso on single coefficients.
-    l1_ratio
-        Below 1, that share of the penalty is the group lasso and the rest is ridge.
-    penalty_factor
-        Multiplies each predictor's penalty; 0 leaves it unpenalized. One value for each
-        predictor, or a dictionary such as ``{"age": 0}``.
-    gating
-        Let the components' weights δ depend on the predictors.
-    gate_lam
-        The weight of the gate's penalty; by default ``lam``.
-    gate_only
-        Predictors that act on the gate alone; ``"*"`` gives latent class regression.
-    solver
-        ``"gram"``, or ``"rowwise"``: the paper's Algorithm 1, as a reference.
-    fit_intercept, standardize
-        With ``standardize``, the penalty applies to predictors of unit variance.
-        ``coef_`` is in the user's units either way.
-    smoothing
-        Pseudo-rows that pull intercepts toward the pooled frequencies, and so keep them finite.
-    n_init
-        Random starts. Above 1, they are raced and split-and-merge moves follow.
-    tol, max_iter
-        A fit has converged when its KKT residual is at most ``tol``.
-    random_state
-        One seed gives one model, on any backend and any number of workers.
-    backend
-        ``"auto"``, ``"local"``, ``"ray"``, ``"dask"``, or a backend object with details.
-    n_workers
-        Workers of a cluster, or threads in this process. By default, all cores are used.
-    checkpoint
-        A file at any fsspec address, from which the same call resumes if it is cut off.
-    verbose
-        Show progress on stderr.
+    {settings}
 
     Attributes
     ----------
-    delta_ : (R,)
-        The components' weights, largest first; with gating, their mean over the rows.
-    coef_, intercept_ : (p, R, C) and (R, C)
-        ``column_names_`` orders the first axis, and ``classes_`` the last.
-    gate_coef_, gate_intercept_ : (p, R) and (R,), or None
-    classes_
-        A list of each response's sorted levels, in the order of ``response_names_``.
-        If Y was a vector, this is one array, and results lose their response axis too.
-    objective_, converged_, n_iter_
-    history_
-        A structured array with a row for each iteration: objective, kkt, n_selected, seconds.
-    n_best_starts_
-        The starts that ran to the end and reached the best value; 0 if only a move did.
-    effective_rank_
-        The components that are not empty.
-    selected_features_
-        The predictors in use: names if X had them, and else indices.
+    {attributes}
+
+    References
+    ----------
+    A. J. Molstad and X. Zhang, "Conditional probability tensor decompositions for multivariate
+    categorical response regression".
     """
 
-    def __init__(
-        self,
-        rank: int = defaults.RANK,
-        lam: float = defaults.LAM,
-        *,
-        penalty: str = "global",
-        l1_ratio: float = 1.0,
-        penalty_factor: Any = None,
-        gating: bool = False,
-        gate_lam: float | None = None,
-        gate_only: Any = None,
-        solver: str = "gram",
-        fit_intercept: bool = True,
-        standardize: bool = True,
-        smoothing: float = defaults.SMOOTHING,
-        n_init: int = defaults.N_INIT,
-        tol: float = defaults.TOL,
-        max_iter: int = defaults.MAX_ITER,
-        random_state: Any = None,
-        backend: Any = "auto",
-        n_workers: int | None = None,
-        checkpoint: storage.Address | None = None,
-        verbose: bool = False,
-    ) -> None:
-        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
-
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, Y: Any = None) -> Self:
-        """Fit to arrays or data frames, or to a ``Dataset`` alone.
+        """Fit the model by penalized EM.
 
-        The responses, ``y`` or ``Y``, have shape (n, M) and any labels; None and NaN are missing.
+        Parameters
+        ----------
+        X : (n, predictors)
+            An array, a sparse matrix or a data frame. Or a ``Dataset``, which is then given alone.
+        y, Y : (n, M) or (n,)
+            The responses, under either name. Labels may be of any type; None and NaN are missing.
+        sample_weight : (n,)
+            The rows' weights, which must not be negative.
+
+        Returns
+        -------
+        CPTDClassifier
+            This estimator, fitted.
         """
-        with self._spec() as spec:
+        settings = fit_settings(self._values())
+        with self._fitting() as execution:
             data = inputs.for_fitting(X, y if Y is None else Y, sample_weight)
-            self._adopt(fitting.fit(data, spec))
+            self._set_fitted(fit(data, settings, execution))
         return self
 
 
-def from_fitted(fitted: Fitted, **params: Any) -> CPTDClassifier:
-    model = CPTDClassifier(**fitted.settings, **params)
-    model._adopt(fitted)
-    return model
+def classifier_of(model: FittedModel, **run_settings: Any) -> CPTDClassifier:
+    """Return a fitted estimator for ``model``, with the settings that would repeat its fit."""
+    classifier = CPTDClassifier(**vars(model.settings), **run_settings)
+    classifier._set_fitted(model)
+    return classifier
 
 
 def load(path: storage.Address, storage_options: storage.Options = None) -> CPTDClassifier:
-    """Read a model that ``save`` or the command line wrote."""
-    return from_fitted(Fitted.load(path, storage_options))
+    """Read a model that ``save`` or the command line wrote, in this or any earlier release.
+
+    Parameters
+    ----------
+    path
+        A local path or any fsspec address.
+    storage_options
+        Options for fsspec, such as credentials.
+
+    Returns
+    -------
+    CPTDClassifier
+        The fitted model, with the settings that would repeat its fit.
+    """
+    return classifier_of(model_file.load(path, storage_options))

@@ -1,8 +1,4 @@
-"""The methods of a fitted estimator.
-
-``X`` is an array, a data frame, a sparse matrix or a ``Dataset``. Responses are chosen by name
-or by index.
-"""
+"""The questions that a fitted estimator answers."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,22 +6,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distcptd import checks
-from distcptd.data import memory
 from distcptd.data.dataset import Dataset
+from distcptd.data.formats import memory
+from distcptd.data.sources.input_table import InputTable
 from distcptd.errors import InputError
-from distcptd.estimators.base import Base, seed_of
+from distcptd.estimators.base import BaseCPTD
+from distcptd.jobs import effects
+from distcptd.jobs.score import Scores, score
+from distcptd.jobs.steps import inputs, queries
+from distcptd.jobs.steps.execution import seed_of
+from distcptd.jobs.steps.scan import Chunk, scan
 from distcptd.model.distribution import Distribution, check_tensor_size
-from distcptd.model.levels import level_starts
+from distcptd.model.levels import level_starts, n_outcomes
 from distcptd.model.mode import NODE_BUDGET, Modes, most_probable
-from distcptd.workflow import effects, inputs, queries, scoring
-from distcptd.workflow.applying import Chunk, scan
+from distcptd.pickles import exported
+from distcptd.settings import checks
 
 
+@exported
 class TopOutcomes(NamedTuple):
-    """``outcomes`` (n, k, M) and their ``probabilities`` (n, k), most probable first.
+    """The most probable joint outcomes of each row, as ``predict_top`` returns them.
 
-    ``exact`` (n,) is False for a row whose search ran out of its budget.
+    Attributes
+    ----------
+    outcomes : (n, k, M)
+        The responses' labels, most probable outcome first.
+    probabilities : (n, k)
+        The probability of each outcome.
+    exact : (n,)
+        False for a row whose search ran out of its budget, and so may have missed an outcome.
     """
 
     outcomes: np.ndarray
@@ -33,61 +42,42 @@ class TopOutcomes(NamedTuple):
     exact: np.ndarray
 
 
-def _asked(view: queries.View, question: Callable[[Distribution], Any], chunk: Chunk) -> Any:
-    return question(view(chunk))
+def _answer(query: queries.Query, question: Callable[[Distribution], Any], chunk: Chunk) -> Any:
+    return question(query(chunk))
 
 
 def _log_likelihood(chunk: Chunk) -> np.ndarray:
     return chunk.distribution.log_likelihood(chunk.y)
 
 
-def _weights(distribution: Distribution) -> np.ndarray:
+def _delta(distribution: Distribution) -> np.ndarray:
     return np.asarray(np.exp(distribution.log_delta))
 
 
-class Predictions(Base):
-    def _input(self, X: Any, Y: Any = None, weight: Any = None, *, with_y: bool) -> inputs.Input:
-        model = self._model
-        responses = model.encoding.response_names if with_y else []
-        return inputs.for_applying(model.encoding, model.named, responses, X, Y, weight)
+class Predictions(BaseCPTD):
+    """The methods that take a fitted model to data."""
 
-    def _view(self, X: Any, responses: Any, given: Any) -> tuple[inputs.Input, queries.View]:
-        """``given`` is Y with missing values; with a ``Dataset``, the responses to condition on."""
-        model = self._model
-        chosen = queries.response_indices(model, responses)
-        if given is None:
-            return self._input(X, with_y=False), queries.View(chosen)
-        names = model.encoding.response_names
-        if isinstance(X, Dataset):
-            keys, Y = None if given is True else given, None
-        else:
-            keys, Y = memory.column_names(given), given
-            keys = keys if keys and set(keys) & set(names) else None
-        known = queries.response_indices(model, keys)
-        data = inputs.for_applying(model.encoding, model.named, [names[m] for m in known], X, Y)
-        return data, queries.View(chosen, known)
+    def predict(self, X: Any, *, responses: Any = None, given: Any = None) -> np.ndarray:
+        """Predict the jointly most probable responses of each row.
 
-    def _ask(
-        self,
-        data: inputs.Input,
-        view: queries.View,
-        question: Callable[[Distribution], Any],
-        cells: int = 0,
-    ) -> list[Any]:
-        return list(
-            scan(self._model, data, partial(_asked, view, question), self._where, cells_a_row=cells)
-        )
+        Parameters
+        ----------
+        X : (n, predictors)
+            An array, a sparse matrix, a data frame or a ``Dataset``.
+        responses
+            The names, globs or indices of the responses to predict. The others are summed out.
+        given
+            Responses that are known, and are conditioned on. This is Y with missing values, or a
+            data frame of some of its columns. With a ``Dataset``, it names the columns to read.
 
-    def _labels(self, codes: np.ndarray, responses: Sequence[int]) -> np.ndarray:
-        """Turn (..., M) codes into labels; responses of different types give an object array."""
-        model = self._model
-        classes = [model.classes[m] for m in responses]
-        kinds = {labels.dtype.kind for labels in classes}
-        mixed = len(kinds) > 1 and not kinds <= set("if")
-        columns = [
-            c.astype(object if mixed else c.dtype)[codes[..., k]] for k, c in enumerate(classes)
-        ]
-        return columns[0] if model.flat else np.stack(columns, axis=-1)
+        Returns
+        -------
+        array, (n, M)
+            The labels, as they were in the training data.
+        """
+        top = self.predict_top(X, 1, responses=responses, given=given)
+        queries.warn_of_inexact(np.flatnonzero(~top.exact).tolist())
+        return top.outcomes[:, 0]
 
     def predict_top(
         self,
@@ -98,102 +88,292 @@ class Predictions(Base):
         given: Any = None,
         budget: int = NODE_BUDGET,
     ) -> TopOutcomes:
-        """Return each row's ``k`` most probable outcomes, searching ``budget`` steps at most."""
-        k, budget = checks.whole_number("k", k, most=10_000), checks.whole_number("budget", budget)
-        data, view = self._view(X, responses, given)
-        search = partial(most_probable, k=k, budget=budget)
-        parts: list[Modes] = self._ask(data, view, search, k * len(view.responses))
-        codes, probability, exact = map(np.concatenate, zip(*parts, strict=True))
-        return TopOutcomes(self._labels(codes, view.responses), probability, exact)
-
-    def predict(self, X: Any, *, responses: Any = None, given: Any = None) -> np.ndarray:
-        """Return the jointly most probable responses, of shape (n, M), in the user's labels.
+        """Find the most probable joint outcomes of each row, by branch and bound.
 
         Parameters
         ----------
-        responses
-            Predict only these, with the others summed out.
-        given
-            Responses that are known: Y with missing values, or a data frame of some of its
-            columns. With a ``Dataset``, the names of the responses to read from it.
+        X, responses, given
+            As for :meth:`predict`.
+        k
+            The number of outcomes for each row.
+        budget
+            The most steps that the search may take for one row.
+
+        Returns
+        -------
+        TopOutcomes
+            The outcomes (n, k, M), their probabilities (n, k), and whether each row is exact (n,).
         """
-        top = self.predict_top(X, 1, responses=responses, given=given)
-        queries.warn_of_inexact(np.flatnonzero(~top.exact).tolist())
-        return top.outcomes[:, 0]
+        k = checks.whole_number("k", k, most=10_000)
+        search = partial(most_probable, k=k, budget=checks.whole_number("budget", budget))
+        data, query = self._open_query(X, responses, given)
+        parts: list[Modes] = self._ask(data, query, search, k * len(query.responses))
+        codes, probability, exact = map(np.concatenate, zip(*parts, strict=True))
+        return TopOutcomes(self._labels(codes, query.responses), probability, exact)
 
     def impute(self, X: Any, Y: Any = None) -> np.ndarray:
-        """Return Y with its missing values filled in by their jointly most probable ones."""
+        """Fill in missing responses with their jointly most probable values, given the known ones.
+
+        Parameters
+        ----------
+        X, Y : (n, predictors) and (n, M)
+            The predictors and the incomplete responses, or a ``Dataset`` alone.
+
+        Returns
+        -------
+        array, (n, M)
+            The labels, with none missing.
+        """
         if Y is None and not isinstance(X, Dataset):
             raise InputError("The responses Y are needed too, unless X is a Dataset.")
         return self.predict(X, given=True if Y is None else Y)
 
     def predict_proba(self, X: Any, *, responses: Any = None, given: Any = None) -> Any:
-        """Return a list of each response's probabilities, (n, c_m), ordered as ``classes_``."""
-        data, view = self._view(X, responses, given)
-        marginals = np.concatenate(self._ask(data, view, Distribution.marginals))
-        starts = level_starts(self._model.mixture.n_levels[list(view.responses)])
-        return marginals if self._model.flat else np.split(marginals, starts[1:], axis=1)
+        """Predict the marginal probabilities of each response's levels.
+
+        Parameters
+        ----------
+        X, responses, given
+            As for :meth:`predict`.
+
+        Returns
+        -------
+        list of M arrays, (n, c_m)
+            Levels are ordered as in ``classes_``. If Y was a vector, this is one array.
+        """
+        data, query = self._open_query(X, responses, given)
+        marginals = np.concatenate(self._ask(data, query, Distribution.marginals))
+        starts = level_starts(self._n_levels(query))
+        return marginals if self._model.y_is_vector else np.split(marginals, starts[1:], axis=1)
 
     def predict_tensor(self, X: Any, *, responses: Any = None, given: Any = None) -> np.ndarray:
-        """Return the joint distribution, of shape (n, c_1, ..., c_M), of all or some responses."""
-        data, view = self._view(X, responses, given)
-        n_levels = self._model.mixture.n_levels[list(view.responses)]
-        check_tensor_size(n_levels, data.source.n_rows if data.source.is_counted else 1)
-        ask, parts, n_rows = partial(_asked, view, Distribution.tensor), [], 0
-        for part in scan(self._model, data, ask, self._where, cells_a_row=int(n_levels.prod())):
-            parts.append(part)
-            check_tensor_size(n_levels, n_rows := n_rows + len(part))
-        return np.concatenate(parts)
+        """Predict the joint distribution of all or some responses. More than 4 GB is refused.
+
+        Parameters
+        ----------
+        X, responses, given
+            As for :meth:`predict`.
+
+        Returns
+        -------
+        array, (n, c_1, ..., c_M)
+            The probability of each joint outcome.
+        """
+        data, query = self._open_query(X, responses, given)
+        n_levels = self._n_levels(query)
+        # A text file's rows are not counted in advance, so its size is known only as it is read.
+        expected_rows = data.source.n_rows if data.source.is_counted else 0
+        n_rows = 0
+        parts = []
+        for part in scan(
+            self._model, data, query, self._predicting, cells_per_row=n_outcomes(n_levels)
+        ):
+            n_rows += len(part.log_delta)
+            check_tensor_size(n_levels, max(n_rows, expected_rows))
+            parts.append(part.joint())
+        return np.concatenate(parts).reshape(n_rows, *n_levels)
 
     def odds_ratios(self, X: Any, first: Any, second: Any) -> np.ndarray:
-        """Return (n, c_1 - 1, c_2 - 1) odds ratios of two responses, against their first levels."""
-        data, view = self._view(X, [first, second], None)
+        """Predict the odds ratios between two responses, which measure their dependence given x.
+
+        Parameters
+        ----------
+        X : (n, predictors)
+            An array, a sparse matrix, a data frame or a ``Dataset``.
+        first, second
+            The names or indices of the two responses, which have c_1 and c_2 levels.
+
+        Returns
+        -------
+        array, (n, c_1 - 1, c_2 - 1)
+            The odds ratio of each pair of levels, against the two first levels.
+        """
+        data, query = self._open_query(X, [first, second])
         ratios = partial(Distribution.log_odds_ratios, first=0, second=1)
-        cells = len(self.delta_) * int(self._model.mixture.n_levels[list(view.responses)].prod())
-        return np.asarray(np.exp(np.concatenate(self._ask(data, view, ratios, cells))))
+        cells = len(self.delta_) * n_outcomes(self._n_levels(query))
+        return np.asarray(np.exp(np.concatenate(self._ask(data, query, ratios, cells))))
 
     def average_effects(self, X: Any, predictors: Any, sample_weight: Any = None) -> np.ndarray:
-        """Return the effects of one or more predictors on each level's probability.
+        """Average the effects of predictors on each level's probability over the rows.
 
-        They are averaged over the rows. A number's effect is the derivative, per unit, and a
-        category's is each level against the first. The result is a structured array with the
-        fields predictor, response, level and effect.
+        A number's effect is the derivative, per unit. A category's is the difference between each
+        of its levels and the first.
+
+        Parameters
+        ----------
+        X : (n, predictors)
+            An array, a sparse matrix, a data frame or a ``Dataset``.
+        predictors
+            One or more names, globs or indices.
+        sample_weight : (n,)
+            The rows' weights in the average.
+
+        Returns
+        -------
+        structured array, (effects · C,)
+            It has the fields predictor, response, level and effect.
         """
-        data = self._input(X, None, sample_weight, with_y=False)
-        return effects.average_effects(self._model, data, predictors, self._where)
+        data = inputs.for_applying(self._model, X, None, sample_weight, responses=())
+        return effects.average_effects(self._model, data, predictors, self._predicting)
+
+    def mixing_weights(self, X: Any) -> np.ndarray:
+        """Predict δ, the probability of each component before the responses are seen.
+
+        Parameters
+        ----------
+        X : (n, predictors)
+            An array, a sparse matrix, a data frame or a ``Dataset``.
+
+        Returns
+        -------
+        array, (n, R)
+            Without ``gating``, every row is ``delta_``.
+        """
+        return np.concatenate(self._ask(*self._open_query(X), _delta))
 
     def class_weights(self, X: Any) -> np.ndarray:
-        """Return δ for each row, of shape (n, R). It varies only with ``gating``."""
-        return np.concatenate(self._ask(*self._view(X, None, None), _weights))
+        """Predict δ. This is another name for :meth:`mixing_weights`.
+
+        It has nothing to do with scikit-learn's ``class_weight``, which weights the labels.
+
+        Parameters
+        ----------
+        X : (n, predictors)
+            An array, a sparse matrix, a data frame or a ``Dataset``.
+
+        Returns
+        -------
+        array, (n, R)
+        """
+        return self.mixing_weights(X)
 
     def responsibilities(self, X: Any, Y: Any = None) -> np.ndarray:
-        """Return P(component | x, y), of shape (n, R)."""
+        """Compute π, the posterior probability of each component given the responses.
+
+        Parameters
+        ----------
+        X, Y : (n, predictors) and (n, M)
+            The predictors and the responses, or a ``Dataset`` alone.
+
+        Returns
+        -------
+        array, (n, R)
+        """
         everything = queries.response_indices(self._model, None)
-        data = self._input(X, Y, with_y=True)
-        return np.concatenate(self._ask(data, queries.View(everything, everything), _weights))
+        data = inputs.for_applying(self._model, X, Y)
+        return np.concatenate(self._ask(data, queries.Query(everything, everything), _delta))
 
     def log_likelihood(self, X: Any, Y: Any = None) -> np.ndarray:
-        """Return log P(y | x) for each row. A missing response drops out."""
-        data = self._input(X, Y, with_y=True)
-        return np.concatenate(list(scan(self._model, data, _log_likelihood, self._where)))
+        """Compute log P(y | x) for each row. A missing response drops out.
 
-    def evaluate(self, X: Any, Y: Any = None, sample_weight: Any = None) -> scoring.Scores:
-        """Return log-likelihood, deviance, subset accuracy and Hamming loss, from one reading."""
-        return scoring.score(
-            self._model, self._input(X, Y, sample_weight, with_y=True), self._where
-        )
+        Parameters
+        ----------
+        X, Y : (n, predictors) and (n, M)
+            The predictors and the responses, or a ``Dataset`` alone.
+
+        Returns
+        -------
+        array, (n,)
+        """
+        data = inputs.for_applying(self._model, X, Y)
+        return np.concatenate(list(scan(self._model, data, _log_likelihood, self._predicting)))
+
+    def evaluate(self, X: Any, Y: Any = None, sample_weight: Any = None) -> Scores:
+        """Score the model in several ways, from one reading of the data.
+
+        Parameters
+        ----------
+        X, Y, sample_weight : (n, predictors), (n, M) and (n,)
+            The predictors, the responses and the rows' weights, or a ``Dataset`` alone.
+
+        Returns
+        -------
+        Scores
+            The log-likelihood, deviance, mean loss, subset accuracy and Hamming loss.
+        """
+        data = inputs.for_applying(self._model, X, Y, sample_weight)
+        return score(self._model, data, self._predicting)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, Y: Any = None) -> float:
-        """Return the subset accuracy: the share of rows with every observed response right."""
+        """Compute the subset accuracy.
+
+        Parameters
+        ----------
+        X, sample_weight : (n, predictors) and (n,)
+            The predictors and the rows' weights, or a ``Dataset`` alone.
+        y, Y : (n, M)
+            The responses, under either name.
+
+        Returns
+        -------
+        float
+            The fraction of rows in which :meth:`predict` has every observed response right.
+        """
         return self.evaluate(X, y if Y is None else Y, sample_weight).subset_accuracy
 
     def sample(self, X: Any, random_state: Any = None) -> np.ndarray:
-        """Draw one outcome for each row, of shape (n, M), in the user's labels."""
-        seed = seed_of(random_state)
-        if seed < 0:
-            raise InputError(f"random_state must not be negative, but is {seed}.")
-        rng, (data, view) = np.random.default_rng(seed), self._view(X, None, None)
-        width = 1 + len(view.responses)
-        parts = scan(self._model, data, view)
+        """Draw responses from the model's joint distribution.
+
+        Parameters
+        ----------
+        X : (n, predictors)
+            An array, a sparse matrix, a data frame or a ``Dataset``.
+        random_state
+            A seed, a NumPy generator, or None for the global one.
+
+        Returns
+        -------
+        array, (n, M)
+            One outcome for each row, in the labels of the training data.
+        """
+        rng = np.random.default_rng(seed_of(random_state))
+        data, query = self._open_query(X)
+        width = 1 + len(query.responses)
+        parts = scan(self._model, data, query)
         codes = [part.sample(rng.random((len(part.log_delta), width))) for part in parts]
-        return self._labels(np.concatenate(codes), view.responses)
+        return self._labels(np.concatenate(codes), query.responses)
+
+    def _open_query(
+        self, X: Any, responses: Any = None, given: Any = None
+    ) -> tuple[InputTable, queries.Query]:
+        """Open the arguments of :meth:`predict`. For a ``Dataset``, ``given=True`` names all."""
+        model = self._model
+        chosen = queries.response_indices(model, responses)
+        if given is None:
+            return inputs.for_applying(model, X, responses=()), queries.Query(chosen)
+        names = model.encoding.response_names
+        if isinstance(X, Dataset):
+            keys = None if given is True else given
+            Y = None
+        else:
+            keys = memory.column_names(given)
+            keys = keys if set(keys) & set(names) else None
+            Y = given
+        known = queries.response_indices(model, keys)
+        data = inputs.for_applying(model, X, Y, responses=[names[m] for m in known])
+        return data, queries.Query(chosen, known)
+
+    def _ask(
+        self,
+        data: InputTable,
+        query: queries.Query,
+        question: Callable[[Distribution], Any],
+        cells_per_row: int = 0,
+    ) -> list[Any]:
+        """Return the answer to ``question`` for each chunk of rows."""
+        ask = partial(_answer, query, question)
+        return list(scan(self._model, data, ask, self._predicting, cells_per_row=cells_per_row))
+
+    def _n_levels(self, query: queries.Query) -> np.ndarray:
+        return self._model.mixture.n_levels[list(query.responses)]
+
+    def _labels(self, codes: np.ndarray, responses: Sequence[int]) -> np.ndarray:
+        """Turn (..., M) codes into labels. Responses of different types give an object array."""
+        model = self._model
+        classes = [model.classes[m] for m in responses]
+        kinds = {labels.dtype.kind for labels in classes}
+        mixed = len(kinds) > 1 and not kinds <= set("if")
+        columns = [
+            c.astype(object if mixed else c.dtype)[codes[..., k]] for k, c in enumerate(classes)
+        ]
+        return columns[0] if model.y_is_vector else np.stack(columns, axis=-1)

@@ -1,16 +1,20 @@
 """The paper's comparators, which take the responses to be independent."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from distcptd import checks
 from distcptd.errors import InputError
-from distcptd.estimators.classifier import CPTDClassifier, from_fitted
-from distcptd.estimators.cv import CPTDClassifierCV
+from distcptd.estimators.classifier import CPTDClassifier, classifier_of
+from distcptd.estimators.cv import CPTDClassifierCV, open_validation
+from distcptd.jobs.steps import inputs
 from distcptd.model.mixture import Mixture
-from distcptd.workflow import inputs
+from distcptd.results.fitted import FittedModel
+from distcptd.settings import checks
+
+_PENALTIES = {"group": "global", "l1": "entrywise"}
 
 
 def fit_separately(
@@ -24,30 +28,47 @@ def fit_separately(
 ) -> CPTDClassifier:
     """Tune one multinomial regression for each response, and join them as a model of rank 1.
 
-    ``penalty`` is ``"group"`` for Sep-Group or ``"l1"`` for Sep-L1. ``validation`` and the other
-    ``settings`` are those of :class:`CPTDClassifierCV`.
+    Parameters
+    ----------
+    X, Y, sample_weight : (n, predictors), (n, M) and (n,)
+        The predictors, the responses and the rows' weights, or a ``Dataset`` alone.
+    penalty
+        "group" gives the paper's Sep-Group, a group lasso, and "l1" its Sep-L1, a plain lasso.
+    validation
+        ``(X, Y)`` or a ``Dataset``. It judges the penalties in place of cross-validation.
+    **settings
+        Any other settings of :class:`CPTDClassifierCV`, except ``ranks``.
+
+    Returns
+    -------
+    CPTDClassifier
+        A fitted model in which each response has its own ``lam``. It cannot be bootstrapped.
     """
-    kind = {"group": "global", "l1": "entrywise"}[
-        checks.choice("penalty", penalty, ("group", "l1"))
-    ]
+    penalty = _PENALTIES[checks.choice("penalty", penalty, list(_PENALTIES))]
     if "ranks" in settings:
         raise InputError("Separate regressions have rank 1, so ranks must be left out.")
-    search = CPTDClassifierCV(ranks=[1], penalty=kind, **settings)
+    search = CPTDClassifierCV(ranks=[1], penalty=penalty, **settings)
     data = inputs.for_fitting(X, Y, sample_weight)
-    names = data.roles.responses
-    fits = [search._sweep(data, search.cv, validation, only=name).best for name in names]
-    responses = tuple(fit.encoding.responses[0] for fit in fits)
-    encoding = replace(fits[0].encoding, responses=responses)
+    held_out = open_validation(validation, data)
+    fits = []
+    for name in data.roles.responses:
+        alone = replace(data, roles=replace(data.roles, responses=(name,)))
+        fits.append(search._sweep(alone, held_out, search.cv).best)
+    return classifier_of(_joined(fits))
+
+
+def _joined(fits: Sequence[FittedModel]) -> FittedModel:
+    first = fits[0]
+    encoding = replace(first.encoding, responses=tuple(fit.encoding.responses[0] for fit in fits))
     intercept = np.concatenate([fit.mixture.intercept for fit in fits], axis=1)
     coef = np.concatenate([fit.mixture.coef for fit in fits], axis=2)
-    records = [fit.record for fit in fits]
-    record = replace(
-        records[0],
-        log_likelihood=sum(record.log_likelihood for record in records),
-        objective=sum(record.objective for record in records),
-        kkt=max(record.kkt for record in records),
-        converged=all(record.converged for record in records),
-        history=records[0].history[:0],
+    statistics = replace(
+        first.statistics,
+        log_likelihood=sum(fit.statistics.log_likelihood for fit in fits),
+        objective=sum(fit.statistics.objective for fit in fits),
+        kkt=max(fit.statistics.kkt for fit in fits),
+        converged=all(fit.statistics.converged for fit in fits),
+        history=first.statistics.history[:0],
     )
     mixture = Mixture(np.ones(1), intercept, coef, encoding.n_levels)
-    return from_fitted(replace(fits[0], mixture=mixture, encoding=encoding, record=record))
+    return replace(first, mixture=mixture, encoding=encoding, statistics=statistics)

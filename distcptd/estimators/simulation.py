@@ -5,67 +5,87 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distcptd import checks, defaults, storage
+from distcptd import storage
 from distcptd.data.dataset import Dataset
-from distcptd.engine.backends import Where
-from distcptd.estimators.base import seed_of
-from distcptd.estimators.classifier import CPTDClassifier, from_fitted
-from distcptd.workflow import simulating
+from distcptd.engine.backends.placement import Placement
+from distcptd.estimators.classifier import CPTDClassifier, classifier_of
+from distcptd.jobs.simulate import Simulator, write_simulation
+from distcptd.jobs.steps.execution import Execution, seed_of
+from distcptd.pickles import exported
+from distcptd.settings.declaration import describing
+from distcptd.settings.fit import RunSettings
+from distcptd.settings.simulation import SimulationSettings
 
 
+@exported
 class Simulation(NamedTuple):
-    """If the rows were written to files, ``X`` is their ``Dataset`` and ``Y`` is None."""
+    """Simulated rows and their true model, as :func:`simulate` returns them.
+
+    Attributes
+    ----------
+    X : (n, p)
+        The predictors. If the rows were written to files, this is their ``Dataset``.
+    Y : (n, M)
+        The responses, with levels that count from 1. It is None if they were written to files.
+    truth
+        The model that the responses were drawn from.
+    """
 
     X: Any
     Y: Any
     truth: CPTDClassifier
 
 
+@describing(SimulationSettings)
 def simulate(
     n_rows: int,
     *,
-    rank: int | None = None,
-    delta: Sequence[float] | None = None,
-    sigma: float = 1.0,
-    n_predictors: int = 100,
-    n_relevant: int = 5,
-    n_responses: int = 4,
-    n_levels: int = 4,
-    correlation: float = 0.5,
-    random_state: Any = None,
+    rank: int | None = SimulationSettings.rank,
+    delta: Sequence[float] | None = SimulationSettings.delta,
+    sigma: float = SimulationSettings.sigma,
+    n_predictors: int = SimulationSettings.n_predictors,
+    n_relevant: int = SimulationSettings.n_relevant,
+    n_responses: int = SimulationSettings.n_responses,
+    n_levels: int = SimulationSettings.n_levels,
+    correlation: float = SimulationSettings.correlation,
+    random_state: Any = SimulationSettings.random_state,
     out: storage.Address | None = None,
-    rows_per_file: int = defaults.ROWS_PER_FILE,
+    rows_per_file: int = SimulationSettings.rows_per_file,
     storage_options: storage.Options = None,
-    backend: Any = "auto",
-    n_workers: int | None = None,
+    backend: Any = RunSettings.backend,
+    n_workers: int | None = RunSettings.n_workers,
 ) -> Simulation:
-    """Draw rows as Molstad and Zhang's simulations do.
-
-    Predictors j and k are standard normal with correlation ``correlation ** |j - k|``. Of them,
-    ``n_relevant`` have coefficients drawn from N(0, ``sigma``²), and there are no intercepts.
+    """Draw rows as Molstad and Zhang's simulations do: normal predictors, and no intercepts.
 
     Parameters
     ----------
-    rank, delta
-        The number of components, 2 by default, or their weights, equal by default.
+    n_rows
+        The number of rows.
+    {settings}
     out
-        A folder for Parquet files, written in parallel and in constant memory, and for the true
-        model, ``truth.cptd``. The rows are the same as without it.
+        A folder for Parquet files, which are written in parallel and in constant memory, and for
+        the true model, ``truth.cptd``. The rows are the same as without it.
+    storage_options
+        Options for fsspec, such as credentials.
+    backend, n_workers
+        Where the files are written from, as for :class:`CPTDClassifier`.
+
+    Returns
+    -------
+    Simulation
+        X (n_rows, n_predictors), Y (n_rows, n_responses), and the true model.
     """
-    n_rows = checks.whole_number("n_rows", n_rows)
-    generator = simulating.Generator(
-        rank, delta, sigma, n_predictors, n_relevant, n_responses, n_levels, correlation,
-        seed_of(random_state),
-    )  # fmt: skip
-    truth = from_fitted(generator.truth)
+    random_state = seed_of(random_state)
+    simulator = Simulator.checked(locals())
+    truth = classifier_of(simulator.truth)
     if out is not None:
-        where = Where(backend, n_workers)
-        simulating.write(
-            generator, n_rows, rows_per_file, out, storage_options, where, lambda _: None
-        )
+        write_simulation(simulator, out, storage_options, Execution(Placement(backend, n_workers)))
         return Simulation(Dataset(out, "y*", storage_options=storage_options), None, truth)
-    X, Y, start = np.empty((n_rows, n_predictors)), np.empty((n_rows, n_responses), int), 0
-    for x, y in generator.rows(0, n_rows):
-        X[start : start + len(x)], Y[start : start + len(x)] = x, y
+    X = np.empty((n_rows, n_predictors))
+    Y = np.empty((n_rows, n_responses), int)
+    start = 0
+    for x, y in simulator.rows(0, n_rows):
+        X[start : start + len(x)] = x
+        Y[start : start + len(x)] = y
         start += len(x)
     return Simulation(X, Y, truth)

@@ -1,1 +1,1 @@
-"""Parameters, kernels, probabilities and the model file."""
+"""The model as a statistician writes it: parameters, probabilities and modes."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcptd.errors import InputError, byte_size
-from distcptd.model.levels import level_starts, log_sum_exp
+from distcptd.model.levels import level_starts, log_sum_exp, n_outcomes
 
 LARGEST_TENSOR_BYTES = 4 * 10**9
 _MOST_TENSOR_AXES = 63  # NumPy's limit, less the row axis
@@ -17,7 +17,7 @@ _IMPOSSIBLE = -1e300
 
 def check_tensor_size(n_levels: np.ndarray, n_rows: int) -> None:
     """Refuse a full tensor for ``n_rows`` rows if it cannot be held."""
-    cells = math.prod(int(c) for c in n_levels)
+    cells = n_outcomes(n_levels)
     if 8 * cells * n_rows <= LARGEST_TENSOR_BYTES and len(n_levels) <= _MOST_TENSOR_AXES:
         return
     if cells > 10**15:
@@ -34,7 +34,9 @@ def check_tensor_size(n_levels: np.ndarray, n_rows: int) -> None:
 
 @dataclass(frozen=True)
 class Distribution:
-    """For each of n rows, a mixture of R products. Outcomes ``y`` are (n, M) codes, < 0 if missing.
+    """The distribution of the responses at each of n rows: a mixture of R independent ones.
+
+    Methods take outcomes ``y`` as (n, M) level codes, which are negative where missing.
 
     Attributes
     ----------
@@ -57,8 +59,9 @@ class Distribution:
         return np.where((y >= 0).any(axis=1), log_sum_exp(self._log_joint(y)), 0.0)
 
     def given(self, y: np.ndarray) -> "Distribution":
-        """Condition on the observed part of ``y``. The weights become the responsibilities."""
-        joint, starts = self._log_joint(y), level_starts(self.n_levels)
+        """Condition on the observed part of ``y``. Then δ becomes the responsibilities π."""
+        joint = self._log_joint(y)
+        starts = level_starts(self.n_levels)
         codes = y.repeat(self.n_levels, axis=1)
         level = np.arange(codes.shape[1]) - starts.repeat(self.n_levels)
         certain = np.where(codes == level, 0.0, _IMPOSSIBLE)
@@ -67,7 +70,8 @@ class Distribution:
 
     def of(self, responses: Sequence[int]) -> "Distribution":
         """Return the distribution of some responses, in the order given."""
-        starts, sizes = level_starts(self.n_levels)[list(responses)], self.n_levels[list(responses)]
+        starts = level_starts(self.n_levels)[list(responses)]
+        sizes = self.n_levels[list(responses)]
         levels = np.concatenate([np.arange(a, a + c) for a, c in zip(starts, sizes, strict=True)])
         return Distribution(self.log_delta, self.log_p[:, :, levels], sizes)
 
@@ -88,11 +92,10 @@ class Distribution:
         table = log_sum_exp(a[:, :, None] + b[:, None] + self.log_delta[:, None, None])
         return np.asarray(table[:, 1:, 1:] - table[:, 1:, :1] - table[:, :1, 1:] + table[:, :1, :1])
 
-    def tensor(self) -> np.ndarray:
-        """Return the joint distribution, of shape (n, c_1, ..., c_M)."""
+    def joint(self) -> np.ndarray:
+        """Return each row's probability tensor, flattened: (n, c_1 · ... · c_M)."""
         n_rows, rank = self.log_delta.shape
-        check_tensor_size(self.n_levels, n_rows)
-        total = np.zeros((n_rows, math.prod(self.n_levels)))
+        total = np.zeros((n_rows, n_outcomes(self.n_levels)))
         for r in range(rank):
             outer = np.exp(self.log_delta[:, [r]])
             for factor in np.split(
@@ -100,7 +103,7 @@ class Distribution:
             ):
                 outer = (outer[:, :, None] * factor[:, None, :]).reshape(n_rows, -1)
             total += outer
-        return total.reshape(n_rows, *self.n_levels)
+        return total
 
     def sample(self, uniform: np.ndarray) -> np.ndarray:
         """Turn (n, 1 + M) uniform numbers into one outcome a row."""

@@ -1,4 +1,6 @@
-"""The axis on which all C levels lie, response after response."""
+"""The axis of length C, which has the levels of all responses, one response after another."""
+
+import math
 
 import numpy as np
 
@@ -26,3 +28,8 @@ def log_sum_exp(values: np.ndarray) -> np.ndarray:
     """Return log Σ exp over the last axis."""
     top = values.max(axis=-1, keepdims=True)
     return np.asarray(top[..., 0] + np.log(np.exp(values - top).sum(axis=-1)))
+
+
+def n_outcomes(n_levels: np.ndarray) -> int:
+    """Return the number of joint outcomes, c_1 · ... · c_M, which may exceed 64 bits."""
+    return math.prod(map(int, n_levels))

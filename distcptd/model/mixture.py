@@ -15,6 +15,7 @@ _LEAST_EFFECTIVE_DELTA = 1e-6
 
 
 def effective_rank(delta: np.ndarray) -> int:
+    """Count the components that are not empty."""
     return int(np.count_nonzero(delta > _LEAST_EFFECTIVE_DELTA))
 
 
@@ -65,7 +66,8 @@ class Mixture:
 
     def at(self, x: Any) -> Distribution:
         """Return the responses' distribution at dense or sparse (n, p) ``x``, which has no NaN."""
-        n_rows, chosen = x.shape[0], x[:, self.selected]
+        n_rows = x.shape[0]
+        chosen = x[:, self.selected]
         coef = self.coef[self.selected].reshape(len(self.selected), self.intercept.size)
         logits = np.asarray(chosen @ coef).reshape(n_rows, *self.intercept.shape) + self.intercept
         if self.gate is None:

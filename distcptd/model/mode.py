@@ -5,14 +5,13 @@ An outcome's probability is then Σ_r height_r Π_m ratio[r, y_m], and the same 
 the responses chosen so far bounds every way of choosing the others.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from distcptd.kernels.jit import compiled
 from distcptd.model.distribution import Distribution
-from distcptd.model.jit import compiled
-from distcptd.model.levels import level_starts
+from distcptd.model.levels import level_starts, n_outcomes
 
 NODE_BUDGET = 1_000_000
 # Outcomes that tie up to rounding are not told apart; there may be 2^M of them.
@@ -23,7 +22,8 @@ _MARGIN = 1 + 1e-12
 def _dominated(ratio: np.ndarray, level: int, start: int, stop: int) -> bool:
     """Whether another level of the response is at least as probable in every component."""
     for other in range(start, stop):
-        never_worse, better = True, other < level
+        never_worse = True
+        better = other < level
         for r in range(ratio.shape[1]):
             if ratio[other, r] < ratio[level, r]:
                 never_worse = False
@@ -99,18 +99,23 @@ def _search(
     values: np.ndarray,
     proven: np.ndarray,
 ) -> None:
-    n_responses, rank = orders.shape[1], heights.shape[1]
+    """Search each row depth first, and prune every branch whose bound is below the k-th best."""
+    n_responses = orders.shape[1]
+    rank = heights.shape[1]
     terms = np.empty((n_responses + 1, rank))
-    outcome, skipped = np.empty(n_responses, np.int64), np.zeros(bounds[-1], np.bool_)
+    outcome = np.empty(n_responses, np.int64)
+    skipped = np.zeros(bounds[-1], np.bool_)
     for i in range(len(best)):
-        ratio, order = ratios[i], orders[i]
+        ratio = ratios[i]
+        order = orders[i]
         _seed(ratio, heights[i], bounds, best[i], values[i])
         for m in range(n_responses if values.shape[1] == 1 else 0):
             for level in range(bounds[m], bounds[m + 1]):
                 skipped[level] = _dominated(ratio, level, bounds[m], bounds[m + 1])
         for r in range(rank):
             terms[0, r] = heights[i, r]
-        depth, nodes = 0, 0
+        depth = 0
+        nodes = 0
         outcome[order[0]] = bounds[order[0]] - 1
         while depth >= 0 and nodes < budget:
             m = order[depth]
@@ -118,7 +123,9 @@ def _search(
             if outcome[m] == bounds[m + 1]:
                 depth -= 1
             elif not skipped[outcome[m]]:
-                nodes, bound, level = nodes + 1, 0.0, outcome[m]
+                nodes = nodes + 1
+                bound = 0.0
+                level = outcome[m]
                 for r in range(rank):
                     terms[depth + 1, r] = terms[depth, r] * ratio[level, r]
                     bound += terms[depth + 1, r]
@@ -133,7 +140,14 @@ def _search(
 
 
 class Modes(NamedTuple):
-    """``codes`` (n, k, M) and their ``probability`` (n, k); ``exact`` (n,) if the search ended."""
+    """The k most probable outcomes of each row.
+
+    Attributes
+    ----------
+    codes, probability : (n, k, M) and (n, k)
+    exact : (n,)
+        Whether the search ended within its budget.
+    """
 
     codes: np.ndarray
     probability: np.ndarray
@@ -142,8 +156,10 @@ class Modes(NamedTuple):
 
 def most_probable(distribution: Distribution, k: int = 1, budget: int = NODE_BUDGET) -> Modes:
     """Return each row's ``k`` most probable outcomes, or all if there are fewer."""
-    n_levels, log_p = distribution.n_levels, distribution.log_p
-    starts, k = level_starts(n_levels), min(k, math.prod(map(int, n_levels)))
+    n_levels = distribution.n_levels
+    log_p = distribution.log_p
+    starts = level_starts(n_levels)
+    k = min(k, n_outcomes(n_levels))
     peaks = np.maximum.reduceat(log_p, starts, axis=2)
     ratios = np.exp(log_p - peaks.repeat(n_levels, axis=2))
     log_heights = distribution.log_delta + peaks.sum(axis=2)
@@ -152,8 +168,10 @@ def most_probable(distribution: Distribution, k: int = 1, budget: int = NODE_BUD
     # Responses on which the components disagree most come first: they lower the bound most.
     agreement = np.maximum.reduceat(np.einsum("nr,nrc->nc", heights, ratios), starts, axis=1)
     orders = np.ascontiguousarray(np.argsort(agreement, axis=1))
-    n_rows, bounds = len(orders), np.append(starts, n_levels.sum())
-    best, values = np.full((n_rows, k, len(starts)), -1), np.full((n_rows, k), -1.0)
+    n_rows = len(orders)
+    bounds = np.append(starts, n_levels.sum())
+    best = np.full((n_rows, k, len(starts)), -1)
+    values = np.full((n_rows, k), -1.0)
     proven = np.empty(n_rows, np.bool_)
     by_level = np.ascontiguousarray(ratios.transpose(0, 2, 1))
     _search(by_level, heights, orders, bounds, budget, best, values, proven)

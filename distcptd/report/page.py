@@ -15,8 +15,9 @@ from matplotlib.figure import Figure
 from distcptd import __version__, storage
 from distcptd.estimators.predictions import Predictions
 from distcptd.report import plots
-from distcptd.workflow import summary, tables
-from distcptd.workflow.sections import as_html
+from distcptd.results import summary, tables
+from distcptd.results.sections import as_html
+from distcptd.results.sweep_table import sweep_summary
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d232b; background: white;
@@ -36,8 +37,10 @@ _LOOK: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
-_MOST_LEVELS, _MOST_PREDICTORS = 200, 40
-_HALF, _WIDE = 5.2, 9.6
+_MOST_LEVELS = 200
+_MOST_PREDICTORS = 40
+_HALF = 5.2
+_WIDE = 9.6
 
 
 def _section(title: str, note: str, body: str) -> str:
@@ -87,8 +90,9 @@ def _sections(model: Predictions, X: Any, Y: Any, results: np.ndarray | None) ->
                 _HALF,
             ),
         )
-        yield f"<section>{as_html([summary.sweep_summary(results, '')])}</section>"
-    n_levels, n_selected = len(tables.telling_levels(fitted)), len(fitted.selected)
+        yield f"<section>{as_html([sweep_summary(results, '')])}</section>"
+    n_levels = len(tables.levels_to_show(fitted))
+    n_selected = len(fitted.selected)
     width = _HALF if model.effective_rank_ <= 5 else _WIDE
     note = "Each level's probability at the predictors' mean." + _first(
         _MOST_LEVELS, n_levels, "levels"
@@ -120,8 +124,8 @@ def _sections(model: Predictions, X: Any, Y: Any, results: np.ndarray | None) ->
         checks.append(
             _plot("Calibration", note, partial(plots.plot_calibration, model, found), _HALF)
         )
-    if len(fitted.record.history):
-        note = "The last descent, after the search among starts."
+    if len(fitted.statistics.history):
+        note = "The final run of EM, after the search among starts."
         checks.append(_plot("Convergence", note, partial(plots.plot_convergence, model), _HALF))
     yield _pair(*checks)
 
@@ -135,9 +139,21 @@ def write_report(
     results: np.ndarray | None = None,
     storage_options: storage.Options = None,
 ) -> None:
-    """Write the report on a fitted estimator; with data, it checks the model against them.
+    """Write one self-contained HTML page on a model, with its tables and plots.
 
-    ``results`` is a sweep's table, by default the estimator's own ``results_``.
+    Parameters
+    ----------
+    model
+        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
+    path
+        The file to write: a local path or any fsspec address.
+    X, Y : (n, predictors) and (n, M)
+        The predictors and the responses, or a ``Dataset`` alone. They add the plots of
+        association and calibration.
+    results
+        A sweep's table. By default it is the estimator's own ``results_``.
+    storage_options
+        Options for fsspec, such as credentials.
     """
     storage.check_writable(path, storage_options)
     results = getattr(model, "results_", None) if results is None else results

@@ -10,9 +10,11 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
-from distcptd.workflow import summary, tables
-from distcptd.workflow.diagnosing import Diagnosis, diagnose
-from distcptd.workflow.sections import printable
+from distcptd.jobs.diagnose import Diagnosis, diagnose
+from distcptd.jobs.steps import inputs
+from distcptd.results import tables
+from distcptd.results.sections import printable
+from distcptd.results.sweep_table import criterion
 
 _LONGEST_LABEL = 36
 _MOST_NUMBERED_COLUMNS = 12
@@ -32,7 +34,7 @@ def height_for(n_lines: int) -> float:
 
 
 def _label(axis: Any, names: Sequence[str], **style: Any) -> None:
-    """Names from the data are text, whatever they look like."""
+    """Set tick labels. Names from the data are never parsed as mathematics."""
     shown = map(printable, names)
     half = _LONGEST_LABEL // 2
     short = [n if len(n) <= _LONGEST_LABEL else f"{n[: half - 1]}…{n[-half:]}" for n in shown]
@@ -79,10 +81,26 @@ def _components(model: Predictions) -> list[str]:
 
 
 def plot_profiles(model: Predictions, ax: Axes | None = None, *, most: int = 200) -> Axes:
-    """Show each component's response probabilities at the predictors' mean, for ``most`` levels."""
+    """Show each component's response probabilities at the predictors' mean, as a heat map.
+
+    Parameters
+    ----------
+    model
+        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
+    ax
+        The axes to draw on. By default, a new figure is made.
+    most
+        The most levels to show.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     fitted = model._model
-    levels, names = tables.telling_levels(fitted)[:most], tables.level_names(fitted)
-    ax, table = _axes(ax, len(levels)), tables.profiles(fitted)[:, levels].T
+    levels = tables.levels_to_show(fitted)[:most]
+    names = tables.level_names(fitted)
+    ax = _axes(ax, len(levels))
+    table = tables.profiles(fitted)[:, levels].T
     _component_heatmap(
         ax, table, [" = ".join(names[c]) for c in levels], _components(model), "probability", 1
     )
@@ -90,11 +108,27 @@ def plot_profiles(model: Predictions, ax: Axes | None = None, *, most: int = 200
 
 
 def plot_predictors(model: Predictions, ax: Axes | None = None, *, most: int = 40) -> Axes:
-    """Show the size of the ``most`` strongest predictors' standardized coefficients."""
-    fitted, columns = model._model, _components(model)
+    """Show the norm of each selected predictor's standardized coefficients in each component.
+
+    Parameters
+    ----------
+    model
+        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
+    ax
+        The axes to draw on. By default, a new figure is made.
+    most
+        The most predictors to show. The strongest come first.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    fitted = model._model
+    columns = _components(model)
     sizes = fitted.effect_sizes()[:, : model.effective_rank_]
     if fitted.mixture.gate is not None:
-        sizes, columns = np.column_stack([sizes, fitted.gate_sizes()]), [*columns, "gate"]
+        sizes = np.column_stack([sizes, fitted.gate_sizes()])
+        columns = [*columns, "gate"]
     order = np.argsort(-np.linalg.norm(sizes, axis=1), kind="stable")[
         : min(most, len(fitted.selected))
     ]
@@ -118,9 +152,9 @@ def _results(search: Any) -> np.ndarray:
 
 
 def _path(results: np.ndarray, rank: int) -> np.ndarray:
-    """Return a rank's rows by falling ``lam``; of several values for the gate, the best."""
+    """Return a rank's rows by falling ``lam``. Of those with one ``lam``, only the best stays."""
     rows = results[results["rank"] == rank]
-    rows = rows[np.lexsort((summary.scores(rows), -rows["lam"]))]
+    rows = rows[np.lexsort((criterion(rows), -rows["lam"]))]
     return np.asarray(rows[np.diff(rows["lam"], prepend=np.inf) != 0])
 
 
@@ -135,20 +169,32 @@ def _lam_axis(ax: Axes, lams: np.ndarray) -> None:
 
 
 def plot_validation(search: Any, ax: Axes | None = None) -> Axes:
-    """Show the validation loss, or BIC, along each rank's path."""
-    results, ax = _results(search), _axes(ax)
+    """Show the validation loss, or BIC, along each rank's path of ``lam``.
+
+    Parameters
+    ----------
+    search
+        A fitted ``CPTDClassifierCV``, or its ``results_``.
+    ax
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    results = _results(search)
+    ax = _axes(ax)
     ranks = np.unique(results["rank"])
     for rank, colour in zip(
         ranks, matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(ranks))), strict=True
     ):
         path = _path(results, rank)
-        score, error = summary.scores(path), np.nan_to_num(path["validation_se"])
+        score = criterion(path)
+        error = np.nan_to_num(path["validation_se"])
         ax.plot(path["lam"], score, ".-", color=colour, label=f"rank {rank}")
         ax.fill_between(path["lam"], score - error, score + error, color=colour, alpha=0.12, lw=0)
     chosen = results[results["chosen"]]
-    ax.plot(
-        chosen["lam"], summary.scores(chosen), "*", color="crimson", markersize=13, label="chosen"
-    )
+    ax.plot(chosen["lam"], criterion(chosen), "*", color="crimson", markersize=13, label="chosen")
     _lam_axis(ax, results["lam"])
     validated = np.isfinite(results["validation_loss"]).any()
     ax.set_ylabel("validation loss ± standard error" if validated else "BIC")
@@ -163,13 +209,28 @@ def plot_validation(search: Any, ax: Axes | None = None) -> Axes:
 
 
 def plot_delta_path(search: Any, ax: Axes | None = None, *, rank: int | None = None) -> Axes:
-    """Show δ, largest first, along the path of ``rank``: by default the chosen one."""
+    """Show the mixing weights δ, largest first, along one rank's path of ``lam``.
+
+    Parameters
+    ----------
+    search
+        A fitted ``CPTDClassifierCV``, or its ``results_``.
+    ax
+        The axes to draw on. By default, a new figure is made.
+    rank
+        The rank whose path is shown. By default it is the chosen one.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     results = _results(search)
     chosen = results[results["chosen"]][0]
     path = _path(results, rank or chosen["rank"])
     if not len(path):
         raise InputError(f"The sweep did not try rank {rank}.")
-    ax, delta = _axes(ax), np.array([text.split() for text in path["delta"]], float)
+    ax = _axes(ax)
+    delta = np.array([text.split() for text in path["delta"]], float)
     ax.plot(path["lam"], delta, ".-")
     ax.axvline(chosen["lam"], color="crimson", linestyle=":")
     _lam_axis(ax, path["lam"])
@@ -178,8 +239,21 @@ def plot_delta_path(search: Any, ax: Axes | None = None, *, rank: int | None = N
 
 
 def plot_convergence(model: Predictions, ax: Axes | None = None) -> Axes:
-    """Show the KKT residual and the objective's excess over its last value, by iteration."""
-    history, ax = model._model.record.history, _axes(ax)
+    """Show the KKT residual and the objective's excess over its last value, by iteration.
+
+    Parameters
+    ----------
+    model
+        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
+    ax
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    history = model._model.statistics.history
+    ax = _axes(ax)
     excess = history["objective"] - history["objective"][-1:]
     for values, label in (
         (history["kkt"], "KKT residual"),
@@ -196,18 +270,31 @@ def plot_convergence(model: Predictions, ax: Axes | None = None) -> Axes:
 
 
 def diagnosis_of(model: Predictions, X: Any, Y: Any) -> Diagnosis:
-    return (
-        X
-        if isinstance(X, Diagnosis)
-        else diagnose(model._model, model._input(X, Y, with_y=True), model._where)
-    )
+    """Check the model against data. The report passes one diagnosis as X to both its plots."""
+    if isinstance(X, Diagnosis):
+        return X
+    return diagnose(model._model, inputs.for_applying(model._model, X, Y), model._predicting)
 
 
 def plot_association(model: Predictions, X: Any, Y: Any = None, ax: Axes | None = None) -> Axes:
-    """Show Cramér's V of each pair of responses: observed below the diagonal, fitted above."""
+    """Show Cramér's V of each pair of responses: observed below the diagonal, and fitted above.
+
+    Parameters
+    ----------
+    model
+        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
+    X, Y : (n, predictors) and (n, M)
+        The predictors and the responses, or a ``Dataset`` alone.
+    ax
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     found = diagnosis_of(model, X, Y)
     names = model.response_names_[: len(found.observed)]
-    table = np.where(np.tri(len(names), dtype=bool), found.observed, found.fitted)
+    table = np.where(np.tri(len(names), dtype=bool), found.observed, found.expected)
     ax = _axes(ax, len(names) + 6)
     _heatmap(ax, table, names, "Cramér's V", max(np.nan_to_num(table).max(), 0.1))
     _label(ax.xaxis, names, rotation=90)
@@ -216,11 +303,28 @@ def plot_association(model: Predictions, X: Any, Y: Any = None, ax: Axes | None 
 
 
 def plot_calibration(model: Predictions, X: Any, Y: Any = None, ax: Axes | None = None) -> Axes:
-    """Show how often a level occurs, against its predicted probability, over all responses."""
-    found, ax = diagnosis_of(model, X, Y), _axes(ax)
+    """Show how often a level occurs against its predicted probability, over all responses.
+
+    Parameters
+    ----------
+    model
+        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
+    X, Y : (n, predictors) and (n, M)
+        The predictors and the responses, or a ``Dataset`` alone.
+    ax
+        The axes to draw on. By default, a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    found = diagnosis_of(model, X, Y)
+    ax = _axes(ax)
     ax.plot([0, 1], [0, 1], ":", color="grey")
     ax.scatter(
-        found.predicted, found.frequency, s=8 + 140 * found.mass / found.mass.max(initial=1e-300)
+        found.predicted,
+        found.frequency,
+        s=8 + 140 * found.bin_weight / found.bin_weight.max(initial=1e-300),
     )
     ax.set(xlabel="predicted probability (area: rows in the bin)", ylabel="observed frequency")
     return ax

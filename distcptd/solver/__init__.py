@@ -1,1 +1,1 @@
-"""The maths on the driver: penalties, the two solvers, starts and paths."""
+"""The maths on the driver: EM, the penalties and the search. Start reading at ``em.py``."""

@@ -1,4 +1,9 @@
-"""What a solver knows of the rows that it fits: counts, scales and penalty weights."""
+"""What a solver knows of the rows that it fits: counts, scales and penalty weights.
+
+A predictor has three scales. The *user's* is that of the data. The *stored* one is near zero mean
+and unit variance over all rows (:class:`Design`). The *solver's* is standardized for one subset of
+the rows (:class:`Problem`), so that a fold learns nothing from the rows that it holds out.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from distcptd.errors import InputError
+from distcptd.kernels.sums import CrossProducts, LevelCounts, Moments, Subset
 from distcptd.model.levels import centred, level_starts
 from distcptd.model.mixture import Mixture
-from distcptd.model.sums import Census, CrossProducts, Moments, Rows
+from distcptd.settings.fit import FitSettings
 from distcptd.solver.params import Params
-from distcptd.solver.protocol import Task, ask
-from distcptd.solver.settings import Settings
+from distcptd.solver.tasks import Task, ask
 
-# Stored columns have a spread near 1, and their moments are known to about 1e-13.
+# Stored columns have a variance near 1, and their moments are known to about 1e-13.
 _CONSTANT_VARIANCE = 1e-11
 # The whole Gram matrix is computed once if that takes no more multiplications than this.
 _CHEAP_GRAM = 2 * 10**9
@@ -22,13 +27,19 @@ _CHEAP_GRAM_COLUMNS = 512
 
 @dataclass(frozen=True)
 class Design:
-    """The loaded data. Predictor j is stored as ``(x - origin[j]) / unit[j]``.
+    """The loaded data. Column j is stored as ``(x - origin[j]) / unit[j]``.
 
     Attributes
     ----------
-    group : (p,)
-        The variable that each column belongs to; ascending. It is the penalty group.
-    penalty_factor, gate_only : (variables,)
+    n_rows
+        The number of training rows that count, in all folds.
+    n_levels : (M,)
+    predictor_of_column : (p,)
+        The index of the predictor that each column encodes, ascending.
+    penalty_factor, gate_only : (predictors,)
+    origin, unit : (p,)
+    dtype
+        The floating-point type that the predictors are stored in.
     weight_unit
         Weights are stored divided by this.
     pseudo_row_weight
@@ -37,7 +48,7 @@ class Design:
 
     n_rows: int
     n_levels: np.ndarray
-    group: np.ndarray
+    predictor_of_column: np.ndarray
     penalty_factor: np.ndarray
     gate_only: np.ndarray
     origin: np.ndarray
@@ -47,37 +58,43 @@ class Design:
     weight_unit: float
     pseudo_row_weight: float
 
+    def predictors_of(self, columns: np.ndarray) -> np.ndarray:
+        """Return the indices of the predictors that ``columns`` belong to, each once."""
+        return np.unique(self.predictor_of_column[columns])
+
 
 @dataclass(frozen=True)
 class Problem:
-    """One set of training rows. Solvers see predictor j as ``(stored - centre[j]) * gain[j]``.
+    """One subset of training rows. Solvers see column j as ``(stored - centre[j]) * scale[j]``.
 
     Attributes
     ----------
-    effective_rows
-        (Σw)² / Σw².
+    n_rows, effective_rows
+        The number of rows in ``subset``, and Kish's effective sample size (Σw)² / Σw².
     frequencies : (C,)
         The pooled frequency of each level, never zero.
-    mean, deviation, centre, gain : (p,)
-        ``gain`` is zero for a constant column, which keeps its coefficients at zero.
-    lasso, ridge : (variables,)
+    mean, deviation : (p,)
+        The mean and standard deviation of the stored columns.
+    centre, scale : (p,)
+        ``scale`` is zero for a constant column, which keeps its coefficients at zero.
+    lasso, ridge : (predictors,)
         The weights of ‖b‖ and of ‖b‖²/2 at ``lam`` = 1, before ``l1_ratio`` divides them.
     smoothing
-        The pseudo-rows' total weight, as a share of the real rows'.
-    whole_gram
-        The Gram matrix of all columns, where that is cheap.
+        The pseudo-rows' total weight, as a fraction of the real rows'.
+    whole_gram : (p, p)
+        The Gram matrix of all columns, or None if that is costly.
     """
 
     design: Design
-    settings: Settings
-    rows: Rows
+    settings: FitSettings
+    subset: Subset
     n_rows: int
     effective_rows: float
     frequencies: np.ndarray
     mean: np.ndarray
     deviation: np.ndarray
     centre: np.ndarray
-    gain: np.ndarray
+    scale: np.ndarray
     lasso: np.ndarray
     ridge: np.ndarray
     smoothing: float
@@ -85,148 +102,164 @@ class Problem:
 
     @property
     def n_columns(self) -> int:
-        return len(self.gain)
+        return len(self.scale)
 
     def having(self, **settings: Any) -> "Problem":
-        """Return this problem with another ``rank``, ``lam``, ``tol``, ``max_iter`` or seed."""
+        """Return this problem with other settings. Those that decide its scales must stay."""
         return replace(self, settings=replace(self.settings, **settings))
 
     def gram(self, columns: np.ndarray) -> Task[np.ndarray]:
-        """Return X'WX / Σw of the standardized ``columns``."""
+        """Return X'WX / Σw of ``columns``, on the solver's scale."""
         if self.whole_gram is not None:
             return np.ascontiguousarray(self.whole_gram[np.ix_(columns, columns)])
         if not len(columns):
             return np.zeros((0, 0))
-        totals = yield from ask(CrossProducts(self.rows, columns))
-        mean, gain = self.mean[columns], self.gain[columns]
+        totals = yield from ask(CrossProducts(self.subset, columns))
+        mean = self.mean[columns]
         offset = mean - self.centre[columns]
         gram = totals.reshape(len(columns), -1)
         gram = gram - np.column_stack([mean, offset]) @ np.array([mean, -offset])
-        gram *= gain
-        gram *= gain[:, None]
+        gram *= self.scale[columns]
+        gram *= self.scale[columns, None]
         return np.asarray(gram)
 
     def to_stored(self, params: Params) -> Params:
-        """Express ``params`` for the stored predictors, which all problems of a design share."""
+        """Express ``params`` on the stored scale, which all problems of a design agree on."""
         theta = params.theta.copy()
-        theta[1:] *= self.gain[params.columns, None]
+        theta[1:] *= self.scale[params.columns, None]
         theta[0] -= self.centre[params.columns] @ theta[1:]
         return replace(params, theta=theta)
 
     def from_stored(self, params: Params) -> Params:
         """Undo :meth:`to_stored`."""
-        theta, gain = params.theta.copy(), self.gain[params.columns]
+        theta = params.theta.copy()
         theta[0] += self.centre[params.columns] @ theta[1:]
         if not self.settings.fit_intercept:
             theta[0, : -params.rank] = 0
-        theta[1:] *= _reciprocal(gain)[:, None]
+        theta[1:] *= _reciprocal(self.scale[params.columns])[:, None]
         return replace(params, theta=theta)
 
     def mixture(self, params: Params, delta: np.ndarray) -> Mixture:
-        """Return the model in the user's units: largest component first, and empty ones last."""
+        """Return the model on the user's scale: largest component first, and empty ones last."""
+        design = self.design
+        columns = params.columns
         order = np.argsort(-delta, kind="stable")
-        params, design, columns = params.components(order), self.design, params.columns
-        theta = np.zeros((1 + self.n_columns, params.theta.shape[1]))
-        stored = self.to_stored(params).theta
+        stored = self.to_stored(params.components(order)).theta
+        theta = np.zeros((1 + self.n_columns, stored.shape[1]))
         theta[1 + columns] = stored[1:] / design.unit[columns, None]
         theta[0] = stored[0] - design.origin[columns] @ theta[1 + columns]
         whole = Params(np.arange(self.n_columns), theta, params.rank)
-        logits = centred(whole.logits, design.n_levels)
-        logits[0] *= self.settings.fit_intercept
+        coef = centred(whole.coef, design.n_levels)
+        coef[0] *= self.settings.fit_intercept
         gate = whole.gate if self.settings.gating else None
-        found = Mixture(delta[order], logits[0], logits[1:], design.n_levels, gate)
+        found = Mixture(delta[order], coef[0], coef[1:], design.n_levels, gate)
         return found.padded(self.settings.rank)
 
     def params(self, mixture: Mixture) -> Params:
         """Undo :meth:`mixture`."""
-        columns, design = mixture.selected, self.design
-        logits = np.concatenate([mixture.intercept[None], mixture.coef[columns]])
-        gate = (
-            np.log(mixture.delta)
-            if mixture.gate is None
-            else mixture.gate[np.append(0, 1 + columns)]
-        )
-        params = Params.of(columns, logits, gate).components(np.arange(mixture.effective_rank))
-        params.theta[0] += design.origin[columns] @ params.theta[1:]
-        params.theta[1:] *= design.unit[columns, None]
+        columns = mixture.selected
+        coef = np.concatenate([mixture.intercept[None], mixture.coef[columns]])
+        terms = np.append(0, 1 + columns)
+        gate = np.log(mixture.delta) if mixture.gate is None else mixture.gate[terms]
+        params = Params.of(columns, coef, gate).components(np.arange(mixture.effective_rank))
+        params.theta[0] += self.design.origin[columns] @ params.theta[1:]
+        params.theta[1:] *= self.design.unit[columns, None]
         return self.from_stored(params)
 
 
-def _reciprocal(values: np.ndarray) -> np.ndarray:
-    return np.asarray(np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0))
-
-
 @dataclass(frozen=True)
-class Counts:
-    """A census of some rows; ``rows`` now gives weighted means."""
+class CountedSubset:
+    """A subset of rows with its size. Its sums are now normalized, and so are weighted means.
 
-    rows: Rows
+    ``level_frequencies`` (C,) is the weighted fraction of its rows that have each level.
+    """
+
+    subset: Subset
     n_rows: int
     effective_rows: float
-    level_shares: np.ndarray
+    level_frequencies: np.ndarray
 
 
-def count(design: Design, rows: Rows) -> Task[Counts]:
-    """Count ``rows``, which must not be none."""
-    totals = yield from ask(Census(replace(rows, factor=1 / design.n_rows), design.n_levels))
+def count_rows(design: Design, subset: Subset) -> Task[CountedSubset]:
+    """Count the rows of ``subset``, and refuse it if there are none."""
+    totals = yield from ask(
+        LevelCounts(replace(subset, normalizer=1 / design.n_rows), design.n_levels)
+    )
     n_rows, weight, squares = totals[:3]
     if weight <= 0:
-        part = "held-out" if rows.held_out else "training"
+        part = "held-out" if subset.held_out else "training"
         raise InputError(f"A split left no {part} rows. Use fewer folds, or more rows.")
-    rows = replace(rows, factor=1 / (weight * design.n_rows))
-    return Counts(rows, int(n_rows), design.n_rows * weight**2 / squares, totals[3:] / weight)
+    return CountedSubset(
+        subset=replace(subset, normalizer=1 / (weight * design.n_rows)),
+        n_rows=int(n_rows),
+        effective_rows=design.n_rows * weight**2 / squares,
+        level_frequencies=totals[3:] / weight,
+    )
 
 
-def _scaling(
-    design: Design, settings: Settings, mean: np.ndarray, variance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each column's centre and gain, and each variable's factor on its coefficients.
-
-    Solvers always work on columns of mean square about 1. Where the penalty applies on
-    another scale, the difference moves into the variable's penalty weight.
-    """
-    centre = mean if settings.fit_intercept else -design.origin / design.unit
-    spread = np.sqrt(variance + (mean - centre) ** 2)
-    penalized_unit = np.sqrt(variance) if settings.standardize else 1 / design.unit
-    gain = _reciprocal(penalized_unit) * (spread > 0)
-    largest = np.zeros(len(design.penalty_factor))
-    np.maximum.at(largest, design.group, spread * gain)
-    factor = _reciprocal(largest)
-    return centre, gain * factor[design.group], factor
-
-
-def describe(design: Design, settings: Settings, rows: Rows) -> Task[Problem]:
-    """Measure the training ``rows``."""
-    counts = yield from count(design, rows)
-    rows, p, n_levels = counts.rows, len(design.group), design.n_levels
-    first, second, missing = (yield from ask(Moments(rows, p))).reshape(3, p)
-    mean = first * _reciprocal(np.where(missing < 1 - 1e-12, 1 - missing, 0))
-    variance = second - first * mean
-    variance[variance <= _CONSTANT_VARIANCE * np.maximum(1, mean**2)] = 0
+def build_problem(design: Design, settings: FitSettings, subset: Subset) -> Task[Problem]:
+    """Measure the training rows of ``subset``, and return the problem of fitting them."""
+    counted = yield from count_rows(design, subset)
+    subset = counted.subset
+    p = len(design.predictor_of_column)
+    mean, variance = yield from _mean_and_variance(subset, p)
     if design.has_missing:
-        rows = replace(rows, fill=mean.astype(design.dtype))
-    centre, gain, factor = _scaling(design, settings, mean, variance)
-    # The k indicators of a variable of more than two levels have k - 1 degrees of freedom.
+        subset = replace(subset, fill=mean.astype(design.dtype))
+    centre, scale, penalty_unit = _standardization(design, settings, mean, variance)
+    # The k indicators of a predictor of more than two levels have k - 1 degrees of freedom.
     # Where only two occur in these rows, weight √2 makes them the one column they would have been.
-    n_indicators = np.bincount(design.group, gain > 0, len(factor))
+    n_indicators = np.bincount(design.predictor_of_column, scale > 0, len(penalty_unit))
     degrees = np.where(n_indicators > 2, n_indicators - 1, np.maximum(n_indicators, 1))
-    pseudo_row = design.pseudo_row_weight * rows.factor
-    shares = np.where(counts.level_shares > 0, counts.level_shares, pseudo_row / 2)
+    pseudo_row = design.pseudo_row_weight * subset.normalizer
+    counts = np.where(counted.level_frequencies > 0, counted.level_frequencies, pseudo_row / 2)
+    totals = np.add.reduceat(counts, level_starts(design.n_levels))
     problem = Problem(
         design=design,
         settings=settings,
-        rows=rows,
-        n_rows=counts.n_rows,
-        effective_rows=counts.effective_rows,
-        frequencies=shares / np.add.reduceat(shares, level_starts(n_levels)).repeat(n_levels),
+        subset=subset,
+        n_rows=counted.n_rows,
+        effective_rows=counted.effective_rows,
+        frequencies=counts / totals.repeat(design.n_levels),
         mean=mean,
         deviation=np.sqrt(variance),
         centre=centre,
-        gain=gain,
-        lasso=design.penalty_factor * factor * np.sqrt(degrees),
-        ridge=design.penalty_factor * factor**2,
+        scale=scale,
+        lasso=design.penalty_factor * penalty_unit * np.sqrt(degrees),
+        ridge=design.penalty_factor * penalty_unit**2,
         smoothing=settings.smoothing * pseudo_row if settings.fit_intercept else 0.0,
     )
-    if p <= _CHEAP_GRAM_COLUMNS and counts.n_rows * p**2 <= _CHEAP_GRAM:
+    if p <= _CHEAP_GRAM_COLUMNS and counted.n_rows * p**2 <= _CHEAP_GRAM:
         problem = replace(problem, whole_gram=(yield from problem.gram(np.arange(p))))
     return problem
+
+
+def _reciprocal(values: np.ndarray) -> np.ndarray:
+    """Return 1 / ``values``, with 0 in place of infinity."""
+    return np.asarray(np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0))
+
+
+def _mean_and_variance(subset: Subset, p: int) -> Task[tuple[np.ndarray, np.ndarray]]:
+    """Return each column's mean, and its variance once the mean has filled its missing values."""
+    first, second, missing = (yield from ask(Moments(subset, p))).reshape(3, p)
+    mean = first * _reciprocal(np.where(missing < 1 - 1e-12, 1 - missing, 0))
+    variance = second - first * mean
+    variance[variance <= _CONSTANT_VARIANCE * np.maximum(1, mean**2)] = 0
+    return mean, variance
+
+
+def _standardization(
+    design: Design, settings: FitSettings, mean: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each column's centre and scale, and each predictor's unit in the penalty.
+
+    Solvers always work on columns of mean square about 1. Where the penalty applies on another
+    scale, that unit converts the predictor's coefficients to it.
+    """
+    centre = mean if settings.fit_intercept else -design.origin / design.unit
+    root_mean_square = np.sqrt(variance + (mean - centre) ** 2)
+    penalized_unit = np.sqrt(variance) if settings.standardize else 1 / design.unit
+    scale = _reciprocal(penalized_unit) * (root_mean_square > 0)
+    largest = np.zeros(len(design.penalty_factor))
+    np.maximum.at(largest, design.predictor_of_column, root_mean_square * scale)
+    penalty_unit = _reciprocal(largest)
+    return centre, scale * penalty_unit[design.predictor_of_column], penalty_unit

@@ -1,99 +1,126 @@
-"""The paper's Algorithm 1: an E-step, one proximal update of each row in random order, δ."""
+"""The reference solver, ``rowwise``: Algorithm 1 of Molstad and Zhang, with their equation numbers.
+
+The paper maximizes a sum over rows. This minimizes the negative mean, so signs are reversed and
+the paper's λ is n · ``lam``. Each row update costs a round to the workers.
+"""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from distcptd.model.mstep import ExpectedLoss
-from distcptd.model.sums import Logits
-from distcptd.solver.descent import Descent, Log
-from distcptd.solver.objective import Point, Smooth, evaluate, kernel_logits, smooth_part
+from distcptd.kernels.q_function import QFunction
+from distcptd.kernels.sums import KernelParams
+from distcptd.solver.e_step import e_step, kernel_params, smooth_part
 from distcptd.solver.params import Params
-from distcptd.solver.penalty import Penalty
+from distcptd.solver.penalties import Penalty, penalty_on
 from distcptd.solver.problem import Problem
-from distcptd.solver.protocol import Task, ask
+from distcptd.solver.result import History, SolverResult
+from distcptd.solver.tasks import Task, ask
 
 _ROUNDING = 4e-15
-_LONGEST_STEP, _SHORTEST_STEP = 1e4, 1e-12
+_FIRST_STEP_SIZE = 2.0
+_LARGEST_STEP_SIZE = 1e4
+_SMALLEST_STEP_SIZE = 1e-12
 
 
-@dataclass(frozen=True)
-class _Row:
-    """The rows of ``theta`` that one update changes: a variable's, or the intercepts."""
+def minimize(
+    problem: Problem, start: Params, screened: bool = False, keep_screening: bool = False
+) -> Task[SolverResult]:
+    """Run Algorithm 1 from ``start`` until the KKT residual is at most ``tol``.
 
-    rows: slice
+    The arguments are those of :func:`em.minimize`. There is no working set to be ``screened``.
+    """
+    settings = problem.settings
+    columns = np.arange(problem.n_columns)
+    penalty = penalty_on(problem, columns, start.rank)
+    rows = _rows_of_b(problem, penalty)
+    rng = np.random.default_rng(settings.random_state)
+    history = History()
+    params = start.on(columns)
+    while True:
+        # E-step, eq. 12:  π_ir = δ_r f_r(y_i | x_i) / Σ_s δ_s f_s(y_i | x_i)
+        current = yield from e_step(problem, params, penalty)
+        yield from history.record(current)
+        if not (current.kkt > settings.tol and len(history) < settings.max_iter):
+            return SolverResult.at(current, history, settings.tol, keep_screening)
+        # M-step (i), eq. 20, for each j in a random order:  B_j ← prox(B_j - τ_j ∇_j)
+        params = yield from _update_rows(
+            problem, params, [rows[j] for j in rng.permutation(len(rows))]
+        )
+        # M-step (ii):  δ_r ← Σ_i π_ir / n
+        log_delta = np.log(np.maximum(current.smooth.mean_resp, 1e-300))
+        params = Params.of(columns, params.coef, log_delta)
+
+
+@dataclass
+class _RowOfB:
+    """The paper's B_j: the coefficients of one predictor, or the intercepts.
+
+    Attributes
+    ----------
+    terms, columns
+        Its rows of ``theta``, and its columns of the data. A category has several of each.
+    step_size
+        The paper's τ_j. Backtracking starts from its last value.
+    """
+
+    terms: slice
     columns: np.ndarray
-    penalty: Penalty | None
+    penalty: Penalty
+    step_size: float = _FIRST_STEP_SIZE
 
-    def proximal_step(self, params: Params, gradient: np.ndarray, size: float) -> Params:
+    def proximal_step(self, params: Params, gradient: np.ndarray) -> Params:
         theta = params.theta.copy()
-        theta[self.rows, : -params.rank] -= size * gradient
-        if self.penalty is not None:
-            norms = np.maximum(self.penalty.norms(theta), 1e-300)
-            kept = np.maximum(norms - size * self.penalty.lasso, 0) / norms
-            self.penalty.scale(theta, kept / (1 + size * self.penalty.ridge))
+        self.penalty.prox(theta[self.terms], gradient, self.step_size)
         return replace(params, theta=theta)
 
 
-def _rows(problem: Problem, penalty: Penalty) -> list[_Row]:
-    rows = [_Row(slice(0, 1), np.arange(0), None)] if problem.settings.fit_intercept else []
-    for g, (start, stop) in enumerate(zip(penalty.starts[:-1], penalty.starts[1:], strict=True)):
-        one = slice(g, g + 1)
-        own = Penalty(
-            penalty.starts[g : g + 2], penalty.segments, penalty.lasso[one], penalty.ridge[one]
-        )
-        rows.append(_Row(slice(start, stop), np.arange(start - 1, stop - 1), own))
-    return rows
+def _rows_of_b(problem: Problem, penalty: Penalty) -> list[_RowOfB]:
+    rows = [
+        _RowOfB(slice(start, stop), np.arange(start - 1, stop - 1), penalty.of_predictor(j))
+        for j, (start, stop) in enumerate(pairwise(penalty.term_edges))
+    ]
+    intercepts = _RowOfB(slice(0, 1), np.arange(0), penalty.of_predictor(None))
+    return [intercepts, *rows] if problem.settings.fit_intercept else rows
 
 
-def _expected(
-    problem: Problem, anchor: Logits, params: Params, row: _Row
+def _q_function(
+    problem: Problem, e_step_at: KernelParams, params: Params, row: _RowOfB
 ) -> Task[tuple[float, np.ndarray]]:
-    """Return the M-step's smooth objective at ``params`` and its gradient for ``row``."""
-    logits = kernel_logits(problem, params)
-    totals = yield from ask(ExpectedLoss(problem.rows, anchor, logits, row.columns))
-    smooth: Smooth = smooth_part(problem, params, logits.split(totals), row.columns)
+    """Return the M-step's objective without the penalty (eq. 16), and its gradient for ``row``."""
+    at = kernel_params(problem, params)
+    totals = yield from ask(QFunction(problem.subset, e_step_at, at, row.columns))
+    smooth = smooth_part(problem, params, at.unpack(totals), row.columns)
     gradient = smooth.gradient[1:] if len(row.columns) else smooth.gradient
     return smooth.value, gradient[:, : -params.rank]
 
 
-def _m_step(
-    problem: Problem, point: Point, rows: list[_Row], order: np.ndarray, sizes: np.ndarray
-) -> Task[Params]:
-    """Update each row once, backtracking from its last step size, which ``sizes`` keeps."""
-    params, anchor = point.params, kernel_logits(problem, point.params)
-    value, gradient = yield from _expected(problem, anchor, params, rows[order[0]])
+def _update_rows(problem: Problem, params: Params, rows: list[_RowOfB]) -> Task[Params]:
+    """Update each row once, with the responsibilities fixed at those of ``params``.
+
+    A step size is halved until the quadratic of eq. 19 bounds the objective at the new point.
+    It is doubled for the next iteration if the bound had room to spare.
+    """
+    if not rows:
+        return params
+    e_step_at = kernel_params(problem, params)
+    value, gradient = yield from _q_function(problem, e_step_at, params, rows[0])
     # The round that checks one row's step also brings the next row's gradient.
-    for j, following in zip(order, np.roll(order, -1), strict=True):
+    for row, next_row in pairwise([*rows, rows[0]]):
+        rounding = _ROUNDING * max(1, abs(value))
         while True:
-            trial = rows[j].proximal_step(params, gradient, sizes[j])
-            step = (trial.theta - params.theta)[rows[j].rows, : -params.rank]
-            reached, next_gradient = yield from _expected(problem, anchor, trial, rows[following])
-            allowance = np.vdot(step, step) / (2 * sizes[j])
-            excess = reached - value - np.vdot(gradient, step)
-            rounding = _ROUNDING * max(1, abs(value))
-            if excess <= allowance + rounding or sizes[j] < _SHORTEST_STEP:
+            trial = row.proximal_step(params, gradient)
+            step = (trial.theta - params.theta)[row.terms, : -params.rank]
+            trial_value, next_gradient = yield from _q_function(problem, e_step_at, trial, next_row)
+            above_tangent = trial_value - value - np.vdot(gradient, step)
+            bound = np.vdot(step, step) / (2 * row.step_size)
+            if above_tangent <= bound + rounding or row.step_size < _SMALLEST_STEP_SIZE:
                 break
-            sizes[j] /= 2
-        if excess + rounding < allowance / 2:
-            sizes[j] = min(2 * sizes[j], _LONGEST_STEP)
-        params, value, gradient = trial, reached, next_gradient
+            row.step_size /= 2
+        if above_tangent + rounding < bound / 2:
+            row.step_size = min(2 * row.step_size, _LARGEST_STEP_SIZE)
+        params = trial
+        value = trial_value
+        gradient = next_gradient
     return params
-
-
-def descend(problem: Problem, start: Params) -> Task[Descent]:
-    """Lower the objective from ``start`` until the KKT residual is at most ``tol``."""
-    settings, columns = problem.settings, np.arange(problem.n_columns)
-    penalty = Penalty.on(problem, columns, start.rank)
-    rows, rng, log = _rows(problem, penalty), np.random.default_rng(settings.seed), Log()
-    sizes = np.full(len(rows), 2.0)
-    point = yield from evaluate(problem, start.on(columns), penalty)
-    yield from ask(log.add(point))
-    while point.kkt > settings.tol and len(log) < settings.max_iter:
-        params = point.params
-        if rows:
-            params = yield from _m_step(problem, point, rows, rng.permutation(len(rows)), sizes)
-        log_delta = np.log(np.maximum(point.smooth.mass, 1e-300))
-        point = yield from evaluate(problem, Params.of(columns, params.logits, log_delta), penalty)
-        yield from ask(log.add(point))
-    return log.ending_at(point, settings.tol)

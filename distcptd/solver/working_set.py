@@ -1,71 +1,93 @@
-"""Which predictors the iterations between two full gradients work on."""
+"""The working set: the predictors that EM updates between two checks of all of them."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from distcptd.solver.objective import Point
-from distcptd.solver.params import common
+from distcptd.solver.e_step import Iterate
+from distcptd.solver.params import common_indices
 from distcptd.solver.problem import Problem
 
-_LEAST_NEWCOMERS = 32
-# A variable whose gradient is this near its threshold may well enter before the next look.
-_NEAR = 0.9
-# And one that is expected this near at the next penalty of a path may well enter there.
-_FORESEEN = 0.95
+_LEAST_NEW_PREDICTORS = 32
+# A predictor enters when its gradient's norm reaches its penalty. One that has come this far may
+# well enter before the next check.
+_NEAR_ENTRY = 0.9
+# And one that is expected to come this far at the next penalty of a path may well enter there.
+_EXPECTED_NEAR_ENTRY = 0.95
 
 
 @dataclass(frozen=True)
-class Frontier:
-    """The variables in the model or nearest to it, with their gradients over their thresholds."""
+class Screening:
+    """The predictors that are in a model or nearest to entering it.
 
-    variables: np.ndarray
-    nearness: np.ndarray
+    Attributes
+    ----------
+    predictors : (k,)
+        Their indices, ascending.
+    gradient_ratio : (k,)
+        The norm of each one's gradient over its penalty. A predictor enters when this reaches 1.
+    """
+
+    predictors: np.ndarray
+    gradient_ratio: np.ndarray
 
     @classmethod
-    def at(cls, point: Point) -> "Frontier":
-        """``point`` is on all columns."""
-        pull, lasso = point.penalty.norms(point.smooth.gradient), point.penalty.lasso
-        nearness = np.clip((pull / np.maximum(lasso, 1e-100)).max(axis=1), 1e-6, 1e6)
-        size = 2 * _LEAST_NEWCOMERS + 3 * np.count_nonzero(point.norms.any(axis=1))
-        variables = np.arange(len(nearness))
-        if size < len(nearness):
-            variables = np.sort(np.argpartition(-nearness, size)[:size])
-        return cls(variables, nearness[variables])
+    def at(cls, current: Iterate) -> "Screening":
+        """Screen the predictors at an iterate that is on all columns."""
+        penalty = current.penalty
+        ratios = penalty.norms(current.smooth.gradient) / np.maximum(penalty.lasso, 1e-100)
+        ratio = np.clip(ratios.max(axis=1), 1e-6, 1e6)
+        size = 2 * _LEAST_NEW_PREDICTORS + 3 * np.count_nonzero(current.norms.any(axis=1))
+        predictors = np.arange(len(ratio))
+        if size < len(ratio):
+            predictors = np.sort(np.argpartition(-ratio, size)[:size])
+        return cls(predictors, ratio[predictors])
 
-    def continued(self, before: "Frontier", reach: float) -> np.ndarray:
-        """Return the variables that would be near after ``reach`` more such steps."""
-        earlier = np.full(len(self.variables), before.nearness.min(initial=1))
-        ours, theirs = common(self.variables, before.variables)
-        earlier[ours] = before.nearness[theirs]
-        nearness = self.nearness * (self.nearness / earlier) ** reach
-        return self.variables[nearness > _FORESEEN]
+    def expected_to_enter(self, before: "Screening", n_steps: float) -> np.ndarray:
+        """Return the predictors near entry after ``n_steps`` like the step from ``before``."""
+        earlier = np.full(len(self.predictors), before.gradient_ratio.min(initial=1))
+        ours, theirs = common_indices(self.predictors, before.predictors)
+        earlier[ours] = before.gradient_ratio[theirs]
+        expected = self.gradient_ratio * (self.gradient_ratio / earlier) ** n_steps
+        return self.predictors[expected > _EXPECTED_NEAR_ENTRY]
 
 
 def columns_of(problem: Problem, chosen: np.ndarray) -> np.ndarray:
-    """Return the columns of the ``chosen`` variables, or all if that is not many more."""
-    columns = np.flatnonzero(chosen[problem.design.group])
+    """Return the columns of the ``chosen`` predictors, or all columns if that is not many more."""
+    columns = np.flatnonzero(chosen[problem.design.predictor_of_column])
     return np.arange(problem.n_columns) if len(columns) > 0.7 * problem.n_columns else columns
 
 
-def choose(problem: Problem, point: Point, current: np.ndarray | None) -> tuple[np.ndarray, float]:
-    """Return the columns to work on and the largest violation left outside them.
+def choose_working_set(
+    problem: Problem, current: Iterate, previous: np.ndarray | None
+) -> tuple[np.ndarray, float]:
+    """Return the columns to work on, and the KKT residual that is worth reaching on them.
 
-    ``point`` is on all columns. The ``current`` columns are kept if they still serve.
+    ``current`` is on all columns. The ``previous`` working set is kept if it still serves.
     """
-    group, penalty = problem.design.group, point.penalty
-    chosen = np.asarray(point.norms.any(axis=1))
-    pull = penalty.norms(point.smooth.gradient)
-    near = np.flatnonzero(~chosen & (pull > _NEAR * penalty.lasso).any(axis=1))
-    urgency = (pull - penalty.lasso).max(axis=1)[near]
-    room = max(_LEAST_NEWCOMERS, int(chosen.sum()))
-    if current is not None:
+    tol = problem.settings.tol
+    columns, left_outside = _columns_and_violation_outside(problem, current, previous)
+    target_kkt = max(left_outside / 3, current.kkt / 100)
+    return columns, target_kkt if target_kkt > 30 * tol or left_outside > 3 * tol else tol
+
+
+def _columns_and_violation_outside(
+    problem: Problem, current: Iterate, previous: np.ndarray | None
+) -> tuple[np.ndarray, float]:
+    predictor_of_column = problem.design.predictor_of_column
+    penalty = current.penalty
+    chosen = np.asarray(current.norms.any(axis=1))
+    gradient_norms = penalty.norms(current.smooth.gradient)
+    near = np.flatnonzero(~chosen & (gradient_norms > _NEAR_ENTRY * penalty.lasso).any(axis=1))
+    excess = (gradient_norms - penalty.lasso).max(axis=1)[near]
+    most_new = max(_LEAST_NEW_PREDICTORS, int(chosen.sum()))
+    if previous is not None:
         held = np.zeros_like(chosen)
-        held[group[current]] = True
-        wanted = np.count_nonzero(chosen) + min(len(near), room)
-        if not point.violations[~held].any() and np.count_nonzero(held) <= 2 * wanted + 4:
-            return current, 0.0
-    chosen[near[np.argsort(-urgency, kind="stable")[:room]]] = True
+        held[predictor_of_column[previous]] = True
+        wanted = np.count_nonzero(chosen) + min(len(near), most_new)
+        if not current.violations[~held].any() and np.count_nonzero(held) <= 2 * wanted + 4:
+            return previous, 0.0
+    chosen[near[np.argsort(-excess, kind="stable")[:most_new]]] = True
     columns = columns_of(problem, chosen)
-    chosen[group[columns]] = True
-    return columns, float(point.violations[~chosen].max(initial=0))
+    chosen[predictor_of_column[columns]] = True
+    return columns, float(current.violations[~chosen].max(initial=0))

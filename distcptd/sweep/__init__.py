@@ -1,1 +1,1 @@
-"""Grids, folds and the choice of a model."""
+"""Grids, folds, paths of penalties and the choice among their points."""

@@ -1,6 +1,8 @@
-"""The plan of a sweep: for each rank, start in the middle of the grid and walk both ways.
+"""The workflow of a sweep: for each rank, a path of warm starts along the values of ``lam``.
 
-A path from the largest penalty down would lose components at once and for good.
+A path starts at the noise level and walks both ways, since one from the largest penalty down would
+lose components at once and for good. Rank 1 has none to lose, so it walks the values that a user
+gave from the top, where a fit is cheapest.
 """
 
 from collections.abc import Sequence
@@ -9,16 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from distcptd.engine.plans import Job, Plan
-from distcptd.engine.rounds import Outcome, Watcher
-from distcptd.solver.fit import noise_level
-from distcptd.solver.path import challenge, fit_point
-from distcptd.solver.protocol import Progress
-from distcptd.solver.search import SAME
-from distcptd.solver.warm import Warm, warm_start
-from distcptd.sweep.results import Split, Trial
+from distcptd.engine.scheduling.rounds import TaskResult
+from distcptd.engine.scheduling.workflows import Workflow, WorkItem
+from distcptd.solver.search.lam_range import noise_level
+from distcptd.solver.search.path import fit_point, restart_point
+from distcptd.solver.search.racing import SAME_OPTIMUM
+from distcptd.solver.search.warm import N_OPTIMA, WarmStart, warm_start
+from distcptd.solver.tasks import Progress, ProgressCallback
+from distcptd.sweep.trials import Split, Trial
 
-Penalties = tuple[float, float | None]  # lam and gate_lam
+# A value of lam, and one of gate_lam.
+Lams = tuple[float, float | None]
 
 # A search from cold costs about as much as this many warm fits.
 _COLD_COST = 8
@@ -33,18 +36,20 @@ def has_turned(walked: Sequence[Trial]) -> bool:
     return bool(clearly or (len(rises) >= 4 and rises[-4:].all()))
 
 
-def _warm_start(walked: Sequence[Trial], at: Penalties, split: int) -> Warm | None:
-    if not walked:
+def _warm_start(walked: Sequence[Trial], lams: Lams, split: int) -> WarmStart | None:
+    """Return a start for one split from the trials so far, or None if they all failed."""
+    recent = [trial for trial in walked if not trial.error][-N_OPTIMA:]
+    if not recent:
         return None
-    lams = [lam + (gate or 0) for lam, gate in (*(trial.at for trial in walked), at)]
-    optima = [trial.points[split].descent for trial in walked]
-    return warm_start(walked[0].splits[split].problem, optima, lams)
+    totals = [lam + (gate or 0) for lam, gate in (*(trial.lams for trial in recent), lams)]
+    optima = [trial.points[split].result for trial in recent]
+    return warm_start(recent[0].splits[split].problem, optima, totals)
 
 
-def _better(earlier: Outcome, later: Outcome) -> Outcome:
-    """Return the outcome of the lower objective, with the cost of both."""
-    first, second = (np.inf if o.error else o.value.descent.objective for o in (earlier, later))
-    kept = later if second < first - SAME else earlier
+def _better(earlier: TaskResult, later: TaskResult) -> TaskResult:
+    """Return the result of the lower objective, with the cost of both."""
+    first, second = (np.inf if r.error else r.value.result.objective for r in (earlier, later))
+    kept = later if second < first - SAME_OPTIMUM else earlier
     return replace(
         kept, passes=earlier.passes + later.passes, seconds=earlier.seconds + later.seconds
     )
@@ -52,13 +57,13 @@ def _better(earlier: Outcome, later: Outcome) -> Outcome:
 
 @dataclass
 class Paths:
-    """``trials`` fills as the plan is carried out.
+    """The paths of one sweep. ``trials`` fills as the workflow :meth:`walk_all` runs.
 
     Attributes
     ----------
     gate_lams
-        The values given for the gate. If None while there is a gate, it first takes ``lam``,
-        and then is searched over the same values.
+        The values given for the gate. If there is a gate but none are given, ``gate_lam`` first
+        equals ``lam``, and then is searched over the same values.
     may_stop
         Whether a walk ends once its score has turned.
     """
@@ -67,89 +72,96 @@ class Paths:
     lams: Sequence[float]
     gate_lams: Sequence[float] | None
     may_stop: bool
-    watch: Watcher
-    trials: dict[tuple[int, Penalties], Trial] = field(default_factory=dict)
-    _done: int = 0
-    _total: int = 0
+    on_progress: ProgressCallback
+    trials: dict[tuple[int, Lams], Trial] = field(default_factory=dict)
+    _n_done: int = 0
+    _n_planned: int = 0
 
-    def plan(self, ranks: Sequence[int]) -> Plan[None]:
+    def walk_all(self, ranks: Sequence[int]) -> Workflow[None]:
         gate_lams: Sequence[float | None] = [None] if self.gate_lams is None else self.gate_lams
-        self._total = len(ranks) * len(self.lams) * len(gate_lams)
-        self.watch(Progress("Sweeping", "", 0, self._total))
-        yield [self._rank(rank, gate_lam) for rank in ranks for gate_lam in gate_lams]
+        self._n_planned = len(ranks) * len(self.lams) * len(gate_lams)
+        self.on_progress(Progress("Sweeping", "", 0, self._n_planned))
+        yield [self._walk_rank(rank, gate_lam) for rank in ranks for gate_lam in gate_lams]
 
-    def _jobs(
-        self, rank: int, at: Penalties, task: Any, starts: Sequence[Any], stage: str, cost: float
-    ) -> Plan[Trial]:
-        """Fit a point to each split, and keep what beats an earlier fit of it."""
-        name = f"rank {rank}, lam {at[0]:.9g}, gate {at[1] or 0:.9g}, {stage}, split"
-        jobs: list[Job | Plan[None]] = []
-        for k, (split, start) in enumerate(zip(self.splits, starts, strict=True)):
-            problem = split.problem.having(rank=rank, lam=at[0], gate_lam=at[1])
-            jobs.append(Job(f"{name} {k}", task, (problem, split.held_out, start), rank * cost))
-        outcomes = yield jobs
-        if earlier := self.trials.get((rank, at)):
-            outcomes = list(map(_better, earlier.outcomes, outcomes))
-        self.trials[rank, at] = Trial(rank, *at, self.splits, outcomes)
-        self._done += 1
-        best = min(self.trials.values(), key=lambda trial: trial.score)
-        detail = f"best so far {best.score:.4f}, at rank {best.rank} and lam {best.lam:.3g}"
-        self.watch(Progress("Sweeping", detail, self._done, self._total))
-        return self.trials[rank, at]
+    def _walk_rank(self, rank: int, gate_lam: float | None) -> Workflow[None]:
+        problem = self.splits[0].problem.having(rank=rank)
+        tied = problem.settings.gating and gate_lam is None
+        path = [(lam, lam if tied else gate_lam) for lam in self.lams]
+        noise = max(noise_level(problem), 1e-300)
+        first = min(path, key=lambda lams: abs(np.log(max(lams[0], 1e-300) / noise)))
+        if rank == 1 and not self.may_stop:
+            first = path[0]
+        cold = [None] * len(self.splits)
+        origin = yield from self._fit(
+            rank, first, fit_point, cold, "path", _COLD_COST + len(path) // 2
+        )
+        best = yield from self._walk_both_ways(origin, path, "path")
+        if rank > 1:
+            best = yield from self._search_again(origin, best, path)
+        if tied and rank > 1:
+            along_gate_lam = [(best.lam, value) for value in self.lams]
+            best = yield from self._walk_both_ways(best, along_gate_lam, "gate")
+            along_lam = [(value, best.gate_lam) for value in self.lams]
+            yield from self._walk_both_ways(best, along_lam, "responses")
 
-    def _walk(self, origin: Trial, steps: Sequence[Penalties], stage: str) -> Plan[list[Trial]]:
-        walked = [origin]
-        for k, at in enumerate(steps):
-            sound, n_after = [trial for trial in walked if not trial.error], len(steps) - k - 1
-            starts = [_warm_start(sound[-3:], at, split) for split in range(len(self.splits))]
-            cost = n_after + (1 if sound else _COLD_COST)
-            walked.append((yield from self._jobs(origin.rank, at, fit_point, starts, stage, cost)))
-            if self.may_stop and has_turned(walked):
-                self._total -= n_after
-                break
-        return walked
-
-    def _both_ways(self, origin: Trial, line: Sequence[Penalties], stage: str) -> Plan[Trial]:
-        """Walk away from ``origin``, which is on ``line``, and return the best trial met."""
-        k = line.index(origin.at)
-        self._total += (len(line) - 1) * (stage != "path")
+    def _walk_both_ways(self, origin: Trial, path: Sequence[Lams], stage: str) -> Workflow[Trial]:
+        """Walk away from ``origin``, which is on ``path``, and return the best trial met."""
+        k = path.index(origin.lams)
+        self._n_planned += (len(path) - 1) * (stage != "path")
         up, down = yield [
-            self._walk(origin, steps, stage) for steps in (line[:k][::-1], line[k + 1 :])
+            self._walk(origin, steps, stage) for steps in (path[:k][::-1], path[k + 1 :])
         ]
         best: Trial = min([*up, *down], key=lambda trial: trial.score)
         return best
 
-    def _second_opinion(self, origin: Trial, best: Trial, line: Sequence[Penalties]) -> Plan[Trial]:
-        """A path stays in the basin where it began, though a smaller penalty may open a better one.
+    def _walk(self, origin: Trial, steps: Sequence[Lams], stage: str) -> Workflow[list[Trial]]:
+        walked = [origin]
+        for k, lams in enumerate(steps):
+            n_after = len(steps) - k - 1
+            starts = [_warm_start(walked, lams, split) for split in range(len(self.splits))]
+            cost = n_after + (1 if starts[0] else _COLD_COST)
+            walked.append((yield from self._fit(origin.rank, lams, fit_point, starts, stage, cost)))
+            if self.may_stop and has_turned(walked):
+                self._n_planned -= n_after
+                break
+        return walked
 
-        So search again just below the best point, and walk anew if that finds a lower objective.
+    def _search_again(self, origin: Trial, best: Trial, path: Sequence[Lams]) -> Workflow[Trial]:
+        """Search afresh just below the best point, and walk anew if that finds a lower objective.
+
+        A path stays in the basin where it began, though a smaller penalty may open a better one.
         """
-        at = line[min(line.index(best.at) + 1, len(line) - 1)]
-        at = best.at if at == origin.at else at
-        holder = self.trials[best.rank, at]
-        if at == origin.at or holder.error:
+        lams = path[min(path.index(best.lams) + 1, len(path) - 1)]
+        lams = best.lams if lams == origin.lams else lams
+        incumbent = self.trials[best.rank, lams]
+        if lams == origin.lams or incumbent.error:
             return best
-        self._total += 1
-        trial = yield from self._jobs(best.rank, at, challenge, holder.points, "check", _COLD_COST)
-        if trial.row["objective"] >= holder.row["objective"]:
+        self._n_planned += 1
+        trial = yield from self._fit(
+            best.rank, lams, restart_point, incumbent.points, "check", _COLD_COST
+        )
+        if trial.row["objective"] >= incumbent.row["objective"]:
             return best
-        return (yield from self._both_ways(trial, line, "second path"))
+        return (yield from self._walk_both_ways(trial, path, "second path"))
 
-    def _rank(self, rank: int, gate_lam: float | None) -> Plan[None]:
-        problem = self.splits[0].problem.having(rank=rank)
-        tied = problem.settings.gating and gate_lam is None
-        line = [(lam, lam if tied else gate_lam) for lam in self.lams]
-        aim = max(noise_level(problem), 1e-300)
-        middle = min(line, key=lambda at: abs(np.log(max(at[0], 1e-300) / aim)))
-        if rank == 1 and not self.may_stop:  # the top is cheapest, and has no component to lose
-            middle = line[0]
-        cold, cost = [None] * len(self.splits), _COLD_COST + len(line) // 2
-        origin = yield from self._jobs(rank, middle, fit_point, cold, "path", cost)
-        best = yield from self._both_ways(origin, line, "path")
-        if rank > 1:
-            best = yield from self._second_opinion(origin, best, line)
-        if tied and rank > 1:
-            best = yield from self._both_ways(best, [(best.lam, g) for g in self.lams], "gate")
-            yield from self._both_ways(
-                best, [(lam, best.gate_lam) for lam in self.lams], "responses"
+    def _fit(
+        self, rank: int, lams: Lams, task: Any, starts: Sequence[Any], stage: str, cost: float
+    ) -> Workflow[Trial]:
+        """Fit a point to each split, and keep what beats an earlier fit of it."""
+        lam, gate_lam = lams
+        key = f"rank {rank}, lam {lam:.9g}, gate {gate_lam or 0:.9g}, {stage}, split"
+        items: list[WorkItem | Workflow[None]] = []
+        for k, (split, start) in enumerate(zip(self.splits, starts, strict=True)):
+            problem = split.problem.having(rank=rank, lam=lam, gate_lam=gate_lam)
+            items.append(
+                WorkItem(f"{key} {k}", task, (problem, split.held_out, start), rank * cost)
             )
+        results = yield items
+        if earlier := self.trials.get((rank, lams)):
+            results = list(map(_better, earlier.task_results, results))
+        self.trials[rank, lams] = Trial(rank, lam, gate_lam, self.splits, results)
+        self._n_done += 1
+        best = min(self.trials.values(), key=lambda trial: trial.score)
+        detail = f"best so far {best.score:.4f}, at rank {best.rank} and lam {best.lam:.3g}"
+        self.on_progress(Progress("Sweeping", detail, self._n_done, self._n_planned))
+        return self.trials[rank, lams]

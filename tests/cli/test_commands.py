@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distcptd import Dataset, cli, load
+from distcptd import Dataset, bootstrap, cli, load
 from tests.helpers import assert_same_model, cohort, command_line, quick, run
 
 FRAME = cohort()
@@ -150,7 +150,9 @@ def test_simulate_sweep_bootstrap_and_report_work_together(distcptd):
         [int(marked.split()[0])] == chosen["rank"].tolist() == [load("swept/best.cptd").rank] == [2]
     )
     resampled = distcptd("bootstrap", "swept/best.cptd", "sim", "--n-replicates", 5, "--json")
-    assert len(resampled["selection_frequency"]) == 8
+    expected = bootstrap(load("swept/best.cptd"), Dataset("sim"), n_replicates=5, random_state=0)
+    assert resampled["selection_frequency"] == expected.selection_frequency_
+    assert resampled["delta_interval"] == expected.delta_interval().tolist()
     distcptd("report", "swept", "sim", "--out", "report.html")
     with open("report.html", encoding="utf-8") as page:
         assert page.read().count("<svg") == 7

@@ -7,7 +7,15 @@ import pandas as pd
 import pytest
 
 from distcptd import Dataset, InputError, load
-from tests.helpers import assert_same_model, cohort, fit_watched, once_at, quick, run, run_json
+from tests.helpers import (
+    assert_same_model,
+    cohort,
+    fit_with_callback,
+    once_at,
+    quick,
+    run,
+    run_json,
+)
 from tests.servers import SECRET
 
 FRAME, RESPONSES = cohort(), ["pain", "smoker"]
@@ -21,6 +29,7 @@ def bucket(s3):
     return bucket
 
 
+@pytest.mark.slow
 def test_ray_workers_read_from_s3_and_the_results_go_back(s3, bucket):
     options = ("--storage-options", json.dumps(s3.options))
     cluster = ("--backend", "ray", "--n-workers", 2)
@@ -105,7 +114,7 @@ def test_a_passing_fault_of_the_store_is_retried(s3, bucket, stage):
         }
         proxy.n_to_refuse = 2 * (stage == "Opening")
         watch = once_at(stage, lambda: setattr(proxy, "n_to_refuse", 2))
-        model = fit_watched(
+        model = fit_with_callback(
             quick(), Dataset(f"{bucket}/rows", RESPONSES, storage_options=options), watch
         )
     assert proxy.n_to_refuse == 0

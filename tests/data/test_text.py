@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 
 from distcptd import Dataset, DataWarning, InputError
-from distcptd.data import text
+from distcptd.data.formats import text
 from tests.helpers import assert_same_model, cohort, quick
 
 FRAME, RESPONSES = cohort(), ["pain", "smoker"]

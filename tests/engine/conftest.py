@@ -13,3 +13,13 @@ def backend(request):
     else:
         with request.param() as opened:
             yield opened
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (
+            item.get_closest_marker("slow_on_clusters")
+            and item.callspec.params["backend"] is not LocalBackend
+        ):
+            item.add_marker(pytest.mark.slow)

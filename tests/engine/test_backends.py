@@ -1,6 +1,11 @@
-"""One set of tests for every backend, each with real workers."""
+"""One set of tests for every backend, each with real workers.
+
+A job on Ray starts new actors, which takes seconds. So ``make test`` runs the central tests on the
+clusters, and those marked with ``slow_on_clusters`` only in this process.
+"""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -16,14 +21,25 @@ from distcptd import (
     bootstrap,
     simulate,
 )
-from distcptd.engine import crew, intake
-from distcptd.workflow import applying
-from tests.helpers import assert_same_model, cohort, frame_of, quick, small
+from distcptd.engine import loading
+from distcptd.engine.scheduling import pages, worker_group
+from tests.helpers import (
+    assert_same_model,
+    cohort,
+    fit_with_callback,
+    frame_of,
+    once_at,
+    quick,
+    small,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")
+slow_on_clusters = pytest.mark.slow_on_clusters
+# What every backend is held to. With more threads, the local backend would be compared to itself.
+ONE_THREAD = {"backend": "local", "n_workers": 1}
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def large(tmp_path_factory):
     """Enough rows for single precision and for a search on a sample, cut into files in two ways."""
     X, Y = small(45_000, n_predictors=90)
@@ -32,24 +48,36 @@ def large(tmp_path_factory):
     (folder / "cut").mkdir()
     for k, (start, stop) in enumerate([(0, 1), (1, 10_007), (10_007, 45_000)]):
         frame[start:stop].to_parquet(folder / "cut" / f"{k}.parquet", row_group_size=3001)
-    return X, Y, folder, quick(backend="local", n_workers=1).fit(X, Y)
+    return X, Y, folder, quick(**ONE_THREAD).fit(X, Y)
 
 
-@pytest.mark.parametrize(("n_workers", "source"), [(1, "cut"), (2, "whole.parquet"), (3, "cut")])
+@pytest.mark.parametrize(
+    ("n_workers", "source"),
+    [
+        pytest.param(1, "cut", marks=slow_on_clusters),
+        pytest.param(2, "whole.parquet", marks=slow_on_clusters),
+        (3, "cut"),
+    ],
+)
 def test_one_seed_gives_one_model_to_the_last_bit(backend, large, n_workers, source):
     _, _, folder, expected = large
     model = quick(backend=backend, n_workers=n_workers).fit(Dataset(folder / source, "y*"))
     assert model.objective_ == expected.objective_
-    assert np.array_equal(model.coef_, expected.coef_)
+    assert_same_model(model, expected, 0)
 
 
+@slow_on_clusters
 def test_arrays_are_sent_in_waves_and_sums_can_go_through_a_tree(backend, large, monkeypatch):
     X, Y, _, expected = large
-    monkeypatch.setattr(intake, "_WAVE_BYTES", 2**22)
-    monkeypatch.setattr(crew, "_MOST_ADDED_AT_ONCE", 2)
-    assert np.array_equal(quick(backend=backend, n_workers=3).fit(X, Y).coef_, expected.coef_)
+    monkeypatch.setattr(loading, "_WAVE_BYTES", 2**22)
+    monkeypatch.setattr(worker_group, "_MOST_ADDED_AT_ONCE", 2)
+    waves = once_at("Loading", lambda: None)
+    model = fit_with_callback(quick(backend=backend, n_workers=3), X, waves, Y)
+    assert (waves.count == 1) == isinstance(backend, LocalBackend)
+    assert_same_model(model, expected, 0)
 
 
+@slow_on_clusters
 def test_rows_beyond_the_memory_budget_stream_from_disk_with_the_same_result(
     backend, large, caplog
 ):
@@ -59,19 +87,41 @@ def test_rows_beyond_the_memory_budget_stream_from_disk_with_the_same_result(
         Dataset(folder / "cut", "y*")
     )
     assert "stream from disk" in caplog.text
-    assert np.array_equal(model.coef_, expected.coef_)
+    assert_same_model(model, expected, 0)
 
 
+@slow_on_clusters
 def test_predictions_come_back_in_order(backend, large):
     X, Y, folder, _ = large
-    model = quick().fit(
-        frame_of(X, Y)[:500].filter(like="x"), frame_of(X, Y)[:500].filter(like="y")
-    )
+    first_rows = frame_of(X[:500], Y[:500])
+    model = quick().fit(first_rows.filter(like="x"), first_rows.filter(like="y"))
     here = model.log_likelihood(X, Y)
     there = model.set_params(backend=backend, n_workers=2).log_likelihood(Dataset(folder / "cut"))
     np.testing.assert_allclose(there, here, rtol=1e-12)
 
 
+def test_text_files_are_predicted_in_pages_that_come_back_in_order(backend, tmp_path, monkeypatch):
+    frame = frame_of(*small(3000))
+    for k, (start, stop) in enumerate([(0, 1500), (1500, 1510), (1510, 2300), (2300, 3000)]):
+        frame[start:stop].to_csv(tmp_path / f"{k}.csv", index=False)
+    model = quick().fit(Dataset(frame, "y*"))
+    expected = model.log_likelihood(Dataset(frame))
+    received = []
+    map_calls = worker_group.WorkerGroup.map
+    monkeypatch.setattr("distcptd.jobs.steps.scan._CELLS_IN_A_CHUNK", 1600)
+    monkeypatch.setattr(pages, "PAGE_BYTES", 3000)
+    monkeypatch.setattr(
+        worker_group.WorkerGroup,
+        "map",
+        lambda *args: (received.append(p) or p for p in map_calls(*args)),
+    )
+    paged = model.set_params(backend=backend, n_workers=2).log_likelihood(Dataset(tmp_path))
+    np.testing.assert_allclose(paged, expected, rtol=1e-12)
+    if not isinstance(backend, LocalBackend):
+        assert max(sum(len(answer) for answer, _ in page.items) for page in received) <= 400
+
+
+@slow_on_clusters
 @pytest.mark.parametrize(
     "settings",
     [{"solver": "rowwise", "n_init": 1, "tol": 5e-3}, {"gating": True}],
@@ -80,11 +130,11 @@ def test_predictions_come_back_in_order(backend, large):
 def test_the_other_fits_agree_on_sparse_weighted_rows(backend, settings):
     X, Y = small(200)
     data = scipy.sparse.csr_array(X * (X > -0.5)), Y, np.arange(200) % 3
-    assert_same_model(
-        quick(backend=backend, n_workers=2, **settings).fit(*data), quick(**settings).fit(*data)
-    )
+    there = quick(backend=backend, n_workers=2, **settings).fit(*data)
+    assert_same_model(there, quick(**ONE_THREAD, **settings).fit(*data))
 
 
+@slow_on_clusters
 def test_more_workers_than_blocks_and_a_level_that_one_shard_lacks(backend, tmp_path):
     frame = cohort(40).sort_values("pain")
     frame.to_csv(tmp_path / "rows.csv", index=False)
@@ -92,27 +142,34 @@ def test_more_workers_than_blocks_and_a_level_that_one_shard_lacks(backend, tmp_
     assert_same_model(model, quick().fit(Dataset(frame, ["pain", "smoker"])))
 
 
-@pytest.mark.parametrize("memory", [None, "10kB"], ids=["pool", "shards"])
+@cache
+def swept(backend, n_workers):
+    search = CPTDClassifierCV([1, 2], 5, cv=2, n_init=2, random_state=0)
+    return search.set_params(backend=backend, n_workers=n_workers).fit(*small())
+
+
+@pytest.mark.parametrize(
+    "memory", [None, pytest.param("10kB", marks=slow_on_clusters)], ids=["pool", "shards"]
+)
 def test_a_sweep_gives_the_same_table_on_a_pool_and_on_shards(backend, memory):
-    def results(**where):
-        search = CPTDClassifierCV([1, 2], 5, cv=2, n_init=2, random_state=0, **where).fit(*small())
-        return pd.DataFrame(search.results_).drop(columns="seconds"), search.coef_
-
-    table, coef = results(backend=replace(backend, memory=memory), n_workers=2)
-    expected = results(backend="local")
-    pd.testing.assert_frame_equal(table, expected[0], check_exact=True)
-    assert np.array_equal(coef, expected[1])
+    searches = swept(replace(backend, memory=memory), 2), swept(**ONE_THREAD)
+    tables = [pd.DataFrame(search.results_).drop(columns="seconds") for search in searches]
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
+    assert_same_model(*searches, 0)
 
 
+@slow_on_clusters
 def test_a_bootstrap_gives_the_same_replicates(backend):
     model = quick().fit(*small())
     there, here = (
-        bootstrap(model, *small(), n_replicates=6, random_state=0, backend=b, n_workers=2)
-        for b in (backend, "local")
+        bootstrap(model, *small(), n_replicates=6, random_state=0, **placement)
+        for placement in ({"backend": backend, "n_workers": 2}, ONE_THREAD)
     )
     assert np.array_equal(there.delta_, here.delta_)
+    assert len(np.unique(there.delta_[:, 0])) == 6
 
 
+@slow_on_clusters
 def test_simulating_on_the_workers_gives_the_same_rows(backend, tmp_path):
     simulate(90, random_state=0, out=tmp_path, rows_per_file=30, backend=backend, n_workers=2)
     assert np.array_equal(
@@ -128,6 +185,7 @@ def test_bad_data_on_a_worker_is_the_same_plain_error(backend):
         quick(backend=backend, n_workers=2).fit(X, Y)
 
 
+@slow_on_clusters
 def test_a_backends_own_kind_of_table_is_read_where_it_is(backend):
     frame = cohort()
     if isinstance(backend, LocalBackend):
@@ -141,10 +199,11 @@ def test_a_backends_own_kind_of_table_is_read_where_it_is(backend):
 
         table = dask.dataframe.from_pandas(frame, npartitions=3)
     model = quick(n_workers=2).fit(Dataset(table, ["pain", "smoker"]))
-    assert_same_model(model, quick().fit(Dataset(frame, ["pain", "smoker"])))
+    assert_same_model(model, quick(**ONE_THREAD).fit(Dataset(frame, ["pain", "smoker"])))
     assert (model.predict(Dataset(table)) == model.predict(frame)).all()
 
 
+@slow_on_clusters
 def test_rows_that_do_not_count_have_no_say_in_the_folds(backend):
     X, Y = small(900)
     weight = np.arange(900) % 3 == 0
@@ -152,14 +211,3 @@ def test_rows_that_do_not_count_have_no_say_in_the_folds(backend):
     expected = search.fit(X[weight], Y[weight]).results_.validation_loss
     search.set_params(backend=backend, n_workers=2).fit(X, Y, weight)
     np.testing.assert_allclose(search.results_.validation_loss, expected, rtol=1e-7)
-
-
-def test_a_large_lone_text_file_is_predicted_in_a_stream(backend, tmp_path, monkeypatch):
-    frame = frame_of(*small())
-    frame.to_csv(tmp_path / "rows.csv", index=False)
-    model = quick().fit(Dataset(frame, "y*"))
-    expected = model.log_likelihood(Dataset(frame))
-    monkeypatch.setattr(applying, "_MOST_UNCUT_BYTES", 1000)
-    monkeypatch.setattr(applying, "_answers_of_span", None)
-    streamed = model.set_params(backend=backend).log_likelihood(Dataset(tmp_path / "rows.csv"))
-    np.testing.assert_allclose(streamed, expected, rtol=1e-12)

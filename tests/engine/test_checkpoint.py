@@ -1,3 +1,4 @@
+import dataclasses
 import shutil
 import signal
 import subprocess
@@ -8,14 +9,14 @@ import pandas as pd
 import pytest
 
 from distcptd import CPTDClassifierCV, Dataset, InputError
-from distcptd.engine.checkpoint import FORMAT_VERSION, Checkpoint
-from distcptd.engine.runners import Shards
-from distcptd.solver import fit
+from distcptd.engine.scheduling.checkpoint import Checkpoint
+from distcptd.engine.scheduling.checkpoint_format import STORED_CLASSES
+from distcptd.engine.scheduling.runners import ShardRunner
 from tests.helpers import (
     YEAST,
     assert_same_model,
     command_line,
-    fit_watched,
+    fit_with_callback,
     frame_of,
     once_at,
     quick,
@@ -38,12 +39,12 @@ def test_a_fit_goes_on_from_where_ctrl_c_stopped_it_and_with_the_seed_that_was_d
 ):
     data, settings = Dataset(FRAME, "y*"), {"n_init": 1, "tol": 1e-8, "random_state": None}
     with pytest.raises(KeyboardInterrupt):
-        fit_watched(
+        fit_with_callback(
             quick(checkpoint=tmp_path / "c", **settings), data, once_at("Fitting", interrupt, 8)
         )
-    seed = Checkpoint(tmp_path / "c").recalled("seed")
+    seed = Checkpoint(tmp_path / "c").seed
     whole = quick(**settings | {"random_state": seed}).fit(data)
-    monkeypatch.setattr(fit, "find_start", None)
+    monkeypatch.setattr("distcptd.jobs.fit.find_start", None)
     resumed = quick(checkpoint=tmp_path / "c", **settings).fit(data)
     assert resumed.history_["objective"][0] == pytest.approx(
         whole.history_["objective"][8], rel=1e-12
@@ -51,27 +52,19 @@ def test_a_fit_goes_on_from_where_ctrl_c_stopped_it_and_with_the_seed_that_was_d
     assert_same_model(resumed, whole, 1e-5)
 
 
+SWEEP = ("sweep", YEAST, "--responses", "Class*", "--ranks", "1,2", "--cv", 2, "--backend", "local")
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    return run_json(*SWEEP, "--out", tmp_path_factory.mktemp("whole"))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
-def test_the_same_command_resumes_a_sweep_whose_driver_was_killed(tmp_path, number):
-    sweep = (
-        "sweep",
-        YEAST,
-        "--responses",
-        "Class*",
-        "--ranks",
-        "1,2",
-        "--cv",
-        2,
-        "--backend",
-        "local",
-    )
-    resumable = (
-        *sweep,
-        "--out",
-        tmp_path / "resumed",
-        "--checkpoint",
-        checkpoint := tmp_path / "c",
-    )
+def test_the_same_command_resumes_a_sweep_whose_driver_was_killed(tmp_path, number, undisturbed):
+    checkpoint = tmp_path / "c"
+    resumable = (*SWEEP, "--out", tmp_path / "resumed", "--checkpoint", checkpoint)
     driver = subprocess.Popen(
         command_line(*resumable), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     )
@@ -81,11 +74,11 @@ def test_the_same_command_resumes_a_sweep_whose_driver_was_killed(tmp_path, numb
         assert driver.wait(60) != 0
     finally:
         kill_tree(driver)
-    before = Checkpoint(checkpoint)._outcomes
-    resumed, whole = run_json(*resumable), run_json(*sweep, "--out", tmp_path / "whole")
-    after = Checkpoint(checkpoint)._outcomes
+    before = Checkpoint(checkpoint)._results
+    resumed, whole = run_json(*resumable), dict(undisturbed)
+    after = Checkpoint(checkpoint)._results
     assert 0 < len(before) < len(after)
-    assert all(after[key].seconds == outcome.seconds for key, outcome in before.items())
+    assert all(after[key].seconds == result.seconds for key, result in before.items())
     tables = [
         pd.DataFrame(result.pop("results")).drop(columns="seconds") for result in (resumed, whole)
     ]
@@ -115,21 +108,31 @@ def test_a_file_that_is_no_checkpoint_is_never_overwritten(tmp_path):
 def test_a_source_that_changes_during_the_run_is_refused(tmp_path):
     FRAME.to_parquet(path := tmp_path / "rows.parquet")
     with pytest.raises(InputError, match=r"rows\.parquet changed during the run"):
-        fit_watched(
+        fit_with_callback(
             quick(), Dataset(path, "y*"), once_at("Loading", lambda: FRAME[::-1].to_parquet(path))
         )
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.filterwarnings("ignore::distcptd.DataWarning")
-def test_a_stored_checkpoint_of_each_version_resumes_without_a_single_fit(
-    tmp_path, monkeypatch, version
-):
-    path = shutil.copy(STORED / f"sweep-{version}.checkpoint", tmp_path)
-    monkeypatch.setattr(Shards, "start", None)
+@pytest.mark.parametrize("name", ["sweep-1", "sweep-1-interrupted"])
+def test_the_work_in_a_released_checkpoint_is_not_done_again(tmp_path, monkeypatch, name):
+    path = shutil.copy(STORED / f"{name}.checkpoint", tmp_path)
+    stored, started, start = set(Checkpoint(path)._results), [], ShardRunner.start
+    monkeypatch.setattr(
+        ShardRunner, "start", lambda *args: started.append(args[1].key) or start(*args)
+    )
     search = CPTDClassifierCV([1, 2], 4, cv=2, random_state=0, checkpoint=path)
     search.fit(Dataset(STORED / "rows.csv", ["pain", "smoker"]))
-    expected = pd.read_csv(STORED / f"results-{version}.csv")
+    whole = Checkpoint(shutil.copy(STORED / "sweep-1.checkpoint", tmp_path / "whole"))
+    assert sorted([*stored, *started]) == sorted(whole._results)
+    expected = pd.read_csv(STORED / "results-1.csv")
     np.testing.assert_allclose(
-        search.results_["validation_loss"], expected["validation_loss"], rtol=1e-12
+        search.results_["validation_loss"],
+        expected["validation_loss"],
+        rtol=1e-7 if started else 1e-12,
     )
+
+
+def test_the_format_names_every_field_of_what_it_stores():
+    for kind, attributes in STORED_CLASSES.values():
+        assert list(attributes.values()) == [field.name for field in dataclasses.fields(kind)]

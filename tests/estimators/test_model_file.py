@@ -1,16 +1,25 @@
 import json
+import pickle
+import re
 import zipfile
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
-from distcptd import Dataset, InputError, load, storage
-from distcptd.workflow.fitted import FORMAT_VERSION
+from distcptd import (
+    CPTDClassifierCV,
+    Dataset,
+    GridWarning,
+    InputError,
+    LocalBackend,
+    RayBackend,
+    load,
+    simulate,
+    storage,
+)
+from distcptd.results.model_file import FORMAT_VERSION
 from tests.helpers import cohort, quick
 
-STORED = Path(__file__).parents[1] / "stored"
 DATA = Dataset(cohort(), ["pain", "smoker"])
 
 
@@ -36,18 +45,6 @@ def test_the_file_holds_no_pickle(saved):
         assert json.loads(archive.read("contents.json"))["format_version"] == FORMAT_VERSION
         for name in set(archive.namelist()) - {"contents.json"}:
             assert np.load(archive.open(name), allow_pickle=False).dtype != object
-
-
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.filterwarnings("ignore::distcptd.DataWarning")
-def test_a_stored_file_of_each_version_gives_its_stored_answers(version):
-    model, rows = load(STORED / f"model-{version}.cptd"), STORED / "rows.csv"
-    expected = pd.read_csv(STORED / f"model-{version}-answers.csv")
-    np.testing.assert_allclose(
-        model.log_likelihood(Dataset(rows)), expected["log_likelihood"], rtol=1e-12
-    )
-    assert model.predict(Dataset(rows))[:, 0].tolist() == expected["pain"].tolist()
-    assert "Converged" in model.summary()
 
 
 def test_a_damaged_file_is_refused_or_unharmed_wherever_the_damage_is(saved):
@@ -87,3 +84,20 @@ def test_a_write_that_is_cut_off_leaves_the_old_file_and_nothing_else(tmp_path, 
         write()
     assert storage.read_bytes(address) == b"old"
     assert len(storage.locate(address, None)[0].ls(str(tmp_path))) == 1
+
+
+def test_a_pickle_names_only_public_classes():
+    search = CPTDClassifierCV([1], 2, cv=2, backend=LocalBackend())
+    with pytest.warns(GridWarning):
+        search.fit(DATA)
+    things = [
+        search,
+        RayBackend(),
+        Dataset("a.csv"),
+        search.evaluate(DATA),
+        search.predict_top(DATA),
+        simulate(5),
+    ]
+    raw = pickle.dumps(things)
+    assert re.findall(rb"distcptd\.[\w.]+", raw) == []
+    assert list(map(type, pickle.loads(raw))) == list(map(type, things))

@@ -4,7 +4,7 @@ import pytest
 from sklearn.metrics import accuracy_score
 
 from distcptd import Dataset, DataWarning, InputError, metrics, simulate
-from tests.helpers import codes_of, cohort, frame_of, quick, small
+from tests.helpers import codes_of, cohort, frame_of, plain_log_likelihood, quick, small
 
 
 @pytest.fixture(scope="module", params=[False, True], ids=["plain", "gated"])
@@ -40,6 +40,22 @@ def test_every_method_agrees_with_the_full_tensor(fitted):
     np.testing.assert_allclose(model.odds_ratios(X, "y0", "y2")[:, 1, 0], expected)
     top = model.predict_top(X, 3)
     np.testing.assert_allclose(top.probabilities, -np.sort(-tensor.reshape(len(X), -1))[:, :3])
+
+
+def test_responsibilities_are_each_components_part_of_the_likelihood(fitted):
+    model, X, Y, _ = fitted
+    codes = codes_of(model, Y)
+    densities = [
+        plain_log_likelihood(
+            np.zeros(1), model.intercept_[[r]], model.coef_[:, [r]], X, codes, [3, 2, 3]
+        )
+        for r in range(3)
+    ]
+    joint = model.mixing_weights(X) * np.exp(densities).T
+    np.testing.assert_allclose(joint.sum(axis=1), np.exp(model.log_likelihood(X, Y)))
+    np.testing.assert_allclose(
+        model.responsibilities(X, Y), joint / joint.sum(axis=1)[:, None], atol=1e-14
+    )
 
 
 def test_conditioning_is_bayes_rule_however_the_known_responses_are_passed(fitted):
@@ -153,6 +169,15 @@ def test_a_tensor_too_large_to_hold_is_refused_with_its_size():
     with pytest.raises(InputError, match="too large to hold: 1,099,511,627,776 cells"):
         truth.predict_tensor(X)
     assert truth.predict_tensor(X, responses=["y1", "y20"]).shape == (10, 4, 4)
+
+
+def test_a_text_files_tensor_is_refused_once_its_rows_make_it_too_large(tmp_path, monkeypatch):
+    X, _, truth = simulate(100, n_predictors=5, random_state=0)
+    pd.DataFrame(X, columns=truth.feature_names_in_).to_csv(tmp_path / "rows.csv", index=False)
+    np.testing.assert_allclose(truth.predict_tensor(Dataset(tmp_path)), truth.predict_tensor(X))
+    monkeypatch.setattr("distcptd.model.distribution.LARGEST_TENSOR_BYTES", 99 * 256 * 8)
+    with pytest.raises(InputError, match="for 100 rows"):
+        truth.predict_tensor(Dataset(tmp_path))
 
 
 def test_the_coefficient_table_and_the_notebook_display_use_the_users_names():

@@ -48,7 +48,7 @@ def test_clone_and_pickle_keep_settings_and_results():
     ("code", "absent"),
     [
         ("import distcptd.cli", "numpy"),
-        ("import distcptd.workflow.sweeping, distcptd.workflow.exporting", "sklearn"),
+        ("import distcptd.jobs.sweep, distcptd.jobs.predict", "sklearn"),
         (
             f"from distcptd import *; CPTDClassifier(1).fit(Dataset({str(YEAST)!r}, 'C*'))",
             "ray",

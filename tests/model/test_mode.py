@@ -24,7 +24,7 @@ def random_distribution(seed, rank, n_levels, n_rows=20, spread=1.5):
 )
 def test_the_top_outcomes_are_those_that_enumeration_finds(seed, rank, n_levels, k):
     distribution = random_distribution(seed, rank, n_levels)
-    modes, flat = most_probable(distribution, k), distribution.tensor().reshape(20, -1)
+    modes, flat = most_probable(distribution, k), distribution.joint()
     expected = np.argsort(-flat, axis=1)[:, :k]
     assert modes.exact.all()
     assert (np.ravel_multi_index(tuple(modes.codes.transpose(2, 0, 1)), n_levels) == expected).all()

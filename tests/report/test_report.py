@@ -10,7 +10,7 @@ from scipy.stats.contingency import association
 
 from distcptd import CPTDClassifierCV, InputError, report, simulate
 from distcptd.report.plots import diagnosis_of
-from distcptd.sweep.results import parse_csv
+from distcptd.results.sweep_table import parse_csv
 from tests.helpers import quick, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")
@@ -49,7 +49,7 @@ def test_the_true_model_mirrors_the_observed_association_and_is_calibrated():
         truth, X, np.where(np.arange(30_000)[:, None] % 9 == [1, 2, 9, 9], np.nan, Y)
     )
     assert found.observed[2, 3] == pytest.approx(association(pd.crosstab(Y[:, 2], Y[:, 3])))
-    np.testing.assert_allclose(found.fitted, found.observed, atol=0.01)
+    np.testing.assert_allclose(found.expected, found.observed, atol=0.01)
     np.testing.assert_allclose(found.frequency, found.predicted, atol=0.02)
 
 
@@ -61,8 +61,11 @@ def test_a_model_without_predictors_or_data_has_a_report_too(tmp_path):
 def test_a_stored_table_of_results_is_read_whole():
     path = Path(__file__).parents[1] / "stored" / "results-1.csv"
     table, expected = parse_csv(path.read_bytes(), "results.csv"), pd.read_csv(path)
-    for name in ("rank", "lam", "validation_loss", "chosen"):
-        assert table[name].tolist() == pytest.approx(expected[name].tolist())
+    assert expected.pop("error").isna().all()
+    assert not any(table["error"])
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(table)[expected.columns], expected, check_dtype=False
+    )
 
 
 @pytest.mark.slow

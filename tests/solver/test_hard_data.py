@@ -101,13 +101,14 @@ def test_smoothing_keeps_the_intercept_of_a_level_that_a_component_lacks_finite(
     assert 2 < abs(model.intercept_).max() < 4
 
 
-def test_a_gate_finds_class_weights_that_depend_on_x():
+def test_a_gate_finds_mixing_weights_that_depend_on_x():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((6000, 4))
-    share = 1 / (1 + np.exp(-(1 + 2 * X[:, 0])))
-    Y = rng.random((6000, 6)) < np.where(rng.random(6000) < share, 0.8, 0.15)[:, None]
+    delta = 1 / (1 + np.exp(-(1 + 2 * X[:, 0])))
+    Y = rng.random((6000, 6)) < np.where(rng.random(6000) < delta, 0.8, 0.15)[:, None]
     for settings in ({"gate_only": "*", "lam": 0}, {"lam": 10}):
         model = quick(gating=True, gate_lam=0, **settings).fit(X, Y)
         assert not model.coef_.any()
         assert model.gate_coef_ @ [1, -1] == pytest.approx([2, 0, 0, 0], abs=0.15)
-        assert abs(model.class_weights(X)[:, 0] - share).mean() < 0.02
+        assert abs(model.mixing_weights(X)[:, 0] - delta).mean() < 0.02
+        assert np.array_equal(model.class_weights(X), model.mixing_weights(X))

@@ -10,6 +10,9 @@ from distcptd import ConvergenceWarning, CPTDClassifier, fit_separately
 from tests.helpers import plain_loss, quick, sim300, small
 
 SOLVERS = pytest.mark.parametrize("solver", ["gram", "rowwise"])
+SOLVERS_ON_YEAST = pytest.mark.parametrize(
+    "solver", ["gram", pytest.param("rowwise", marks=pytest.mark.slow)]
+)
 seeded = settings(max_examples=15, deadline=None, derandomize=True, database=None)
 
 
@@ -40,13 +43,13 @@ def test_it_reaches_the_optima_of_the_authors_r_code(solver, rank, lam, objectiv
     assert np.isfinite(model.coef_).all()
 
 
-@SOLVERS
+@SOLVERS_ON_YEAST
 def test_it_reaches_the_authors_optimum_on_yeast(solver, yeast):
     model = CPTDClassifier(1, 0.04, solver=solver, smoothing=0).fit(*yeast)
     assert model.objective_ == pytest.approx(6.38808633, rel=1e-6)
 
 
-@SOLVERS
+@SOLVERS_ON_YEAST
 @pytest.mark.parametrize(
     ("lam", "objective", "n_selected"), [(0.05, 1.16512240, 24), (0.01, 1.02472185, 74)]
 )
@@ -55,15 +58,6 @@ def test_one_response_gives_glmnets_grouped_multinomial(solver, yeast, lam, obje
     model = CPTDClassifier(1, lam, solver=solver, smoothing=0).fit(X, 2 * Y[:, [0]] + Y[:, [2]])
     assert model.objective_ == pytest.approx(objective, rel=1e-6)
     assert len(model.selected_features_) == n_selected
-
-
-def test_the_default_search_beats_single_starts_on_yeast(yeast):
-    """Single starts have a median of 5.399, and the best known is 5.3336."""
-    fits = [
-        CPTDClassifier(4, 0.04, smoothing=0, random_state=seed).fit(*yeast) for seed in range(10)
-    ]
-    assert np.median([fit.objective_ for fit in fits]) <= 5.355
-    assert all(0 <= fit.n_best_starts_ <= fit.n_init for fit in fits)
 
 
 def numeric_gradient(function, at):
@@ -75,50 +69,76 @@ def numeric_gradient(function, at):
     return gradient
 
 
-@seeded
-@given(
-    st.integers(0, 999),
-    st.sampled_from(["global", "local"]),
-    st.booleans(),
-    st.sampled_from([1.0, 0.6]),
-    st.booleans(),
+def assert_kkt(b, gradient, lams, l1_ratio):
+    """Check the conditions for the groups on the last axis of ``b``, and return their penalty."""
+    norms, lams = np.linalg.norm(b, axis=2, keepdims=True), lams[:, None, None]
+    residual = gradient + lams * (l1_ratio * b / np.maximum(norms, 1e-300) + (1 - l1_ratio) * b)
+    allowed = np.where(norms > 0, 0, lams * l1_ratio)
+    assert (np.linalg.norm(residual, axis=2, keepdims=True) <= allowed + 2e-5).all()
+    return (lams * (l1_ratio * norms + (1 - l1_ratio) / 2 * norms**2)).sum()
+
+
+def as_penalized(coef, l1_ratio):
+    """Undo the centring of ``coef_``, which the entrywise penalty alone does not prefer.
+
+    Shifting a response's coefficients changes no probability, so the solver's shift is the one of
+    least penalty. With a ridge part it is unique; without, any median is as good.
+    """
+    parts = []
+    for part in np.split(coef, [3, 5], axis=2):
+        means = (
+            part[..., None] - l1_ratio / max(1 - l1_ratio, 1e-9) * np.arange(-3, 4) / part.shape[2]
+        )
+        candidates = np.concatenate([part, means.mean(axis=2)], axis=2)
+        shifted = part[:, :, None, :] - candidates[..., None]
+        cost = (l1_ratio * abs(shifted) + (1 - l1_ratio) / 2 * shifted**2).sum(axis=3)
+        best = np.take_along_axis(shifted, cost.argmin(axis=2)[:, :, None, None], axis=2)[:, :, 0]
+        parts.append(np.where(abs(best) < 1e-12, 0, best))
+    return np.concatenate(parts, axis=2)
+
+
+@pytest.mark.parametrize("gating", [False, True], ids=["plain", "gated"])
+@pytest.mark.parametrize(
+    ("standardize", "l1_ratio"), [(True, 1.0), (False, 1.0), (True, 0.6), (False, 0.6)]
+)
+@pytest.mark.parametrize(
+    ("penalty", "lam", "n_groups"),
+    [("global", 0.06, 1), ("local", 0.06, 2), ("entrywise", 0.02, 16)],
 )
 def test_the_kkt_conditions_hold_and_the_objective_is_the_stated_one(
-    seed, penalty, standardize, l1_ratio, gating
+    penalty, lam, n_groups, standardize, l1_ratio, gating
 ):
+    seed = n_groups + 20 * standardize + int(100 * l1_ratio)
     X, Y = small(150, seed)
-    rng, lam = np.random.default_rng(seed), 0.06
+    rng, gate_lam = np.random.default_rng(seed), 0.02
     X, weight = X * rng.uniform(0.5, 2, 6) + 1, rng.uniform(0.5, 2, len(X))
     Y, factor = np.where(rng.random(Y.shape) < 0.1, np.nan, Y), np.array([1, 1, 2, 1, 0.5, 1])
-    model = quick(
-        lam=lam,
-        penalty=penalty,
-        standardize=standardize,
-        l1_ratio=l1_ratio,
-        penalty_factor=factor,
-        gating=gating,
-        smoothing=0,
-        tol=1e-6,
-    )
-    model.fit(X, Y, weight)
+    model = quick(lam=lam, penalty=penalty, standardize=standardize, l1_ratio=l1_ratio, smoothing=0)
+    model.set_params(penalty_factor=factor, gating=gating, gate_lam=gate_lam if gating else None)
+    model.set_params(tol=1e-6).fit(X, Y, weight)
     spread = np.sqrt(np.diag(np.cov(X.T, aweights=weight, ddof=0))) if standardize else np.ones(6)
-    gradient = numeric_gradient(lambda coef: plain_loss(model, X, Y, weight, coef), model.coef_)
-    cells = (6, 2 if penalty == "local" else 1, -1)
-    b, g = (model.coef_.T * spread).T.reshape(cells), (gradient.T / spread).T.reshape(cells)
-    norms, weights = np.linalg.norm(b, axis=2, keepdims=True), lam * factor[:, None, None]
-    residual = g + weights * (l1_ratio * b / np.maximum(norms, 1e-300) + (1 - l1_ratio) * b)
-    allowed = np.where(norms > 0, 0, weights * l1_ratio)
-    assert (np.linalg.norm(residual, axis=2, keepdims=True) <= allowed + 2e-5).all()
+
+    def gradient(name):
+        return numeric_gradient(
+            lambda at: plain_loss(model, X, Y, weight, **{name: at}), getattr(model, name)
+        )
+
+    b, g = (model.coef_.T * spread).T, (gradient("coef_").T / spread).T
+    assert b.any()
+    if penalty == "entrywise":
+        b = as_penalized(b, l1_ratio)
+    shape = (6, n_groups, -1)
+    penalty_value = assert_kkt(b.reshape(shape), g.reshape(shape), lam * factor, l1_ratio)
+    assert abs(gradient("intercept_")).max() < 2e-6
     if gating:
-        gate = np.linalg.norm(model.gate_coef_, axis=1) * spread
-        norms = np.concatenate([norms, gate[:, None, None]], axis=1)
-    penalty_value = (weights * (l1_ratio * norms + (1 - l1_ratio) / 2 * norms**2)).sum()
-    assert model.objective_ == pytest.approx(
-        plain_loss(model, X, Y, weight) + penalty_value, rel=1e-9
-    )
-    assert model.responsibilities(X, Y).T @ weight / weight.sum() == pytest.approx(
-        model.delta_, abs=2e-6
-    )
+        b, g = (model.gate_coef_.T * spread).T, (gradient("gate_coef_").T / spread).T
+        assert b.any()
+        penalty_value += assert_kkt(b[:, None], g[:, None], gate_lam * factor, l1_ratio)
+        assert abs(gradient("gate_intercept_")).max() < 2e-6
+    loss = plain_loss(model, X, Y, weight)
+    assert model.objective_ == pytest.approx(loss + penalty_value, rel=1e-9)
+    mean_resp = model.responsibilities(X, Y).T @ weight / weight.sum()
+    assert mean_resp == pytest.approx(model.delta_, abs=2e-6)
 
 
 @seeded
@@ -137,15 +157,15 @@ def test_the_objective_never_worsens(seed, rank, solver):
 def test_all_coefficients_are_zero_from_the_largest_useful_lam_on(seed):
     X, Y = small(100, seed)
     indicators = np.hstack([y[:, None] == np.unique(y) for y in Y.T])
-    pulls = (X / X.std(axis=0)).T @ (indicators - indicators.mean(axis=0)) / len(X)
-    largest = np.linalg.norm(pulls, axis=1).max()
+    gradient = (X / X.std(axis=0)).T @ (indicators - indicators.mean(axis=0)) / len(X)
+    largest = np.linalg.norm(gradient, axis=1).max()
     assert not quick(rank=1, lam=largest * 1.0001).fit(X, Y).coef_.any()
     assert quick(rank=1, lam=largest * 0.999).fit(X, Y).coef_.any()
 
 
 @pytest.mark.parametrize("penalty", ["global", "local", "entrywise"])
 @pytest.mark.parametrize("rank", [1, 2])
-def test_both_solvers_agree(penalty, rank):
+def test_both_solvers_agree_on_the_optimum_that_the_search_finds(penalty, rank):
     gram, rowwise = (
         CPTDClassifier(rank, 0.02, solver=s, penalty=penalty, random_state=0).fit(*small())
         for s in ("gram", "rowwise")

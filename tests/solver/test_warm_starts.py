@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from distcptd import CPTDClassifier, CPTDClassifierCV
-from distcptd.model.sums import Pass
-from distcptd.solver.working_set import Frontier
+from distcptd.kernels.sums import EStep
+from distcptd.solver.working_set import Screening
 from tests.helpers import small
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")
@@ -26,20 +26,20 @@ def test_every_point_of_a_path_is_the_optimum_of_a_fit_from_cold(settings):
 
 
 def test_predictors_that_no_one_foresaw_still_enter(monkeypatch):
-    monkeypatch.setattr(Frontier, "continued", lambda *_: np.arange(0))
+    monkeypatch.setattr(Screening, "expected_to_enter", lambda *_: np.arange(0))
     results = path(LAMS)
     assert results.converged.all()
     np.testing.assert_allclose(results.objective, cold(LAMS), rtol=1e-7)
 
 
 def test_most_points_need_one_pass_over_all_predictors(monkeypatch):
-    widths, original = [], Pass.__init__
+    widths, original = [], EStep.__init__
 
-    def recording(self, rows, logits, n_gradients):
+    def recording(self, subset, params, n_gradients):
         widths.append(n_gradients)
-        original(self, rows, logits, n_gradients)
+        original(self, subset, params, n_gradients)
 
-    monkeypatch.setattr(Pass, "__init__", recording)
+    monkeypatch.setattr(EStep, "__init__", recording)
     path(np.geomspace(0.4, 0.04, 40))
     assert 40 <= widths.count(600) < 60
 

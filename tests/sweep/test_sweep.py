@@ -13,7 +13,7 @@ from distcptd import (
     simulate,
 )
 from distcptd.metrics import deviance, kl_divergence
-from distcptd.solver import path
+from distcptd.solver.search import path
 from distcptd.sweep import paths
 from distcptd.sweep.folds import ByPosition
 from tests.helpers import assert_same_model, frame_of, quick, small
@@ -136,13 +136,13 @@ def test_the_gates_penalty_is_searched_apart_from_lam():
 @pytest.mark.parametrize("cv", [5, 0.2, 0.7])
 def test_folds_are_even_in_every_stretch_of_rows_and_follow_no_period(cv):
     held = ByPosition(cv, 0)(np.arange(10_000)) == 0
-    share = 1 / cv if cv > 1 else cv
-    assert held.reshape(100, 100).mean(axis=1) == pytest.approx(share, abs=0.011)
-    assert held.reshape(1000, 10).mean(axis=0) == pytest.approx(share, abs=0.08)
+    fraction = 1 / cv if cv > 1 else cv
+    assert held.reshape(100, 100).mean(axis=1) == pytest.approx(fraction, abs=0.011)
+    assert held.reshape(1000, 10).mean(axis=0) == pytest.approx(fraction, abs=0.08)
 
 
 def test_rows_of_a_group_share_a_fold_even_among_thousands_of_groups():
-    """Twins share x and y, so a fit can memorize the one that it sees."""
+    """Twins fraction x and y, so a fit can memorize the one that it sees."""
     rng = np.random.default_rng(0)
     twins, y = (
         rng.standard_normal((1200, 300)).repeat(2, axis=0),
@@ -176,6 +176,7 @@ def test_a_bad_sweep_is_refused(settings, arguments, message):
         search(**settings).fit(X, Y, **arguments)
 
 
+@pytest.mark.slow
 def test_the_true_rank_beats_independence_and_a_surplus_rank_does_no_harm():
     """The paper's simulation with σ = 2 and n = 300."""
     errors = []
@@ -193,6 +194,7 @@ def test_the_true_rank_beats_independence_and_a_surplus_rank_does_no_harm():
     assert four <= 1.1 * two
 
 
+@pytest.mark.slow
 def test_rank_seven_predicts_yeast_far_better_than_rank_one(yeast):
     train, judge, test = (
         [part[rows] for part in yeast]
@@ -205,6 +207,7 @@ def test_rank_seven_predicts_yeast_far_better_than_rank_one(yeast):
     assert deviance(seven, *test) <= 0.83 * deviance(one, *test)
 
 
+@pytest.mark.slow
 def test_the_sweep_finds_the_rank_and_the_predictors_in_rows_sorted_by_a_response():
     X, Y, truth = simulate(40_000, rank=3, random_state=0)
     order = np.argsort(Y[:, 0], kind="stable")

@@ -1,0 +1,48 @@
+"""Ways into the middle of a fit. The tests use them too."""
+
+from contextlib import contextmanager, nullcontext, suppress
+from unittest import mock
+
+import psutil
+
+from distcptd.engine.scheduling.runners import ShardRunner
+from distcptd.estimators import base
+from distcptd.jobs.steps import inputs
+from distcptd.jobs.steps.training import Training
+from distcptd.kernels.sums import Subset
+from distcptd.settings.fit import fit_settings
+from distcptd.solver.problem import build_problem
+
+
+@contextmanager
+def reporting_to(on_progress):
+    """Make the estimators call ``on_progress`` with each report of a fit."""
+    with mock.patch.object(base, "showing_progress", return_value=nullcontext(on_progress)):
+        yield
+
+
+@contextmanager
+def loaded(estimator, *data):
+    """Load rows as ``estimator.fit(*data)`` would. Yield a runner of tasks, and the design."""
+    training = Training.prepare(inputs.for_fitting(*data), fit_settings(estimator._values()))
+    execution = estimator._predicting
+    with execution.open_workers(execution.backend_for(training.data)) as workers:
+        design = training.load(workers, training.survey(workers, estimator.rank))
+        yield ShardRunner(workers, design.n_rows), design
+
+
+@contextmanager
+def problem_of(estimator, *data):
+    """As `loaded`, but yield the runner and the solver's problem."""
+    with loaded(estimator, *data) as (runner, design):
+        yield runner, runner.run(build_problem(design, fit_settings(estimator._values()), Subset()))
+
+
+def shard_actors():
+    """Return the Ray shard actors among the processes that this one started."""
+    found = []
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            if "ShardActor" in " ".join(child.cmdline()):
+                found.append(child)
+    return sorted(found, key=lambda process: process.pid)

@@ -1,0 +1,57 @@
+"""A batch: consecutive rows of a table, as every reader yields them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows.
+
+    Attributes
+    ----------
+    matrix, slots
+        The numeric columns that came as one dense or CSR matrix, and each one's index in it.
+    source, first_row
+        Where the rows came from, for messages.
+    """
+
+    n_rows: int
+    columns: Mapping[str, Any]
+    matrix: Any = None
+    matrix_columns: Mapping[str, int] = field(default_factory=dict)
+    source: str = ""
+    first_row: int = 0
+
+    @classmethod
+    def of(cls, table: pa.Table | pa.RecordBatch) -> "Batch":
+        return cls(table.num_rows, dict(zip(table.column_names, table.columns, strict=True)))
+
+    def column(self, name: str) -> pa.Array:
+        if name in self.columns:
+            column = self.columns[name]
+            return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+        values = self.matrix[:, [self.matrix_columns[name]]]
+        values = values.toarray() if scipy.sparse.issparse(values) else values
+        return pa.array(np.ravel(values), from_pandas=True)
+
+    def slice(self, start: int, stop: int) -> "Batch":
+        stop = min(stop, self.n_rows)
+        if (start, stop) == (0, self.n_rows):
+            return self
+        return replace(
+            self,
+            n_rows=stop - start,
+            columns={name: values[start:stop] for name, values in self.columns.items()},
+            matrix=None if self.matrix is None else self.matrix[start:stop],
+            first_row=self.first_row + start,
+        )
+
+    def place(self, row: int) -> str:
+        """Say where one of these rows is, counting from 1."""
+        return f"row {self.first_row + row + 1:,} of {self.source}"

@@ -1,0 +1,51 @@
+"""Levels that a fit did not see: counting them, and telling the user how they were treated."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from distcptd.errors import DataWarning, InputError, listing, warn
+
+_MOST_EXAMPLES = 5
+_FEW_ROWS = 5
+
+
+@dataclass
+class UnseenLevels:
+    """For each column, the number of rows whose level the fit did not see, and some such levels."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    examples: dict[str, list[Any]] = field(default_factory=dict)
+
+    def note(self, name: str, count: int, labels: Sequence[Any]) -> None:
+        self.counts[name] += count
+        known = [*self.examples.get(name, ()), *labels]
+        self.examples[name] = list(dict.fromkeys(known))[:_MOST_EXAMPLES]
+
+    def merge(self, other: "UnseenLevels") -> None:
+        for name, count in other.counts.items():
+            self.note(name, count, other.examples[name])
+
+    def _in(self, names: Sequence[str]) -> list[str]:
+        """Describe the unseen levels of the given columns."""
+        return [
+            f"{name} ({self.counts[name]:,} rows: {', '.join(map(repr, self.examples[name]))})"
+            for name in names
+            if name in self.counts
+        ]
+
+    def check_labels(self, responses: Sequence[str], n_rows: int) -> None:
+        """Refuse a response that has none of the fit's labels: it is coded in another way."""
+        if foreign := [name for name in responses if self.counts[name] == n_rows > _FEW_ROWS]:
+            raise InputError(
+                f"No label of a response was seen at fit: {listing(self._in(foreign))}."
+            )
+
+    def warn(self, responses: Sequence[str], predictors: Sequence[str]) -> None:
+        """Say how the levels were treated."""
+        if found := self._in(responses):
+            warn(f"Labels unseen at fit were treated as missing: {listing(found)}.", DataWarning)
+        if found := self._in(predictors):
+            treatment = "were given the average effect of the known ones"
+            warn(f"Levels unseen at fit {treatment}: {listing(found)}.", DataWarning)

@@ -1,0 +1,193 @@
+"""How columns become numbers. An encoding is fixed at fit and saved with the model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse
+
+from distcptd.data import values
+from distcptd.data.batch import Batch
+from distcptd.data.encoding.unseen import UnseenLevels
+from distcptd.errors import InputError
+
+MISSING = -1
+UNSEEN = -2
+MISSING_LEVEL = "(missing)"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A response or a predictor.
+
+    Attributes
+    ----------
+    kind
+        "number", "date" or "category".
+    levels
+        A category's sorted levels. A level's code is its index.
+    missing_is_level
+        Whether a missing value is one more level, after the others.
+    """
+
+    name: str
+    kind: str
+    levels: tuple[values.Label, ...] = ()
+    missing_is_level: bool = False
+
+    @cached_property
+    def codes_with_a_column(self) -> range:
+        """The codes that have a column. Two levels need only one, for the second."""
+        count = len(self.levels) + self.missing_is_level
+        return range(1 if count == 2 else 0, count)
+
+    @property
+    def column_names(self) -> list[str]:
+        if self.kind != "category":
+            return [self.name]
+        labels = (*self.levels, MISSING_LEVEL)
+        return [f"{self.name}={labels[code]}" for code in self.codes_with_a_column]
+
+    @cached_property
+    def _lookup(self) -> tuple[dict[Any, int], dict[Any, int]]:
+        exact = {level: code for code, level in enumerate(self.levels)}
+        return exact, {values.loosely(level): code for level, code in reversed(exact.items())}
+
+    def codes(self, column: pa.Array, unseen: UnseenLevels) -> np.ndarray:
+        """Return each row's level by value, or ``MISSING`` or ``UNSEEN``."""
+        (exact, loose) = self._lookup
+        (labels, indices) = values.distinct(column)
+        table = [
+            MISSING if label is None else exact.get(label, loose.get(values.loosely(label), UNSEEN))
+            for label in labels
+        ]
+        codes = np.array([*table, MISSING], np.int16)[indices]
+        if new_labels := [
+            label for label, code in zip(labels, table, strict=True) if code == UNSEEN
+        ]:
+            unseen.note(self.name, int(np.count_nonzero(codes == UNSEEN)), new_labels)
+        return codes
+
+    def indicators(self, column: pa.Array, unseen: UnseenLevels) -> np.ndarray:
+        """Return (columns, n) zeros and ones, with NaN where the level is not one of the fit's."""
+        codes = self.codes(column, unseen)
+        if self.missing_is_level:
+            codes[codes == MISSING] = len(self.levels)
+        return np.where(codes < 0, np.nan, codes == np.array(self.codes_with_a_column)[:, None])
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How a table's columns become the level codes y and the p predictor columns x.
+
+    ``na_values`` and ``date_format`` are the training data's, and new data is read with them too.
+    """
+
+    responses: tuple[Variable, ...]
+    predictors: tuple[Variable, ...]
+    na_values: tuple[str, ...] | None = None
+    date_format: str | None = None
+
+    @cached_property
+    def response_names(self) -> list[str]:
+        return [response.name for response in self.responses]
+
+    @cached_property
+    def predictor_names(self) -> list[str]:
+        return [predictor.name for predictor in self.predictors]
+
+    @property
+    def n_levels(self) -> np.ndarray:
+        return np.array([len(response.levels) for response in self.responses], np.int64)
+
+    @property
+    def column_names(self) -> list[str]:
+        return [name for predictor in self.predictors for name in predictor.column_names]
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """The number of columns of each predictor."""
+        return np.array(
+            [len(v.codes_with_a_column) if v.levels else 1 for v in self.predictors], np.int64
+        )
+
+    @property
+    def n_columns(self) -> int:
+        return int(self.widths.sum())
+
+    @property
+    def predictor_of_column(self) -> np.ndarray:
+        """The predictor that each column belongs to."""
+        return np.repeat(np.arange(len(self.predictors)), self.widths)
+
+    def y(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
+        """Return the level codes of the ``kept`` rows, of shape (n, M)."""
+        codes = [v.codes(_rows(batch, v.name, kept), unseen) for v in self.responses]
+        return np.stack(codes, axis=1)
+
+    def x(
+        self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels, predictors: slice = slice(None)
+    ) -> Any:
+        """Return the columns of these ``predictors``, with NaN where a value is missing.
+
+        The result is sparse if the batch is, and may be a view of the batch's own matrix.
+        """
+        parts = []
+        n_rows = int(np.count_nonzero(kept))
+
+        def is_in_matrix(variable: Variable) -> bool:
+            return variable.kind != "category" and variable.name not in batch.columns
+
+        for in_matrix, run in groupby(self.predictors[predictors], is_in_matrix):
+            if in_matrix:
+                matrix_columns = [batch.matrix_columns[variable.name] for variable in run]
+                whole = matrix_columns == list(range(batch.matrix.shape[1]))
+                part = batch.matrix if whole else batch.matrix[:, matrix_columns]
+                parts.append(part if n_rows == batch.n_rows else part[kept])
+            else:
+                parts.append(np.vstack([self._columns(v, batch, kept, unseen) for v in run]).T)
+        if scipy.sparse.issparse(batch.matrix) and parts:
+            parts = [scipy.sparse.csr_array(part, dtype=np.float64) for part in parts]
+            return scipy.sparse.hstack(parts, format="csr") if len(parts) > 1 else parts[0]
+        x = parts[0] if len(parts) == 1 else np.hstack([np.empty((n_rows, 0)), *parts])
+        return x if x.dtype in (np.float32, np.float64) else x.astype(np.float64)
+
+    def _columns(
+        self, variable: Variable, batch: Batch, kept: np.ndarray, unseen: UnseenLevels
+    ) -> np.ndarray:
+        column = _rows(batch, variable.name, kept)
+        if variable.kind == "category":
+            return variable.indicators(column, unseen)
+        if not values.is_text(column):
+            return values.as_numbers(column)
+        dated = variable.kind == "date"
+        numbers = values.as_days(column, self.date_format) if dated else values.as_numbers(column)
+        for stray in np.flatnonzero(np.isnan(numbers) & ~values.is_missing(column))[:1]:
+            raise InputError(
+                f"Predictor {variable.name!r} must be a {variable.kind}, but "
+                f"{batch.place(int(np.flatnonzero(kept)[stray]))} "
+                f"has {column[stray].as_py()!r:.60}."
+            )
+        return numbers
+
+    def refuse_huge(self, batch: Batch, kept: np.ndarray, predictors: slice, limit: float) -> None:
+        """Refuse the first value of these ``predictors`` that is ``limit`` or more in size."""
+        x = self.x(batch, kept, UnseenLevels(), predictors)
+        huge = scipy.sparse.coo_array(abs(x) >= limit)
+        if huge.nnz:
+            row = int(huge.row[0])
+            column = int(huge.col[0])
+            name = self.column_names[self.widths[: predictors.start or 0].sum() + column]
+            size = "infinite" if np.isinf(x[row, column]) else f"too large ({x[row, column]:g})"
+            raise InputError(
+                f"Predictor {name!r} is {size} in {batch.place(int(np.flatnonzero(kept)[row]))}. "
+                "Mend the value, or make it missing."
+            )
+
+
+def _rows(batch: Batch, name: str, kept: np.ndarray) -> pa.Array:
+    column = batch.column(name)
+    return column if kept.all() else column.filter(kept)

@@ -1,0 +1,108 @@
+"""What every format offers: a fragment of the table, such as one file, that is read in batches."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Protocol
+
+import pyarrow as pa
+
+from distcptd.data.batch import Batch
+from distcptd.errors import InputError
+
+
+class Kind(StrEnum):
+    """What a fragment knows of a column's type before it is read."""
+
+    NUMBER = "number"
+    DATE = "date"
+    LABEL = "label"
+    TEXT = "text"  # from a file without types: it may turn out to be any of the above
+    EMPTY = "empty"
+    NESTED = "nested"
+
+
+def kind_of(arrow_type: pa.DataType) -> Kind:
+    """Return the kind of column that an Arrow type stands for."""
+    types = pa.types
+    if types.is_null(arrow_type):
+        return Kind.EMPTY
+    if (
+        types.is_integer(arrow_type)
+        or types.is_floating(arrow_type)
+        or types.is_decimal(arrow_type)
+    ):
+        return Kind.NUMBER
+    if types.is_interval(arrow_type) or types.is_nested(arrow_type):
+        return Kind.NESTED
+    if isinstance(arrow_type, pa.BaseExtensionType):
+        return kind_of(arrow_type.storage_type)
+    return Kind.DATE if types.is_temporal(arrow_type) else Kind.LABEL
+
+
+def check_unique(names: Sequence[str], where: str) -> None:
+    """Refuse two columns of one name. ``where`` names the table in the message."""
+    seen: set[str] = set()
+    for name in names:
+        if name in seen:
+            raise InputError(f"{where} has two columns named {name!r}. Rename one of them.")
+        seen.add(name)
+
+
+def kinds_of(schema: pa.Schema, where: str) -> dict[str, Kind]:
+    """Return each column's kind. ``where`` names the table in a message."""
+    check_unique(schema.names, where)
+    return {column.name: kind_of(column.type) for column in schema}
+
+
+def index_columns(schema: pa.Schema) -> frozenset[str]:
+    """Return the columns in which pandas stored a data frame's index."""
+    stored = (schema.pandas_metadata or {}).get("index_columns", ())
+    return frozenset(name for name in stored if isinstance(name, str))
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What is known of a fragment without reading its rows.
+
+    Attributes
+    ----------
+    n_rows
+        None if only reading can tell.
+    row_labels
+        Columns that hold row names or an index, and are no predictors unless asked for.
+    responses
+        The columns that the file itself calls labels.
+    seekable
+        Whether some rows, or some columns, cost less to read than all of them.
+    """
+
+    name: str
+    kinds: Mapping[str, Kind]
+    n_rows: int | None
+    n_bytes: int
+    row_labels: frozenset[str] = frozenset()
+    responses: tuple[str, ...] = ()
+    sparse: bool = False
+    seekable: bool = False
+    in_memory: bool = False
+
+
+class Fragment(Protocol):
+    """One part of a table: a file, or a table in memory."""
+
+    @property
+    def metadata(self) -> Metadata: ...
+
+    def batches(self, columns: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
+        """Yield at least ``columns`` of rows ``start`` to ``stop``, or to the fragment's end."""
+
+
+def between(batches: Iterator[Batch], first: int, start: int, stop: int) -> Iterator[Batch]:
+    """Yield rows ``start`` to ``stop`` of ``batches``, which begin at row ``first``."""
+    for batch in batches:
+        if batch.n_rows and first + batch.n_rows > start:
+            yield batch.slice(max(start - first, 0), stop - first)
+        first += batch.n_rows
+        if first >= stop:
+            return

@@ -1,0 +1,1 @@
+"""Running solver tasks on the workers, with recovery and checkpoints."""

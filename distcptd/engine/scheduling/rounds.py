@@ -1,0 +1,110 @@
+"""Running solver tasks in rounds. A round answers the requests of all tasks that are under way."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from distcptd.kernels.sums import Sum
+from distcptd.solver.tasks import OnSample, Progress, ProgressCallback, Request, Task
+
+
+@dataclass(frozen=True)
+class TaskResult:
+    """How a task ended, with a ``value`` or an ``error``, and the passes and seconds it took.
+
+    Passes over a sample are not counted.
+    """
+
+    value: Any = None
+    error: Exception | None = None
+    passes: int = 0
+    seconds: float = 0.0
+
+    def unwrap(self) -> Any:
+        """Return the value, or raise the error."""
+        if self.error is not None:
+            raise self.error
+        return self.value
+
+
+class Responder(Protocol):
+    """Answers a task's requests, because it can reach the rows."""
+
+    def sums(self, requests: Sequence[Sum]) -> np.ndarray:
+        """Return the requests' totals, end to end."""
+
+    def on_samples(self, requests: Sequence[OnSample]) -> list[TaskResult]:
+        """Run each request's task on its sample."""
+
+
+@dataclass(eq=False)
+class RunningTask:
+    """A task that either waits for the answers to ``requests``, or has ended with ``result``."""
+
+    task: Task[Any]
+    on_progress: ProgressCallback
+    requests: list[Request] = field(default_factory=list)
+    result: TaskResult | None = None
+    passes: int = 0
+    seconds: float = 0.0
+
+    def advance(self, answers: Any = None, error: Exception | None = None) -> None:
+        """Give the task its answers, or an error, and go on until it needs the rows again."""
+        began = time.perf_counter()
+        while True:
+            try:
+                self.requests = self.task.throw(error) if error else self.task.send(answers)
+            except Exception as end:
+                seconds = self.seconds + time.perf_counter() - began
+                value, fault = (end.value, None) if isinstance(end, StopIteration) else (None, end)
+                self.result = TaskResult(value, fault, self.passes, seconds)
+                return
+            reports = [request for request in self.requests if isinstance(request, Progress)]
+            for report in reports:
+                self.on_progress(report)
+            if len(reports) < len(self.requests):
+                break
+            answers = [None] * len(reports)
+            error = None
+        self.seconds += time.perf_counter() - began
+
+
+def run_round(tasks: Sequence[RunningTask], responder: Responder) -> None:
+    """Answer every waiting request, with one pass over the rows, and advance the tasks."""
+    requests = [request for task in tasks for request in task.requests]
+    sums = [r for r in requests if not isinstance(r, OnSample | Progress)]
+    samples = [r for r in requests if isinstance(r, OnSample)]
+    began = time.perf_counter()
+    totals = responder.sums(sums) if sums else np.empty(0)
+    seconds_each = (time.perf_counter() - began) / max(len(sums), 1)
+    sample_results = iter(responder.on_samples(samples) if samples else ())
+    start = 0
+    for task in tasks:
+        answers: list[Any] = []
+        error = None
+        for request in task.requests:
+            if isinstance(request, Progress):
+                answers.append(None)
+            elif isinstance(request, OnSample):
+                result = next(sample_results)
+                answers.append(result.value)
+                error = error or result.error
+                task.seconds += result.seconds
+            else:
+                answers.append(totals[start : start + request.size])
+                start += request.size
+                task.passes += 1
+                task.seconds += seconds_each
+        task.advance(answers, error)
+
+
+def run_task(task: Task[Any], responder: Responder, on_progress: ProgressCallback) -> TaskResult:
+    """Run one task to its end."""
+    running = RunningTask(task, on_progress)
+    running.advance()
+    while running.result is None:
+        run_round([running], responder)
+    return running.result

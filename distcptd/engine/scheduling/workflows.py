@@ -1,0 +1,130 @@
+"""Work that is made of many solver tasks, such as a sweep.
+
+A workflow is a generator. It yields a list of work items and other workflows, which all run at
+once. It is then sent a list with the ``TaskResult`` of each item and the value of each workflow.
+"""
+
+import heapq
+import itertools
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+from distcptd.engine.scheduling.checkpoint import Checkpoint
+from distcptd.engine.scheduling.rounds import TaskResult
+from distcptd.solver.tasks import Task
+
+Result = TypeVar("Result")
+Workflow: TypeAlias = Generator[list["WorkItem | Workflow[Any]"], list[Any], Result]
+
+
+@dataclass(frozen=True, eq=False)
+class WorkItem:
+    """The task ``function(*arguments)``, as a unit of scheduling and of checkpoints.
+
+    Attributes
+    ----------
+    key
+        Its name in a checkpoint.
+    cost
+        The work that waits on it, its own included. The costliest item starts first.
+    resumable
+        Whether its last argument is a start, which any point that it has reached can replace.
+    """
+
+    key: str
+    function: Callable[..., Task[Any]]
+    arguments: tuple[Any, ...]
+    cost: float = 0.0
+    resumable: bool = False
+
+    @property
+    def partial_key(self) -> str:
+        """The name in a checkpoint of the last point that an unfinished item reached."""
+        return f"{self.key}/reached"
+
+
+class Runner(Protocol):
+    """Runs several work items at a time."""
+
+    @property
+    def has_room(self) -> bool:
+        """Whether it can start another item now."""
+
+    def start(self, item: WorkItem, checkpoint: Checkpoint) -> None:
+        """Start an item. It may record its intermediate points in ``checkpoint``."""
+
+    def finish_one(self) -> tuple[WorkItem, TaskResult]:
+        """Work until some item has ended."""
+
+
+@dataclass
+class _WaitingWorkflow:
+    """A workflow that lacks ``n_missing`` of its ``answers``. Its value goes to ``parent``."""
+
+    workflow: Workflow[Any]
+    parent: "tuple[_WaitingWorkflow, int] | None"
+    answers: list[Any] = field(default_factory=list)
+    n_missing: int = 0
+
+
+class _Scheduler:
+    """The items that are ready to start, and for each item the workflow that waits on it."""
+
+    def __init__(self) -> None:
+        self.ready: list[tuple[float, int, WorkItem]] = []
+        self.recipients: dict[WorkItem, tuple[_WaitingWorkflow, int]] = {}
+        self.results: list[Any] = []
+        self._order = itertools.count()
+
+    def advance(self, waiting: _WaitingWorkflow, answers: Any = None) -> None:
+        try:
+            while not (items := waiting.workflow.send(answers)):
+                answers = []
+        except StopIteration as stop:
+            if waiting.parent is None:
+                self.results.append(stop.value)
+            else:
+                self._deliver(*waiting.parent, stop.value)
+            return
+        waiting.answers = [None] * len(items)
+        waiting.n_missing = len(items)
+        for index, item in enumerate(items):
+            if isinstance(item, WorkItem):
+                self.recipients[item] = (waiting, index)
+                heapq.heappush(self.ready, (-item.cost, next(self._order), item))
+            else:
+                self.advance(_WaitingWorkflow(item, (waiting, index)))
+
+    def finish(self, item: WorkItem, result: TaskResult) -> None:
+        self._deliver(*self.recipients.pop(item), result)
+
+    def _deliver(self, waiting: _WaitingWorkflow, index: int, answer: Any) -> None:
+        waiting.answers[index] = answer
+        waiting.n_missing -= 1
+        if not waiting.n_missing:
+            self.advance(waiting, waiting.answers)
+
+
+def run_workflow(workflow: Workflow[Result], runner: Runner, checkpoint: Checkpoint) -> Result:
+    """Run a workflow to its end. An item that the checkpoint holds is not run again."""
+    scheduler = _Scheduler()
+    scheduler.advance(_WaitingWorkflow(workflow, None))
+    while not scheduler.results:
+        if not (scheduler.ready and runner.has_room):
+            item, result = runner.finish_one()
+            if result.error is None:
+                checkpoint.put(item.key, result, replacing=item.partial_key)
+            scheduler.finish(item, result)
+            continue
+        *_, item = heapq.heappop(scheduler.ready)
+        if saved := checkpoint.get(item.key):
+            scheduler.finish(item, saved)
+        elif reached := checkpoint.get(item.partial_key):
+            resumed = replace(item, arguments=(*item.arguments[:-1], reached.value))
+            scheduler.recipients[resumed] = scheduler.recipients.pop(item)
+            runner.start(resumed, checkpoint)
+        else:
+            runner.start(item, checkpoint)
+    value: Result = scheduler.results[0]
+    return value

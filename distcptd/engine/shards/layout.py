@@ -1,0 +1,71 @@
+"""How rows are cut into tiles and blocks, and the limits on what can be laid out."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from distcptd.data.encoding.variables import Encoding
+from distcptd.errors import InputError, byte_size
+
+MOST_COLUMNS = 5_000_000
+MOST_PARAMETERS = 200_000_000
+# The solver keeps about this many arrays of the parameters' size.
+PARAMETER_COPIES = 12
+
+_TILE_ROWS = 256
+_BLOCK_CELLS = 2**21
+_MOST_BLOCK_TILES = 64
+_LEAST_SINGLE_PRECISION_CELLS = 4_000_000
+# Level codes take 2 bytes each; this is the weight, the position and the fold.
+_OTHER_ROW_BYTES = 18
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows in a tile and in a block, and how the predictors are stored.
+
+    It depends on the table's shape alone, so a row is in the same tile however it is sharded.
+    """
+
+    tile_rows: int
+    block_rows: int
+    dtype: Any
+    sparse: bool
+
+    @classmethod
+    def of(cls, n_rows: int, n_columns: int, sparse: bool, float64: bool) -> "Layout":
+        """Choose the layout. Many dense values are held as float32, unless ``float64`` is set."""
+        width = 1 if sparse else max(n_columns, 1)
+        tile = min(_TILE_ROWS, max(32, 2 * _BLOCK_CELLS >> width.bit_length()))
+        tile = 1 << (min(tile, max(32, n_rows // 2)).bit_length() - 1)
+        n_tiles = min(n_rows // (8 * tile), _MOST_BLOCK_TILES, _BLOCK_CELLS // (tile * width))
+        single = not (float64 or sparse) and n_rows * n_columns >= _LEAST_SINGLE_PRECISION_CELLS
+        block = tile << (max(n_tiles, 1).bit_length() - 1)
+        return cls(tile, block, np.float32 if single else np.float64, sparse)
+
+    def row_ranges(self, n_rows: int, n_workers: int) -> list[range]:
+        """Return each worker's rows: whole blocks, as evenly as they go."""
+        n_blocks = -(-n_rows // self.block_rows)
+        edges = [-(-n_blocks * k // n_workers) * self.block_rows for k in range(n_workers + 1)]
+        return [range(min(a, n_rows), min(b, n_rows)) for a, b in pairwise(edges)]
+
+    def row_bytes(self, encoding: Encoding) -> tuple[int, int]:
+        """Return the bytes a row takes for dense predictors, and for everything else."""
+        width = 0 if self.sparse else encoding.n_columns
+        return width * np.dtype(self.dtype).itemsize, 2 * len(encoding.responses) + _OTHER_ROW_BYTES
+
+
+def check_limits(encoding: Encoding, rank: int) -> None:
+    """Refuse a model that no driver could hold, with the size that it would have needed."""
+    n_columns = encoding.n_columns
+    n_logits = int(encoding.n_levels.sum())
+    n_parameters = (n_columns + 1) * rank * n_logits
+    if n_columns > MOST_COLUMNS or n_parameters > MOST_PARAMETERS:
+        raise InputError(
+            f"{n_columns:,} predictor columns, rank {rank} and {n_logits:,} response levels make "
+            f"{n_parameters:,} parameters, which would need about "
+            f"{byte_size(8 * PARAMETER_COPIES * n_parameters)} on the driver. The limits are "
+            f"{MOST_COLUMNS:,} columns and {MOST_PARAMETERS:,} parameters."
+        )

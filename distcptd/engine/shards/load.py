@@ -1,0 +1,306 @@
+"""A worker's part in loading: it reads its rows, encodes them, and stores them as blocks.
+
+That takes two calls. :func:`load_spans` reads, encodes and returns statistics of the columns. From
+those of all workers the driver fixes one scaling, which :func:`finish_blocks` applies.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import accumulate
+from typing import Any, Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse
+
+from distcptd.data.batch import Batch
+from distcptd.data.encoding.unseen import UnseenLevels
+from distcptd.data.encoding.variables import MISSING, Encoding
+from distcptd.data.sources.row_filter import RowFilter
+from distcptd.data.sources.source import Span
+from distcptd.engine.shards import scaling
+from distcptd.engine.shards.layout import Layout
+from distcptd.engine.shards.scaling import ColumnStatistics
+from distcptd.engine.shards.shard import Shard
+from distcptd.engine.shards.spill import Spilled, SpillFile
+from distcptd.kernels.block import Block, Dense, laid_out, tiled
+from distcptd.kernels.jit import read_only
+
+# A Parquet reader holds a few megabytes for each column, so few are read at a time.
+_PREDICTORS_IN_A_READ = 12
+_MOST_READS = 32
+# The rest of a worker's memory is for the interpreter, the reader and the passes.
+_FRACTION_OF_MEMORY_FOR_ROWS = 0.5
+
+
+@runtime_checkable
+class GroupSplitter(Protocol):
+    """Assigns rows to folds by their values in ``column``."""
+
+    @property
+    def column(self) -> str: ...
+
+    def folds(self, groups: pa.Array) -> np.ndarray: ...
+
+
+# The other kind of splitter maps the rows' positions to their folds.
+Splitter: TypeAlias = GroupSplitter | Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class LoadPlan:
+    """How to turn the rows of one table, ``TRAINING`` or ``VALIDATION``, into blocks."""
+
+    table: str
+    encoding: Encoding
+    row_filter: RowFilter
+    layout: Layout
+    splitter: Splitter | None
+
+    @property
+    def other_columns(self) -> list[str]:
+        """The columns to read besides the predictors."""
+        groups = [self.splitter.column] if isinstance(self.splitter, GroupSplitter) else []
+        return [*self.encoding.response_names, *self.row_filter.columns, *groups]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.other_columns, *self.encoding.predictor_names]))
+
+
+@dataclass(frozen=True)
+class LoadSummary:
+    """What the driver needs to know of some loaded rows. Summaries of other rows add to it."""
+
+    n_rows: int
+    total_weight: float
+    least_weight: float
+    statistics: ColumnStatistics
+    unseen: UnseenLevels
+    n_spilled: int = 0
+
+    def __add__(self, other: "LoadSummary") -> "LoadSummary":
+        unseen = UnseenLevels()
+        unseen.merge(self.unseen)
+        unseen.merge(other.unseen)
+        return LoadSummary(
+            self.n_rows + other.n_rows,
+            self.total_weight + other.total_weight,
+            min(self.least_weight, other.least_weight),
+            self.statistics + other.statistics,
+            unseen,
+            self.n_spilled + other.n_spilled,
+        )
+
+
+@dataclass
+class _UnscaledBlock:
+    """A block before the common scaling. ``x`` holds the predictors less the block's ``origin``.
+
+    ``kept`` says which of the rows that were read count. The other arrays have only those.
+    """
+
+    kept: np.ndarray
+    y: np.ndarray
+    weight: np.ndarray
+    fold: np.ndarray
+    unseen: UnseenLevels
+    x: Any = None
+    origin: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+
+def load_spans(
+    shard: Shard, plan: LoadPlan, spans: Sequence[Span], own_rows: range
+) -> LoadSummary | None:
+    """Load ``spans``, which are some of this worker's ``own_rows``. Return None if no row counts.
+
+    A repeated call reads nothing again.
+    """
+    key = (plan.table, spans[0].offset + spans[0].start)
+    if key not in shard.load_summaries:
+        shard.load_summaries[key] = _load(shard, plan, spans, own_rows)
+        pa.default_memory_pool().release_unused()
+    summary: LoadSummary | None = shard.load_summaries[key]
+    return summary
+
+
+def _load(
+    shard: Shard, plan: LoadPlan, spans: Sequence[Span], own_rows: range
+) -> LoadSummary | None:
+    block_rows = plan.layout.block_rows
+    first_spilled = _first_row_beyond_memory(shard, plan, own_rows)
+    spilling = first_spilled < own_rows.stop
+    if spilling and shard.spill is None:
+        shard.spill = SpillFile()
+    blocks: dict[int, _UnscaledBlock] = {}
+
+    def encode_and_store(predictors: slice, read: tuple[int, list[Batch]]) -> ColumnStatistics:
+        index, batches = read
+        if predictors.start == 0:
+            blocks[index] = _encode_responses(plan, batches)
+        block = blocks[index]
+        statistics = _encode_predictors(plan, block, batches, predictors)
+        beyond_memory = spilling and (index + 1) * block_rows > first_spilled
+        if shard.spill is not None and beyond_memory and block.x.size:
+            block.x = shard.spill.put(block.x)
+        return statistics
+
+    statistics = []
+    for predictors in _predictors_of_each_read(plan, spans, spilling):
+        columns = plan.other_columns if predictors.start == 0 else []
+        columns = list(dict.fromkeys([*columns, *plan.encoding.predictor_names[predictors]]))
+        read = _read_blocks(spans, columns, block_rows)
+        of_blocks = iter(shard.in_threads(partial(encode_and_store, predictors), read))
+        statistics.append(sum(of_blocks, next(of_blocks)))
+    filled = {index: block for index, block in blocks.items() if len(block.y)}
+    shard.unscaled.setdefault(plan.table, {}).update(filled)
+    return _summary(filled, ColumnStatistics.side_by_side(statistics)) if filled else None
+
+
+def _first_row_beyond_memory(shard: Shard, plan: LoadPlan, own_rows: range) -> int:
+    x_bytes, other_bytes = plan.layout.row_bytes(plan.encoding)
+    summaries = shard.load_summaries.items()
+    held = sum(s.n_rows for (table, _), s in summaries if s and table != plan.table)
+    budget = _FRACTION_OF_MEMORY_FOR_ROWS * shard.memory
+    room = budget - other_bytes * (len(own_rows) + held) - x_bytes * held
+    return own_rows.start + int(room // x_bytes) if x_bytes else own_rows.stop
+
+
+def _predictors_of_each_read(plan: LoadPlan, spans: Sequence[Span], spilling: bool) -> list[slice]:
+    """Divide the predictors among several reads, where reading some columns is cheap."""
+    n_predictors = len(plan.encoding.predictors)
+    cheap = all(s.fragment.metadata.seekable and not s.fragment.metadata.in_memory for s in spans)
+    if not cheap or spilling or plan.row_filter.complete:
+        return [slice(0, n_predictors)]
+    size = max(_PREDICTORS_IN_A_READ, -(-n_predictors // _MOST_READS))
+    return [slice(start, start + size) for start in range(0, max(n_predictors, 1), size)]
+
+
+def _read_blocks(
+    spans: Sequence[Span], columns: list[str], size: int
+) -> Iterator[tuple[int, list[Batch]]]:
+    """Yield the index and the batches of each block of ``size`` rows, wherever files end."""
+    held: list[Batch] = []
+    position = 0
+    for span in spans:
+        position = span.offset + span.start
+        for batch in span.batches(columns):
+            start = 0
+            while start < batch.n_rows:
+                held.append(batch.slice(start, start + size - position % size))
+                start += held[-1].n_rows
+                position += held[-1].n_rows
+                if position % size == 0:
+                    yield position // size - 1, held
+                    held = []
+    if held:
+        yield position // size, held
+
+
+def _encode_responses(plan: LoadPlan, batches: list[Batch]) -> _UnscaledBlock:
+    """Begin a block with all but its predictors: the rows that count, y, weights and folds."""
+    unseen = UnseenLevels()
+    parts = []
+    for batch in batches:
+        kept, weight, _ = plan.row_filter.apply(batch)
+        fold = np.zeros(len(weight), np.int16)
+        if isinstance(plan.splitter, GroupSplitter):
+            fold[:] = plan.splitter.folds(batch.column(plan.splitter.column).filter(kept))
+        y = np.maximum(plan.encoding.y(batch, kept, unseen), MISSING)
+        parts.append((kept, y, weight, fold))
+    kept, y, weight, fold = map(np.concatenate, zip(*parts, strict=True))
+    return _UnscaledBlock(kept, y, weight, fold, unseen)
+
+
+def _encode_predictors(
+    plan: LoadPlan, block: _UnscaledBlock, batches: list[Batch], predictors: slice
+) -> ColumnStatistics:
+    """Store some ``predictors`` of a block, and return the statistics of their columns."""
+    masks = np.split(block.kept, np.cumsum([batch.n_rows for batch in batches])[:-1])
+    pairs = list(zip(batches, masks, strict=True))
+    x_parts = [plan.encoding.x(batch, kept, block.unseen, predictors) for batch, kept in pairs]
+    with np.errstate(invalid="ignore", over="ignore"):
+        if plan.layout.sparse:
+            block.x = scipy.sparse.vstack(
+                list(map(scipy.sparse.csr_array, x_parts)), "csr", np.float64
+            )
+            statistics = ColumnStatistics.of_sparse(block.x)
+        else:
+            statistics = _store_dense(plan, block, x_parts, predictors)
+        bound = np.abs(statistics.mean) + np.sqrt(statistics.squares)
+    if not (bound < scaling.LARGEST_VALUE).all():
+        for batch, kept in pairs:
+            plan.encoding.refuse_huge(batch, kept, predictors, scaling.LARGEST_VALUE)
+    return statistics
+
+
+def _store_dense(
+    plan: LoadPlan, block: _UnscaledBlock, x_parts: list[Any], predictors: slice
+) -> ColumnStatistics:
+    layout = plan.layout
+    widths = plan.encoding.widths
+    x_parts = [x.toarray() if scipy.sparse.issparse(x) else x for x in x_parts]
+    x = x_parts[0].view() if len(x_parts) == 1 else np.concatenate(x_parts)
+    x.flags.writeable = False  # as some inputs are, so that one compiled function serves all
+    if block.x is None:
+        n_tiles = -(-len(block.y) // layout.tile_rows)
+        block.x = np.empty((n_tiles, widths.sum(), layout.tile_rows), layout.dtype)
+        block.origin = np.zeros(widths.sum())
+    first = int(widths[: predictors.start].sum())
+    moments = np.zeros((4, x.shape[1]))
+    scaling.store(x, block.x, first, moments)
+    block.origin[first : first + x.shape[1]] = moments[0]
+    return ColumnStatistics.of_moments(moments)
+
+
+def _summary(blocks: dict[int, _UnscaledBlock], statistics: ColumnStatistics) -> LoadSummary:
+    unseen = UnseenLevels()
+    for index in sorted(blocks):
+        unseen.merge(blocks[index].unseen)
+    return LoadSummary(
+        n_rows=sum(len(block.y) for block in blocks.values()),
+        total_weight=sum(float(block.weight.sum()) for block in blocks.values()),
+        least_weight=min(float(block.weight.min()) for block in blocks.values()),
+        statistics=statistics,
+        unseen=unseen,
+        n_spilled=sum(len(block.y) for block in blocks.values() if isinstance(block.x, Spilled)),
+    )
+
+
+def finish_blocks(
+    shard: Shard,
+    table: str,
+    layout: Layout,
+    splitter: Splitter | None,
+    common: scaling.Scaling,
+    first_position: int,
+) -> None:
+    """Move a table's loaded rows to the ``common`` scaling, which makes them ready for sums.
+
+    Only the rows that count have a position, so a filter cannot unbalance or empty a fold.
+    """
+    size = layout.tile_rows
+
+    def finish(item: tuple[_UnscaledBlock, int]) -> Block:
+        block, first = item
+        if layout.sparse:
+            columns = block.x.indices
+            block.x.data = (block.x.data - common.origin[columns]) / common.unit[columns]
+            x = laid_out(block.x, size)
+        else:
+            shift = block.origin - common.origin
+            scaling.rescale(np.asarray(block.x), len(block.y), shift, 1 / common.unit)
+            x = Dense(block.x if isinstance(block.x, Spilled) else read_only(block.x))
+        position = np.arange(first, first + len(block.y))
+        if callable(splitter):
+            block.fold[:] = splitter(position)
+        y = read_only(tiled(block.y, size, MISSING))
+        weight = read_only(tiled((block.weight / common.weight_unit).astype(layout.dtype), size))
+        return Block(x, y, weight, position, tiled(block.fold, size))
+
+    if blocks := shard.unscaled.pop(table, None):
+        order = sorted(blocks)
+        firsts = list(accumulate((len(blocks[k].y) for k in order), initial=first_position))
+        items = zip(map(blocks.pop, order), firsts, strict=False)
+        shard.own[table] = list(shard.in_threads(finish, items))

@@ -1,0 +1,164 @@
+"""Storing predictors near zero and near unit spread, in one reading of the data.
+
+A block is first stored less an origin of its own, which is all that float32 needs. Once every
+block's moments are in, all move to one origin and unit. Those two are rounded, so they do not
+depend on the order in which the moments were added.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from distcptd.kernels.jit import compiled
+
+LARGEST_VALUE = 1e30
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Column j is stored as ``(x - origin[j]) / unit[j]``, and a weight as ``w / weight_unit``."""
+
+    origin: np.ndarray
+    unit: np.ndarray
+    weight_unit: float
+
+
+@compiled
+def store(x: np.ndarray, tiles: np.ndarray, first: int, moments: np.ndarray) -> None:
+    """Write (n, q) ``x`` to q columns of ``tiles``, from ``first`` on.
+
+    ``moments`` (4, q) receives the origin, and the count, sum and sum of squares about it.
+    """
+    n_rows, width = x.shape
+    size = tiles.shape[2]
+    early = np.empty(3)
+    for j in range(width):
+        found = 0
+        i = 0
+        while found < 3 and i < n_rows:
+            early[found] = x[i, j]
+            found = found + np.isfinite(x[i, j])
+            i = i + 1
+        a = early[0]
+        b = early[1]
+        c = early[2]
+        median = max(min(a, b), min(max(a, b), c))  # one outlier must not become the origin
+        moments[0, j] = median if found == 3 else a if found else 0.0
+    buffer = np.empty(size)
+    for t in range(len(tiles)):
+        rows = x[t * size : (t + 1) * size]
+        n = len(rows)
+        for j in range(width):
+            origin = moments[0, j]
+            target = tiles[t, first + j]
+            for i in range(n):
+                buffer[i] = rows[i, j] - origin
+            count = 0.0
+            total = 0.0
+            square = 0.0
+            for i in range(n):
+                value = buffer[i]
+                target[i] = value
+                known = value == value
+                value = value if known else 0.0
+                count += 1.0 if known else 0.0
+                total += value
+                square += value * value
+            for i in range(n, size):
+                target[i] = 0
+            moments[1, j] += count
+            moments[2, j] += total
+            moments[3, j] += square
+
+
+@compiled
+def rescale(tiles: np.ndarray, n_rows: int, shift: np.ndarray, factor: np.ndarray) -> None:
+    """Replace x by (x + shift)·factor in the first ``n_rows`` rows."""
+    size = tiles.shape[2]
+    for t in range(len(tiles)):
+        for j in range(tiles.shape[1]):
+            column = tiles[t, j]
+            add = shift[j]
+            times = factor[j]
+            for i in range(min(size, n_rows - t * size)):
+                column[i] = (column[i] + add) * times
+
+
+@dataclass(frozen=True)
+class ColumnStatistics:
+    """Statistics of each column. Adding two gives those of their rows together.
+
+    Attributes
+    ----------
+    count, mean, squares : (p,)
+        The number of known values, their mean, and their sum of squares about it.
+    zeros : (p,)
+        The number of zeros that a sparse matrix does not store.
+    """
+
+    count: np.ndarray
+    mean: np.ndarray
+    squares: np.ndarray
+    zeros: np.ndarray
+
+    @classmethod
+    def of_moments(cls, moments: np.ndarray) -> "ColumnStatistics":
+        """Convert what :func:`store` wrote."""
+        origin, count, total, square = moments
+        offset = total / np.maximum(count, 1)
+        return cls(count, origin + offset, np.maximum(square - total * offset, 0), 0 * count)
+
+    @classmethod
+    def of_sparse(cls, matrix: scipy.sparse.csr_array) -> "ColumnStatistics":
+        n_rows, p = matrix.shape
+        known = ~np.isnan(matrix.data)
+        columns = matrix.indices[known]
+        data = matrix.data[known]
+        zeros = n_rows - np.bincount(matrix.indices, minlength=p)
+        count = np.bincount(columns, minlength=p) + zeros
+        mean = np.bincount(columns, data, p) / np.maximum(count, 1)
+        squares = np.bincount(columns, (data - mean[columns]) ** 2, p) + zeros * mean**2
+        return cls(count, mean, squares, zeros)
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence["ColumnStatistics"]) -> "ColumnStatistics":
+        """Join the statistics of different columns of the same rows."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def __add__(self, other: "ColumnStatistics") -> "ColumnStatistics":
+        count = self.count + other.count
+        gap = other.mean - self.mean
+        fraction = other.count / np.maximum(count, 1)
+        squares = self.squares + other.squares + gap**2 * self.count * fraction
+        return ColumnStatistics(
+            count, self.mean + gap * fraction, squares, self.zeros + other.zeros
+        )
+
+    @property
+    def deviation(self) -> np.ndarray:
+        return np.asarray(np.sqrt(self.squares / np.maximum(self.count, 1)))
+
+    def origin_and_unit(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return a rounded mean and standard deviation for each column.
+
+        A sparse column must keep its zeros, so its origin is zero unless it has none.
+        """
+        movable = self.zeros == 0
+        size = np.where(movable, self.deviation, np.hypot(self.deviation, self.mean))
+        # What is left of a constant after rounding errors is no signal to magnify.
+        varies = size > 1e-15 * np.abs(self.mean)
+        unit = power_of_two(np.where(varies, size, np.maximum(np.abs(self.mean), 1)))
+        origin = np.where(varies, _rounded(16 * self.mean / unit) / 16 * unit, self.mean)
+        return np.where(movable, origin, 0), unit
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """Round, but not at the halves, where designed data often sits to the last bit."""
+    return np.asarray(np.floor(values + 0.4871))
+
+
+def power_of_two(values: np.ndarray) -> np.ndarray:
+    """Return the nearest power of two, by which a division is exact."""
+    return np.asarray(2.0 ** _rounded(np.log2(values)))

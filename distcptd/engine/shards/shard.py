@@ -1,0 +1,148 @@
+"""What one worker holds, and how it adds up sums over its rows."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distcptd.engine.shards.blas import single_threaded_blas
+from distcptd.engine.shards.spill import SpillFile
+from distcptd.kernels.block import Block
+from distcptd.kernels.sums import Sum
+from distcptd.solver.tasks import Progress, ProgressCallback, ignore_progress
+
+# The blocks of each table, ``TRAINING`` or ``VALIDATION``.
+Blocks = dict[str, list[Block]]
+
+# Below this, handing work to threads costs more than it saves.
+_LEAST_THREADED_WORK = 2_000_000
+
+
+class Shard:
+    """A worker's state.
+
+    Attributes
+    ----------
+    threads, memory
+        The worker's cores, and its budget in bytes.
+    own
+        Its part of the rows.
+    all_blocks
+        All rows, if the worker is in a pool.
+    samples
+        Samples of all training rows, by their size and seed.
+    unscaled, load_summaries
+        Rows that await the common scaling, and the answers to the loads made so far.
+    cursor
+        The position and the rest of an answer that is being sent in pages.
+    work_done, progress
+        What its heartbeat says: a count that grows while it works, and its last report.
+    """
+
+    def __init__(
+        self, threads: int, memory: int, on_progress: ProgressCallback = ignore_progress
+    ) -> None:
+        self.threads = threads
+        self.memory = memory
+        self.own: Blocks = {}
+        self.all_blocks: Blocks = {}
+        self.samples: dict[tuple[int, int], Blocks] = {}
+        self.unscaled: dict[str, dict[int, Any]] = {}
+        self.load_summaries: dict[tuple[str, int], Any] = {}
+        self.spill: SpillFile | None = None
+        self.cursor: tuple[int, Iterator[Any]] | None = None
+        self.work_done = 0
+        self.progress: Progress | None = None
+        self._on_progress = on_progress
+        self._executor = ThreadPoolExecutor(threads, "distcptd")
+
+    def report(self, progress: Progress) -> None:
+        self.progress = Progress(progress.stage, progress.detail)
+        self._on_progress(self.progress)
+
+    def in_threads(self, function: Callable[..., Any], items: Iterable[Any]) -> Iterable[Any]:
+        """Yield ``function(item)`` in order, drawing only a few items ahead."""
+        waiting: deque[Future[Any]] = deque()
+        for item in items:
+            self.work_done += 1
+            if self.threads == 1:
+                yield function(item)
+                continue
+            waiting.append(self._executor.submit(function, item))
+            if len(waiting) > self.threads:
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
+
+    def add_up(self, requests: Sequence[Sum], blocks: Blocks | None = None) -> np.ndarray:
+        """Return the totals of ``requests``, end to end, over ``blocks``: by default its own.
+
+        Each block is brought into the processor's cache once for all the requests.
+        """
+        blocks = self.own if blocks is None else blocks
+        edges = np.cumsum([0, *(request.size for request in requests)]).tolist()
+        tables = {request.subset.table for request in requests}
+        queue = deque((table, block) for table in tables for block in blocks.get(table, ()))
+        stop = threading.Event()
+
+        def work() -> np.ndarray:
+            totals = np.zeros(edges[-1])
+            while not stop.is_set():
+                try:
+                    table, block = queue.popleft()
+                except IndexError:
+                    break
+                self.work_done += 1
+                for request, low, high in zip(requests, edges, edges[1:], strict=False):
+                    if request.subset.table == table:
+                        request.add(block, totals[low:high])
+            return totals
+
+        size = sum(block.weight.size for _, block in queue) * (edges[-1] + 200 * len(requests))
+        n_helpers = min(self.threads, len(queue)) - 1 if size > _LEAST_THREADED_WORK else 0
+        helpers = [self._executor.submit(work) for _ in range(n_helpers)]
+        try:
+            totals = work()
+            for helper in helpers:
+                if not helper.cancel():  # one that has not woken yet is not worth waiting for
+                    totals += helper.result()
+            return totals
+        finally:
+            stop.set()
+
+    def checksum(self) -> int:
+        """Return a number that changes with its own rows, and that adds up over shards."""
+        blocks = (block for table in self.own.values() for block in table)
+        return sum(self.in_threads(Block.checksum, blocks))
+
+    def close(self) -> None:
+        self._executor.shutdown(cancel_futures=True)
+        self.cursor = None
+        for held in (self.own, self.all_blocks, self.samples, self.unscaled):
+            held.clear()
+        if self.spill is not None:
+            self.spill.close()
+
+
+@dataclass(frozen=True)
+class Failure:
+    """An error on a worker, sent back as a value so that every backend treats it alike."""
+
+    error: Exception
+
+
+def call(shard: Shard, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run ``function(shard, *arguments)`` on a remote worker."""
+    for argument in arguments:
+        if isinstance(argument, Failure):
+            return argument
+    try:
+        with single_threaded_blas():
+            return function(shard, *arguments)
+    except Exception as error:
+        return Failure(error)
+    finally:
+        shard.progress = None

@@ -1,0 +1,133 @@
+"""The bootstrap. A replicate is a set of row weights, so no data moves."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from distcptd.data.sources.input_table import InputTable
+from distcptd.engine import loading
+from distcptd.engine.backends.placement import uses_pool
+from distcptd.engine.loading import SurveyedTable
+from distcptd.engine.scheduling.rounds import TaskResult
+from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
+from distcptd.engine.scheduling.workflows import Workflow, WorkItem, run_workflow
+from distcptd.errors import ConvergenceWarning, InputError, warn
+from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.steps.training import Training, driver_seconds
+from distcptd.kernels.sums import Subset
+from distcptd.model.mixture import Mixture
+from distcptd.results.fitted import FittedModel
+from distcptd.settings.bootstrap import BootstrapSettings
+from distcptd.settings.fit import FitSettings
+from distcptd.solver import em
+from distcptd.solver.params import Params
+from distcptd.solver.problem import Design, Problem, build_problem
+from distcptd.solver.result import SolverResult
+from distcptd.solver.tasks import Progress, ProgressCallback, Task, quietly
+
+_ROWS_FOR_MATCHING_COMPONENTS = 200
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """The fits to resampled rows. Their parameters are for the stored predictors of ``problem``."""
+
+    problem: Problem
+    results: list[SolverResult]
+
+    def mixtures(self) -> Iterator[Mixture]:
+        """Yield each replicate's model in the user's units, singly since they can be large."""
+        for result in self.results:
+            yield self.problem.mixture(self.problem.from_stored(result.params), result.delta)
+
+    def selection_frequency(self) -> np.ndarray:
+        """Return the fraction of replicates that selected each predictor."""
+        design = self.problem.design
+        selected = [design.predictors_of(result.params.columns) for result in self.results]
+        counts = np.bincount(np.concatenate(selected), minlength=len(design.penalty_factor))
+        return counts / len(self.results)
+
+    def delta(self, model: FittedModel) -> np.ndarray:
+        """Return each replicate's δ in the order of ``model``'s components: (replicates, R)."""
+        shape = (_ROWS_FOR_MATCHING_COMPONENTS, len(model.mean))
+        x = model.mean + model.deviation * np.random.default_rng(0).standard_normal(shape)
+        return np.array([aligned_delta(model.mixture, other, x) for other in self.mixtures()])
+
+
+def resample(
+    model: FittedModel, data: InputTable, settings: BootstrapSettings, execution: Execution
+) -> Replicates:
+    """Fit the replicates, each starting from ``model`` and with its rank and penalty."""
+    if not len(model.statistics.history):
+        raise InputError("This model was not fitted as a whole, so it cannot be fitted again.")
+    training = Training.prepare(data, replace(model.settings, solver="gram"))
+    serial_seconds = driver_seconds(data, model.settings.rank, 30 * settings.n_replicates)
+    backend = execution.backend_for(data, serial_seconds)
+    pool = uses_pool(backend, data.source.n_cells)
+    with execution.open_workers(backend, pool) as workers:
+        source, survey = loading.survey_source(workers, data.source, [], data.roles.row_filter)
+        design = training.load(workers, SurveyedTable(source, data.roles, survey, model.encoding))
+        runner = ShardRunner(workers, design.n_rows)
+        problem = runner.run(build_problem(design, training.settings, Subset()))
+        start = problem.to_stored(problem.params(model.mixture))
+        workflow = _fit_replicates(problem, start, settings, execution.on_progress)
+        with workers.silent():
+            ended = run_workflow(
+                workflow, PoolRunner(workers) if pool else runner, training.checkpoint
+            )
+    return Replicates(problem, _successes(ended))
+
+
+def _fit_replicate(
+    design: Design, settings: FitSettings, seed: int, start: Params
+) -> Task[SolverResult]:
+    problem = yield from build_problem(design, settings, Subset(resample=seed))
+    result = yield from quietly(em.minimize(problem, problem.from_stored(start)))
+    return replace(result, params=problem.to_stored(result.params), history=result.history[-1:])
+
+
+def _fit_replicates(
+    problem: Problem, start: Params, settings: BootstrapSettings, on_progress: ProgressCallback
+) -> Workflow[list[TaskResult]]:
+    n_done = itertools.count(1)
+
+    def fit_one(k: int, seed: int) -> Workflow[TaskResult]:
+        arguments = (problem.design, problem.settings, seed, start)
+        (ended,) = yield [WorkItem(f"replicate {k}", _fit_replicate, arguments)]
+        on_progress(Progress("Resampling", "", next(n_done), settings.n_replicates))
+        return ended
+
+    rng = np.random.default_rng(settings.random_state)
+    seeds = rng.integers(2**62, size=settings.n_replicates).tolist()
+    return (yield [fit_one(k, seed) for k, seed in enumerate(seeds)])
+
+
+def _successes(ended: list[TaskResult]) -> list[SolverResult]:
+    """Return the replicates that did not fail, and warn of those that failed or fell short."""
+    results = [task.value for task in ended if task.error is None]
+    if errors := [task.error for task in ended if task.error is not None]:
+        if len(results) < 2:
+            raise errors[0]
+        warn(f"{len(errors)} replicates failed and are left out: {errors[0]}", ConvergenceWarning)
+    if n_short := sum(not result.converged for result in results):
+        message = f"{n_short} of {len(ended)} replicates did not converge. Raise max_iter."
+        warn(message, ConvergenceWarning)
+    return results
+
+
+def aligned_delta(reference: Mixture, other: Mixture, x: np.ndarray) -> np.ndarray:
+    """Return ``other``'s δ in the order of the components of ``reference``.
+
+    Components are matched by how alike their probabilities are at the rows ``x``.
+    """
+    ours, theirs = (np.exp(m.at(x).log_p / 2).transpose(1, 0, 2) for m in (reference, other))
+    affinity = np.tensordot(ours, theirs, axes=((1, 2), (1, 2)))
+    rows, columns = linear_sum_assignment(
+        affinity[: reference.effective_rank, : other.effective_rank], maximize=True
+    )
+    delta = np.zeros(len(reference.delta))
+    delta[rows] = other.delta[columns]
+    return delta

@@ -1,0 +1,126 @@
+"""How a table would be read, and what a fit to it would need."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distcptd.data.encoding import schema
+from distcptd.data.encoding.survey import ColumnSurvey
+from distcptd.data.encoding.variables import Encoding, Variable
+from distcptd.data.sources.input_table import InputTable
+from distcptd.data.sources.roles import Roles
+from distcptd.engine.loading import survey_source
+from distcptd.engine.shards.layout import PARAMETER_COPIES, Layout
+from distcptd.errors import InputError, byte_size, listing
+from distcptd.jobs.steps.execution import Execution
+from distcptd.results.sections import Section
+
+_MOST_SHOWN = 200
+
+
+@dataclass(frozen=True)
+class Column:
+    """How one column would be read. ``problem`` says why a fit would refuse it, if one would."""
+
+    name: str
+    role: str
+    kind: str = ""
+    levels: tuple[object, ...] = ()
+    n_missing: int | None = None
+    problem: str = ""
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """What ``distcptd inspect`` found. Its fields are the keys of ``--json``.
+
+    Attributes
+    ----------
+    n_rows, n_rows_used
+        All rows, and those that count.
+    worker_bytes, driver_bytes
+        The memory for the rows, over all workers, and that for the solver at ``rank``.
+    """
+
+    n_files: int
+    n_rows: int
+    n_rows_used: int
+    n_encoded_columns: int
+    rank: int
+    worker_bytes: int
+    driver_bytes: int
+    columns: list[Column]
+
+
+def _column(data: InputTable, name: str, surveyed: ColumnSurvey) -> tuple[Column, Variable | None]:
+    roles = data.roles
+    role = "response" if name in roles.responses else "predictor"
+    try:
+        if role == "response":
+            variable = schema.response(name, surveyed, False)
+        else:
+            variable = schema.predictor(name, surveyed, name in roles.categorical)
+    except InputError as error:
+        return Column(name, role, n_missing=surveyed.n_missing, problem=str(error)), None
+    return Column(name, role, variable.kind, variable.levels, surveyed.n_missing), variable
+
+
+def _others(roles: Roles, names: list[str]) -> Iterator[Column]:
+    return (
+        Column(name, "weight" if name == roles.row_filter.weight else "not used") for name in names
+    )
+
+
+def inspect(data: InputTable, rank: int, execution: Execution) -> Inspection:
+    """Read the whole table once. What a fit would refuse is reported, not raised."""
+    roles = data.roles
+    used = [*roles.responses, *roles.predictors]
+    with execution.open_workers(execution.backend_for(data)) as workers:
+        source, survey = survey_source(workers, data.source, used, roles.row_filter)
+    found = {name: _column(data, name, survey.columns[name]) for name in used}
+    responses, predictors = (
+        tuple(v for name in names if (v := found[name][1]))
+        for names in (roles.responses, roles.predictors)
+    )
+    encoding = Encoding(responses, predictors)
+    p = encoding.n_columns
+    layout = Layout.of(source.n_rows, p, source.sparse, float64=False)
+    sparse_bytes = (
+        1.5 * sum(span.fragment.metadata.n_bytes for span in source.spans) * source.sparse
+    )
+    columns = [column for column, _ in found.values()]
+    return Inspection(
+        n_files=len(source.spans),
+        n_rows=survey.n_rows,
+        n_rows_used=survey.n_kept,
+        n_encoded_columns=p,
+        rank=rank,
+        worker_bytes=int(survey.n_kept * sum(layout.row_bytes(encoding)) + sparse_bytes),
+        driver_bytes=int(8 * PARAMETER_COPIES * (p + 1) * rank * np.sum(encoding.n_levels)),
+        columns=[*columns, *_others(roles, [name for name in source.kinds if name not in found])],
+    )
+
+
+def inspection_summary(found: Inspection) -> list[Section]:
+    def cells(column: Column) -> list[str]:
+        levels = f"{len(column.levels)}: {listing(column.levels, 6)}" if column.levels else ""
+        missing = "" if column.n_missing is None else f"{column.n_missing:,}"
+        kind = "REFUSED" if column.problem else column.kind
+        return [column.name, column.role, kind, missing, levels]
+
+    lines = [
+        f"{found.n_rows:,} rows in {found.n_files:,} file{'s' * (found.n_files > 1)}, of which "
+        f"{found.n_rows_used:,} count; the predictors make {found.n_encoded_columns:,} columns",
+        f"A fit of rank {found.rank} needs about {byte_size(found.worker_bytes)} for the rows, "
+        f"over all workers, and {byte_size(found.driver_bytes)} on the driver",
+    ]
+    table = Section(lines, ["column", "role", "read as", "missing", "levels"], [], [0, 1, 2, 4])
+    sections = [replace(table, rows=list(map(cells, found.columns[:_MOST_SHOWN])))]
+    if len(found.columns) > _MOST_SHOWN:
+        sections.append(
+            Section([f"and {len(found.columns) - _MOST_SHOWN:,} more; --json lists all"])
+        )
+    if problems := [column.problem for column in found.columns if column.problem]:
+        sections.append(Section(problems))
+    return sections

@@ -1,0 +1,159 @@
+"""Predictions as a table on disk."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distcptd import storage
+from distcptd.data.dataset import Dataset
+from distcptd.data.encoding.schema import ID_NAME
+from distcptd.data.formats import writing
+from distcptd.data.formats.fragment import Kind, check_unique
+from distcptd.data.sources.input_table import InputTable
+from distcptd.data.sources.roles import matching
+from distcptd.errors import InputError
+from distcptd.jobs.effects import average_effects
+from distcptd.jobs.steps import inputs
+from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.steps.queries import Query, response_indices, warn_of_inexact
+from distcptd.jobs.steps.scan import Chunk, scan
+from distcptd.model.distribution import Distribution
+from distcptd.model.levels import n_outcomes
+from distcptd.model.mode import most_probable
+from distcptd.results.fitted import FittedModel
+from distcptd.settings.prediction import PredictionSettings
+
+_MOST_JOINT_COLUMNS = 4096
+
+
+@dataclass(frozen=True)
+class OutputColumns:
+    """Makes a chunk's part of the output table.
+
+    Attributes
+    ----------
+    odds_ratio
+        The indices of the two responses of ``settings.odds_ratio``, or none.
+    carried
+        The columns that are copied from the input.
+    as_text
+        Those of them whose type differs between files, which only text can hold.
+    """
+
+    settings: PredictionSettings
+    query: Query
+    odds_ratio: tuple[int, ...]
+    carried: tuple[str, ...]
+    as_text: tuple[str, ...]
+
+    def __call__(self, chunk: Chunk) -> tuple[pa.Table, np.ndarray]:
+        """Return the chunk's table, and whether each row's search was exact."""
+        distribution = self.query(chunk)
+        responses = chunk.model.encoding.responses
+        modes = most_probable(distribution, self.settings.top or 1)
+        n_rows, k, _ = modes.codes.shape
+        source_row = np.arange(n_rows).repeat(k)
+        columns: list[tuple[str, Any]] = []
+        for name in self.carried:
+            carried = chunk.batch.column(name).filter(chunk.kept).take(source_row)
+            columns.append((name, carried.cast(pa.string()) if name in self.as_text else carried))
+        for index, m in enumerate(self.query.responses):
+            labels = pa.array(responses[m].levels).take(modes.codes[:, :, index].ravel())
+            name = responses[m].name
+            columns.append((f"{name}_predicted" if name in self.carried else name, labels))
+        if self.settings.top:
+            columns.append(("place", np.tile(np.arange(1, k + 1), n_rows)))
+            columns.append(("probability", modes.probability.ravel()))
+            columns.append(("exact", modes.exact[source_row]))
+        for name, numbers in self._numbers(chunk, distribution):
+            columns.append((name, numbers[source_row]))
+        names, arrays = zip(*columns, strict=True)
+        check_unique(names, "The output")
+        return pa.table(list(arrays), list(names)), modes.exact
+
+    def _numbers(self, chunk: Chunk, distribution: Distribution) -> Iterator[tuple[str, Any]]:
+        settings = self.settings
+        responses = chunk.model.encoding.responses
+        levels = [[f"{v.name}={level}" for level in v.levels] for v in responses]
+        shown = [levels[m] for m in self.query.responses]
+        if settings.proba:
+            names = [f"P({name})" for name in itertools.chain(*shown)]
+            yield from zip(names, distribution.marginals().T, strict=True)
+        if settings.joint and (len(shown) > 1 or not settings.proba):
+            names = [f"P({', '.join(cell)})" for cell in itertools.product(*shown)]
+            yield from zip(names, distribution.joint().T, strict=True)
+        if self.odds_ratio:
+            cells = itertools.product(*(levels[m][1:] for m in self.odds_ratio))
+            ratios = Query(self.odds_ratio, self.query.given)(chunk).log_odds_ratios(0, 1)
+            names = [f"OR({a}, {b})" for a, b in cells]
+            yield from zip(names, np.exp(ratios).reshape(len(chunk.y), -1).T, strict=True)
+        if settings.responsibilities:
+            for r, resp in enumerate(np.exp(chunk.distribution.given(chunk.y).log_delta).T, 1):
+                yield f"responsibility_{r}", resp
+        if settings.log_likelihood:
+            yield "log_likelihood", chunk.distribution.log_likelihood(chunk.y)
+
+
+def open_for_prediction(
+    model: FittedModel, dataset: Dataset, settings: PredictionSettings
+) -> tuple[InputTable, OutputColumns]:
+    """Check ``settings`` against the model and the table, before any row is read."""
+    names = model.encoding.response_names
+    given: tuple[int, ...] = ()
+    if settings.impute or settings.given is not None:
+        given = response_indices(model, None if settings.impute else settings.given)
+    query = Query(response_indices(model, settings.responses), given)
+    pair = () if settings.odds_ratio is None else response_indices(model, settings.odds_ratio)
+    if pair and (len(pair) != 2 or set(pair) & set(given)):
+        raise InputError("--odds-ratio takes two responses that are not given.")
+    needs_all = settings.responsibilities or settings.log_likelihood
+    data = inputs.for_applying(
+        model, dataset, responses=names if needs_all else [names[m] for m in given]
+    )
+    kinds = data.source.kinds
+    if settings.keep is None:
+        carried = tuple(name for name in kinds if ID_NAME.fullmatch(name) and name not in names)
+    else:
+        carried = tuple(matching(settings.keep, data.source, "--keep"))
+    data.source.require(carried)
+    as_text = tuple(name for name in carried if len(kinds[name] - {Kind.EMPTY}) > 1)
+    return data, OutputColumns(settings, query, pair, carried, as_text)
+
+
+def write_predictions(
+    model: FittedModel,
+    data: InputTable,
+    columns: OutputColumns,
+    out: storage.Address,
+    execution: Execution,
+) -> int:
+    """Write the predictions in the table's order, and return the number of rows written."""
+    settings = columns.settings
+    if settings.effects is not None:
+        found = average_effects(model, data, settings.effects, execution)
+        return writing.write_tables([writing.from_records(found)], out, data.storage_options)
+    n_levels = model.mixture.n_levels
+    n_joint = n_outcomes(n_levels[list(columns.query.responses)]) if settings.joint else 0
+    if n_joint > _MOST_JOINT_COLUMNS:
+        raise InputError(
+            f"The full tensor is too large: it would take {n_joint:,} columns, and the limit is "
+            f"{_MOST_JOINT_COLUMNS:,}. Choose fewer with --responses, or use --top."
+        )
+    cells = (n_joint + n_levels.sum()) * (settings.top or 1)
+    inexact: list[int] = []
+
+    def tables() -> Iterator[pa.Table]:
+        n_rows = 0
+        parts = scan(model, data, columns, execution, carried=columns.carried, cells_per_row=cells)
+        for table, exact in parts:
+            inexact.extend((n_rows + np.flatnonzero(~exact)).tolist())
+            n_rows += len(exact)
+            yield table
+
+    n_written = writing.write_tables(tables(), out, data.storage_options)
+    warn_of_inexact(inexact)
+    return n_written

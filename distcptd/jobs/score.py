@@ -1,0 +1,73 @@
+"""How well a model predicts a table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcptd.data.encoding.variables import MISSING
+from distcptd.data.sources.input_table import InputTable
+from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.steps.scan import Chunk, scan
+from distcptd.model.mode import most_probable
+from distcptd.pickles import exported
+from distcptd.results.fitted import FittedModel
+
+
+@exported
+@dataclass(frozen=True)
+class Scores:
+    """How well a model predicts some rows, as ``evaluate`` returns it.
+
+    Sums and means are weighted if the rows are. Missing responses do not count.
+
+    Attributes
+    ----------
+    n_rows
+        The number of rows that were scored.
+    log_likelihood, deviance
+        The log-likelihood summed over the rows, and -2 times that.
+    loss
+        The mean negative log-likelihood of a row.
+    subset_accuracy
+        The fraction of rows in which ``predict`` has every observed response right.
+    hamming_loss
+        The fraction of observed responses that ``predict`` has wrong.
+    """
+
+    n_rows: int
+    log_likelihood: float
+    deviance: float
+    loss: float
+    subset_accuracy: float
+    hamming_loss: float
+
+
+def _sums(chunk: Chunk) -> np.ndarray:
+    y = chunk.y
+    observed = chunk.y != MISSING
+    n_wrong = (observed & (most_probable(chunk.distribution).codes[:, 0] != y)).sum(axis=1)
+    answered = observed.any(axis=1)
+    log_likelihood = chunk.distribution.log_likelihood(y)
+    terms = [
+        np.ones(len(y)),
+        log_likelihood,
+        answered,
+        answered & (n_wrong == 0),
+        observed.sum(axis=1),
+        n_wrong,
+    ]
+    return np.append(len(y), np.array(terms) @ chunk.weight)
+
+
+def score(model: FittedModel, data: InputTable, execution: Execution) -> Scores:
+    """Read ``data`` once, and score the model on it."""
+    totals = np.sum(list(scan(model, data, _sums, execution, weighted=True)), axis=0)
+    n_rows, weight, log_likelihood, answered, right, observed, wrong = totals.tolist()
+    return Scores(
+        n_rows=int(n_rows),
+        log_likelihood=log_likelihood,
+        deviance=-2 * log_likelihood,
+        loss=-log_likelihood / weight,
+        subset_accuracy=right / answered if answered else np.nan,
+        hamming_loss=wrong / observed if observed else np.nan,
+    )

@@ -1,0 +1,70 @@
+"""Which responses a question is about, and which it takes as given."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distcptd.errors import ConvergenceWarning, InputError, listing, warn
+from distcptd.jobs.steps.scan import Chunk
+from distcptd.model.distribution import Distribution
+from distcptd.results.fitted import FittedModel
+from distcptd.settings import checks
+
+
+def _indices(keys: Any, names: Sequence[str], what: str) -> tuple[int, ...]:
+    """Return the indices that names, globs or indices stand for. None stands for all."""
+    if keys is None:
+        return tuple(range(len(names)))
+    keys = keys if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
+    indices = tuple(
+        k for key in keys for k in checks.indices_of(key, names, f"The model has no {what}")
+    )
+    if not indices or len(set(indices)) < len(indices):
+        raise InputError(f"Name one or more {what}s, each of them once.")
+    return indices
+
+
+def response_indices(model: FittedModel, keys: Any) -> tuple[int, ...]:
+    return _indices(keys, model.encoding.response_names, "response")
+
+
+def predictor_indices(model: FittedModel, keys: Any) -> tuple[int, ...]:
+    return _indices(keys, model.encoding.predictor_names, "predictor")
+
+
+@dataclass(frozen=True)
+class Query:
+    """Turns a chunk of rows into the distribution that a question is about.
+
+    Attributes
+    ----------
+    responses
+        The indices of the responses to keep. The others are summed out.
+    given
+        The indices of the responses to condition on, in the rows where they are observed.
+    """
+
+    responses: tuple[int, ...]
+    given: tuple[int, ...] = ()
+
+    def __call__(self, chunk: Chunk) -> Distribution:
+        distribution = chunk.distribution
+        n_responses = len(chunk.distribution.n_levels)
+        if self.given:
+            distribution = distribution.given(
+                np.where(np.isin(range(n_responses), self.given), chunk.y, -1)
+            )
+        whole = self.responses == tuple(range(n_responses))
+        return distribution if whole else distribution.of(self.responses)
+
+
+def warn_of_inexact(rows: Sequence[int]) -> None:
+    """Warn that the search for the mode ran out of its budget in these rows, if there are any."""
+    if rows:
+        warn(
+            f"The search for the most probable outcome ran out of its budget in {len(rows):,} rows "
+            f"(counting from 0: {listing(rows)}). They have the best outcome that it found.",
+            ConvergenceWarning,
+        )

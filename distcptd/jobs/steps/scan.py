@@ -1,0 +1,212 @@
+"""Running a fitted model over a table, a chunk of rows at a time, here or on the workers."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import scipy.sparse
+
+from distcptd.data.batch import Batch
+from distcptd.data.encoding.unseen import UnseenLevels
+from distcptd.data.encoding.variables import MISSING
+from distcptd.data.sources.input_table import InputTable
+from distcptd.data.sources.row_filter import RowFilter
+from distcptd.data.sources.source import Span
+from distcptd.engine import loading
+from distcptd.engine.backends import LocalBackend
+from distcptd.engine.backends.placement import Placement, running_kernels
+from distcptd.engine.backends.sizing import cores, start_shard
+from distcptd.engine.scheduling import pages
+from distcptd.engine.shards.scaling import LARGEST_VALUE
+from distcptd.engine.shards.shard import Shard
+from distcptd.errors import DataWarning, InputError, listing, warn
+from distcptd.jobs.steps.execution import Execution
+from distcptd.model.distribution import Distribution
+from distcptd.results.fitted import FittedModel
+from distcptd.solver.tasks import Progress
+
+Answer = TypeVar("Answer")
+
+_CELLS_IN_A_CHUNK = 2**20
+_CELLS_IN_A_CALL = 2**24
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The rows of a batch that count, encoded.
+
+    Attributes
+    ----------
+    kept : (batch.n_rows,)
+        Which rows of the batch these are.
+    weight, x, y : (n,), (n, p) and (n, M)
+        ``x`` has no missing value. In ``y``, a response that was not read is missing.
+    """
+
+    model: FittedModel
+    batch: Batch
+    kept: np.ndarray
+    weight: np.ndarray
+    x: Any
+    y: np.ndarray
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        return self.model.mixture.at(self.x)
+
+
+@dataclass
+class _ScanSummary:
+    """The number of rows scanned, and the missing values and unseen levels among them."""
+
+    n_rows: int = 0
+    missing: Counter[str] = field(default_factory=Counter)
+    unseen: UnseenLevels = field(default_factory=UnseenLevels)
+
+    def merge(self, other: "_ScanSummary") -> None:
+        self.n_rows += other.n_rows
+        self.missing.update(other.missing)
+        self.unseen.merge(other.unseen)
+
+
+@dataclass(frozen=True)
+class _Scanner(Generic[Answer]):
+    """All that a worker needs in order to read a span, encode it and ``ask`` about each chunk."""
+
+    model: FittedModel
+    row_filter: RowFilter
+    columns: list[str]
+    verbatim: list[str]
+    responses: tuple[str, ...]
+    chunk_size: int
+    ask: Callable[[Chunk], Answer]
+
+    def answers(self, span: Span, shard: Shard) -> Iterator[tuple[Answer, _ScanSummary]]:
+        batches = (
+            batch.slice(start, start + self.chunk_size)
+            for batch in span.batches(self.columns, self.verbatim)
+            for start in range(0, batch.n_rows, self.chunk_size)
+        )
+        return filter(None, shard.in_threads(self._answer, batches))
+
+    def _answer(self, batch: Batch) -> tuple[Answer, _ScanSummary] | None:
+        kept, weight, _ = self.row_filter.apply(batch)
+        if not len(weight):
+            return None
+        summary = _ScanSummary(len(weight))
+        x = self._imputed_x(batch, kept, summary)
+        responses = self.model.encoding.responses
+        y = np.full((len(weight), len(responses)), MISSING, np.int16)
+        for m, response in enumerate(responses):
+            if response.name in self.responses:
+                y[:, m] = response.codes(batch.column(response.name).filter(kept), summary.unseen)
+        return self.ask(Chunk(self.model, batch, kept, weight, x, y)), summary
+
+    def _imputed_x(self, batch: Batch, kept: np.ndarray, summary: _ScanSummary) -> Any:
+        """Encode the predictors, with the training mean for whatever is missing or unseen."""
+        encoding = self.model.encoding
+        x = encoding.x(batch, kept, summary.unseen).astype(np.float64, copy=False)
+        sparse = scipy.sparse.issparse(x)
+        numbers = x.data if sparse else x
+        if (np.abs(numbers) < LARGEST_VALUE).all():
+            return x
+        encoding.refuse_huge(batch, kept, slice(None), LARGEST_VALUE)
+        x = x.copy()
+        missing = np.isnan(numbers)
+        columns = x.indices[missing] if sparse else np.nonzero(missing)[1]
+        (x.data if sparse else x)[missing] = self.model.mean[columns]
+        n_cells = np.bincount(encoding.predictor_of_column[columns], minlength=len(encoding.widths))
+        counts = n_cells // encoding.widths
+        for j in np.flatnonzero(counts):
+            name = encoding.predictor_names[j]
+            summary.missing[name] += int(counts[j]) - summary.unseen.counts[name]
+        return x
+
+
+def scan(
+    model: FittedModel,
+    data: InputTable,
+    ask: Callable[[Chunk], Answer],
+    execution: Execution | None = None,
+    *,
+    weighted: bool = False,
+    carried: tuple[str, ...] = (),
+    cells_per_row: int = 0,
+) -> Iterator[Answer]:
+    """Yield ``ask(chunk)`` in the table's order, then warn of what was missing or unseen.
+
+    Parameters
+    ----------
+    execution
+        By default, the work is done in this process.
+    weighted
+        Whether the weights are read. If not, rows of weight zero are scanned too.
+    carried
+        More columns to read into each chunk's batch.
+    cells_per_row
+        The size of what ``ask`` builds for one row, if that is large. Chunks are cut to suit.
+    """
+    execution = execution or Execution(Placement("local"))
+    roles = data.roles
+    row_filter = roles.row_filter if weighted else replace(roles.row_filter, weight=None)
+    used = [*model.encoding.predictor_names, *roles.responses, *row_filter.columns]
+    dense_width = 0 if data.source.sparse else model.encoding.n_columns
+    width = max(cells_per_row, model.mixture.intercept.size, dense_width)
+    scanner = _Scanner(
+        model=model,
+        row_filter=row_filter,
+        columns=list(dict.fromkeys([*used, *carried])),
+        verbatim=list(set(carried) - set(used)),
+        responses=roles.responses,
+        chunk_size=max(16, _CELLS_IN_A_CHUNK // width),
+        ask=ask,
+    )
+    summary = _ScanSummary()
+    for answer, of_chunk in _answers(scanner, data, execution):
+        summary.merge(of_chunk)
+        execution.on_progress(Progress("Predicting", f"{summary.n_rows:,} rows"))
+        yield answer
+    _report(summary, model, data)
+
+
+def _answers(scanner: _Scanner[Any], data: InputTable, execution: Execution) -> Iterator[Any]:
+    """Scan files on a cluster's workers. Rows in this process's memory are not worth sending."""
+    source = data.source
+    backend = execution.backend_for(data)
+    local = isinstance(backend, LocalBackend)
+    if local or any(span.fragment.metadata.in_memory for span in source.spans):
+        threads = (local and execution.placement.n_workers) or cores()
+        with running_kernels(), closing(start_shard(threads, None)) as shard:
+            for span in source.spans:
+                yield from scanner.answers(span, shard)
+        return
+    with execution.open_workers(backend) as workers:
+        loading.check_access(workers, source)
+        span_size = max(scanner.chunk_size, _CELLS_IN_A_CALL // max(len(scanner.columns), 64))
+        if source.is_counted:
+            span_size = min(span_size, -(-source.n_rows // len(workers)))
+        calls = (
+            (pages.read_page, partial(scanner.answers, span), pages.PAGE_BYTES)
+            for _, span in source.split(span_size)
+        )
+        for page in workers.map(calls):
+            yield from page.items
+
+
+def _report(summary: _ScanSummary, model: FittedModel, data: InputTable) -> None:
+    roles = data.roles
+    if not summary.n_rows:
+        raise InputError(f"{data.source.name} has no rows that count.")
+    summary.unseen.check_labels(roles.responses, summary.n_rows)
+    summary.unseen.warn(roles.responses, model.encoding.predictor_names)
+    if missing := [f"{name} ({count:,})" for name, count in summary.missing.items() if count]:
+        if roles.refuse_missing:
+            raise InputError(f"Predictors have missing values: {listing(missing, 30)}.")
+        warn(
+            f"Missing predictors were given their training mean: {listing(missing, 30)}.",
+            DataWarning,
+        )

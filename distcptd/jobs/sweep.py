@@ -1,0 +1,143 @@
+"""Sweeping ranks and penalties: load once, walk the paths, choose a point, and refit it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcptd.data.sources.input_table import InputTable
+from distcptd.engine.backends.placement import uses_pool
+from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
+from distcptd.engine.scheduling.workflows import Workflow, run_workflow
+from distcptd.errors import ConvergenceWarning, GridWarning, InputError, warn
+from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.steps.training import Training, driver_seconds, search_and_solve
+from distcptd.kernels.sums import Subset
+from distcptd.results.fitted import FittedModel
+from distcptd.settings.fit import FitSettings
+from distcptd.settings.sweep import SweepSettings
+from distcptd.solver.problem import Problem, build_problem
+from distcptd.solver.result import SolverResult
+from distcptd.solver.search.path import best_start
+from distcptd.solver.tasks import Progress
+from distcptd.sweep import folds, trials
+from distcptd.sweep.grid import lams_to_try
+from distcptd.sweep.paths import Paths
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    """The chosen model, the table of all points, and words for what judged them, such as "BIC"."""
+
+    best: FittedModel
+    table: np.ndarray
+    judged_by: str
+
+
+def sweep(
+    data: InputTable,
+    settings: FitSettings,
+    grid: SweepSettings,
+    execution: Execution,
+    validation: InputTable | None = None,
+) -> SweepResult:
+    """Fit the points of ``grid``, with ``settings`` for all else, and return the best."""
+    validated = validation is not None
+    _check_judge(data, grid, validated)
+    training = Training.prepare(data, settings, execution.checkpoint, grid)
+    settings = training.settings
+    checkpoint = training.checkpoint
+    backend = execution.backend_for(data, _serial_seconds(data, settings, grid, validated))
+    pool = uses_pool(backend, data.source.n_cells)
+    with execution.open_workers(backend, pool) as workers, checkpoint.saving_on_exit():
+        table = training.survey(workers, max(grid.ranks))
+        cv = None if validated else folds.resolve_cv(grid.cv, table.survey.n_kept)
+        splitter = folds.splitter_for(cv, data.roles.groups, table.survey, settings.random_state)
+        design = training.load(workers, table, splitter, validation)
+        runner = ShardRunner(workers, design.n_rows)
+        whole = runner.run(build_problem(design, settings, Subset()))
+        splits = runner.run(trials.make_splits(whole, cv, validated))
+        lams = runner.run(lams_to_try(whole, grid))
+        paths = Paths(
+            splits, lams, grid.gate_lam, isinstance(grid.lams, int), execution.on_progress
+        )
+        with workers.silent():
+            run_workflow(
+                paths.walk_all(grid.ranks), PoolRunner(workers) if pool else runner, checkpoint
+            )
+        tried = list(paths.trials.values())
+        chosen = trials.choose(tried, grid.rule)
+        for task_result in chosen.task_results:
+            task_result.unwrap()  # this raises only if every point failed
+        execution.on_progress(Progress("Refitting", f"rank {chosen.rank}, lam {chosen.lam:.3g}"))
+        problem = whole.having(rank=chosen.rank, lam=chosen.lam, gate_lam=chosen.gate_lam)
+        result, n_best_starts = run_workflow(_final_fit(problem, chosen, cv), runner, checkpoint)
+    _warn_of_failures_and_edges(tried, chosen, grid.ranks, lams)
+    best = training.fitted_model(table.encoding, problem, result, n_best_starts)
+    return SweepResult(best, trials.table(tried, chosen), _judge(cv, validated, data.roles.groups))
+
+
+def _check_judge(data: InputTable, grid: SweepSettings, validated: bool) -> None:
+    """Refuse a way of judging that cannot work, as early as possible."""
+    if validated:
+        if grid.cv is not None or data.roles.groups:
+            raise InputError("Give either a validation set, or cv and groups, not both.")
+    elif grid.cv == "bic" and data.roles.groups:
+        raise InputError("groups has no effect with cv='bic', which holds out no rows.")
+    elif data.source.is_counted:
+        folds.resolve_cv(grid.cv, data.source.n_rows)
+
+
+def _serial_seconds(
+    data: InputTable, settings: FitSettings, grid: SweepSettings, validated: bool
+) -> float:
+    """Guess the time that the sweep's fits would spend on the driver."""
+    source = data.source
+    n_rows = source.n_rows if source.is_counted else round(source.n_cells / len(source.kinds))
+    cv = None if validated else grid.cv or folds.default_cv(n_rows)
+    n_lams = grid.lams // 2 if isinstance(grid.lams, int) else len(grid.lams)
+    of_ranks = (
+        driver_seconds(data, rank, 30 * n_lams + 100 * settings.n_init * (rank > 1))
+        for rank in grid.ranks
+    )
+    return sum(of_ranks) * (cv if isinstance(cv, int) else 1)
+
+
+def _final_fit(
+    problem: Problem, chosen: trials.Trial, cv: int | float | None
+) -> Workflow[tuple[SolverResult, int]]:
+    """Return the chosen point's fit to all rows. It is refitted only if some were held out."""
+    if cv is None:
+        return chosen.points[0].result, chosen.points[0].n_best_starts
+    optima_of_folds = [
+        problem.from_stored(split.problem.to_stored(point.result.params))
+        for split, point in zip(chosen.splits, chosen.points, strict=True)
+    ]
+    return (yield from search_and_solve(problem, best_start, optima_of_folds))
+
+
+def _warn_of_failures_and_edges(
+    tried: Sequence[trials.Trial], chosen: trials.Trial, ranks: Sequence[int], lams: Sequence[float]
+) -> None:
+    if failed := [trial for trial in tried if trial.error]:
+        message = f"{len(failed)} of {len(tried)} points failed; the first with {failed[0].error}"
+        warn(message, ConvergenceWarning)
+    advice = []
+    if len(lams) > 1 and chosen.lam == lams[-1] > 0:
+        advice.append(f"lam={chosen.lam:.3g} is the smallest tried, so try smaller lams")
+    elif len(lams) > 1 and chosen.lam == lams[0]:
+        if any(point.result.params.coef[1:].any() for point in chosen.points):
+            advice.append(f"lam={chosen.lam:.3g} is the largest tried, so try larger lams")
+        elif not chosen.row["n_selected"]:
+            advice.append(f"lam={chosen.lam:.3g} is the largest tried: no predictor seems to help")
+    if len(ranks) > 1 and chosen.rank == ranks[-1]:
+        advice.append(f"rank {chosen.rank} is the largest tried, so try larger ranks")
+    if advice:
+        warn(f"The best point is on the edge of the grid: {'; '.join(advice)}.", GridWarning)
+
+
+def _judge(cv: int | float | None, validated: bool, groups: str | None) -> str:
+    if cv is None:
+        return "the validation set" if validated else "BIC"
+    split = f"{cv} folds" if isinstance(cv, int) else f"a held-out {cv:.0%}"
+    return f"{split}, grouped by {groups}" if groups else split

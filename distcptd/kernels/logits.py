@@ -1,0 +1,55 @@
+"""Loops over the levels of each response, for matrices with one column for each level.
+
+The solver has a coefficient for every level, and they sum to zero within a response. The kernels
+have one for every level but the first. ``sizes`` holds the number of levels of each response, once
+for each component.
+"""
+
+import numpy as np
+
+from distcptd.kernels.jit import compiled
+
+
+@compiled
+def against_first_level(
+    theta: np.ndarray, scale: np.ndarray, sizes: np.ndarray, out: np.ndarray
+) -> None:
+    """Write each level's coefficient less the first level's, times the row's ``scale``."""
+    for j in range(len(theta)):
+        first = 0
+        logit = 0
+        for size in sizes:
+            for k in range(1, size):
+                out[j, logit] = (theta[j, first + k] - theta[j, first]) * scale[j]
+                logit += 1
+            first += size
+
+
+@compiled
+def gradient_for_all_levels(
+    gradient: np.ndarray, scale: np.ndarray, sizes: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the kernels' gradient times ``scale``. A first level gets minus the others' sum."""
+    for j in range(len(gradient)):
+        first = 0
+        logit = 0
+        for size in sizes:
+            for k in range(1, size):
+                out[j, first + k] = gradient[j, logit] * scale[j]
+                out[j, first] -= gradient[j, logit] * scale[j]
+                logit += 1
+            first += size
+
+
+@compiled
+def centre_levels(theta: np.ndarray, sizes: np.ndarray) -> None:
+    """Shift each response's coefficients to sum to zero, in place. No probability changes."""
+    for j in range(len(theta)):
+        first = 0
+        for size in sizes:
+            mean = 0.0
+            for k in range(first, first + size):
+                mean += theta[j, k]
+            for k in range(first, first + size):
+                theta[j, k] -= mean / size
+            first += size

@@ -1,0 +1,74 @@
+"""A sweep's table as users get it: read back from its file, and summarized."""
+
+import csv
+import io
+
+import numpy as np
+
+from distcptd.errors import InputError
+from distcptd.results.sections import Section
+from distcptd.sweep.trials import RESULT_COLUMNS
+
+
+def criterion(results: np.ndarray) -> np.ndarray:
+    """Return what a sweep minimized: the validation loss, or else BIC. Failures get infinity."""
+    validated = np.isfinite(results["validation_loss"]).any()
+    return np.asarray(np.nan_to_num(results["validation_loss" if validated else "bic"], nan=np.inf))
+
+
+def sweep_summary(results: np.ndarray, judged_by: str) -> Section:
+    """Show each rank's best point, and the chosen one. ``judged_by`` may be empty."""
+    validated = bool(np.isfinite(results["validation_loss"]).any())
+    gated = bool(np.isfinite(results["gate_lam"]).any())
+    losses = criterion(results)
+    ranks = results["rank"]
+    best = {int(np.flatnonzero(ranks == r)[losses[ranks == r].argmin()]) for r in np.unique(ranks)}
+    baseline = losses[ranks == 1].min(initial=np.inf)
+    rows = []
+    for k in sorted(best | set(np.flatnonzero(results["chosen"]).tolist())):
+        row = results[k]
+        cells = [str(row["rank"]), f"{row['lam']:.4g}", *[f"{row['gate_lam']:.4g}"] * gated]
+        cells.append(
+            f"{2 * losses[k]:.3f} ± {2 * row['validation_se']:.3f}"
+            if validated
+            else f"{losses[k]:,.1f}"
+        )
+        cells.append(f"{losses[k] / baseline:.3f}" if 0 < baseline < np.inf else "")
+        cells += [f"{row['effective_rank']:.3g}", f"{row['n_selected']:.0f}"]
+        rows.append([*cells, "chosen" if row["chosen"] else "failed" if row["error"] else ""])
+    score = "held-out deviance" if validated else "BIC"
+    header = [
+        "rank",
+        "lam",
+        *["gate_lam"] * gated,
+        score,
+        "vs rank 1",
+        "nonempty",
+        "predictors",
+        "",
+    ]
+    title = f"Each rank's best of {len(results)} points"
+    title += judged_by and f", judged by {judged_by}"
+    return Section([title + " (deviance a row)" * validated], header, rows)
+
+
+def parse_csv(raw: bytes, name: str) -> np.ndarray:
+    """Read the table back from a ``results.csv``."""
+    parsers = {
+        "f": lambda text: float(text or "nan"),
+        "i": int,
+        "b": lambda t: t.lower() == "true",
+        "O": str,
+    }
+    try:
+        records = csv.DictReader(io.StringIO(raw.decode("utf-8-sig")))
+        rows = [
+            tuple(parsers[RESULT_COLUMNS[c].kind](r[c]) for c in RESULT_COLUMNS.names or ())
+            for r in records
+        ]
+        results = np.array(rows, RESULT_COLUMNS)
+        if results["chosen"].sum() != 1:
+            raise ValueError("no one row is chosen")
+    except (KeyError, ValueError, TypeError, AttributeError, csv.Error) as error:
+        raise InputError(f"{name} is damaged, or is not the table of a sweep ({error}).") from None
+    return results

@@ -1,0 +1,115 @@
+"""How a setting is declared, and what follows from the declaration.
+
+A setting is a field of a dataclass, made by :func:`setting`. The estimators inherit these
+dataclasses, which gives them their arguments and defaults. The commands make a flag of each
+field, docstrings list them, and model files and checkpoints store them by name.
+"""
+
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeAlias, TypeVar
+
+Declared = TypeVar("Declared")
+Documented = TypeVar("Documented")
+# It is given the setting's name and a value. It returns the value, or raises an InputError.
+Check: TypeAlias = Callable[[str, Any], Any]
+
+
+@dataclass(frozen=True)
+class Flag:
+    """How a setting is spelled on the command line, where its name and type do not say it all.
+
+    Attributes
+    ----------
+    parse
+        Is given the flag's name and text, and returns the setting's value.
+    repeatable
+        Whether the flag may be given several times. ``parse`` is then given a list of texts.
+    metavar
+        What ``--help`` shows in place of the value.
+    short
+        A second spelling of one letter, such as ``-q``.
+    name, default, help
+        The flag's own, if they differ from the setting's. A default must then be an integer.
+    """
+
+    parse: Callable[[str, Any], Any] | None = None
+    repeatable: bool = False
+    metavar: str | None = None
+    short: str | None = None
+    name: str | None = None
+    default: int | None = None
+    help: str | None = None
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """All that is known of one setting. :func:`setting` describes the attributes."""
+
+    default: Any
+    check: Check | None
+    help: str
+    in_python: str
+    flag: Flag
+
+
+def setting(
+    default: Any, check: Check | None, help: str, *, in_python: str = "", flag: Flag | None = None
+) -> Any:
+    """Declare a setting, as the value of a dataclass field.
+
+    Parameters
+    ----------
+    default
+        The value that it has unless given. Files that lack the setting get this value too, so it
+        must mean what the package did before the setting existed.
+    check
+        Refuses a bad value. It is skipped for None if the default is None. There is no check
+        where only the data can tell.
+    help
+        Sentences for both the docstring and ``--help``.
+    in_python
+        More sentences, for the docstring alone.
+    flag
+        The spelling on the command line.
+    """
+    declaration = Declaration(default, check, help, in_python, flag or Flag())
+    return field(default=default, metadata={"setting": declaration})
+
+
+def declarations(kind: Any) -> dict[str, Declaration]:
+    """Return the settings of a dataclass by name, in the order of its arguments."""
+    in_order = sorted(fields(kind), key=lambda item: bool(item.kw_only))
+    return {item.name: item.metadata["setting"] for item in in_order if item.metadata}
+
+
+def checked_values(kind: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return every setting of ``kind``: its checked value in ``values``, or else its default."""
+    result = {}
+    for name, declared in declarations(kind).items():
+        value = values.get(name, declared.default)
+        unset = value is None and declared.default is None
+        result[name] = value if unset or declared.check is None else declared.check(name, value)
+    return result
+
+
+def describing(kind: Any = None) -> Callable[[Documented], Documented]:
+    """Return a decorator that replaces the line ``{settings}`` in a docstring.
+
+    It lists the settings of ``kind``, or by default those of the decorated dataclass.
+    """
+
+    def decorate(thing: Documented) -> Documented:
+        entries = []
+        for name, declared in declarations(kind or thing).items():
+            text = textwrap.fill(
+                f"{declared.help} {declared.in_python}".strip(), 88, break_on_hyphens=False
+            )
+            entries += [f"{name} : default {declared.default!r}", textwrap.indent(text, "    ")]
+        template = inspect.cleandoc(thing.__doc__ or "")
+        thing.__doc__ = template.replace("{settings}", "\n".join(entries))
+        return thing
+
+    return decorate

@@ -1,0 +1,158 @@
+"""The settings of a fit.
+
+A field added to :class:`ModelSettings` becomes an argument of both estimators, a flag of ``fit``
+and ``sweep``, and an entry of model files and checkpoints. The solver reads it from
+``problem.settings``.
+"""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+from distcptd.errors import InputError
+from distcptd.settings import checks, parsing
+from distcptd.settings.declaration import Flag, checked_values, setting
+
+MOST_COMPONENTS = 1000
+
+check_rank = partial(checks.whole_number, most=MOST_COMPONENTS)
+SEED_FLAG = Flag(name="seed", default=0)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class ModelSettings:
+    """The settings that a single fit and a sweep have in common."""
+
+    penalty: str = setting(
+        "global",
+        checks.one_of("global", "local", "entrywise"),
+        "What the penalty selects. 'global' keeps or drops a predictor in all components at once, "
+        "'local' does so in each component, and 'entrywise' is the lasso on single coefficients.",
+    )
+    l1_ratio: float = setting(
+        1.0,
+        partial(checks.number, most=1),
+        "The fraction of the penalty that is the group lasso. The rest is a ridge penalty.",
+    )
+    penalty_factor: Any = setting(
+        None,
+        None,
+        "Multiplies the penalty of single predictors. A factor of 0 leaves one unpenalized.",
+        in_python="Give one value for each predictor, or a dictionary such as {'age': 0}.",
+        flag=Flag(parsing.named_numbers, repeatable=True, metavar="NAME=VALUE"),
+    )
+    gating: bool = setting(
+        False, checks.switch, "Let the mixing weights δ depend on the predictors."
+    )
+    gate_only: Any = setting(
+        None,
+        None,
+        "With gating, these predictors act on the mixing weights alone. "
+        "'*' names them all, which gives latent class regression.",
+        flag=parsing.NAMES,
+    )
+    solver: str = setting(
+        "gram",
+        checks.one_of("gram", "rowwise"),
+        "The algorithm. 'gram' is accelerated EM. "
+        "'rowwise' is the paper's Algorithm 1, a far slower reference.",
+    )
+    fit_intercept: bool = setting(True, checks.switch, "Fit intercepts, which are not penalized.")
+    standardize: bool = setting(
+        True,
+        checks.switch,
+        "Apply the penalty to predictors scaled to unit variance. "
+        "Coefficients are reported in the data's units either way.",
+    )
+    smoothing: float = setting(
+        1.0,
+        checks.number,
+        "The number of pseudo-rows that pull the intercepts toward the pooled frequencies of the "
+        "levels, which keeps them finite.",
+    )
+    n_init: int = setting(
+        8,
+        checks.whole_number,
+        "The number of random starts. Several starts are raced against each other, "
+        "and split-and-merge moves then try to improve the winner.",
+    )
+    tol: float = setting(
+        1e-5,
+        partial(checks.number, positive=True),
+        "A fit has converged when its KKT residual, the distance to optimality, is at most this.",
+    )
+    max_iter: int = setting(2000, checks.whole_number, "A fit stops after this many iterations.")
+    random_state: Any = setting(
+        None,
+        checks.seed,
+        "The random seed. One seed gives one model, on any backend and any number of workers.",
+        in_python="A NumPy generator, or None for the global one, is used to draw the seed.",
+        flag=SEED_FLAG,
+    )
+
+
+@dataclass(eq=False, repr=False)
+class FitSettings(ModelSettings):
+    """All the settings that decide the result of one fit."""
+
+    rank: int = setting(
+        2,
+        check_rank,
+        "The number of mixture components. At rank 1, the responses are independent given the "
+        "predictors.",
+    )
+    lam: float = setting(
+        0.01,
+        checks.number,
+        "The weight of the penalty, against the mean negative log-likelihood. "
+        "Larger values select fewer predictors.",
+    )
+    _: KW_ONLY
+    gate_lam: float | None = setting(
+        None,
+        checks.number,
+        "With gating, the weight of the penalty on the gate's coefficients. It defaults to lam.",
+    )
+
+
+def fit_settings(values: Mapping[str, Any]) -> FitSettings:
+    """Return the checked settings in ``values``. Those that it lacks take their defaults."""
+    settings = FitSettings(**checked_values(FitSettings, values))
+    if settings.gate_lam is not None:
+        require_gating("gate_lam", settings)
+    if settings.gating and settings.solver == "rowwise":
+        raise InputError("solver='rowwise' is the paper's algorithm, which has no gating.")
+    return settings
+
+
+def require_gating(name: str, settings: ModelSettings) -> None:
+    """Refuse the setting ``name``, which was given, unless the model has a gate."""
+    if not settings.gating:
+        raise InputError(f"{name} has no effect without gating. Set gating too.")
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class RunSettings:
+    """Where and how a job runs. None of these changes its result."""
+
+    backend: Any = setting(
+        "auto",
+        None,
+        "Where the work runs: 'local', 'ray', 'dask', or 'auto' to choose by the size of the job.",
+        in_python="A LocalBackend, RayBackend or DaskBackend gives details.",
+    )
+    n_workers: int | None = setting(
+        None,
+        checks.whole_number,
+        "The number of workers on a cluster, or of threads in this process. "
+        "By default, all cores are used.",
+    )
+    checkpoint: Any = setting(
+        None,
+        None,
+        "A file, at any fsspec address, that records progress. "
+        "If the job is cut off, running it again resumes from there.",
+        flag=Flag(metavar="FILE"),
+    )
+    verbose: bool = setting(False, None, "Show progress on stderr.")

@@ -1,0 +1,81 @@
+"""Values as they are typed on the command line. Each parser is given the flag and its text."""
+
+import csv
+import json
+from collections.abc import Callable
+from typing import Any
+
+from distcptd.errors import InputError
+from distcptd.settings.declaration import Flag
+
+
+def names(_flag: str, texts: list[str]) -> list[str]:
+    """Split lists at commas. A name that holds a comma goes in double quotes."""
+    stripped = (name.strip() for row in csv.reader(texts, skipinitialspace=True) for name in row)
+    return [name for name in stripped if name]
+
+
+NAMES = Flag(names, repeatable=True, metavar="NAMES")
+
+
+def numbers(flag: str, text: str, kind: Callable[[str], Any] = float) -> list[Any]:
+    """Parse numbers with commas between them."""
+    try:
+        return [kind(item) for item in text.split(",")]
+    except ValueError:
+        what = "whole numbers" if kind is int else "numbers"
+        raise InputError(f"{flag} takes {what} with commas between, not {text!r}.") from None
+
+
+def named_numbers(flag: str, texts: list[str]) -> dict[str, float] | None:
+    """Parse pairs such as ``age=0,sex=0.5``."""
+    pairs = [item.rpartition("=") for item in names(flag, texts)]
+    if not all(name for name, _, _ in pairs):
+        raise InputError(f"{flag} takes NAME=VALUE pairs, such as age=0,sex=0.")
+    return {name: numbers(flag, value)[0] for name, _, value in pairs} or None
+
+
+def ranges(flag: str, text: str) -> list[int]:
+    """Parse whole numbers and ranges of them, such as ``1-4,8``."""
+    found: list[int] = []
+    for item in text.split(","):
+        ends = numbers(flag, item[:1] + item[1:].replace("-", ",", 1), int)
+        if ends[0] > ends[-1] or ends[-1] - ends[0] > 1000:
+            raise InputError(f"{flag} has the bad range {item!r}.")
+        found += range(ends[0], ends[-1] + 1)
+    return found
+
+
+def count_or_numbers(flag: str, text: str) -> int | list[float]:
+    """Parse one whole number above 0 as a count, and anything else as a list of numbers."""
+    return int(text) if text.isdecimal() and int(text) else numbers(flag, text)
+
+
+def number_or_word(_flag: str, text: str) -> int | float | str:
+    """Parse a whole number or a fraction, and leave other text as it is."""
+    if not text.replace(".", "", 1).isdecimal():
+        return text
+    return float(text) if "." in text else int(text)
+
+
+def _storage_option(text: str) -> dict[str, Any]:
+    if text.startswith("@"):
+        with open(text[1:], encoding="utf-8") as file:
+            return dict(json.load(file))
+    if text.lstrip().startswith("{"):
+        return dict(json.loads(text))
+    key, value = text.split("=", 1)
+    return {key: json.loads(value) if value in ("true", "false") or value[:1] == "{" else value}
+
+
+def storage_options(flag: str, texts: list[str]) -> dict[str, Any] | None:
+    """Parse ``KEY=VALUE``, a JSON object, or ``@FILE`` that holds one."""
+    options: dict[str, Any] = {}
+    for text in texts:
+        try:
+            options |= _storage_option(text)
+        except (OSError, ValueError, TypeError):  # the text is not repeated: it may be a secret
+            raise InputError(
+                f"{flag} takes KEY=VALUE, a JSON object, or @FILE that holds one."
+            ) from None
+    return options or None

@@ -1,0 +1,102 @@
+"""The settings of a sweep: what it tries, and how it judges."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from distcptd.errors import InputError
+from distcptd.settings import checks, parsing
+from distcptd.settings.declaration import Flag, checked_values, setting
+from distcptd.settings.fit import FitSettings, check_rank, fit_settings, require_gating
+
+_MOST_FOLDS = 1000
+_MOST_LAMS = 1000
+
+
+def _items(name: str, value: Any) -> list[Any]:
+    if isinstance(value, Real):
+        return [value]
+    if isinstance(value, str) or not isinstance(value, Iterable) or not (items := list(value)):
+        raise InputError(f"{name} must be a list of one or more numbers, not {value!r}.")
+    return items
+
+
+def _ascending_ranks(name: str, value: Any) -> list[int]:
+    return sorted({check_rank(f"Each of {name}", item) for item in _items(name, value)})
+
+
+def _descending_lams(name: str, value: Any) -> list[float]:
+    lams = {checks.number(f"Each of {name}", item) for item in _items(name, value)}
+    return sorted(lams, reverse=True)
+
+
+def _count_or_lams(name: str, value: Any) -> int | list[float]:
+    if isinstance(value, Integral):
+        return checks.whole_number(name, value, most=_MOST_LAMS)
+    return _descending_lams(name, value)
+
+
+def _cv(name: str, value: Any) -> int | float | str:
+    if isinstance(value, str) and value == "bic":
+        return value
+    if isinstance(value, Integral) and 2 <= int(value) <= _MOST_FOLDS:
+        return int(value)
+    if isinstance(value, Real) and 0 < float(value) < 1:
+        return float(value)
+    raise InputError(
+        f"{name} must be a number of folds from 2 to {_MOST_FOLDS:,}, a fraction of rows to hold "
+        f"out such as 0.2, or 'bic', not {value!r}."
+    )
+
+
+@dataclass(eq=False, repr=False)
+class SweepSettings:
+    """The grid and its judge. Once checked, ranks ascend and penalties descend."""
+
+    ranks: Sequence[int] = setting(
+        (1, 2, 3, 4, 6, 8),
+        _ascending_ranks,
+        "The ranks to try.",
+        flag=Flag(parsing.ranges, help="The ranks to try, such as 1,2,4,8 or 1-6."),
+    )
+    lams: int | Sequence[float] = setting(
+        20,
+        _count_or_lams,
+        "The values of lam to try, or one whole number for an automatic grid of that many. "
+        "On the automatic grid, a path stops once the validation loss has clearly turned.",
+        flag=Flag(parsing.count_or_numbers),
+    )
+    _: KW_ONLY
+    cv: Any = setting(
+        None,
+        _cv,
+        "How fits are judged: a number of folds, a fraction of rows to hold out, or 'bic'. "
+        "The default is 5 folds, or a held-out fifth above 20,000 rows.",
+        in_python="A scikit-learn splitter works too, if it holds out each row once.",
+        flag=Flag(parsing.number_or_word),
+    )
+    rule: str = setting(
+        "min",
+        checks.one_of("min", "one_se"),
+        "How the model is chosen. 'min' takes the least validation loss. 'one_se' takes the least "
+        "rank, and then the largest lam, within one standard error of that loss.",
+    )
+    gate_lam: Any = setting(
+        None,
+        _descending_lams,
+        "With gating, one or more weights to try for the penalty on the gate's coefficients. "
+        "By default, the values of lam are searched.",
+        flag=Flag(parsing.numbers),
+    )
+
+
+def sweep_settings(values: Mapping[str, Any]) -> tuple[SweepSettings, FitSettings]:
+    """Return the checked grid in ``values``, and the settings that all its points share."""
+    grid = SweepSettings(**checked_values(SweepSettings, values))
+    shared = fit_settings({**values, "rank": 1, "lam": 0.0, "gate_lam": None})
+    if grid.cv == "bic" and grid.rule == "one_se":
+        raise InputError("rule='one_se' needs held-out rows, which cv='bic' does not have.")
+    if grid.gate_lam is not None:
+        require_gating("gate_lam", shared)
+    return grid, shared

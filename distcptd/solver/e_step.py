@@ -1,0 +1,181 @@
+"""The E-step, and all else that its pass over the rows gives: the objective and its gradient.
+
+The responsibilities of single rows never leave the workers. What the M-step needs of them is
+their mean, and the gradient and curvature of the Q-function, which are sums over the rows.
+At the E-step's own parameters, the Q-function's gradient is also that of the log-likelihood.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from distcptd.kernels.logits import against_first_level, gradient_for_all_levels
+from distcptd.kernels.sums import EStep, EStepTotals, KernelParams
+from distcptd.model.levels import log_softmax
+from distcptd.solver.params import Params, on_columns
+from distcptd.solver.penalties import Penalty, penalty_on
+from distcptd.solver.problem import Problem
+from distcptd.solver.tasks import Task, ask
+
+
+@dataclass(frozen=True)
+class SmoothPart:
+    """The part of the objective that has a gradient: the loss and the pseudo-rows of smoothing.
+
+    Attributes
+    ----------
+    value, loss
+        The whole smooth part, and the mean negative log-likelihood alone.
+    gradient
+        It has the shape of ``theta``.
+    curvature : (R·C,), or (R·C + R,) with a gate
+        The mean of π·P(1 - P) for each level, and then that of δ(1 - δ).
+    smoothing_curvature
+        The pseudo-rows' curvature, of the same shape. It applies to the intercepts only.
+    mean_resp, mean_delta : (R,)
+        The means over the rows of the responsibilities π and of the mixing weights δ.
+    """
+
+    value: float
+    loss: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+    smoothing_curvature: np.ndarray
+    mean_resp: np.ndarray
+    mean_delta: np.ndarray
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Parameters, with the result of the E-step there, on the columns of ``params``.
+
+    Attributes
+    ----------
+    norms : (predictors, groups)
+        The norm of each of the penalty's groups.
+    subgradient
+        The objective's subgradient of least norm, in the shape of ``theta``.
+    objective
+        The smooth part plus the penalty.
+    """
+
+    params: Params
+    penalty: Penalty
+    smooth: SmoothPart
+    norms: np.ndarray
+    subgradient: np.ndarray
+    objective: float
+
+    @classmethod
+    def at(cls, params: Params, penalty: Penalty, smooth: SmoothPart) -> "Iterate":
+        norms = penalty.norms(params.theta)
+        subgradient = penalty.subgradient(params.theta, norms, smooth.gradient)
+        return cls(params, penalty, smooth, norms, subgradient, smooth.value + penalty.value(norms))
+
+    @cached_property
+    def violations(self) -> np.ndarray:
+        """Each predictor's distance to optimality."""
+        return self.penalty.distance_to_optimality(self.subgradient)
+
+    @cached_property
+    def kkt(self) -> float:
+        """The KKT residual: the largest distance to optimality, intercepts and log δ included."""
+        return float(max(self.violations.max(initial=0), np.abs(self.subgradient[0]).max()))
+
+    def restricted(self, columns: np.ndarray, penalty: Penalty) -> "Iterate":
+        """Return the same iterate on fewer ``columns``, whose penalty is ``penalty``."""
+        old = self.params.columns
+        params = self.params.on(columns)
+        smooth = replace(self.smooth, gradient=on_columns(self.smooth.gradient, old, columns))
+        subgradient = on_columns(self.subgradient, old, columns)
+        norms = penalty.norms(params.theta)
+        return Iterate(params, penalty, smooth, norms, subgradient, self.objective)
+
+
+def e_step(problem: Problem, params: Params, penalty: Penalty) -> Task[Iterate]:
+    """Make one pass over the rows, with the gradient on the columns of ``params``."""
+    at = kernel_params(problem, params)
+    totals = yield from ask(EStep(problem.subset, at, len(params.columns)))
+    smooth = smooth_part(problem, params, at.unpack(totals), params.columns)
+    return Iterate.at(params, penalty, smooth)
+
+
+def full_e_step(problem: Problem, params: Params) -> Task[Iterate]:
+    """Make one pass over the rows, with the gradient on all columns."""
+    at = kernel_params(problem, params.pruned())
+    columns = np.arange(problem.n_columns)
+    totals = yield from ask(EStep(problem.subset, at, len(columns)))
+    smooth = smooth_part(problem, params, at.unpack(totals), columns)
+    return Iterate.at(params.on(columns), penalty_on(problem, columns, params.rank), smooth)
+
+
+def kernel_params(problem: Problem, params: Params) -> KernelParams:
+    """Express ``params`` as the kernels take them: for stored predictors, against first levels."""
+    design = problem.design
+    columns = params.columns
+    sizes = np.tile(design.n_levels, params.rank)
+    n_logits = sizes.sum() - len(sizes)
+    scale = np.concatenate([[1.0], problem.scale[columns]])
+    coef = np.empty((1 + len(columns), n_logits))
+    against_first_level(params.theta, scale, sizes, coef)
+    if problem.settings.gating:
+        coef = np.hstack([coef, params.gate * scale[:, None]])
+    intercept = coef[0] - problem.centre[columns] @ coef[1:]
+    log_delta = intercept[n_logits:] if problem.settings.gating else params.log_delta
+    return KernelParams(
+        n_levels=design.n_levels,
+        columns=columns,
+        coef=coef[1:].T.astype(design.dtype, order="C"),
+        intercept=intercept[:n_logits].astype(design.dtype),
+        log_delta=log_delta.astype(design.dtype),
+    )
+
+
+def _loss_gradient(
+    problem: Problem, params: Params, totals: EStepTotals, columns: np.ndarray, delta: np.ndarray
+) -> np.ndarray:
+    """Turn the kernels' gradient into that for ``theta``, by the chain rule of `kernel_params`."""
+    rank = params.rank
+    gating = problem.settings.gating
+    n_logits = len(totals.intercept_gradient)
+    log_delta_gradient = delta - totals.mean_resp
+    centred = np.empty((1 + len(columns), n_logits + rank * gating))
+    centred[0] = np.concatenate([totals.intercept_gradient, log_delta_gradient])[: centred.shape[1]]
+    if centred.size:
+        centred[1:] = totals.gradient - problem.centre[columns, None] * centred[0]
+    scale = np.concatenate([[float(problem.settings.fit_intercept)], problem.scale[columns]])
+    gradient = np.zeros((len(centred), params.theta.shape[1]))
+    gradient_for_all_levels(centred, scale, np.tile(problem.design.n_levels, rank), gradient)
+    gradient[0, -rank:] = log_delta_gradient
+    if gating:
+        gradient[1:, -rank:] = centred[1:, n_logits:] * scale[1:, None]
+    return gradient
+
+
+def smooth_part(
+    problem: Problem, params: Params, totals: EStepTotals, columns: np.ndarray
+) -> SmoothPart:
+    """Add the pseudo-rows to the ``totals`` of a pass, whose gradient is on ``columns``."""
+    rank = params.rank
+    if problem.settings.gating:
+        delta = totals.mean_delta
+        curvature = np.concatenate([totals.curvature, totals.gate_curvature])
+    else:
+        delta = params.delta * totals.mean_resp.sum()
+        curvature = totals.curvature
+    value = totals.loss
+    gradient = _loss_gradient(problem, params, totals, columns, delta)
+    smoothing_curvature = np.zeros(len(curvature))
+    if problem.smoothing:
+        # Each component adds KL(pooled frequencies ‖ its probabilities at the predictors' mean).
+        weight = problem.smoothing / problem.settings.rank
+        pooled = problem.frequencies
+        log_p = log_softmax(params.coef[0], problem.design.n_levels)
+        p = np.exp(log_p)
+        value += weight * float((pooled * (np.log(pooled) - log_p)).sum())
+        gradient[0, :-rank] += weight * (p - pooled).ravel()
+        smoothing_curvature[: p.size] = weight * (p * (1 - p)).ravel()
+    return SmoothPart(
+        value, totals.loss, gradient, curvature, smoothing_curvature, totals.mean_resp, delta
+    )

@@ -1,0 +1,211 @@
+"""The default solver, ``gram``: penalized EM that takes one pass over the data an iteration.
+
+It has the steps of Algorithm 1 of Molstad and Zhang, whose equation numbers these are, and which
+``rowwise.py`` follows to the letter. Three things make it faster:
+
+- The M-step's row updates run on a quadratic model of the loss (``quadratic.py``).
+- L-BFGS corrects the M-step, which alone would converge as slowly as EM does (``lbfgs.py``).
+- Most iterations touch only a working set of predictors (``working_set.py``).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distcptd.solver.e_step import Iterate, e_step, full_e_step
+from distcptd.solver.lbfgs import LBFGS
+from distcptd.solver.params import Params
+from distcptd.solver.problem import Problem
+from distcptd.solver.quadratic import (
+    LEAST_CURVATURE,
+    LONGEST_STEP,
+    QuadraticModel,
+    update_coefficients,
+)
+from distcptd.solver.result import History, SolverResult
+from distcptd.solver.tasks import Task
+from distcptd.solver.working_set import choose_working_set
+
+_MOST_ITERATIONS_ON_A_WORKING_SET = 25
+_MOST_DAMPING = 1e9
+_BACKTRACKING_FRACTION = 0.3
+_FADING_DELTA = 2e-3
+
+
+def run_em(
+    problem: Problem, current: Iterate, state: "_State", history: History, target_kkt: float
+) -> Task[Iterate]:
+    """Iterate on one working set, until the KKT residual is ``target_kkt`` or the budget is spent.
+
+    ``current`` holds the parameters θ and the result of the E-step there.
+    """
+    settings = problem.settings
+    limit = min(len(history) + _MOST_ITERATIONS_ON_A_WORKING_SET, settings.max_iter)
+    while current.kkt > settings.tol and len(history) < limit and not state.stalled:
+        gradient = state.lbfgs.correct_gradient(current)
+        # M-step (i), eq. 20, for each predictor j:  B_j ← prox(B_j - τ_j ∇_j)
+        theta = update_coefficients(current, gradient, state.quadratic, state.damping)
+        # M-step (ii):  δ_r ← Σ_i π_ir / n.  A gate has had its update with the coefficients.
+        if not settings.gating:
+            theta = update_delta(current, theta, gradient, state.damping)
+        theta = state.lbfgs.correct_step(current, theta)
+        # E-step, eq. 12:  π_ir = δ_r f_r(y_i | x_i) / Σ_s δ_s f_s(y_i | x_i)
+        proposal = yield from e_step(problem, replace(current.params, theta=theta), current.penalty)
+        # Lemma 1: the objective of eq. 15 never gets worse.
+        if accepted := (yield from _safeguard(problem, current, proposal, state)):
+            current = accepted
+            yield from history.record(current)
+            if current.kkt <= target_kkt:
+                break
+    return current
+
+
+def update_delta(
+    current: Iterate, theta: np.ndarray, gradient: np.ndarray, damping: float
+) -> np.ndarray:
+    """Move δ to the mean responsibility, in ``theta``, and return ``theta``.
+
+    The gradient for log δ is δ - mean π. So ``ratio`` is mean π / δ, and adding its log sets δ to
+    mean π. It is written with the gradient so that L-BFGS can correct that.
+    """
+    rank = current.params.rank
+    ratio = 1 - gradient[0, -rank:] / np.maximum(current.params.delta, LEAST_CURVATURE)
+    limit = np.exp(LONGEST_STEP)
+    theta[0, -rank:] += np.log(np.clip(ratio, 1 / limit, limit)) / damping
+    return theta
+
+
+class _State:
+    """What the iterations carry along besides the parameters.
+
+    Attributes
+    ----------
+    quadratic
+        The quadratic model on the working set.
+    columns
+        The working set, or None before there is one.
+    damping
+        Multiplies the model's curvature, which shortens the M-step.
+    """
+
+    quadratic: QuadraticModel
+
+    def __init__(self) -> None:
+        self.columns: np.ndarray | None = None
+        self.lbfgs = LBFGS()
+        self.damping = 1.0
+
+    @property
+    def stalled(self) -> bool:
+        """Whether even the shortest step has failed to lower the objective."""
+        return self.damping >= _MOST_DAMPING
+
+    def use_working_set(self, problem: Problem, columns: np.ndarray, rank: int) -> Task[None]:
+        if self.columns is None or not np.array_equal(self.columns, columns):
+            self.quadratic = yield from QuadraticModel.on(problem, columns, rank)
+            self.lbfgs.change_columns(columns if self.columns is None else self.columns, columns)
+            self.columns = columns
+
+
+def _if_lower(problem: Problem, current: Iterate, proposal: Iterate) -> Iterate | None:
+    """Return ``proposal`` if its objective is below that of ``current``."""
+    change = proposal.objective - current.objective
+    if abs(change) <= 8 * np.finfo(problem.design.dtype).eps * max(1, abs(current.objective)):
+        # Rounding hides so small a change, but the subgradients at both ends still measure it.
+        step = proposal.params.theta - current.params.theta
+        change = float(np.vdot(current.subgradient + proposal.subgradient, step)) / 2
+        proposal = replace(proposal, objective=current.objective + change)
+    return proposal if change < 0 else None
+
+
+def _safeguard(
+    problem: Problem, current: Iterate, proposal: Iterate, state: _State
+) -> Task[Iterate | None]:
+    """Return the next iterate, or make the next proposal more cautious and return None.
+
+    A step that fails is first shortened, then tried without L-BFGS, and then damped.
+    """
+    accelerated = state.lbfgs.has_memory
+    if accepted := _if_lower(problem, current, proposal):
+        if not accelerated or len(state.quadratic.gram):
+            state.damping = max(1.0, state.damping / 2)
+    elif accelerated:
+        theta = current.params.theta
+        shorter = theta + _BACKTRACKING_FRACTION * (proposal.params.theta - theta)
+        retry = yield from e_step(problem, replace(current.params, theta=shorter), current.penalty)
+        accepted = _if_lower(problem, current, retry)
+    if accepted:
+        state.lbfgs.update(current, accepted)
+    elif accelerated:
+        state.lbfgs.clear()
+    else:
+        state.damping *= 4
+    return accepted
+
+
+def _on_all_columns(problem: Problem, current: Iterate) -> Task[Iterate]:
+    """Return the same iterate with the gradient on all columns, which the KKT check needs."""
+    if len(current.params.columns) == problem.n_columns:
+        return current
+    full = yield from full_e_step(problem, current.params)
+    return replace(full, objective=current.objective)
+
+
+def _without_fading_components(problem: Problem, current: Iterate) -> Task[Iterate | None]:
+    """Drop the components whose δ is on its way to zero, if that lowers the objective.
+
+    EM takes δ there only in the limit, and the objective's error is then of the order of the
+    KKT residual instead of its square.
+    """
+    delta = current.smooth.mean_delta
+    shrinking = current.smooth.mean_resp < 0.98 * delta
+    fading = ((delta < _FADING_DELTA) & shrinking) | (delta < 1e-9)
+    if not fading.any() or fading.all():
+        return None
+    smaller = yield from full_e_step(problem, current.params.components(np.flatnonzero(~fading)))
+    return smaller if smaller.objective <= current.objective else None
+
+
+def minimize(
+    problem: Problem, start: Params, screened: bool = False, keep_screening: bool = False
+) -> Task[SolverResult]:
+    """Run EM from ``start`` on one working set after another, until the KKT residual is ``tol``.
+
+    The result has fewer components than ``start`` if some have faded.
+
+    Parameters
+    ----------
+    screened
+        Whether the columns of ``start`` are the first working set. That saves a full E-step.
+    keep_screening
+        Whether the result says which predictors are nearest to entering, as a path needs.
+    """
+    tol = problem.settings.tol
+    history = History()
+    state = _State()
+    if screened:
+        yield from state.use_working_set(problem, start.columns, start.rank)
+        current = yield from e_step(problem, start, state.quadratic.penalty)
+        yield from history.record(current)
+        current = yield from run_em(problem, current, state, history, tol)
+        current = yield from _on_all_columns(problem, current)
+        state.damping = 1.0  # the columns left out may yet help
+    else:
+        current = yield from full_e_step(problem, start)
+        yield from history.record(current)
+    while len(history) < problem.settings.max_iter and not state.stalled:
+        if len(history) > 1 and (
+            smaller := (yield from _without_fading_components(problem, current))
+        ):
+            current = smaller
+            state = _State()
+            yield from history.record(current)
+            continue
+        if current.kkt <= tol:
+            break
+        columns, target_kkt = choose_working_set(problem, current, state.columns)
+        yield from state.use_working_set(problem, columns, current.params.rank)
+        current = current.restricted(columns, state.quadratic.penalty)
+        current = yield from run_em(problem, current, state, history, target_kkt)
+        current = yield from _on_all_columns(problem, current)
+    return SolverResult.at(current, history, tol, keep_screening)

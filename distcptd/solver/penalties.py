@@ -1,0 +1,289 @@
+"""The penalties. Each is one class, which both solvers use.
+
+A *group* is the set of coefficients that one norm runs over: one predictor's rows of ``theta``, by
+a range of its columns. A gate adds one more group to each predictor. Equation numbers are those of
+Molstad and Zhang.
+
+A new penalty is a subclass of :class:`Penalty` in ``PENALTIES``, and one more choice of the
+setting ``penalty``.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from distcptd.kernels.jit import compiled
+from distcptd.kernels.products import group_products, inner_products, multiply_groups
+from distcptd.solver.problem import Problem
+
+# The weight of a group that must stay at zero. Infinity would make its penalty NaN.
+EXCLUDED = 1e30
+
+
+class KroneckerHessian(NamedTuple):
+    """The Hessian ``gram`` ⊗ diag(``curvature``) of a quadratic model of the loss.
+
+    Attributes
+    ----------
+    gram : (q, q)
+        The Gram matrix of the working set. It is empty if only its diagonal is used.
+    lipschitz : (predictors,)
+        The largest eigenvalue of each predictor's block of the Gram matrix.
+    curvature
+        One value for each column of ``theta`` that is updated.
+    n_sweeps
+        The most sweeps over the predictors that are worth their cost.
+    """
+
+    gram: np.ndarray
+    lipschitz: np.ndarray
+    curvature: np.ndarray
+    n_sweeps: int
+
+
+@dataclass(frozen=True)
+class Penalty(ABC):
+    """The group elastic net: Σ over groups of ``lasso``·‖b‖ + ``ridge``·‖b‖²/2.
+
+    A subclass says what the groups are. An instance covers some whole predictors.
+
+    Attributes
+    ----------
+    term_edges : (predictors + 1,)
+        The rows of ``theta`` at which the predictors begin, and where the last one ends.
+    group_edges : (groups + 1,)
+        The columns of ``theta`` at which the groups begin, and where the last one ends.
+    lasso, ridge : (predictors, groups)
+    """
+
+    term_edges: np.ndarray
+    group_edges: np.ndarray
+    lasso: np.ndarray
+    ridge: np.ndarray
+
+    # Whether the penalty is least where each response's coefficients sum to zero.
+    least_when_centred: ClassVar[bool] = True
+
+    @staticmethod
+    @abstractmethod
+    def group_sizes(rank: int, n_levels: np.ndarray) -> np.ndarray:
+        """Return the sizes of the consecutive groups that a predictor's R·C coefficients form."""
+
+    @staticmethod
+    def n_free_parameters(coef: np.ndarray, n_levels: np.ndarray) -> int:
+        """Count the free parameters among the coefficients (q, R, C) that are in use."""
+        return int(coef.any(axis=2).sum() * (n_levels - 1).sum())
+
+    def value(self, norms: np.ndarray) -> float:
+        """Return the penalty, given the groups' norms."""
+        return float((norms * (self.lasso + self.ridge / 2 * norms)).sum())
+
+    def prox(
+        self, theta: np.ndarray, gradient: np.ndarray, metric: float | KroneckerHessian
+    ) -> None:
+        """Take a proximal gradient step, in place.
+
+        It leads to the minimum of the penalty plus a quadratic around ``theta`` with this
+        ``gradient``. ``metric`` is the quadratic's Hessian, or a step size τ for the Hessian I / τ.
+        """
+        if isinstance(metric, KroneckerHessian):
+            groups = (self.term_edges, self.group_edges, self.lasso, self.ridge)
+            _block_coordinate_descent(theta, gradient, *metric, *groups)
+            return
+        # With a step size there is a closed form, eq. 20:  max(1 - λτ / ‖u‖, 0)·u
+        theta[:, : gradient.shape[1]] -= metric * gradient
+        norms = np.maximum(self.norms(theta), 1e-300)
+        shrinkage = np.maximum(norms - metric * self.lasso, 0) / norms
+        self.scale_groups(theta, shrinkage / (1 + metric * self.ridge))
+
+    def subgradient(self, theta: np.ndarray, norms: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Return the objective's subgradient of least norm, given its smooth part's gradient."""
+        nonzero = norms > 0
+        subgradient = theta.copy()
+        subgradient[0] = 0
+        self.scale_groups(subgradient, self.lasso / np.where(nonzero, norms, np.inf) + self.ridge)
+        subgradient += gradient
+        # At zero, the penalty's subdifferential is a ball, which cancels this much of the gradient.
+        gradient_norms = np.maximum(self.norms(gradient), 1e-300)
+        uncancelled = np.maximum(gradient_norms - self.lasso, 0) / gradient_norms
+        self.scale_groups(subgradient, np.where(nonzero, 1, uncancelled))
+        return subgradient
+
+    def distance_to_optimality(self, subgradient: np.ndarray) -> np.ndarray:
+        """Return each predictor's violation of the KKT conditions, which is zero at an optimum."""
+        return np.asarray(self.norms(subgradient).max(axis=1))
+
+    def inner_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return the inner product within each group, of shape (predictors, groups)."""
+        return group_products(left, right, self.term_edges, self.group_edges)
+
+    def norms(self, matrix: np.ndarray) -> np.ndarray:
+        """Return the norm of each group, of shape (predictors, groups)."""
+        return np.asarray(np.sqrt(self.inner_products(matrix, matrix)))
+
+    def scale_groups(self, matrix: np.ndarray, factors: np.ndarray) -> None:
+        """Multiply each group of ``matrix`` by its factor, in place."""
+        factors = factors.astype(np.float64, copy=False)
+        multiply_groups(matrix, factors, self.term_edges, self.group_edges)
+
+    def of_predictor(self, j: int | None) -> Self:
+        """Return the penalty on the rows of predictor ``j`` alone. For None, it is empty."""
+        first, stop = (0, 0) if j is None else (j, j + 1)
+        return replace(
+            self,
+            term_edges=self.term_edges[first : stop + 1] - self.term_edges[first],
+            lasso=self.lasso[first:stop],
+            ridge=self.ridge[first:stop],
+        )
+
+
+class GlobalPenalty(Penalty):
+    """The paper's G, eq. 17: Σ_j ‖B[j, :, :]‖. A predictor is in all components or in none."""
+
+    @staticmethod
+    def group_sizes(rank: int, n_levels: np.ndarray) -> np.ndarray:
+        return np.array([rank * n_levels.sum()])
+
+
+class LocalPenalty(Penalty):
+    """The paper's H, eq. 18: Σ_j Σ_r ‖B[j, r, :]‖. Each component selects its own predictors."""
+
+    @staticmethod
+    def group_sizes(rank: int, n_levels: np.ndarray) -> np.ndarray:
+        return np.full(rank, n_levels.sum())
+
+
+class EntrywisePenalty(Penalty):
+    """The lasso: Σ_j Σ_r Σ_c |B[j, r, c]|."""
+
+    least_when_centred = False  # it is least where the median is zero, and finds that itself
+
+    @staticmethod
+    def group_sizes(rank: int, n_levels: np.ndarray) -> np.ndarray:
+        return np.full(rank * n_levels.sum(), 1)
+
+
+PENALTIES: dict[str, type[Penalty]] = {
+    "global": GlobalPenalty,
+    "local": LocalPenalty,
+    "entrywise": EntrywisePenalty,
+}
+
+
+def penalty_on(problem: Problem, columns: np.ndarray, rank: int) -> Penalty:
+    """Return the problem's penalty on ``columns``, which must be those of whole predictors."""
+    settings = problem.settings
+    kind = PENALTIES[settings.penalty]
+    predictor_of_column = problem.design.predictor_of_column[columns]
+    first_columns = np.flatnonzero(np.diff(predictor_of_column, prepend=-1))
+    predictors = predictor_of_column[first_columns]
+    sizes = kind.group_sizes(rank, problem.design.n_levels)
+    n_response_groups = len(sizes)
+    lams = np.full(n_response_groups, settings.lam)
+    if settings.gating:
+        sizes = np.append(sizes, rank)
+        lams = np.append(lams, settings.lam if settings.gate_lam is None else settings.gate_lam)
+    lasso = np.outer(settings.l1_ratio * problem.lasso[predictors], lams)
+    lasso[problem.design.gate_only[predictors], :n_response_groups] = EXCLUDED
+    ridge = np.outer((1 - settings.l1_ratio) * problem.ridge[predictors], lams)
+    term_edges = 1 + np.append(first_columns, len(columns))
+    return kind(term_edges, np.append(0, sizes.cumsum()), lasso, ridge)
+
+
+@compiled
+def _minimize_group(linear: np.ndarray, curvature: np.ndarray, lasso: float) -> None:
+    """Overwrite ``linear`` with the b that minimizes Σ (curvature·b²/2 - linear·b) + lasso·‖b‖.
+
+    That is b = linear·ν / (curvature·ν + lasso), where ν = ‖b‖ solves one scalar equation.
+    Newton's method on its reciprocal form rises to the root in a few steps. If all curvatures are
+    equal, this is eq. 20.
+    """
+    square = 0.0
+    weighted = 0.0
+    for k in range(len(linear)):
+        square += linear[k] * linear[k]
+        weighted += linear[k] * linear[k] * curvature[k]
+    if square <= lasso * lasso or weighted <= 0:
+        linear.fill(0)
+        return
+    norm = (np.sqrt(square) - lasso) * square / weighted
+    for _ in range(50 if lasso > 0 else 0):
+        value = 0.0
+        derivative = 0.0
+        for k in range(len(linear)):
+            inverse = 1 / (curvature[k] * norm + lasso)
+            term = (linear[k] * inverse) ** 2
+            value += term
+            derivative += term * curvature[k] * inverse
+        step = value * (np.sqrt(value) - 1) / derivative
+        norm += step
+        if step <= 1e-7 * norm:  # convergence is quadratic: the error is now about 1e-14
+            break
+    for k in range(len(linear)):
+        linear[k] *= norm / (curvature[k] * norm + lasso)
+
+
+@compiled
+def _block_coordinate_descent(
+    theta: np.ndarray,
+    gradient: np.ndarray,
+    gram: np.ndarray,
+    lipschitz: np.ndarray,
+    curvature: np.ndarray,
+    n_sweeps: int,
+    term_edges: np.ndarray,
+    group_edges: np.ndarray,
+    lasso: np.ndarray,
+    ridge: np.ndarray,
+) -> None:
+    """Update one predictor's rows of ``theta`` at a time, in sweeps forwards and backwards."""
+    width = len(curvature)
+    n_predictors = len(lipschitz)
+    change = np.zeros((width, len(theta) - 1), gram.dtype)
+    most_terms = 1
+    for j in range(n_predictors):
+        most_terms = max(most_terms, term_edges[j + 1] - term_edges[j])
+    gram_times_change = np.zeros((most_terms, width), gram.dtype)
+    linear = np.empty(most_terms * width)
+    quadratic = np.empty(most_terms * width)
+    most_progress = 0.0
+    for sweep in range(n_sweeps):
+        progress = 0.0
+        for visit in range(n_predictors):
+            j = visit if sweep % 2 == 0 else n_predictors - 1 - visit
+            start = term_edges[j]
+            n_terms = term_edges[j + 1] - start
+            if len(gram):
+                own_gram = gram[start - 1 : start - 1 + n_terms]
+                inner_products(own_gram, change, gram_times_change[:n_terms])
+            for g in range(len(group_edges) - 1):
+                low = group_edges[g]
+                high = group_edges[g + 1]
+                size = high - low
+                diagonal = curvature[low:high]
+                for a in range(n_terms):
+                    old = theta[start + a, low:high]
+                    own_gradient = gradient[start + a, low:high]
+                    coupling = gram_times_change[a, low:high]
+                    own_linear = linear[a * size :]
+                    own_quadratic = quadratic[a * size :]
+                    for k in range(size):
+                        own_linear[k] = (
+                            diagonal[k] * (lipschitz[j] * old[k] - coupling[k]) - own_gradient[k]
+                        )
+                        own_quadratic[k] = diagonal[k] * lipschitz[j] + ridge[j, g]
+                _minimize_group(linear[: n_terms * size], quadratic[: n_terms * size], lasso[j, g])
+                for a in range(n_terms):
+                    old = theta[start + a, low:high]
+                    new = linear[a * size :]
+                    own_change = change[low:high, start + a - 1]
+                    for k in range(size):
+                        step = new[k] - old[k]
+                        progress += diagonal[k] * step * step
+                        own_change[k] += step
+                        old[k] = new[k]
+        most_progress = max(most_progress, progress)
+        if sweep % 2 == 1 and progress <= 1e-4 * most_progress:
+            break

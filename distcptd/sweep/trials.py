@@ -1,0 +1,179 @@
+"""The points that a sweep has tried, their table, and the choice among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from distcptd.engine.scheduling.rounds import TaskResult
+from distcptd.kernels.sums import VALIDATION, Subset
+from distcptd.model.mixture import effective_rank
+from distcptd.solver.params import Params
+from distcptd.solver.penalties import PENALTIES
+from distcptd.solver.problem import CountedSubset, Problem, build_problem, count_rows
+from distcptd.solver.result import SolverResult
+from distcptd.solver.search.path import PathPoint
+from distcptd.solver.tasks import Task, together
+
+# The columns of ``results_`` and of results.csv. They may be added to, at the end.
+RESULT_COLUMNS = np.dtype(
+    [
+        ("rank", "i8"),
+        ("lam", "f8"),
+        ("gate_lam", "f8"),
+        ("validation_loss", "f8"),
+        ("validation_se", "f8"),
+        ("effective_rank", "f8"),
+        ("n_selected", "f8"),
+        ("objective", "f8"),
+        ("aic", "f8"),
+        ("bic", "f8"),
+        ("converged", "?"),
+        ("passes", "i8"),
+        ("seconds", "f8"),
+        ("chosen", "?"),
+        ("delta", "O"),
+        ("error", "O"),
+    ]
+)
+# A larger rank must gain more than this much held-out log-likelihood, over all rows.
+_TIE = 2.0
+
+
+@dataclass(frozen=True)
+class Split:
+    """Training rows, and the rows that judge a fit to them. With BIC, none are held out."""
+
+    problem: Problem
+    held_out: CountedSubset | None
+
+
+def make_splits(whole: Problem, cv: int | float | None, validated: bool) -> Task[list[Split]]:
+    """Measure each fold. Without ``cv``, one split has all rows and any validation set."""
+    design = whole.design
+
+    def of_fold(fold: int) -> Task[Split]:
+        problem = yield from build_problem(design, whole.settings, Subset(fold=fold))
+        return Split(problem, (yield from count_rows(design, Subset(fold=fold, held_out=True))))
+
+    if cv is not None:
+        return (yield from together([of_fold(k) for k in range(cv if isinstance(cv, int) else 1)]))
+    return [
+        Split(whole, (yield from count_rows(design, Subset(VALIDATION))) if validated else None)
+    ]
+
+
+def n_free_parameters(problem: Problem, params: Params) -> int:
+    """Count the free parameters in use: coefficients, intercepts and those of δ."""
+    n_levels = problem.design.n_levels
+    n_coefficients = PENALTIES[problem.settings.penalty].n_free_parameters(
+        params.coef[1:], n_levels
+    )
+    n_intercepts = params.rank * (n_levels - 1).sum() * problem.settings.fit_intercept
+    n_gate_terms = 1 + params.gate[1:].any(axis=1).sum()
+    return int(n_coefficients + n_intercepts + n_gate_terms * (params.rank - 1))
+
+
+def _training_figures(problem: Problem, result: SolverResult) -> list[float]:
+    """Return the effective rank, the number of predictors, the objective, AIC and BIC."""
+    deviance = 2 * problem.n_rows * result.loss
+    size = n_free_parameters(problem, result.params)
+    return [
+        effective_rank(result.delta),
+        len(problem.design.predictors_of(result.params.columns)),
+        result.objective,
+        deviance + 2 * size,
+        deviance + np.log(problem.n_rows) * size,
+    ]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One rank and penalty, with the result of fitting it to each split."""
+
+    rank: int
+    lam: float
+    gate_lam: float | None
+    splits: Sequence[Split]
+    task_results: Sequence[TaskResult]
+
+    @property
+    def lams(self) -> tuple[float, float | None]:
+        return self.lam, self.gate_lam
+
+    @property
+    def error(self) -> str:
+        """Why the first of its fits that failed did so. It is empty if none did."""
+        errors = (result.error for result in self.task_results if result.error)
+        return next((f"{type(error).__name__}: {error}" for error in errors), "")
+
+    @property
+    def points(self) -> list[PathPoint]:
+        return [result.value for result in self.task_results]
+
+    def _validation_loss_and_error(self) -> tuple[float, float]:
+        held = [split.held_out for split in self.splits if split.held_out is not None]
+        losses = np.array([point.held_out_loss for point in self.points])
+        if not held:
+            return np.nan, np.nan
+        if len(held) == 1:
+            return losses[0], np.sqrt(self.points[0].held_out_variance / held[0].effective_rows)
+        weights = [1 / counted.subset.normalizer for counted in held]
+        mean = np.average(losses, weights=weights)
+        return mean, np.sqrt(np.average((losses - mean) ** 2, weights=weights) / (len(held) - 1))
+
+    @cached_property
+    def row(self) -> np.ndarray:
+        """The trial's row of the table. What each split has of its own is averaged."""
+        figures = [np.nan] * 7
+        converged = False
+        delta = ""
+        if not self.error:
+            results = [point.result for point in self.points]
+            of_splits = list(
+                map(_training_figures, (split.problem for split in self.splits), results)
+            )
+            figures = [*self._validation_loss_and_error(), *np.mean(of_splits, axis=0)]
+            converged = all(result.converged for result in results)
+            deltas = [np.pad(-np.sort(-r.delta), (0, self.rank - len(r.delta))) for r in results]
+            delta = " ".join(f"{weight:.4f}" for weight in np.mean(deltas, axis=0))
+        passes = sum(result.passes for result in self.task_results)
+        seconds = sum(result.seconds for result in self.task_results)
+        gate_lam = np.nan if self.gate_lam is None else self.gate_lam
+        values = (self.rank, self.lam, gate_lam, *figures, converged, passes, seconds)
+        return np.array((*values, False, delta, self.error), RESULT_COLUMNS)
+
+    @property
+    def score(self) -> float:
+        """The validation loss, or else BIC. It is infinite if a fit failed."""
+        validated = self.splits[0].held_out is not None
+        score = float(self.row["validation_loss" if validated else "bic"])
+        return score if np.isfinite(score) else np.inf
+
+    @property
+    def standard_error(self) -> float:
+        return float(np.nan_to_num(self.row["validation_se"]))
+
+
+def choose(trials: Sequence[Trial], rule: str) -> Trial:
+    """Return the trial of the least score, or the least rank that ties with it.
+
+    The rule ``one_se`` takes the simplest trial within one standard error instead.
+    """
+    best = min(trials, key=lambda trial: (trial.score, -trial.lam))
+    if rule == "one_se":
+        near = [trial for trial in trials if trial.score <= best.score + best.standard_error]
+        return min(near, key=lambda trial: (trial.rank, -trial.lam, trial.score))
+    n_held_out = sum(split.held_out.n_rows for split in best.splits if split.held_out)
+    slack = min(_TIE / n_held_out, 1e-3) if n_held_out else _TIE / 10
+    near = [trial for trial in trials if trial.score <= best.score + slack]
+    return min(near, key=lambda trial: (trial.rank, trial.score, -trial.lam))
+
+
+def table(trials: Sequence[Trial], chosen: Trial) -> np.ndarray:
+    """Return a structured array with a row for each trial, by rank and falling penalty."""
+    ordered = sorted(trials, key=lambda t: (t.rank, -t.lam, -(t.gate_lam or 0)))
+    rows = np.array([trial.row for trial in ordered], RESULT_COLUMNS)
+    rows["chosen"] = [trial is chosen for trial in ordered]
+    return rows
