@@ -5,10 +5,12 @@ from unittest import mock
 
 import psutil
 
+from distcptd.engine.loading import load_table, survey_table
+from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.runners import ShardRunner
 from distcptd.estimators import base
 from distcptd.jobs.steps import inputs
-from distcptd.jobs.steps.training import Training
+from distcptd.jobs.steps.training import prepare
 from distcptd.kernels.sums import Subset
 from distcptd.settings.fit import fit_settings
 from distcptd.solver.problem import build_problem
@@ -24,10 +26,14 @@ def reporting_to(on_progress):
 @contextmanager
 def loaded(estimator, *data):
     """Load rows as ``estimator.fit(*data)`` would. Yield a runner of tasks, and the design."""
-    training = Training.prepare(inputs.for_fitting(*data), fit_settings(estimator._values()))
+    table = inputs.for_fitting(*data)
+    checkpoint = Checkpoint(None)
+    settings = prepare(fit_settings(estimator._values()), table.roles.predictors, checkpoint)
     execution = estimator._predicting
-    with execution.open_workers(execution.backend_for(training.data)) as workers:
-        design = training.load(workers, training.survey(workers, estimator.rank))
+    with execution.open_workers(execution.backend_for(table)) as workers:
+        design = load_table(
+            workers, survey_table(workers, table, settings.rank), settings, checkpoint
+        )
         yield ShardRunner(workers, design.n_rows), design
 
 

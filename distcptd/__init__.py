@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from distcptd.errors import ClusterError, ConvergenceWarning, DataWarning, GridWarning, InputError
 from distcptd.pickles import register_retired_modules as _register_retired_modules
-
-__version__ = "0.1.0"
+from distcptd.version import __version__ as __version__
 
 __all__ = [
     "Bootstrap",

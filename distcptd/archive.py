@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from distcptd import __version__
 from distcptd.errors import InputError
+from distcptd.version import __version__
 
 _DOCUMENT = "contents.json"
 _ARRAY = "$array"

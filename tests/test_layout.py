@@ -17,7 +17,7 @@ LAYERS = [
     "__main__", "cli", "report", "metrics", "estimators", "jobs", "jobs.steps", "results", "sweep",
     "engine.backends", "engine", "engine.scheduling", "engine.shards", "solver.search", "solver",
     "data.encoding", "data.sources", "data.formats", "data", "model", "kernels",
-    "archive", "storage", "settings", "pickles", "errors", "interrupts",
+    "archive", "storage", "settings", "pickles", "errors", "interrupts", "version",
 ]  # fmt: skip
 PACKAGE = ROOT / "distcptd"
 TREES = {
@@ -42,7 +42,7 @@ def test_imports_point_down():
     for module, tree in TREES.items():
         for name in imports(tree) if module != "__init__" else ():
             top, _, rest = name.partition(".")
-            if top == "distcptd" and rest != "__version__":
+            if top == "distcptd":
                 assert LAYERS.index(layer(rest)) >= LAYERS.index(layer(module)), (module, name)
 
 

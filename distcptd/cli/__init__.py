@@ -11,11 +11,11 @@ from typing import Annotated, Any
 
 import typer
 
-from distcptd import __version__
 from distcptd.cli import applying, fitting, looking
 from distcptd.cli.flags import with_flags
 from distcptd.errors import ClusterError, InputError
 from distcptd.interrupts import redelivering
+from distcptd.version import __version__
 
 __all__ = ["main"]
 

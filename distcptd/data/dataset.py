@@ -142,9 +142,9 @@ class Dataset:
         return None
 
     def __repr__(self) -> str:
-        from distcptd import storage  # it imports fsspec, which --help need not wait for
+        from distcptd.storage import shown  # this imports fsspec, which --help need not wait for
 
-        names = [storage.shown(address) for address in self.addresses or ()]
+        names = [shown(address) for address in self.addresses or ()]
         parts = [repr(names[0] if len(names) == 1 else names or type(self.source))]
         for name, declared in declarations(Dataset).items():
             if (value := getattr(self, name)) != declared.default:

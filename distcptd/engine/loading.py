@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from distcptd.data.encoding.survey import Survey, survey_span
+from distcptd.data.encoding import schema
+from distcptd.data.encoding.survey import Survey, columns_to_survey, survey_span
 from distcptd.data.encoding.variables import Encoding
-from distcptd.data.sources.roles import Roles
-from distcptd.data.sources.row_filter import RowFilter
+from distcptd.data.sources.input_table import InputTable
 from distcptd.data.sources.source import Source
+from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.worker_group import Call, WorkerGroup
 from distcptd.engine.shards import scaling
-from distcptd.engine.shards.layout import Layout
+from distcptd.engine.shards.layout import Layout, check_limits
 from distcptd.engine.shards.load import LoadPlan, LoadSummary, Splitter, finish_blocks, load_spans
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.survey import check_readable, survey_on_worker
 from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.kernels.sums import TRAINING, VALIDATION
+from distcptd.settings.fit import FitSettings
+from distcptd.solver.methods import needs_float64
 from distcptd.solver.problem import Design
 from distcptd.solver.tasks import Progress
 
@@ -33,8 +36,7 @@ _log = logging.getLogger("distcptd")
 class SurveyedTable:
     """A table whose rows have been counted and whose encoding is fixed, ready to load."""
 
-    source: Source
-    roles: Roles
+    data: InputTable
     survey: Survey
     encoding: Encoding
 
@@ -45,10 +47,20 @@ def check_access(workers: WorkerGroup, source: Source) -> None:
         workers.each(lambda _: (check_readable, files[0]))
 
 
-def survey_source(
-    workers: WorkerGroup, source: Source, columns: list[str], row_filter: RowFilter
-) -> tuple[Source, Survey]:
-    """Return the source with its rows counted, and what ``columns`` hold."""
+def survey_table(workers: WorkerGroup, data: InputTable, largest_rank: int) -> SurveyedTable:
+    """Count the rows, and decide how each column is encoded. Refuse a model that is too large."""
+    data, survey = survey_columns(workers, data, columns_to_survey(data.source, data.roles))
+    encoding = schema.decide(data.source, data.roles, survey, data.from_arrays)
+    check_limits(encoding, largest_rank)
+    return SurveyedTable(data, survey, encoding)
+
+
+def survey_columns(
+    workers: WorkerGroup, data: InputTable, columns: list[str]
+) -> tuple[InputTable, Survey]:
+    """Return the table with its rows counted, and what ``columns`` hold."""
+    source = data.source
+    row_filter = data.roles.row_filter
     check_access(workers, source)
     spans = list(source.split(_ROWS_IN_A_SURVEY_CALL))
     in_files = [span for _, span in spans if not span.fragment.metadata.in_memory]
@@ -63,21 +75,41 @@ def survey_source(
             part = next(answers)
         whole.merge(part)
         lengths[index] += part.n_rows
-    return source.counted(lengths), whole
+    return replace(data, source=source.counted(lengths)), whole
 
 
-def load_training(
+def load_table(
     workers: WorkerGroup,
     table: SurveyedTable,
-    layout: Layout,
-    splitter: Splitter | None,
-    penalty_factor: np.ndarray,
-    gate_only: np.ndarray,
+    settings: FitSettings,
+    checkpoint: Checkpoint,
+    splitter: Splitter | None = None,
+    validation: InputTable | None = None,
 ) -> Design:
-    """Have the workers read, encode and store the training rows, and describe the result."""
+    """Have each worker read, encode and store its shard of the rows, and describe the result.
+
+    ``settings`` must name predictors exactly. A ``checkpoint`` of other rows is refused.
+    """
+    source = table.data.source
+    layout = Layout.of(
+        source.n_rows, table.encoding.n_columns, source.sparse, needs_float64(settings)
+    )
+    plan = LoadPlan(TRAINING, table.encoding, table.data.roles.row_filter, layout, splitter)
+    design = _load_training(workers, table, plan, settings)
+    _log.info("Loaded %s rows, %s.", f"{design.n_rows:,}", workers.cluster.name)
+    workers.on_progress(Progress("Measuring"))
+    if validation is not None:
+        design = _load_validation(workers, validation, plan, design)
+    if checkpoint.address is not None:
+        checkpoint.require_data(_fingerprint(workers, table.encoding, design))
+    return design
+
+
+def _load_training(
+    workers: WorkerGroup, table: SurveyedTable, plan: LoadPlan, settings: FitSettings
+) -> Design:
     encoding = table.encoding
-    plan = LoadPlan(TRAINING, encoding, table.roles.row_filter, layout, splitter)
-    summary, rows_held = _read(workers, table.source, plan)
+    summary, rows_held = _read(workers, table.data.source, plan)
     _check_missing(table, summary)
     origin, unit = summary.statistics.origin_and_unit()
     for column in np.flatnonzero(unit < 1 / scaling.LARGEST_VALUE)[:1]:
@@ -85,40 +117,37 @@ def load_training(
         raise InputError(f"Predictor {name!r} varies by only {unit[column]:.0e}. Rescale it.")
     weight_unit = _weight_unit(summary)
     _finish(workers, plan, scaling.Scaling(origin, unit, weight_unit), rows_held)
+    factors = settings.penalty_factor or {}
+    gate_only = set(settings.gate_only or ())
     return Design(
         n_rows=summary.n_rows,
         n_levels=encoding.n_levels,
         predictor_of_column=encoding.predictor_of_column,
-        penalty_factor=penalty_factor,
-        gate_only=gate_only,
+        penalty_factor=np.array([factors.get(name, 1.0) for name in encoding.predictor_names]),
+        gate_only=np.array([name in gate_only for name in encoding.predictor_names], bool),
         origin=origin,
         unit=unit,
         has_missing=_has_missing(summary),
-        dtype=layout.dtype,
+        dtype=plan.layout.dtype,
         weight_unit=weight_unit,
         # A pseudo-row is one row of weight 1 among counts, and scales with any other weights.
         pseudo_row_weight=max(summary.least_weight / weight_unit, 2.0**-7),
     )
 
 
-def load_validation(
-    workers: WorkerGroup,
-    source: Source,
-    row_filter: RowFilter,
-    encoding: Encoding,
-    layout: Layout,
-    design: Design,
+def _load_validation(
+    workers: WorkerGroup, data: InputTable, training_plan: LoadPlan, design: Design
 ) -> Design:
     """Load a validation set with the training rows' encoding and scaling, and update ``design``."""
-    source, _ = survey_source(workers, source, [], row_filter)
-    plan = LoadPlan(VALIDATION, encoding, row_filter, layout, None)
-    summary, rows_held = _read(workers, source, plan)
+    data, _ = survey_columns(workers, data, [])
+    plan = replace(training_plan, table=VALIDATION, row_filter=data.roles.row_filter, splitter=None)
+    summary, rows_held = _read(workers, data.source, plan)
     common = scaling.Scaling(design.origin, design.unit, _weight_unit(summary))
     _finish(workers, plan, common, rows_held)
     return replace(design, has_missing=design.has_missing or _has_missing(summary))
 
 
-def fingerprint(workers: WorkerGroup, encoding: Encoding, design: Design) -> list[Any]:
+def _fingerprint(workers: WorkerGroup, encoding: Encoding, design: Design) -> list[Any]:
     """Return what identifies the loaded rows in a checkpoint, however they are sharded."""
     checksum = sum(workers.each(lambda _: (Shard.checksum,)))
     units = float(np.sum(design.origin) + np.sum(design.unit) + design.weight_unit)
@@ -193,7 +222,7 @@ def _check_missing(table: SurveyedTable, summary: LoadSummary) -> None:
             count = survey.columns[predictor.name].n_missing
         if count:
             found.append(f"{predictor.name} ({count:,})")
-    if found and table.roles.refuse_missing:
+    if found and table.data.roles.refuse_missing:
         raise InputError(
             f"Predictors have missing values: {listing(found, 30)}. "
             "Set missing to 'impute' or 'drop', or exclude these columns."

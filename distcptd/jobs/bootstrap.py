@@ -8,15 +8,15 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from distcptd.data.sources.input_table import InputTable
-from distcptd.engine import loading
 from distcptd.engine.backends.placement import uses_pool
-from distcptd.engine.loading import SurveyedTable
+from distcptd.engine.loading import SurveyedTable, load_table, survey_columns
+from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.rounds import TaskResult
 from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem, run_workflow
 from distcptd.errors import ConvergenceWarning, InputError, warn
 from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.training import Training, driver_seconds
+from distcptd.jobs.steps.training import driver_seconds, prepare
 from distcptd.kernels.sums import Subset
 from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import FittedModel
@@ -63,21 +63,20 @@ def resample(
     """Fit the replicates, each starting from ``model`` and with its rank and penalty."""
     if not len(model.statistics.history):
         raise InputError("This model was not fitted as a whole, so it cannot be fitted again.")
-    training = Training.prepare(data, replace(model.settings, solver="gram"))
+    no_checkpoint = Checkpoint(None)
+    refit = prepare(replace(model.settings, solver="gram"), data.roles.predictors, no_checkpoint)
     serial_seconds = driver_seconds(data, model.settings.rank, 30 * settings.n_replicates)
     backend = execution.backend_for(data, serial_seconds)
     pool = uses_pool(backend, data.source.n_cells)
     with execution.open_workers(backend, pool) as workers:
-        source, survey = loading.survey_source(workers, data.source, [], data.roles.row_filter)
-        design = training.load(workers, SurveyedTable(source, data.roles, survey, model.encoding))
+        table = SurveyedTable(*survey_columns(workers, data, []), model.encoding)
+        design = load_table(workers, table, refit, no_checkpoint)
         runner = ShardRunner(workers, design.n_rows)
-        problem = runner.run(build_problem(design, training.settings, Subset()))
+        problem = runner.run(build_problem(design, refit, Subset()))
         start = problem.to_stored(problem.params(model.mixture))
         workflow = _fit_replicates(problem, start, settings, execution.on_progress)
         with workers.silent():
-            ended = run_workflow(
-                workflow, PoolRunner(workers) if pool else runner, training.checkpoint
-            )
+            ended = run_workflow(workflow, PoolRunner(workers) if pool else runner, no_checkpoint)
     return Replicates(problem, _successes(ended))
 
 

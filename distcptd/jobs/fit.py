@@ -1,10 +1,12 @@
 """Fitting one rank and one penalty."""
 
 from distcptd.data.sources.input_table import InputTable
+from distcptd.engine.loading import load_table, survey_table
+from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.runners import ShardRunner
 from distcptd.engine.scheduling.workflows import run_workflow
 from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.training import Training, search_and_solve
+from distcptd.jobs.steps.training import fitted_model, prepare, search_and_solve
 from distcptd.kernels.sums import Subset
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.fit import FitSettings
@@ -14,17 +16,15 @@ from distcptd.solver.search.sampling import find_start
 
 def fit(data: InputTable, settings: FitSettings, execution: Execution) -> FittedModel:
     """Survey the table, load it onto the workers, search for a start, and run EM from there."""
-    training = Training.prepare(data, settings, execution.checkpoint)
-    checkpoint = training.checkpoint
-    with (
-        execution.open_workers(execution.backend_for(data)) as workers,
-        checkpoint.saving_on_exit(),
-    ):
-        table = training.survey(workers, settings.rank)
-        design = training.load(workers, table)
+    checkpoint = Checkpoint(execution.checkpoint, data.storage_options)
+    settings = prepare(settings, data.roles.predictors, checkpoint)
+    backend = execution.backend_for(data)
+    with execution.open_workers(backend) as workers, checkpoint.saving_on_exit():
+        table = survey_table(workers, data, settings.rank)
+        design = load_table(workers, table, settings, checkpoint)
         runner = ShardRunner(workers, design.n_rows)
-        problem = runner.run(build_problem(design, training.settings, Subset()))
+        problem = runner.run(build_problem(design, settings, Subset()))
         result, n_best_starts = run_workflow(
             search_and_solve(problem, find_start), runner, checkpoint
         )
-    return training.fitted_model(table.encoding, problem, result, n_best_starts)
+    return fitted_model(table, problem, result, n_best_starts)

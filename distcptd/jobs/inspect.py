@@ -10,7 +10,7 @@ from distcptd.data.encoding.survey import ColumnSurvey
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.sources.input_table import InputTable
 from distcptd.data.sources.roles import Roles
-from distcptd.engine.loading import survey_source
+from distcptd.engine.loading import survey_columns
 from distcptd.engine.shards.layout import PARAMETER_COPIES, Layout
 from distcptd.errors import InputError, byte_size, listing
 from distcptd.jobs.steps.execution import Execution
@@ -77,7 +77,8 @@ def inspect(data: InputTable, rank: int, execution: Execution) -> Inspection:
     roles = data.roles
     used = [*roles.responses, *roles.predictors]
     with execution.open_workers(execution.backend_for(data)) as workers:
-        source, survey = survey_source(workers, data.source, used, roles.row_filter)
+        data, survey = survey_columns(workers, data, used)
+    source = data.source
     found = {name: _column(data, name, survey.columns[name]) for name in used}
     responses, predictors = (
         tuple(v for name in names if (v := found[name][1]))

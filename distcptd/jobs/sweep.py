@@ -7,11 +7,13 @@ import numpy as np
 
 from distcptd.data.sources.input_table import InputTable
 from distcptd.engine.backends.placement import uses_pool
+from distcptd.engine.loading import load_table, survey_table
+from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
 from distcptd.engine.scheduling.workflows import Workflow, run_workflow
 from distcptd.errors import ConvergenceWarning, GridWarning, InputError, warn
 from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.training import Training, driver_seconds, search_and_solve
+from distcptd.jobs.steps.training import driver_seconds, fitted_model, prepare, search_and_solve
 from distcptd.kernels.sums import Subset
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.fit import FitSettings
@@ -44,16 +46,15 @@ def sweep(
     """Fit the points of ``grid``, with ``settings`` for all else, and return the best."""
     validated = validation is not None
     _check_judge(data, grid, validated)
-    training = Training.prepare(data, settings, execution.checkpoint, grid)
-    settings = training.settings
-    checkpoint = training.checkpoint
+    checkpoint = Checkpoint(execution.checkpoint, data.storage_options)
+    settings = prepare(settings, data.roles.predictors, checkpoint, grid)
     backend = execution.backend_for(data, _serial_seconds(data, settings, grid, validated))
     pool = uses_pool(backend, data.source.n_cells)
     with execution.open_workers(backend, pool) as workers, checkpoint.saving_on_exit():
-        table = training.survey(workers, max(grid.ranks))
+        table = survey_table(workers, data, max(grid.ranks))
         cv = None if validated else folds.resolve_cv(grid.cv, table.survey.n_kept)
         splitter = folds.splitter_for(cv, data.roles.groups, table.survey, settings.random_state)
-        design = training.load(workers, table, splitter, validation)
+        design = load_table(workers, table, settings, checkpoint, splitter, validation)
         runner = ShardRunner(workers, design.n_rows)
         whole = runner.run(build_problem(design, settings, Subset()))
         splits = runner.run(trials.make_splits(whole, cv, validated))
@@ -73,7 +74,7 @@ def sweep(
         problem = whole.having(rank=chosen.rank, lam=chosen.lam, gate_lam=chosen.gate_lam)
         result, n_best_starts = run_workflow(_final_fit(problem, chosen, cv), runner, checkpoint)
     _warn_of_failures_and_edges(tried, chosen, grid.ranks, lams)
-    best = training.fitted_model(table.encoding, problem, result, n_best_starts)
+    best = fitted_model(table, problem, result, n_best_starts)
     return SweepResult(best, trials.table(tried, chosen), _judge(cv, validated, data.roles.groups))
 
 

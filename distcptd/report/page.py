@@ -12,12 +12,13 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from distcptd import __version__, storage
+from distcptd import storage
 from distcptd.estimators.predictions import Predictions
 from distcptd.report import plots
 from distcptd.results import summary, tables
 from distcptd.results.sections import as_html
 from distcptd.results.sweep_table import sweep_summary
+from distcptd.version import __version__
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d232b; background: white;

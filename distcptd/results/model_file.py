@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from distcptd import __version__, archive, storage
+from distcptd import archive, storage
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.errors import InputError, listing
 from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import FitStatistics, FittedModel
 from distcptd.settings.declaration import declarations
 from distcptd.settings.fit import FitSettings, fit_settings
+from distcptd.version import __version__
 
 FORMAT_VERSION = 1
 

@@ -11,7 +11,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeAlias, TypeVar
 
-Declared = TypeVar("Declared")
 Documented = TypeVar("Documented")
 # It is given the setting's name and a value. It returns the value, or raises an InputError.
 Check: TypeAlias = Callable[[str, Any], Any]

@@ -12,10 +12,10 @@ import pytest
 from benchmarks.probes import shard_actors
 from distcptd import ClusterError, CPTDClassifierCV, DaskBackend, Dataset, RayBackend
 from distcptd.engine.backends.placement import Placement, open_workers
+from distcptd.engine.loading import load_table
 from distcptd.engine.scheduling import pages
 from distcptd.jobs.steps import inputs, scan
 from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.training import Training
 from tests.helpers import fit_with_callback, frame_of, once_at, quick, small
 from tests.servers import wait_until
 
@@ -65,8 +65,9 @@ def test_a_worker_that_dies_is_replaced(backend, data, stage, caplog):
 
 def test_only_the_lost_rows_are_read_again(backend, data, tmp_path, monkeypatch):
     expected, groups = quick(backend="local").fit(data), []
-    load = Training.load
-    monkeypatch.setattr(Training, "load", lambda *args: groups.append(args[1]) or load(*args))
+    monkeypatch.setattr(
+        "distcptd.jobs.fit.load_table", lambda *args: groups.append(args[0]) or load_table(*args)
+    )
 
     def lose_the_first_and_the_files_of_the_second():
         first, _ = groups[0].each(lambda _: (lambda shard: os.getpid(),))

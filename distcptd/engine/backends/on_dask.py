@@ -12,7 +12,6 @@ from typing import Any
 
 import distributed
 
-from distcptd import __version__
 from distcptd.engine.backends.sizing import (
     ResourceRequest,
     allocate,
@@ -23,6 +22,7 @@ from distcptd.engine.backends.sizing import (
 from distcptd.engine.scheduling.cluster import Future, Heartbeat, Worker, WorkerLost
 from distcptd.engine.shards.shard import Shard, call
 from distcptd.errors import ClusterError
+from distcptd.version import __version__
 
 _HEARTBEAT_SECONDS = 2.0
 # On a worker. Dask may run several calls at once, but a shard takes one at a time.

@@ -12,7 +12,6 @@ import ray
 from ray._private.state import available_resources_per_node
 from ray.exceptions import GetTimeoutError, RayError
 
-from distcptd import __version__
 from distcptd.engine.backends.private_ray import private_ray
 from distcptd.engine.backends.sizing import (
     ResourceRequest,
@@ -24,6 +23,7 @@ from distcptd.engine.backends.sizing import (
 from distcptd.engine.scheduling.cluster import Future, Heartbeat, Worker, WorkerLost
 from distcptd.errors import ClusterError
 from distcptd.interrupts import uninterrupted
+from distcptd.version import __version__
 
 _HEARTBEAT_SECONDS = 2.0
 _SECONDS_FOR_FREE_CORES = 10.0

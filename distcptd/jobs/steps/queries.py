@@ -1,6 +1,6 @@
 """Which responses a question is about, and which it takes as given."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ def _indices(keys: Any, names: Sequence[str], what: str) -> tuple[int, ...]:
     """Return the indices that names, globs or indices stand for. None stands for all."""
     if keys is None:
         return tuple(range(len(names)))
-    keys = keys if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
+    keys = checks.as_tuple(keys)
     indices = tuple(
         k for key in keys for k in checks.indices_of(key, names, f"The model has no {what}")
     )
