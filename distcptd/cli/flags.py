@@ -47,6 +47,7 @@ class _SettingFlag:
         kinds = set(typing.get_args(self.annotation)) - {type(None)}
         return kinds.pop() if len(kinds) == 1 else str, None
 
+    @functools.cached_property
     def parameter(self) -> inspect.Parameter:
         flag = self.declared.flag
         kind, default = self._type_and_default()
@@ -98,7 +99,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
         extras = getattr(parameter.annotation, "__metadata__", ())
         if members := [m for extra in extras if isinstance(extra, Flags) for m in extra.members]:
             groups[name] = members
-            parameters += [member.parameter() for member in members]
+            parameters += [member.parameter for member in members]
         else:
             parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
 

@@ -161,17 +161,19 @@ class Predictions(BaseCPTD):
         """
         data, query = self._open_query(X, responses, given)
         n_levels = self._n_levels(query)
-        # A text file's rows are not counted in advance, so its size is known only as it is read.
-        expected_rows = data.source.n_rows if data.source.is_counted else 0
+        ask = partial(_answer, query, Distribution.joint)
+        chunks = scan(self._model, data, ask, self._predicting, cells_per_row=n_outcomes(n_levels))
+        # The size is checked before the first chunk and after each one, since the rows of a text
+        # file are not counted in advance.
+        expected_rows = data.source.n_rows if data.source.is_counted else 1
         n_rows = 0
         parts = []
-        for part in scan(
-            self._model, data, query, self._predicting, cells_per_row=n_outcomes(n_levels)
-        ):
-            n_rows += len(part.log_delta)
+        while True:
             check_tensor_size(n_levels, max(n_rows, expected_rows))
-            parts.append(part.joint())
-        return np.concatenate(parts).reshape(n_rows, *n_levels)
+            if (part := next(chunks, None)) is None:
+                return np.concatenate(parts).reshape(n_rows, *n_levels)
+            parts.append(part)
+            n_rows += len(part)
 
     def odds_ratios(self, X: Any, first: Any, second: Any) -> np.ndarray:
         """Predict the odds ratios between two responses, which measure their dependence given x.

@@ -162,7 +162,7 @@ def scan(
         columns=list(dict.fromkeys([*used, *carried])),
         verbatim=list(set(carried) - set(used)),
         responses=roles.responses,
-        chunk_size=max(16, _CELLS_IN_A_CHUNK // width),
+        chunk_size=max(16 if width <= _CELLS_IN_A_CALL else 1, _CELLS_IN_A_CHUNK // width),
         ask=ask,
     )
     summary = _ScanSummary()
