@@ -167,7 +167,7 @@ class Predictions(BaseCPTD):
         # file are not counted in advance.
         expected_rows = data.source.n_rows if data.source.is_counted else 1
         n_rows = 0
-        parts = []
+        parts: list[np.ndarray] = []
         while True:
             check_tensor_size(n_levels, max(n_rows, expected_rows))
             if (part := next(chunks, None)) is None:

@@ -44,11 +44,10 @@ def _overview(model: FittedModel) -> Section:
 
 def _agreement(n_best_starts: int, n_init: int) -> str:
     """Say how many starts agreed, of those that were run far enough to tell."""
-    finalists = n_finalists(n_init)
-    raced = f"{finalists} finalist{'s' * (finalists > 1)} among {n_init} raced starts"
+    raced = f"Of {n_init} raced starts, the best {n_finalists(n_init)} ran to the end"
     if n_best_starts:
-        return f"{n_best_starts} of the {raced} reached the search's best value"
-    return f"This optimum came from a split-and-merge move or a warm start, not from the {raced}"
+        return f"{raced}, and {n_best_starts} of those reached the search's best value"
+    return f"{raced}; this optimum came from a later move or a warm start"
 
 
 def _strongest(model: FittedModel, sizes: np.ndarray) -> list[str]:

@@ -11,10 +11,7 @@ from tests.helpers import quick, small
 def test_where_there_is_one_optimum_every_finalist_reaches_it(n_init, n_finalists):
     model = quick(n_init=n_init).fit(*small(1500))
     assert model.n_best_starts_ == n_finalists
-    plural = "s" * (n_finalists > 1)
-    said = (
-        f"{n_finalists} of the {n_finalists} finalist{plural} among {n_init} raced starts reached"
-    )
+    said = f"Of {n_init} raced starts, the best {n_finalists} ran to the end, and {n_finalists} of"
     assert said in model.summary()
 
 
@@ -34,7 +31,7 @@ def test_a_finalist_at_a_worse_optimum_is_not_counted(many_optima):
 def test_the_summary_says_so_if_a_move_beat_every_finalist(many_optima):
     model, X, Y = many_optima
     assert model.fit(X, Y).n_best_starts_ == 0
-    assert "not from the 2 finalists among 6" in " ".join(model.summary().split())
+    assert "the best 2 ran to the end; this optimum came from a later move" in model.summary()
 
 
 @pytest.mark.slow
