@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 Class = TypeVar("Class", bound=type)
 
 # Modules that are gone, with the names that pickles take from them and where those are now.
-_RETIRED = {
+_RETIRED: dict[str, dict[str, str]] = {
+    "distcptd.workflow": {},
     "distcptd.workflow.fitted": {"Fitted": "distcptd.results.model_file"},
     "distcptd.workflow.scoring": {"Scores": "distcptd:Scores"},
 }

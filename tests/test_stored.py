@@ -2,6 +2,8 @@
 
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -99,3 +101,9 @@ def test_a_fit_is_finished_from_its_checkpoint(tmp_path):
     resumed = CPTDClassifier(2, 0.02, n_init=1, checkpoint=path).fit(DATA)
     assert resumed.converged_
     assert resumed.objective_ <= 1.419233, "the release reached this without the interruption"
+
+
+def test_a_retired_module_is_found_by_a_process_that_has_imported_nothing_yet():
+    program = r"import pickle; print(pickle.loads(b'cdistcptd.workflow.scoring\nScores\n.'))"
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert printed.strip() == "<class 'distcptd.Scores'>"

@@ -18,6 +18,7 @@ from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section, as_html, as_text
 from distcptd.results.summary import model_summary
 from distcptd.results.tables import coefficients
+from distcptd.settings.declaration import declarations
 from distcptd.settings.fit import RunSettings
 
 Class = TypeVar("Class", bound=type)
@@ -94,7 +95,7 @@ class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
 
     def _values(self) -> dict[str, Any]:
         """Return the settings by name, with a seed in place of a generator."""
-        values: dict[str, Any] = self.get_params(deep=False)
+        values = {name: getattr(self, name) for name in declarations(self)}
         if values["random_state"] is not None:
             values["random_state"] = seed_of(values["random_state"])
         return values

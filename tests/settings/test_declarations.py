@@ -89,3 +89,11 @@ def test_a_checkpoint_that_lacks_a_setting_is_of_a_run_with_its_default(tmp_path
         search.set_params(smoothing=2).fit(DATA)
     with pytest.raises(InputError, match="rule='min', not 'one_se'"):
         search.set_params(smoothing=1, rule="one_se").fit(DATA)
+
+
+def test_a_subclass_that_fixes_a_setting_fits_with_it():
+    class Sparse(CPTDClassifier):
+        def __init__(self, rank=1):
+            super().__init__(rank, lam=10.0)
+
+    assert not Sparse().fit(DATA).coef_.any()
