@@ -200,6 +200,7 @@ def test_a_mistake_exits_with_2_and_one_plain_message(distcptd, arguments, messa
     assert message in line
 
 
+@pytest.mark.slow
 def test_without_a_terminal_progress_is_plain_lines_with_a_record_for_each_iteration(distcptd):
     result = run(*FIT, "--json", "--max-iter", 3)
     records = [line for line in result.stderr.splitlines() if "passes" in line and "driver" in line]
@@ -208,6 +209,7 @@ def test_without_a_terminal_progress_is_plain_lines_with_a_record_for_each_itera
     assert "\x1b" not in result.stderr
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_live_display(distcptd):
     ours, theirs = pty.openpty()
     fit = subprocess.Popen(
@@ -226,6 +228,7 @@ def test_a_terminal_gets_a_live_display(distcptd):
     assert b"Fitting" in shown
 
 
+@pytest.mark.slow
 def test_a_log_that_is_closed_does_not_lose_the_model(distcptd):
     fit = subprocess.Popen(
         command_line(*FIT, "--out", "new.cptd"), stderr=subprocess.PIPE, stdout=subprocess.DEVNULL

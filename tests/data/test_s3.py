@@ -105,6 +105,7 @@ class FlakyProxy(threading.Thread):
 
 
 @pytest.mark.parametrize("stage", ["Opening", "Loading"])
+@pytest.mark.slow
 def test_a_passing_fault_of_the_store_is_retried(s3, bucket, stage):
     proxy = FlakyProxy(s3.port)
     proxy.start()

@@ -100,6 +100,7 @@ def test_predictions_come_back_in_order(backend, large):
     np.testing.assert_allclose(there, here, rtol=1e-12)
 
 
+@slow_on_clusters
 def test_text_files_are_predicted_in_pages_that_come_back_in_order(backend, tmp_path, monkeypatch):
     frame = frame_of(*small(3000))
     for k, (start, stop) in enumerate([(0, 1500), (1500, 1510), (1510, 2300), (2300, 3000)]):
@@ -178,6 +179,7 @@ def test_simulating_on_the_workers_gives_the_same_rows(backend, tmp_path):
     )
 
 
+@slow_on_clusters
 def test_bad_data_on_a_worker_is_the_same_plain_error(backend):
     X, Y = small()
     X[399, 2] = np.inf

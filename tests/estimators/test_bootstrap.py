@@ -8,6 +8,7 @@ from distcptd.jobs.bootstrap import aligned_delta
 from tests.helpers import quick
 
 
+@pytest.mark.slow
 def test_intervals_have_the_width_that_theory_gives_for_a_proportion():
     X, y = np.empty((2000, 0)), np.arange(2000) < 600
     result = bootstrap(quick(rank=1).fit(X, y), X, y, n_replicates=600, random_state=0)

@@ -56,6 +56,7 @@ def test_clone_and_pickle_keep_settings_and_results():
     ],
     ids=["help", "worker", "small fit"],
 )
+@pytest.mark.slow
 def test_nobody_pays_for_an_import_that_they_do_not_need(code, absent):
     check = f"{code}\nimport sys; print({absent!r} in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", check], text=True).strip() == "False"

@@ -99,7 +99,13 @@ def as_penalized(coef, l1_ratio):
 
 @pytest.mark.parametrize("gating", [False, True], ids=["plain", "gated"])
 @pytest.mark.parametrize(
-    ("standardize", "l1_ratio"), [(True, 1.0), (False, 1.0), (True, 0.6), (False, 0.6)]
+    ("standardize", "l1_ratio"),
+    [
+        (True, 1.0),
+        (False, 0.6),
+        pytest.param(False, 1.0, marks=pytest.mark.slow),
+        pytest.param(True, 0.6, marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize(
     ("penalty", "lam", "n_groups"),

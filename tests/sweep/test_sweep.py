@@ -81,6 +81,7 @@ def test_aic_and_bic_count_the_free_parameters():
     )
 
 
+@pytest.mark.slow
 def test_an_automatic_path_stops_once_it_has_turned_but_given_values_are_all_fitted():
     automatic = search(ranks=[2], lams=30).fit(X, Y)
     tried = automatic.results_["lam"]
@@ -89,6 +90,7 @@ def test_an_automatic_path_stops_once_it_has_turned_but_given_values_are_all_fit
     assert len(search(ranks=[2], lams=np.geomspace(1, 0.005, 15), cv=2).fit(X, Y).results_) == 15
 
 
+@pytest.mark.slow
 def test_the_one_standard_error_rule_takes_the_simplest_model_within_reach():
     swept = search(ranks=[1, 2, 3], lams=np.geomspace(0.1, 0.005, 10), rule="one_se").fit(X, Y)
     table = pd.DataFrame(swept.results_)
@@ -221,6 +223,7 @@ def test_the_sweep_finds_the_rank_and_the_predictors_in_rows_sorted_by_a_respons
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("cv", "n_kept"), [(2, 2), (5, 5), (0.3, 4), (0.7, 4)])
+@pytest.mark.slow
 def test_the_fewest_rows_that_a_split_takes_fill_it_for_every_seed(cv, n_kept):
     X, Y = small(30)
     weight = np.isin(np.arange(30), 5 * np.arange(n_kept))
