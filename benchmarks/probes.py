@@ -11,7 +11,7 @@ from distcptd.engine.scheduling.runners import ShardRunner
 from distcptd.estimators import base
 from distcptd.jobs.steps import inputs
 from distcptd.jobs.steps.training import prepare
-from distcptd.kernels.sums import Subset
+from distcptd.kernels.subset import Subset
 from distcptd.settings.fit import fit_settings
 from distcptd.solver.problem import build_problem
 

@@ -12,15 +12,15 @@ from distcptd.data.encoding.survey import Survey, columns_to_survey, survey_span
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.sources.input_table import InputTable
 from distcptd.data.sources.source import Source
+from distcptd.engine.arranging import arrange_rows
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.worker_group import Call, WorkerGroup
-from distcptd.engine.shards import scaling
+from distcptd.engine.shards import fingerprint, scaling
 from distcptd.engine.shards.layout import Layout, check_limits
 from distcptd.engine.shards.load import LoadPlan, LoadSummary, Splitter, finish_blocks, load_spans
-from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.survey import check_readable, survey_on_worker
 from distcptd.errors import DataWarning, InputError, listing, warn
-from distcptd.kernels.sums import TRAINING, VALIDATION
+from distcptd.kernels.subset import TRAINING, VALIDATION
 from distcptd.settings.fit import FitSettings
 from distcptd.solver.methods import needs_float64
 from distcptd.solver.problem import Design
@@ -95,19 +95,21 @@ def load_table(
         source.n_rows, table.encoding.n_columns, source.sparse, needs_float64(settings)
     )
     plan = LoadPlan(TRAINING, table.encoding, table.data.roles.row_filter, layout, splitter)
-    design = _load_training(workers, table, plan, settings)
+    design, measured = _load_training(workers, table, plan, settings)
     _log.info("Loaded %s rows, %s.", f"{design.n_rows:,}", workers.cluster.name)
     workers.on_progress(Progress("Measuring"))
     if validation is not None:
         design = _load_validation(workers, validation, plan, design)
     if checkpoint.address is not None:
-        checkpoint.require_data(_fingerprint(workers, table.encoding, design))
+        checkpoint.require_data(_fingerprint(workers, table.encoding, design, measured))
+    arrange_rows(workers, table.encoding, layout, design.n_rows)
     return design
 
 
 def _load_training(
     workers: WorkerGroup, table: SurveyedTable, plan: LoadPlan, settings: FitSettings
-) -> Design:
+) -> tuple[Design, scaling.Scaling]:
+    """Return the design, and the scaling as measured. The design's leaves codes' indicators be."""
     encoding = table.encoding
     summary, rows_held = _read(workers, table.data.source, plan)
     _check_missing(table, summary)
@@ -116,10 +118,12 @@ def _load_training(
         name = encoding.column_names[column]
         raise InputError(f"Predictor {name!r} varies by only {unit[column]:.0e}. Rescale it.")
     weight_unit = _weight_unit(summary)
+    measured = scaling.Scaling(origin, unit, weight_unit)
+    origin, unit = np.where(plan.is_coded, 0, origin), np.where(plan.is_coded, 1, unit)
     _finish(workers, plan, scaling.Scaling(origin, unit, weight_unit), rows_held)
     factors = settings.penalty_factor or {}
     gate_only = set(settings.gate_only or ())
-    return Design(
+    design = Design(
         n_rows=summary.n_rows,
         n_levels=encoding.n_levels,
         predictor_of_column=encoding.predictor_of_column,
@@ -133,6 +137,7 @@ def _load_training(
         # A pseudo-row is one row of weight 1 among counts, and scales with any other weights.
         pseudo_row_weight=max(summary.least_weight / weight_unit, 2.0**-7),
     )
+    return design, measured
 
 
 def _load_validation(
@@ -147,10 +152,12 @@ def _load_validation(
     return replace(design, has_missing=design.has_missing or _has_missing(summary))
 
 
-def _fingerprint(workers: WorkerGroup, encoding: Encoding, design: Design) -> list[Any]:
+def _fingerprint(
+    workers: WorkerGroup, encoding: Encoding, design: Design, measured: scaling.Scaling
+) -> list[Any]:
     """Return what identifies the loaded rows in a checkpoint, however they are sharded."""
-    checksum = sum(workers.each(lambda _: (Shard.checksum,)))
-    units = float(np.sum(design.origin) + np.sum(design.unit) + design.weight_unit)
+    checksum = sum(workers.each(lambda _: (fingerprint.checksum, measured)))
+    units = float(np.sum(measured.origin) + np.sum(measured.unit) + measured.weight_unit)
     return [design.n_rows, checksum, units, encoding.response_names + encoding.column_names]
 
 
@@ -195,8 +202,7 @@ def _read(workers: WorkerGroup, source: Source, plan: LoadPlan) -> tuple[LoadSum
 def _finish(
     workers: WorkerGroup, plan: LoadPlan, common: scaling.Scaling, rows_held: list[int]
 ) -> None:
-    call = (finish_blocks, plan.table, plan.layout, plan.splitter, common)
-    workers.update_each(lambda index: (*call, sum(rows_held[:index])))
+    workers.update_each(lambda index: (finish_blocks, plan, common, sum(rows_held[:index])))
 
 
 def _has_missing(summary: LoadSummary) -> bool:

@@ -17,7 +17,7 @@ from distcptd.engine.scheduling.workflows import Workflow, WorkItem, run_workflo
 from distcptd.errors import ConvergenceWarning, InputError, warn
 from distcptd.jobs.steps.execution import Execution
 from distcptd.jobs.steps.training import driver_seconds, prepare
-from distcptd.kernels.sums import Subset
+from distcptd.kernels.subset import Subset
 from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.bootstrap import BootstrapSettings

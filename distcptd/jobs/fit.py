@@ -7,7 +7,7 @@ from distcptd.engine.scheduling.runners import ShardRunner
 from distcptd.engine.scheduling.workflows import run_workflow
 from distcptd.jobs.steps.execution import Execution
 from distcptd.jobs.steps.training import fitted_model, prepare, search_and_solve
-from distcptd.kernels.sums import Subset
+from distcptd.kernels.subset import Subset
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.fit import FitSettings
 from distcptd.solver.problem import build_problem

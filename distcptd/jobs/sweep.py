@@ -14,7 +14,7 @@ from distcptd.engine.scheduling.workflows import Workflow, run_workflow
 from distcptd.errors import ConvergenceWarning, GridWarning, InputError, warn
 from distcptd.jobs.steps.execution import Execution
 from distcptd.jobs.steps.training import driver_seconds, fitted_model, prepare, search_and_solve
-from distcptd.kernels.sums import Subset
+from distcptd.kernels.subset import Subset
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.sweep import SweepSettings

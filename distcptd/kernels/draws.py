@@ -3,6 +3,9 @@
 from enum import IntEnum
 
 import numpy as np
+from scipy import special
+
+_POISSON_CDF = special.pdtr(np.arange(16), 1)
 
 
 class Purpose(IntEnum):
@@ -14,10 +17,22 @@ class Purpose(IntEnum):
 
 
 def uniform(keys: np.ndarray, seed: int, purpose: Purpose) -> np.ndarray:
-    """Return a number in [0, 1) for each integer key, by the SplitMix64 finalizer."""
+    """Return a number in [0, 1) for each integer key."""
     (salt,) = np.random.SeedSequence([seed, int(purpose)]).generate_state(1, np.uint64)
-    bits = keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + salt
+    bits = scrambled(keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + salt)
+    return np.asarray((bits >> np.uint64(11)) * 2.0**-53)
+
+
+def scrambled(bits: np.ndarray) -> np.ndarray:
+    """Map 64-bit integers one to one to others that look random, by the SplitMix64 finalizer."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    bits ^= bits >> np.uint64(31)
-    return np.asarray((bits >> np.uint64(11)) * 2.0**-53)
+    return np.asarray(bits ^ (bits >> np.uint64(31)))
+
+
+def poisson(draws: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Turn uniform ``draws`` into Poisson counts, by the inverse of the distribution function."""
+    counts = np.searchsorted(_POISSON_CDF, draws)
+    others = means != 1
+    counts[others] = np.nan_to_num(np.ceil(special.pdtrik(draws[others], means[others])))
+    return counts

@@ -5,31 +5,50 @@ without rounding as long as the total stays below 32, which holds for means of s
 values. So threads, workers and file boundaries cannot change a single bit of a fit.
 """
 
-import numpy as np
+from typing import Any
 
-from distcptd.kernels.jit import compiled
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+
+from distcptd.kernels.simd import Call, instruction
 
 _STEPS = 2.0**48
 # A loss may be far above 32, so it is kept in two parts.
 _COARSE_STEPS = 2.0**24
+_FINE_STEPS = 2.0**58
 
 
-@compiled
-def snap(value: float) -> float:
-    """Round ``value`` to the grid on which addition is exact."""
-    return np.rint(value * _STEPS) / _STEPS
+def snapped(values: np.ndarray, normalizer: float) -> np.ndarray:
+    """Return ``normalizer * values``, rounded to the grid on which addition is exact."""
+    return np.asarray(np.rint(np.multiply(values, normalizer * _STEPS, dtype=float)) / _STEPS)
 
 
-@compiled
-def add(totals: np.ndarray, values: np.ndarray, normalizer: float) -> None:
-    """Add ``normalizer * values`` to ``totals``; both are flat."""
-    for k in range(len(values)):
-        totals[k] += np.rint(values[k] * normalizer * _STEPS) / _STEPS
+def _rounded(builder: Any, value: Any, steps: float) -> Any:
+    real = ir.DoubleType()
+    kind = ir.FunctionType(real, [real])
+    rint = cgutils.get_or_insert_function(builder.module, kind, "llvm.rint.f64")
+    return builder.fmul(builder.call(rint, [builder.fmul(value, real(steps))]), real(1 / steps))
 
 
-@compiled
-def add_large(pair: np.ndarray, value: float) -> None:
-    """Add ``value`` to the number ``pair[0] + pair[1]``."""
-    coarse = np.rint(value * _COARSE_STEPS) / _COARSE_STEPS
-    pair[0] += coarse
-    pair[1] += snap((value - coarse) * 1024.0) / 1024.0
+def _increase(call: Call, totals: Any, index: Any, amount: Any) -> Any:
+    fields = call.context.make_array(call.signature.args[0])(call.context, call.builder, totals)
+    address = call.builder.gep(fields.data, [index])
+    call.builder.store(call.builder.fadd(call.builder.load(address), amount), address)
+    return call.context.get_dummy_value()
+
+
+@instruction(lambda _totals, _index, value: value == types.float64 and types.none)
+def add(call: Call, totals: Any, index: Any, value: Any) -> Any:
+    """``add(totals, index, value)``, in compiled code: add a float64, rounded to the grid."""
+    return _increase(call, totals, index, _rounded(call.builder, value, _STEPS))
+
+
+@instruction(lambda _totals, _index, value: value == types.float64 and types.none)
+def add_large(call: Call, totals: Any, index: Any, value: Any) -> Any:
+    """As ``add``, to the number ``totals[index] + totals[index + 1]``."""
+    builder = call.builder
+    coarse = _rounded(builder, value, _COARSE_STEPS)
+    _increase(call, totals, index, coarse)
+    fine = _rounded(builder, builder.fsub(value, coarse), _FINE_STEPS)
+    return _increase(call, totals, builder.add(index, index.type(1)), fine)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -15,16 +16,32 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 
-def compiled(function: Function) -> Function:
-    """Compile on first use, without the GIL, and cache on disk where that is possible."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy"}
-    # Each caller optimizes its own copy of a function anew, which can reorder a sum. Which copy
-    # runs would depend on whether this process compiled or read the cache, unless all are inlined.
-    options["forceinline"] = True
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def _cached(function: Function, **options: Any) -> Function:
+    options = _OPTIONS | {"nogil": True} | options
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable folder for the cache
         return cast(Function, numba.njit(**options)(function))
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first use, without the GIL, and cache on disk where that is possible."""
+    # Each caller optimizes its own copy of a function anew, which can reorder a sum. Which copy
+    # runs would depend on whether this process compiled or read the cache, unless all are inlined.
+    return _cached(function, fastmath=FAST_MATH, forceinline=True, _nrt=True)
+
+
+def compiled_as_written(function: Function) -> Function:
+    """As :func:`compiled`, but keep the order of the arithmetic. It cannot allocate arrays."""
+    return _cached(function)
+
+
+def inlined(function: Function) -> Function:
+    """Make a function that is :func:`compiled_as_written` callable from compiled code alone."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 class _Announcer(event.Listener):

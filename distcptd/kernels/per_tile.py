@@ -1,246 +1,220 @@
 """The E-step on one tile of T rows.
 
-Rows are the last axis of every array, so each inner loop is vectorized. ``logits`` has shape
-(R·(C - M), T): for each component and response, it has every level's logit against the first level.
-The functions overwrite it with probabilities, and then with residuals. ``y`` has shape (M, T) and
-holds -1 where a response is missing. Equation numbers are those of Molstad and Zhang.
+Rows are the last axis of every array, and are taken a vector at a time. ``logits`` has R·(C - M)
+rows: for each component and response, every level's logit against the first level. The functions
+overwrite it with errors, and then with residuals. ``y`` has shape (M, T) and holds -1 where a
+response is missing. Equation numbers are those of Molstad and Zhang.
 """
 
 import numpy as np
 
-from distcptd.kernels.jit import compiled
+from distcptd.kernels import exact
+from distcptd.kernels.jit import inlined
+from distcptd.kernels.simd import (
+    filled,
+    in_double,
+    larger,
+    load,
+    load_codes,
+    magnitude,
+    multiply_add,
+    n_lanes,
+    store,
+    total,
+    where,
+)
 from distcptd.kernels.vecmath import exp, log
 
 # Normalizers are multiplied up to this bound before one log is taken of them all.
 _LARGEST_PRODUCT = 1e30
 
 
-@compiled
+@inlined
 def softmax(
-    logits: np.ndarray,
-    intercept: np.ndarray,
-    y: np.ndarray,
-    n_levels: np.ndarray,
-    log_density: np.ndarray,
-    scratch: np.ndarray,
+    logits: np.ndarray, y: np.ndarray, n_levels: np.ndarray, log_density: np.ndarray
 ) -> None:
-    """Turn ``logits`` into probabilities (eq. 7), and write log f_r(y | x) to ``log_density``."""
-    rank, size = log_density.shape
-    zero = logits.dtype.type(0)
-    one = logits.dtype.type(1)
-    product = scratch[0]
-    top = scratch[1]
-    total = scratch[2]
-    first_logit = 0
-    for r in range(rank):
-        density = log_density[r]
-        for i in range(size):
-            density[i] = zero
-            product[i] = one
-        bound = 1.0
-        for m in range(len(n_levels)):
-            labels = y[m]
-            n_logits = n_levels[m] - 1
-            if n_logits == 1:
-                values = logits[first_logit]
-                shift = intercept[first_logit]
-                for i in range(size):
-                    logit = values[i] + shift
-                    smaller = exp(-abs(logit))
-                    values[i] = (one if logit > zero else smaller) / (one + smaller)
-                    picked = logit if labels[i] == 1 else zero
-                    picked -= logit if logit > zero else zero
-                    density[i] += picked if labels[i] >= 0 else zero
-                    product[i] *= one + smaller if labels[i] >= 0 else one
-            elif n_logits > 1:
-                for i in range(size):
-                    top[i] = zero
-                for k in range(n_logits):
-                    values = logits[first_logit + k]
-                    shift = intercept[first_logit + k]
-                    level = np.int16(k + 1)
-                    for i in range(size):
-                        logit = values[i] + shift
-                        values[i] = logit
-                        top[i] = logit if logit > top[i] else top[i]
-                        density[i] += logit if labels[i] == level else zero
-                for i in range(size):
-                    total[i] = exp(-top[i])
-                for k in range(n_logits):
-                    values = logits[first_logit + k]
-                    for i in range(size):
-                        values[i] = exp(values[i] - top[i])
-                        total[i] += values[i]
-                for i in range(size):
-                    largest = top[i]
-                    normalizer = total[i]
-                    density[i] -= largest if labels[i] >= 0 else zero
-                    product[i] *= normalizer if labels[i] >= 0 else one
-                    total[i] = one / normalizer
-                for k in range(n_logits):
-                    values = logits[first_logit + k]
-                    for i in range(size):
-                        values[i] *= total[i]
-            first_logit += n_logits
-            bound *= n_logits + 1
-            if bound > _LARGEST_PRODUCT or m == len(n_levels) - 1:
-                for i in range(size):
-                    density[i] -= log(product[i])
-                    product[i] = one
-                bound = 1.0
+    """Turn ``logits`` into the errors P - Y (eq. 7), and write log f_r(y | x) to ``log_density``.
+
+    The errors of a missing response are zero.
+    """
+    zero = filled(logits, 0)
+    one = filled(logits, 1)
+    first = first_of_component = 0
+    for r in range(len(log_density)):
+        for i in range(0, y.shape[1], n_lanes(logits)):
+            density = zero
+            product = one
+            bound = 1.0
+            first = first_of_component
+            for m in range(len(n_levels)):
+                label = load_codes(y, m, i, logits)
+                known = label >= zero
+                stop = first + n_levels[m] - 1
+                if n_levels[m] == 2:
+                    sign = where(known, multiply_add(label, -2, one), zero)
+                    against = sign * load(logits, first, i)
+                    smaller = exp(zero - magnitude(against))
+                    normalizer = one + smaller
+                    store(logits, first, i, sign * where(against > zero, one, smaller) / normalizer)
+                    density -= larger(against, zero)
+                else:
+                    top = zero
+                    for k in range(first, stop):
+                        top = larger(load(logits, k, i), top)
+                    normalizer = exp(zero - top)
+                    level = zero
+                    for k in range(first, stop):
+                        level += one
+                        logit = load(logits, k, i)
+                        density += where(label == level, logit, zero)
+                        odds = exp(logit - top)
+                        normalizer += odds
+                        store(logits, k, i, odds)
+                    density -= where(known, top, zero)
+                    scale = where(known, one / normalizer, zero)
+                    level = zero
+                    for k in range(first, stop):
+                        level += one
+                        observed = where(label == level, -1, zero)
+                        store(logits, k, i, multiply_add(load(logits, k, i), scale, observed))
+                product *= where(known, normalizer, one)
+                first = stop
+                bound *= n_levels[m]
+                if bound > _LARGEST_PRODUCT or m == len(n_levels) - 1:
+                    density -= log(product)
+                    product = one
+                    bound = 1.0
+            store(log_density, r, i, density)
+        first_of_component = first
 
 
-@compiled
+@inlined
 def responsibilities(
     log_density: np.ndarray,
     log_delta: np.ndarray,
-    add_delta: bool,
     weight: np.ndarray,
+    t: int,
     log_likelihood: np.ndarray,
-    scratch: np.ndarray,
 ) -> None:
     """Turn ``log_density`` (R, T) into weight·π (eq. 12), and write each row's ``log_likelihood``.
 
-    ``add_delta`` is False if :func:`gate` has already added log δ.
+    ``weight`` and ``log_likelihood`` have shape (tiles, T), and this is tile ``t``.
     """
-    rank, size = log_density.shape
-    if rank == 1:
-        for i in range(size):
-            log_likelihood[i] = log_density[0, i]
-            log_density[0, i] = weight[i]
-        return
-    top = scratch[1]
-    total = scratch[2]
-    for i in range(size):
-        top[i] = -np.inf
-        total[i] = 0
-    for r in range(rank):
-        joint = log_density[r]
-        log_prior = log_delta[r] if add_delta else log_delta.dtype.type(0)
-        for i in range(size):
-            joint[i] += log_prior
-            top[i] = joint[i] if joint[i] > top[i] else top[i]
-    for r in range(rank):
-        joint = log_density[r]
-        for i in range(size):
-            joint[i] = exp(joint[i] - top[i])
-            total[i] += joint[i]
-    for i in range(size):
-        log_likelihood[i] = top[i] + log(total[i])
-        total[i] = weight[i] / total[i]
-    for r in range(rank):
-        joint = log_density[r]
-        for i in range(size):
-            joint[i] *= total[i]
+    for i in range(0, weight.shape[1], n_lanes(weight)):
+        top = filled(weight, -np.inf)
+        for r in range(len(log_density)):
+            top = larger(load(log_density, r, i) + log_delta[r], top)
+        normalizer = filled(weight, 0)
+        for r in range(len(log_density)):
+            odds = exp(load(log_density, r, i) + log_delta[r] - top)
+            normalizer += odds
+            store(log_density, r, i, odds)
+        store(log_likelihood, t, i, top + log(normalizer))
+        scale = load(weight, t, i) / normalizer
+        for r in range(len(log_density)):
+            store(log_density, r, i, load(log_density, r, i) * scale)
 
 
-@compiled
+@inlined
+def add_loss(
+    log_likelihood: np.ndarray, weight: np.ndarray, t: int, normalizer: float, totals: np.ndarray
+) -> None:
+    """Add the loss of tile ``t`` and its square to the first four ``totals``."""
+    loss = square = in_double(filled(weight, 0))
+    for i in range(0, weight.shape[1], n_lanes(weight)):
+        of_rows = in_double(load(log_likelihood, t, i))
+        term = in_double(load(weight, t, i)) * of_rows
+        loss -= term
+        square = multiply_add(term, of_rows, square)
+    exact.add_large(totals, 0, total(loss) * normalizer)
+    exact.add_large(totals, 2, total(square) * normalizer)
+
+
+@inlined
 def residuals(
-    probabilities: np.ndarray,
+    errors: np.ndarray,
     weighted_resp: np.ndarray,
-    y: np.ndarray,
     n_levels: np.ndarray,
+    n_logits: int,
+    size: int,
+    spare: np.ndarray,
     sums: np.ndarray,
-    scratch: np.ndarray,
 ) -> None:
-    """Turn ``probabilities`` into the residuals weight·π·(P - Y), given weight·π (R, T).
+    """Turn ``errors`` into the residuals weight·π·(P - Y), given weight·π (R, T).
 
-    ``sums`` receives, end to end: Σ weight·π (R), Σ residual (R·(C - M)), and the curvature
-    Σ weight·π·P(1 - P) of every level (R·C).
+    ``sums`` receives, end to end: Σ weight·π (R), Σ residual (``n_logits``), and the curvature
+    Σ weight·π·P(1 - P) of every level (R·C). For an error e, P(1 - P) is |e|(1 - |e|).
     """
-    rank, size = weighted_resp.shape
-    zero = weighted_resp.dtype.type(0)
-    one = weighted_resp.dtype.type(1)
-    observed = scratch[0]
-    p_first = scratch[1]
-    first_logit = 0
-    curvature_start = rank + len(probabilities)
+    rank = len(weighted_resp)
+    step = n_lanes(errors)
+    zero = filled(errors, 0)
+    k = 0
+    place = rank + n_logits
     for r in range(rank):
-        resp = weighted_resp[r]
-        resp_sum = zero
-        for i in range(size):
-            resp_sum += resp[i]
-        sums[r] = resp_sum
+        resp = zero
+        for i in range(0, size, step):
+            resp += load(weighted_resp, r, i)
+        sums[r] = total(resp)
         for m in range(len(n_levels)):
-            labels = y[m]
-            n_logits = n_levels[m] - 1
-            for i in range(size):
-                resp_of_row = resp[i]
-                observed[i] = resp_of_row if labels[i] >= 0 else zero
-                p_first[i] = one
-            for k in range(n_logits):
-                values = probabilities[first_logit + k]
-                level = np.int16(k + 1)
-                gradient = zero
+            sums[place] = 0
+            for level in range(1, n_levels[m]):
+                gradient = curvature = zero
+                for i in range(0, size, step):
+                    error = load(errors, k, i)
+                    residual = load(weighted_resp, r, i) * error
+                    store(errors, k, i, residual)
+                    gradient += residual
+                    curvature = multiply_add(magnitude(residual), 1 - magnitude(error), curvature)
+                    store(spare, 0, i, error + load(spare, 0, i) if level > 1 else error)
+                sums[rank + k] = total(gradient)
+                sums[place] = sums[place + level] = total(curvature)
+                k += 1
+            if n_levels[m] > 2:  # the first level's error is minus the sum of the others
                 curvature = zero
-                for i in range(size):
-                    p = values[i]
-                    p_first[i] -= p
-                    curvature += observed[i] * p * (one - p)
-                    values[i] = observed[i] * (p - (one if labels[i] == level else zero))
-                    gradient += values[i]
-                sums[rank + first_logit + k] = gradient
-                sums[curvature_start + k + 1] = curvature
-            curvature = zero
-            for i in range(size):
-                curvature += observed[i] * abs(p_first[i]) * (one - p_first[i])
-            sums[curvature_start] = curvature
-            first_logit += n_logits
-            curvature_start += n_logits + 1
+                for i in range(0, size, step):
+                    error = magnitude(load(spare, 0, i))
+                    resp = load(weighted_resp, r, i)
+                    curvature = multiply_add(resp * error, magnitude(1 - error), curvature)
+                sums[place] = total(curvature)
+            place += n_levels[m]
 
 
-@compiled
-def gate(
-    logits: np.ndarray, intercept: np.ndarray, log_density: np.ndarray, scratch: np.ndarray
-) -> None:
-    """Turn the gate's ``logits`` (R, T) into δ(x), and add log δ(x) to ``log_density``."""
-    rank, size = logits.shape
-    top = scratch[1]
-    total = scratch[2]
-    for i in range(size):
-        top[i] = -np.inf
-        total[i] = 0
-    for r in range(rank):
-        values = logits[r]
-        shift = intercept[r]
-        density = log_density[r]
-        for i in range(size):
-            values[i] += shift
-            density[i] += values[i]
-            top[i] = values[i] if values[i] > top[i] else top[i]
-    for r in range(rank):
-        values = logits[r]
-        for i in range(size):
-            values[i] = exp(values[i] - top[i])
-            total[i] += values[i]
-    for i in range(size):
-        top[i] += log(total[i])
-        total[i] = logits.dtype.type(1) / total[i]
-    for r in range(rank):
-        values = logits[r]
-        density = log_density[r]
-        for i in range(size):
-            values[i] *= total[i]
-            density[i] -= top[i]
+@inlined
+def gate(logits: np.ndarray, first: int, size: int, log_density: np.ndarray) -> None:
+    """Turn the gate's R ``logits``, from ``first`` on, into δ(x). Add its log to the densities."""
+    rank = len(log_density)
+    for i in range(0, size, n_lanes(logits)):
+        top = filled(logits, -np.inf)
+        for r in range(rank):
+            top = larger(load(logits, first + r, i), top)
+        normalizer = filled(logits, 0)
+        for r in range(rank):
+            normalizer += exp(load(logits, first + r, i) - top)
+        top += log(normalizer)
+        for r in range(rank):
+            log_delta = load(logits, first + r, i) - top
+            store(logits, first + r, i, exp(log_delta))
+            store(log_density, r, i, load(log_density, r, i) + log_delta)
 
 
-@compiled
+@inlined
 def gate_residuals(
-    delta: np.ndarray, weighted_resp: np.ndarray, weight: np.ndarray, sums: np.ndarray
+    logits: np.ndarray,
+    first: int,
+    weighted_resp: np.ndarray,
+    weight: np.ndarray,
+    t: int,
+    sums: np.ndarray,
 ) -> None:
-    """Turn ``delta`` (R, T) into weight·(δ - π), and write Σw·δ and Σw·δ(1 - δ) to ``sums``."""
-    rank, size = delta.shape
-    zero = delta.dtype.type(0)
-    one = delta.dtype.type(1)
+    """Turn δ(x) into weight·(δ - π). Write Σw·δ and Σw·δ(1 - δ) to the end of ``sums``."""
+    rank = len(weighted_resp)
     for r in range(rank):
-        values = delta[r]
-        resp = weighted_resp[r]
-        delta_sum = zero
-        curvature = zero
-        for i in range(size):
-            weighted = weight[i] * values[i]
-            delta_sum += weighted
-            curvature += weighted * (one - values[i])
-            values[i] = weighted - resp[i]
-        sums[r] = delta_sum
-        sums[rank + r] = curvature
+        mean = curvature = filled(logits, 0)
+        for i in range(0, weight.shape[1], n_lanes(logits)):
+            delta = load(logits, first + r, i)
+            weighted = load(weight, t, i) * delta
+            mean += weighted
+            curvature = multiply_add(weighted, magnitude(1 - delta), curvature)
+            store(logits, first + r, i, weighted - load(weighted_resp, r, i))
+        sums[len(sums) - 2 * rank + r] = total(mean)
+        sums[len(sums) - rank + r] = total(curvature)

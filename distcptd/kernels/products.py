@@ -1,68 +1,103 @@
-"""Products of matrices, whole or group by group, where NumPy or BLAS alone would be slow."""
+"""The two products of an E-step on a tile: X·B gives the logits, and X'·residuals the gradient.
+
+``x`` holds ``n_used`` of the tile's columns, one in each row. ``coef`` has a row of logits for each
+column of the model, and ``rows`` says which of them belongs to each row of ``x``. The products are
+made in blocks that fit in the processor's registers. A block may reach up to ``PADDING`` beyond
+the last logit or column, so the arrays must have that much to spare.
+"""
 
 import numpy as np
 
-from distcptd.kernels.jit import compiled
+from distcptd.kernels import exact
+from distcptd.kernels.jit import inlined
+from distcptd.kernels.simd import (
+    broadcast,
+    load,
+    load_half,
+    multiply_add,
+    n_lanes,
+    store,
+    store_totals,
+    zero_half,
+)
 
-# Up to this many rows, BLAS spends longer on packing its operands than on multiplying them.
-_FEW_ROWS = 8
-
-
-@compiled
-def inner_products(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """Write ``left @ right.T`` to ``out``."""
-    if len(right) > _FEW_ROWS:
-        if len(left) == 1:
-            np.dot(right, left[0], out[0])
-        else:
-            np.dot(left, right.T, out)
-        return
-    last = len(right) - 1
-    for j in range(len(left)):
-        for a in range(0, len(right), 4):  # four rows at once; the last may be repeated
-            b = min(a + 1, last)
-            c = min(a + 2, last)
-            d = min(a + 3, last)
-            first = second = third = fourth = out.dtype.type(0)
-            for i in range(left.shape[1]):
-                value = left[j, i]
-                first += value * right[a, i]
-                second += value * right[b, i]
-                third += value * right[c, i]
-                fourth += value * right[d, i]
-            out[j, d] = fourth
-            out[j, c] = third
-            out[j, b] = second
-            out[j, a] = first
+PADDING = 3
 
 
-@compiled
-def group_products(
-    left: np.ndarray, right: np.ndarray, row_edges: np.ndarray, column_edges: np.ndarray
-) -> np.ndarray:
-    """Return the inner product of two matrices within each rectangle of a grid."""
-    products = np.zeros((len(row_edges) - 1, len(column_edges) - 1))
-    for j in range(len(row_edges) - 1):
-        for row in range(row_edges[j], row_edges[j + 1]):
-            for g in range(len(column_edges) - 1):
-                a = left[row, column_edges[g] : column_edges[g + 1]]
-                b = right[row, column_edges[g] : column_edges[g + 1]]
-                total = 0.0
-                for k in range(len(a)):
-                    total += a[k] * b[k]
-                products[j, g] += total
-    return products
-
-
-@compiled
-def multiply_groups(
-    matrix: np.ndarray, factors: np.ndarray, row_edges: np.ndarray, column_edges: np.ndarray
+@inlined
+def dense_logits(
+    x: np.ndarray,
+    rows: np.ndarray,
+    n_used: int,
+    coef: np.ndarray,
+    intercept: np.ndarray,
+    n_logits: int,
+    size: int,
+    logits: np.ndarray,
 ) -> None:
-    """Multiply each rectangle of a grid by its factor, in place."""
-    for j in range(len(row_edges) - 1):
-        for row in range(row_edges[j], row_edges[j + 1]):
-            for g in range(len(column_edges) - 1):
-                values = matrix[row, column_edges[g] : column_edges[g + 1]]
-                factor = factors[j, g]
-                for k in range(len(values)):
-                    values[k] *= factor
+    """Write ``intercept`` (1, logits) plus the columns times their coefficients to ``logits``."""
+    for i in range(0, size, n_lanes(x)):
+        for k in range(0, n_logits, 4):
+            first = broadcast(intercept, 0, k)
+            second = broadcast(intercept, 0, k + 1)
+            third = broadcast(intercept, 0, k + 2)
+            fourth = broadcast(intercept, 0, k + 3)
+            for j in range(n_used):
+                values = load(x, j, i)
+                row = rows[j]
+                first = multiply_add(values, broadcast(coef, row, k), first)
+                second = multiply_add(values, broadcast(coef, row, k + 1), second)
+                third = multiply_add(values, broadcast(coef, row, k + 2), third)
+                fourth = multiply_add(values, broadcast(coef, row, k + 3), fourth)
+            store(logits, k, i, first)
+            store(logits, k + 1, i, second)
+            store(logits, k + 2, i, third)
+            store(logits, k + 3, i, fourth)
+
+
+@inlined
+def dense_gradient(
+    x: np.ndarray,
+    places: np.ndarray,
+    n_used: int,
+    residuals: np.ndarray,
+    n_logits: int,
+    size: int,
+    normalizer: float,
+    out: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """Add each column's gradient to ``totals``, from its entry of ``places`` on.
+
+    ``out`` is room for the gradients of three columns.
+    """
+    for j in range(0, n_used, 3):
+        for k in range(0, n_logits, 4):
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = zero_half(x)
+            for i in range(0, size, n_lanes(x) // 2):
+                a = load_half(x, j, i)
+                b = load_half(x, j + 1, i)
+                c = load_half(x, j + 2, i)
+                residual = load_half(residuals, k, i)
+                a0 = multiply_add(a, residual, a0)
+                b0 = multiply_add(b, residual, b0)
+                c0 = multiply_add(c, residual, c0)
+                residual = load_half(residuals, k + 1, i)
+                a1 = multiply_add(a, residual, a1)
+                b1 = multiply_add(b, residual, b1)
+                c1 = multiply_add(c, residual, c1)
+                residual = load_half(residuals, k + 2, i)
+                a2 = multiply_add(a, residual, a2)
+                b2 = multiply_add(b, residual, b2)
+                c2 = multiply_add(c, residual, c2)
+                residual = load_half(residuals, k + 3, i)
+                a3 = multiply_add(a, residual, a3)
+                b3 = multiply_add(b, residual, b3)
+                c3 = multiply_add(c, residual, c3)
+            store_totals(out, 0, k, a0, a1, a2, a3)
+            store_totals(out, 1, k, b0, b1, b2, b3)
+            store_totals(out, 2, k, c0, c1, c2, c3)
+        for column in range(j, min(j + 3, n_used)):
+            place = places[column]
+            for k in range(n_logits):
+                exact.add(totals, place + k, out[column - j, k] * normalizer)

@@ -6,55 +6,52 @@ import numpy as np
 
 from distcptd.kernels import exact, per_tile
 from distcptd.kernels.block import Block
-from distcptd.kernels.fused import LOSS_SLOTS, n_sums
-from distcptd.kernels.jit import compiled, read_only
-from distcptd.kernels.sums import KernelParams, Subset
+from distcptd.kernels.fused import LOSS_SLOTS
+from distcptd.kernels.jit import compiled_as_written, read_only
+from distcptd.kernels.subset import Subset
+from distcptd.kernels.totals import KernelParams
 
 _COLUMNS_AT_ONCE = 256
 
 
-@compiled
+@compiled_as_written
 def _responsibilities(
-    products: np.ndarray,
+    logits: np.ndarray,
     y: np.ndarray,
     weight: np.ndarray,
     n_levels: np.ndarray,
-    intercept: np.ndarray,
     log_delta: np.ndarray,
+    log_likelihood: np.ndarray,
     weighted_resp: np.ndarray,
 ) -> None:
-    scratch = np.empty((4, weight.shape[1]))
     for t in range(len(weight)):
-        per_tile.softmax(products[t].copy(), intercept, y[t], n_levels, weighted_resp[t], scratch)
-        per_tile.responsibilities(weighted_resp[t], log_delta, True, weight[t], scratch[3], scratch)
+        per_tile.softmax(logits[t], y[t], n_levels, weighted_resp[t])
+        per_tile.responsibilities(weighted_resp[t], log_delta, weight, t, log_likelihood)
 
 
-@compiled
+@compiled_as_written
 def _add_q_function(
-    products: np.ndarray,
-    x: np.ndarray,
+    logits: np.ndarray,
     y: np.ndarray,
     weighted_resp: np.ndarray,
     n_levels: np.ndarray,
-    intercept: np.ndarray,
     normalizer: float,
+    room: np.ndarray,
+    sums: np.ndarray,
     totals: np.ndarray,
 ) -> None:
+    """Add all but the gradient to ``totals``, and leave the residuals in ``logits``."""
     n_tiles, rank, size = weighted_resp.shape
-    scratch = np.empty((4, size))
-    log_density = np.empty((rank, size))
-    sums = np.zeros(n_sums(len(intercept), rank, len(n_levels)))
     for t in range(n_tiles):
-        logits = products[t].copy()
         loss = 0.0
-        per_tile.softmax(logits, intercept, y[t], n_levels, log_density, scratch)
+        per_tile.softmax(logits[t], y[t], n_levels, room)
         for r in range(rank):
             for i in range(size):
-                loss -= weighted_resp[t, r, i] * log_density[r, i]
-        exact.add_large(totals, loss * normalizer)
-        per_tile.residuals(logits, weighted_resp[t], y[t], n_levels, sums, scratch)
-        exact.add(totals[LOSS_SLOTS:], sums, normalizer)
-        exact.add(totals[LOSS_SLOTS + len(sums) :], np.dot(x[t], logits.T).ravel(), normalizer)
+                loss -= weighted_resp[t, r, i] * room[r, i]
+        exact.add_large(totals, 0, loss * normalizer)
+        per_tile.residuals(logits[t], weighted_resp[t], n_levels, logits.shape[1], size, room, sums)
+        for k in range(len(sums)):
+            exact.add(totals, LOSS_SLOTS + k, sums[k] * normalizer)
 
 
 @dataclass
@@ -91,16 +88,20 @@ class QFunction:
         if cached is None or not self._is_for(cached):
             cached = block.cache["q function"] = self._e_step(block)
         self._update_products(block, cached, self.params.coef)
+        logits = cached.products + self.params.intercept[:, None]
+        gradient_start = self.params.totals_size(0)
         _add_q_function(
-            cached.products,
-            block.x.columns(self.columns, self.subset.fill),
+            logits,
             read_only(block.y),
             cached.weighted_resp,
             read_only(self.params.n_levels),
-            read_only(self.params.intercept),
             self.subset.normalizer,
+            np.empty(cached.weighted_resp.shape[1:]),
+            np.zeros(gradient_start - LOSS_SLOTS),
             totals,
         )
+        gradients = block.x.columns(self.columns, self.subset.fill) @ logits.transpose(0, 2, 1)
+        totals[gradient_start:] += exact.snapped(gradients, self.subset.normalizer).sum(0).ravel()
 
     def _is_for(self, cached: _Cached) -> bool:
         return cached.fold == self.subset.fold and all(
@@ -117,19 +118,21 @@ class QFunction:
             e_step_at, self.subset.fold, weighted_resp, products, np.zeros_like(e_step_at.coef)
         )
         self._update_products(block, cached, e_step_at.coef)
-        n_levels, intercept, log_delta = map(
-            read_only, (e_step_at.n_levels, e_step_at.intercept, e_step_at.log_delta)
-        )
-        weight = self.subset.weights(block)
         _responsibilities(
-            products, read_only(block.y), weight, n_levels, intercept, log_delta, weighted_resp
+            products + e_step_at.intercept[:, None],
+            read_only(block.y),
+            self.subset.weights(block),
+            read_only(e_step_at.n_levels),
+            e_step_at.log_delta.copy(),
+            np.empty((n_tiles, size)),
+            weighted_resp,
         )
         return cached
 
     def _update_products(self, block: Block, cached: _Cached, coef: np.ndarray) -> None:
-        changed = np.flatnonzero((coef != cached.coef).any(axis=0))
+        changed = np.flatnonzero((coef != cached.coef).any(axis=1))
         for start in range(0, len(changed), _COLUMNS_AT_ONCE):
             columns = changed[start : start + _COLUMNS_AT_ONCE]
-            change = coef[:, columns] - cached.coef[:, columns]
+            change = (coef[columns] - cached.coef[columns]).T
             cached.products += change @ block.x.columns(columns, self.subset.fill)
         cached.coef = coef

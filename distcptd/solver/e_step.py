@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from distcptd.kernels.logits import against_first_level, gradient_for_all_levels
-from distcptd.kernels.sums import EStep, EStepTotals, KernelParams
+from distcptd.kernels.sums import EStep
+from distcptd.kernels.totals import EStepTotals, KernelParams
 from distcptd.model.levels import log_softmax
 from distcptd.solver.params import Params, on_columns
 from distcptd.solver.penalties import Penalty, penalty_on
@@ -126,9 +127,9 @@ def kernel_params(problem: Problem, params: Params) -> KernelParams:
     return KernelParams(
         n_levels=design.n_levels,
         columns=columns,
-        coef=coef[1:].T.astype(design.dtype, order="C"),
-        intercept=intercept[:n_logits].astype(design.dtype),
-        log_delta=log_delta.astype(design.dtype),
+        coef=coef[1:].astype(design.dtype, copy=False),
+        intercept=intercept[:n_logits],
+        log_delta=log_delta,
     )
 
 

@@ -14,8 +14,8 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from distcptd.kernels.groups import group_products, inner_products, multiply_groups
 from distcptd.kernels.jit import compiled
-from distcptd.kernels.products import group_products, inner_products, multiply_groups
 from distcptd.solver.problem import Problem
 
 # The weight of a group that must stay at zero. Infinity would make its penalty NaN.

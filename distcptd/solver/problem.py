@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from distcptd.errors import InputError
-from distcptd.kernels.sums import CrossProducts, LevelCounts, Moments, Subset
+from distcptd.kernels.subset import Subset
+from distcptd.kernels.sums import CrossProducts, LevelCounts, Moments
 from distcptd.model.levels import centred, level_starts
 from distcptd.model.mixture import Mixture
 from distcptd.settings.fit import FitSettings

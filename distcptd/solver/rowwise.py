@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from distcptd.kernels.q_function import QFunction
-from distcptd.kernels.sums import KernelParams
+from distcptd.kernels.totals import KernelParams
 from distcptd.solver.e_step import e_step, kernel_params, smooth_part
 from distcptd.solver.params import Params
 from distcptd.solver.penalties import Penalty, penalty_on

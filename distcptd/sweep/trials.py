@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from distcptd.engine.scheduling.rounds import TaskResult
-from distcptd.kernels.sums import VALIDATION, Subset
+from distcptd.kernels.subset import VALIDATION, Subset
 from distcptd.model.mixture import effective_rank
 from distcptd.solver.params import Params
 from distcptd.solver.penalties import PENALTIES

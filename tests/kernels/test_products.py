@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from distcptd.kernels.products import inner_products
+from distcptd.kernels.groups import inner_products
 
 
 @pytest.mark.parametrize("n_rows", [1, 7])

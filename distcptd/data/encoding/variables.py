@@ -1,6 +1,6 @@
 """How columns become numbers. An encoding is fixed at fit and saved with the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -71,11 +71,16 @@ class Variable:
             unseen.note(self.name, int(np.count_nonzero(codes == UNSEEN)), new_labels)
         return codes
 
-    def indicators(self, column: pa.Array, unseen: UnseenLevels) -> np.ndarray:
-        """Return (columns, n) zeros and ones, with NaN where the level is not one of the fit's."""
+    def predictor_codes(self, column: pa.Array, unseen: UnseenLevels) -> np.ndarray:
+        """As :meth:`codes`, but a missing value has the last code if it is a level."""
         codes = self.codes(column, unseen)
         if self.missing_is_level:
             codes[codes == MISSING] = len(self.levels)
+        return codes
+
+    def indicators(self, column: pa.Array, unseen: UnseenLevels) -> np.ndarray:
+        """Return (columns, n) zeros and ones, with NaN where the level is not one of the fit's."""
+        codes = self.predictor_codes(column, unseen)
         return np.where(codes < 0, np.nan, codes == np.array(self.codes_with_a_column)[:, None])
 
 
@@ -128,10 +133,19 @@ class Encoding:
         codes = [v.codes(_rows(batch, v.name, kept), unseen) for v in self.responses]
         return np.stack(codes, axis=1)
 
-    def x(
-        self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels, predictors: slice = slice(None)
-    ) -> Any:
-        """Return the columns of these ``predictors``, with NaN where a value is missing.
+    def with_predictors(self, indices: np.ndarray) -> "Encoding":
+        """Return the encoding of only some of the predictors."""
+        if len(indices) == len(self.predictors):
+            return self
+        return replace(self, predictors=tuple(self.predictors[j] for j in indices.tolist()))
+
+    def x_codes(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
+        """Return the codes (n, predictors) of predictors that are all categories."""
+        codes = [v.predictor_codes(_rows(batch, v.name, kept), unseen) for v in self.predictors]
+        return np.stack(codes, axis=1)
+
+    def x(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> Any:
+        """Return the predictors' columns, with NaN where a value is missing.
 
         The result is sparse if the batch is, and may be a view of the batch's own matrix.
         """
@@ -141,7 +155,7 @@ class Encoding:
         def is_in_matrix(variable: Variable) -> bool:
             return variable.kind != "category" and variable.name not in batch.columns
 
-        for in_matrix, run in groupby(self.predictors[predictors], is_in_matrix):
+        for in_matrix, run in groupby(self.predictors, is_in_matrix):
             if in_matrix:
                 matrix_columns = [batch.matrix_columns[variable.name] for variable in run]
                 whole = matrix_columns == list(range(batch.matrix.shape[1]))
@@ -173,14 +187,14 @@ class Encoding:
             )
         return numbers
 
-    def refuse_huge(self, batch: Batch, kept: np.ndarray, predictors: slice, limit: float) -> None:
-        """Refuse the first value of these ``predictors`` that is ``limit`` or more in size."""
-        x = self.x(batch, kept, UnseenLevels(), predictors)
+    def refuse_huge(self, batch: Batch, kept: np.ndarray, limit: float) -> None:
+        """Refuse the first value of a predictor that is ``limit`` or more in size."""
+        x = self.x(batch, kept, UnseenLevels())
         huge = scipy.sparse.coo_array(abs(x) >= limit)
         if huge.nnz:
             row = int(huge.row[0])
             column = int(huge.col[0])
-            name = self.column_names[self.widths[: predictors.start or 0].sum() + column]
+            name = self.column_names[column]
             size = "infinite" if np.isinf(x[row, column]) else f"too large ({x[row, column]:g})"
             raise InputError(
                 f"Predictor {name!r} is {size} in {batch.place(int(np.flatnonzero(kept)[row]))}. "

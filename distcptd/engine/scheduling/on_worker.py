@@ -9,32 +9,31 @@ import numpy as np
 from distcptd.engine.scheduling.rounds import TaskResult, run_task
 from distcptd.engine.shards.layout import Layout
 from distcptd.engine.shards.shard import Blocks, Shard
-from distcptd.kernels.block import UntiledRows
+from distcptd.kernels.block import Rows
 from distcptd.kernels.draws import Purpose, uniform
-from distcptd.kernels.sums import TRAINING, Sum
+from distcptd.kernels.subset import TRAINING
+from distcptd.kernels.sums import Sum
 from distcptd.solver.tasks import OnSample, Task
 
 
-def _sample(blocks: Blocks, fraction: float, seed: int) -> list[UntiledRows]:
+def _sample(blocks: Blocks, fraction: float, seed: int) -> list[Rows]:
     return [
         block.take(np.flatnonzero(uniform(block.position, seed, Purpose.SAMPLE) < fraction))
         for block in blocks.get(TRAINING, ())
     ]
 
 
-def own_sample(shard: Shard, fraction: float, seed: int) -> list[UntiledRows]:
+def own_sample(shard: Shard, fraction: float, seed: int) -> list[Rows]:
     """Return this worker's part of a random sample of the training rows."""
     parts = _sample(shard.own, fraction, seed)
-    return [UntiledRows.joined(parts)] if parts else []
+    return [Rows.joined(parts)] if parts else []
 
 
-def keep_sample(shard: Shard, key: tuple[int, int], *each_workers: list[UntiledRows]) -> None:
+def keep_sample(shard: Shard, key: tuple[int, int], *each_workers: list[Rows]) -> None:
     """Store a whole sample as blocks, under its size and seed."""
-    rows = UntiledRows.joined([part for parts in each_workers for part in parts])
-    layout = Layout.of(len(rows.y), rows.x.shape[1], sparse=False, float64=True)
-    starts = range(0, len(rows.y), layout.block_rows)
-    blocks = [rows.block(slice(k, k + layout.block_rows), layout.tile_rows) for k in starts]
-    shard.samples[key] = {TRAINING: blocks}
+    rows = Rows.joined([part for parts in each_workers for part in parts])
+    layout = Layout.for_gathered(len(rows), len(rows.x.dense_columns), rows.weight.dtype.type)
+    shard.samples[key] = {TRAINING: layout.blocks(rows)}
 
 
 def own_blocks(shard: Shard) -> Blocks:

@@ -1,6 +1,6 @@
 """How rows are cut into tiles and blocks, and the limits on what can be laid out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from distcptd.data.encoding.variables import Encoding
 from distcptd.errors import InputError, byte_size
+from distcptd.kernels.block import Block, Rows
 
 MOST_COLUMNS = 5_000_000
 MOST_PARAMETERS = 200_000_000
@@ -17,6 +18,8 @@ PARAMETER_COPIES = 12
 _TILE_ROWS = 256
 _BLOCK_CELLS = 2**21
 _MOST_BLOCK_TILES = 64
+_LEAST_GATHERED_BLOCK_ROWS = 2048
+_LEAST_CODED_LEVELS = 5
 _LEAST_SINGLE_PRECISION_CELLS = 4_000_000
 # Level codes take 2 bytes each; this is the weight, the position and the fold.
 _OTHER_ROW_BYTES = 18
@@ -45,6 +48,25 @@ class Layout:
         block = tile << (max(n_tiles, 1).bit_length() - 1)
         return cls(tile, block, np.float32 if single else np.float64, sparse)
 
+    @classmethod
+    def for_gathered(cls, n_rows: int, n_dense_columns: int, dtype: Any) -> "Layout":
+        """Choose the layout for rows that have been brought together, in blocks that are not tiny."""
+        layout = cls.of(n_rows, n_dense_columns, sparse=False, float64=True)
+        least = min(_LEAST_GATHERED_BLOCK_ROWS, _BLOCK_CELLS >> n_dense_columns.bit_length())
+        return replace(layout, block_rows=max(layout.block_rows, least), dtype=dtype)
+
+    def blocks(self, rows: Rows) -> list[Block]:
+        size = self.block_rows
+        parts = (rows[start : start + size] for start in range(0, len(rows), size))
+        return [part.block(self.tile_rows, self.dtype) for part in parts]
+
+    def coded(self, encoding: Encoding) -> np.ndarray:
+        """Return which predictors are held as codes, and not as a column for each level."""
+        return (encoding.widths >= _LEAST_CODED_LEVELS) & (not self.sparse)
+
+    def n_dense_columns(self, encoding: Encoding) -> int:
+        return 0 if self.sparse else int(encoding.widths[~self.coded(encoding)].sum())
+
     def row_ranges(self, n_rows: int, n_workers: int) -> list[range]:
         """Return each worker's rows: whole blocks, as evenly as they go."""
         n_blocks = -(-n_rows // self.block_rows)
@@ -53,8 +75,9 @@ class Layout:
 
     def row_bytes(self, encoding: Encoding) -> tuple[int, int]:
         """Return the bytes a row takes for dense predictors, and for everything else."""
-        width = 0 if self.sparse else encoding.n_columns
-        return width * np.dtype(self.dtype).itemsize, 2 * len(encoding.responses) + _OTHER_ROW_BYTES
+        n_codes = len(encoding.responses) + int(self.coded(encoding).sum())
+        dense_bytes = self.n_dense_columns(encoding) * np.dtype(self.dtype).itemsize
+        return dense_bytes, 2 * n_codes + _OTHER_ROW_BYTES
 
 
 def check_limits(encoding: Encoding, rank: int) -> None:

@@ -24,8 +24,8 @@ from distcptd.engine.shards.layout import Layout
 from distcptd.engine.shards.scaling import ColumnStatistics
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.spill import Spilled, SpillFile
-from distcptd.kernels.block import Block, Dense, laid_out, tiled
-from distcptd.kernels.jit import read_only
+from distcptd.kernels.block import Block, in_whole_tiles, tiled
+from distcptd.kernels.predictors import Categories, Predictors
 
 # A Parquet reader holds a few megabytes for each column, so few are read at a time.
 _PREDICTORS_IN_A_READ = 12
@@ -68,6 +68,23 @@ class LoadPlan:
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.other_columns, *self.encoding.predictor_names]))
 
+    @property
+    def is_coded(self) -> np.ndarray:
+        """Whether each column belongs to a predictor that is held as codes."""
+        return self.layout.coded(self.encoding).repeat(self.encoding.widths)
+
+
+@dataclass(frozen=True)
+class _Read:
+    """The predictors of one reading of the rows: those held as columns, and those held as codes.
+
+    ``first`` is the number of dense columns that earlier reads have stored.
+    """
+
+    in_columns: Encoding
+    in_codes: Encoding
+    first: int
+
 
 @dataclass(frozen=True)
 class LoadSummary:
@@ -99,6 +116,7 @@ class _UnscaledBlock:
     """A block before the common scaling. ``x`` holds the predictors less the block's ``origin``.
 
     ``kept`` says which of the rows that were read count. The other arrays have only those.
+    ``codes`` has the codes of the categories in each read.
     """
 
     kept: np.ndarray
@@ -106,6 +124,7 @@ class _UnscaledBlock:
     weight: np.ndarray
     fold: np.ndarray
     unseen: UnseenLevels
+    codes: list[np.ndarray] = field(default_factory=list)
     x: Any = None
     origin: np.ndarray = field(default_factory=lambda: np.empty(0))
 
@@ -135,27 +154,29 @@ def _load(
         shard.spill = SpillFile()
     blocks: dict[int, _UnscaledBlock] = {}
 
-    def encode_and_store(predictors: slice, read: tuple[int, list[Batch]]) -> ColumnStatistics:
-        index, batches = read
-        if predictors.start == 0:
+    def encode_and_store(read: _Read, rows: tuple[int, list[Batch]]) -> ColumnStatistics:
+        index, batches = rows
+        if index not in blocks:
             blocks[index] = _encode_responses(plan, batches)
         block = blocks[index]
-        statistics = _encode_predictors(plan, block, batches, predictors)
+        statistics = _encode_predictors(plan, block, batches, read)
         beyond_memory = spilling and (index + 1) * block_rows > first_spilled
         if shard.spill is not None and beyond_memory and block.x.size:
             block.x = shard.spill.put(block.x)
         return statistics
 
-    statistics = []
-    for predictors in _predictors_of_each_read(plan, spans, spilling):
-        columns = plan.other_columns if predictors.start == 0 else []
-        columns = list(dict.fromkeys([*columns, *plan.encoding.predictor_names[predictors]]))
-        read = _read_blocks(spans, columns, block_rows)
-        of_blocks = iter(shard.in_threads(partial(encode_and_store, predictors), read))
+    statistics: list[ColumnStatistics] = []
+    for read in _reads(plan, spans, spilling):
+        columns = [] if statistics else plan.other_columns
+        columns = [*columns, *read.in_columns.predictor_names, *read.in_codes.predictor_names]
+        rows = _read_blocks(spans, list(dict.fromkeys(columns)), block_rows)
+        of_blocks = iter(shard.in_threads(partial(encode_and_store, read), rows))
         statistics.append(sum(of_blocks, next(of_blocks)))
     filled = {index: block for index, block in blocks.items() if len(block.y)}
     shard.unscaled.setdefault(plan.table, {}).update(filled)
-    return _summary(filled, ColumnStatistics.side_by_side(statistics)) if filled else None
+    place_in_reads = np.argsort(np.argsort(plan.is_coded, kind="stable"))
+    in_order = ColumnStatistics.side_by_side(statistics)[place_in_reads]
+    return _summary(filled, in_order) if filled else None
 
 
 def _first_row_beyond_memory(shard: Shard, plan: LoadPlan, own_rows: range) -> int:
@@ -167,14 +188,24 @@ def _first_row_beyond_memory(shard: Shard, plan: LoadPlan, own_rows: range) -> i
     return own_rows.start + int(room // x_bytes) if x_bytes else own_rows.stop
 
 
-def _predictors_of_each_read(plan: LoadPlan, spans: Sequence[Span], spilling: bool) -> list[slice]:
-    """Divide the predictors among several reads, where reading some columns is cheap."""
-    n_predictors = len(plan.encoding.predictors)
+def _reads(plan: LoadPlan, spans: Sequence[Span], spilling: bool) -> Iterator[_Read]:
+    """Divide the predictors among several reads, where reading some columns is cheap.
+
+    Those that are held as codes come last.
+    """
+    encoding = plan.encoding
+    coded = plan.layout.coded(encoding)
+    order = np.argsort(coded, kind="stable")
+    size = max(len(order), 1)
     cheap = all(s.fragment.metadata.seekable and not s.fragment.metadata.in_memory for s in spans)
-    if not cheap or spilling or plan.row_filter.complete:
-        return [slice(0, n_predictors)]
-    size = max(_PREDICTORS_IN_A_READ, -(-n_predictors // _MOST_READS))
-    return [slice(start, start + size) for start in range(0, max(n_predictors, 1), size)]
+    if cheap and not (spilling or plan.row_filter.complete):
+        size = max(_PREDICTORS_IN_A_READ, -(-size // _MOST_READS))
+    first = 0
+    for start in range(0, max(len(order), 1), size):
+        some = order[start : start + size]
+        in_columns = encoding.with_predictors(some[~coded[some]])
+        yield _Read(in_columns, encoding.with_predictors(some[coded[some]]), first)
+        first += in_columns.n_columns
 
 
 def _read_blocks(
@@ -214,12 +245,12 @@ def _encode_responses(plan: LoadPlan, batches: list[Batch]) -> _UnscaledBlock:
 
 
 def _encode_predictors(
-    plan: LoadPlan, block: _UnscaledBlock, batches: list[Batch], predictors: slice
+    plan: LoadPlan, block: _UnscaledBlock, batches: list[Batch], read: _Read
 ) -> ColumnStatistics:
-    """Store some ``predictors`` of a block, and return the statistics of their columns."""
+    """Store the predictors of one ``read``, and return the statistics of their columns."""
     masks = np.split(block.kept, np.cumsum([batch.n_rows for batch in batches])[:-1])
     pairs = list(zip(batches, masks, strict=True))
-    x_parts = [plan.encoding.x(batch, kept, block.unseen, predictors) for batch, kept in pairs]
+    x_parts = [read.in_columns.x(batch, kept, block.unseen) for batch, kept in pairs]
     with np.errstate(invalid="ignore", over="ignore"):
         if plan.layout.sparse:
             block.x = scipy.sparse.vstack(
@@ -227,29 +258,34 @@ def _encode_predictors(
             )
             statistics = ColumnStatistics.of_sparse(block.x)
         else:
-            statistics = _store_dense(plan, block, x_parts, predictors)
+            statistics = _store_dense(plan, block, x_parts, read.first)
         bound = np.abs(statistics.mean) + np.sqrt(statistics.squares)
     if not (bound < scaling.LARGEST_VALUE).all():
         for batch, kept in pairs:
-            plan.encoding.refuse_huge(batch, kept, predictors, scaling.LARGEST_VALUE)
-    return statistics
+            read.in_columns.refuse_huge(batch, kept, scaling.LARGEST_VALUE)
+    if not read.in_codes.predictors:
+        return statistics
+    codes = np.concatenate([read.in_codes.x_codes(b, kept, block.unseen) for b, kept in pairs])
+    block.codes.append(codes)
+    of_codes = ColumnStatistics.of_codes(codes, read.in_codes.widths)
+    return ColumnStatistics.side_by_side([statistics, of_codes])
 
 
 def _store_dense(
-    plan: LoadPlan, block: _UnscaledBlock, x_parts: list[Any], predictors: slice
+    plan: LoadPlan, block: _UnscaledBlock, x_parts: list[Any], first: int
 ) -> ColumnStatistics:
     layout = plan.layout
-    widths = plan.encoding.widths
     x_parts = [x.toarray() if scipy.sparse.issparse(x) else x for x in x_parts]
     x = x_parts[0].view() if len(x_parts) == 1 else np.concatenate(x_parts)
     x.flags.writeable = False  # as some inputs are, so that one compiled function serves all
     if block.x is None:
         n_tiles = -(-len(block.y) // layout.tile_rows)
-        block.x = np.empty((n_tiles, widths.sum(), layout.tile_rows), layout.dtype)
-        block.origin = np.zeros(widths.sum())
-    first = int(widths[: predictors.start].sum())
+        width = layout.n_dense_columns(plan.encoding)
+        block.x = np.empty((n_tiles, width, layout.tile_rows), layout.dtype)
+        block.origin = np.zeros(width)
     moments = np.zeros((4, x.shape[1]))
-    scaling.store(x, block.x, first, moments)
+    if x.size:
+        scaling.store(x, block.x, first, moments)
     block.origin[first : first + x.shape[1]] = moments[0]
     return ColumnStatistics.of_moments(moments)
 
@@ -269,38 +305,43 @@ def _summary(blocks: dict[int, _UnscaledBlock], statistics: ColumnStatistics) ->
 
 
 def finish_blocks(
-    shard: Shard,
-    table: str,
-    layout: Layout,
-    splitter: Splitter | None,
-    common: scaling.Scaling,
-    first_position: int,
+    shard: Shard, plan: LoadPlan, common: scaling.Scaling, first_position: int
 ) -> None:
     """Move a table's loaded rows to the ``common`` scaling, which makes them ready for sums.
 
     Only the rows that count have a position, so a filter cannot unbalance or empty a fold.
     """
+    layout = plan.layout
     size = layout.tile_rows
+    n_columns = plan.encoding.n_columns
+    dense_columns = np.flatnonzero(~plan.is_coded & (not layout.sparse))
+    coded = layout.coded(plan.encoding)
+    widths = plan.encoding.widths
+    first_columns = (widths.cumsum() - widths)[coded]
 
     def finish(item: tuple[_UnscaledBlock, int]) -> Block:
         block, first = item
+        dense, others = block.x, None
         if layout.sparse:
-            columns = block.x.indices
-            block.x.data = (block.x.data - common.origin[columns]) / common.unit[columns]
-            x = laid_out(block.x, size)
-        else:
-            shift = block.origin - common.origin
-            scaling.rescale(np.asarray(block.x), len(block.y), shift, 1 / common.unit)
-            x = Dense(block.x if isinstance(block.x, Spilled) else read_only(block.x))
+            dense, others = np.empty((-(-len(block.y) // size), 0, size)), block.x
+            others.data = (others.data - common.origin[others.indices]) / common.unit[
+                others.indices
+            ]
+        elif len(dense_columns):
+            shift = block.origin - common.origin[dense_columns]
+            scaling.rescale(np.asarray(dense), len(block.y), shift, 1 / common.unit[dense_columns])
+        if block.codes:
+            others = Categories(np.hstack(block.codes), first_columns, widths[coded])
+        x = Predictors(dense, dense_columns, in_whole_tiles(others, size), n_columns)
         position = np.arange(first, first + len(block.y))
-        if callable(splitter):
-            block.fold[:] = splitter(position)
-        y = read_only(tiled(block.y, size, MISSING))
-        weight = read_only(tiled((block.weight / common.weight_unit).astype(layout.dtype), size))
+        if callable(plan.splitter):
+            block.fold[:] = plan.splitter(position)
+        y = tiled(block.y, size, MISSING)
+        weight = tiled((block.weight / common.weight_unit).astype(layout.dtype), size)
         return Block(x, y, weight, position, tiled(block.fold, size))
 
-    if blocks := shard.unscaled.pop(table, None):
+    if blocks := shard.unscaled.pop(plan.table, None):
         order = sorted(blocks)
         firsts = list(accumulate((len(blocks[k].y) for k in order), initial=first_position))
         items = zip(map(blocks.pop, order), firsts, strict=False)
-        shard.own[table] = list(shard.in_threads(finish, items))
+        shard.own[plan.table] = list(shard.in_threads(finish, items))

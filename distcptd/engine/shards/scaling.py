@@ -123,6 +123,18 @@ class ColumnStatistics:
         return cls(count, mean, squares, zeros)
 
     @classmethod
+    def of_codes(cls, codes: np.ndarray, widths: np.ndarray) -> "ColumnStatistics":
+        """Return those of the indicators that ``codes`` (n, categories) stand for."""
+        pairs = zip(codes.T, widths, strict=True)
+        ones = [np.bincount(column[column >= 0], minlength=width) for column, width in pairs]
+        count = np.repeat([float(of_levels.sum()) for of_levels in ones], widths)
+        mean = np.concatenate(ones) / np.maximum(count, 1)
+        return cls(count, mean, count * mean * (1 - mean), 0 * count)
+
+    def __getitem__(self, columns: np.ndarray) -> "ColumnStatistics":
+        return ColumnStatistics(*(values[columns] for values in vars(self).values()))
+
+    @classmethod
     def side_by_side(cls, parts: Sequence["ColumnStatistics"]) -> "ColumnStatistics":
         """Join the statistics of different columns of the same rows."""
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))

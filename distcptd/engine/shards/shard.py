@@ -29,8 +29,8 @@ class Shard:
     ----------
     threads, memory
         The worker's cores, and its budget in bytes.
-    own
-        Its part of the rows.
+    own, is_arranged
+        Its part of the rows, and whether their blocks have been sorted.
     all_blocks
         All rows, if the worker is in a pool.
     samples
@@ -49,6 +49,7 @@ class Shard:
         self.threads = threads
         self.memory = memory
         self.own: Blocks = {}
+        self.is_arranged = False
         self.all_blocks: Blocks = {}
         self.samples: dict[tuple[int, int], Blocks] = {}
         self.unscaled: dict[str, dict[int, Any]] = {}
@@ -112,11 +113,6 @@ class Shard:
             return totals
         finally:
             stop.set()
-
-    def checksum(self) -> int:
-        """Return a number that changes with its own rows, and that adds up over shards."""
-        blocks = (block for table in self.own.values() for block in table)
-        return sum(self.in_threads(Block.checksum, blocks))
 
     def close(self) -> None:
         self._executor.shutdown(cancel_futures=True)

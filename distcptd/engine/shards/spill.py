@@ -7,7 +7,7 @@ which ``TMPDIR`` sets.
 import os
 import tempfile
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import numpy as np
@@ -26,6 +26,12 @@ class Spilled:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.memmap(self.file, self.dtype, "r+", self.offset, self.shape).view(np.ndarray)
+
+    def overwritten(self, array: np.ndarray) -> "Spilled":
+        """Put an ``array`` that is no larger in this one's place, and return it as spilled."""
+        spilled = replace(self, shape=array.shape)
+        np.asarray(spilled)[:] = array
+        return spilled
 
 
 class SpillFile:

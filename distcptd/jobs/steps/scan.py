@@ -114,7 +114,7 @@ class _Scanner(Generic[Answer]):
         numbers = x.data if sparse else x
         if (np.abs(numbers) < LARGEST_VALUE).all():
             return x
-        encoding.refuse_huge(batch, kept, slice(None), LARGEST_VALUE)
+        encoding.refuse_huge(batch, kept, LARGEST_VALUE)
         x = x.copy()
         missing = np.isnan(numbers)
         columns = x.indices[missing] if sparse else np.nonzero(missing)[1]

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distcptd.kernels.sums import LOSS_ONLY, EStep
+from distcptd.kernels.sums import EStep
+from distcptd.kernels.totals import LOSS_ONLY
 from distcptd.solver.e_step import kernel_params
 from distcptd.solver.methods import SOLVERS
 from distcptd.solver.params import Params

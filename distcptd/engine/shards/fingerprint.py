@@ -1,0 +1,42 @@
+"""The checksum by which a checkpoint knows its rows. It is stored, so it must not change."""
+
+import zlib
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distcptd.engine.shards.scaling import Scaling
+from distcptd.engine.shards.shard import Shard
+from distcptd.kernels.block import Block
+from distcptd.kernels.predictors import Categories
+
+
+def checksum(shard: Shard, scaling: Scaling) -> int:
+    """Return a number that changes with a worker's rows, and that adds up over workers.
+
+    The rows must still be in the order of the table. Categories count as the dense indicators that
+    they stand for, with ``scaling``.
+    """
+    blocks = (block for table in shard.own.values() for block in table)
+    return sum(shard.in_threads(partial(_of_block, scaling), blocks))
+
+
+def _of_block(scaling: Scaling, block: Block) -> int:
+    x = block.x
+    arrays: tuple[Any, ...]
+    if x.others is None:
+        arrays = (x.dense,)
+    elif isinstance(x.others, Categories):
+        tiles = x.columns(np.arange(x.n_columns), np.empty(0))
+        coded = np.setdiff1d(np.arange(x.n_columns), x.dense_columns)
+        origin, unit = scaling.origin[coded, None], scaling.unit[coded, None]
+        tiles[:, coded] = (tiles[:, coded] - origin) / unit
+        tiles[-1, :, 1 + (len(block.position) - 1) % tiles.shape[2] :] = 0
+        arrays = (tiles,)
+    else:
+        arrays = (x.others.data, x.others.indices, x.others.indptr)
+    result = 0
+    for array in (*arrays, block.y, block.weight, block.position, block.fold):
+        result = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, result)
+    return result
