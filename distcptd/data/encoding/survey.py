@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -106,18 +107,27 @@ def _survey_column(
         known = [(label, n) for label, n in zip(labels, counts, strict=True) if label is not None]
         surveyed.counts = Counter(dict(known[: MOST_LEVELS + 1]))
 
-    def count_parsed(parsed: np.ndarray) -> tuple[int, str]:
-        strays = np.flatnonzero(np.isnan(parsed) & ~missing)
-        first = f"{column[int(strays[0])].as_py()!r:.60} in {source}" if len(strays) else ""
-        return n_values - len(strays), first
-
     if not values.is_text(column):
         surveyed.n_dates = n_values if kind is Kind.DATE else 0
         surveyed.n_numbers = n_values if kind is Kind.NUMBER else 0
         return surveyed
-    surveyed.n_numbers, surveyed.not_number = count_parsed(values.as_numbers(column))
+    # Failing to parse is slow, so a category's few texts are each tried once.
+    encoded = None if surveyed.overflows or not counting else column.dictionary_encode()
+
+    def count_parsed(parse: Callable[[pa.Array], np.ndarray]) -> tuple[int, str]:
+        if encoded is None:
+            failed = np.isnan(parse(column))
+        else:
+            failed = np.append(np.isnan(parse(encoded.dictionary)), False)
+            failed = failed[encoded.indices.fill_null(-1).to_numpy()]
+        strays = np.flatnonzero(failed & ~missing)
+        first = f"{column[int(strays[0])].as_py()!r:.60} in {source}" if len(strays) else ""
+        return n_values - len(strays), first
+
+    surveyed.n_numbers, surveyed.not_number = count_parsed(values.as_numbers)
     if surveyed.not_number:
-        surveyed.n_dates, surveyed.not_date = count_parsed(values.as_days(column, date_format))
+        as_days = partial(values.as_days, date_format=date_format)
+        surveyed.n_dates, surveyed.not_date = count_parsed(as_days)
     return surveyed
 
 
