@@ -34,7 +34,7 @@ def loaded(estimator, *data):
         design = load_table(
             workers, survey_table(workers, table, settings.rank), settings, checkpoint
         )
-        yield ShardRunner(workers, design.n_rows), design
+        yield ShardRunner(workers), design
 
 
 @contextmanager

@@ -71,7 +71,7 @@ def resample(
     with execution.open_workers(backend, pool) as workers:
         table = SurveyedTable(*survey_columns(workers, data, []), model.encoding)
         design = load_table(workers, table, refit, no_checkpoint)
-        runner = ShardRunner(workers, design.n_rows)
+        runner = ShardRunner(workers)
         problem = runner.run(build_problem(design, refit, Subset()))
         start = problem.to_stored(problem.params(model.mixture))
         workflow = _fit_replicates(problem, start, settings, execution.on_progress)

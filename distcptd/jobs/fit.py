@@ -22,7 +22,7 @@ def fit(data: InputTable, settings: FitSettings, execution: Execution) -> Fitted
     with execution.open_workers(backend) as workers, checkpoint.saving_on_exit():
         table = survey_table(workers, data, settings.rank)
         design = load_table(workers, table, settings, checkpoint)
-        runner = ShardRunner(workers, design.n_rows)
+        runner = ShardRunner(workers)
         problem = runner.run(build_problem(design, settings, Subset()))
         result, n_best_starts = run_workflow(
             search_and_solve(problem, find_start), runner, checkpoint

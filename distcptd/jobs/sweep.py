@@ -55,7 +55,7 @@ def sweep(
         cv = None if validated else folds.resolve_cv(grid.cv, table.survey.n_kept)
         splitter = folds.splitter_for(cv, data.roles.groups, table.survey, settings.random_state)
         design = load_table(workers, table, settings, checkpoint, splitter, validation)
-        runner = ShardRunner(workers, design.n_rows)
+        runner = ShardRunner(workers)
         whole = runner.run(build_problem(design, settings, Subset()))
         splits = runner.run(trials.make_splits(whole, cv, validated))
         lams = runner.run(lams_to_try(whole, grid))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -73,6 +73,16 @@ class Block:
     @property
     def counts(self) -> np.ndarray:
         return np.ones(len(self.position), np.int64) if self.count is None else self.count
+
+    def in_single_precision(self) -> "Block":
+        """Return the same rows as float32, which halves the time of a pass. The copy is kept."""
+        if self.weight.dtype == np.float32:
+            return self
+        if (copy := self.cache.get("single precision")) is None:
+            dense, weight = (np.asarray(a, np.float32) for a in (self.x.dense, self.weight))
+            copy = replace(self, x=replace(self.x, dense=dense), weight=weight, cache={})
+            self.cache["single precision"] = copy
+        return cast(Block, copy)
 
     def take(self, chosen: np.ndarray | None = None) -> "Rows":
         """Return the ``chosen`` rows, or all."""

@@ -11,15 +11,10 @@ from distcptd.kernels.block import Block
 from distcptd.kernels.jit import read_only
 from distcptd.kernels.predictors import Predictors
 from distcptd.kernels.products import PADDING
-from distcptd.kernels.simd import VECTOR_BYTES
+from distcptd.kernels.simd import whole_vectors
 from distcptd.kernels.totals import LOSS_ONLY, KernelParams
 
 _of_thread = threading.local()
-
-
-def _whole_vectors(count: int, dtype: Any) -> int:
-    n_lanes = VECTOR_BYTES // np.dtype(dtype).itemsize
-    return int(-(-count // n_lanes) * n_lanes)
 
 
 def aligned_rows(n_rows: int, size: int, dtype: Any) -> np.ndarray:
@@ -28,7 +23,7 @@ def aligned_rows(n_rows: int, size: int, dtype: Any) -> np.ndarray:
     Each row has one vector to spare, since rows a power of two apart would evict each other. The
     next call for this ``dtype`` returns the same memory.
     """
-    width = _whole_vectors(size + 1, dtype)
+    width = whole_vectors(size + 1, dtype)
     room = vars(_of_thread).get(dtype)
     if room is None or len(room) < n_rows * width:
         room = np.zeros(n_rows * width + 64, dtype)
@@ -66,7 +61,7 @@ class Evaluator:
         n_terms, self._n_logits = params.coef.shape
         self._rank = len(params.log_delta)
         self._n_sums = params.totals_size(0) - fused.LOSS_SLOTS
-        coef = np.zeros((n_terms + 2, _whole_vectors(self._n_logits, dtype)), dtype)
+        coef = np.zeros((n_terms + 2, whole_vectors(self._n_logits, dtype)), dtype)
         coef[:n_terms, : self._n_logits] = params.coef
         gate_start = len(params.intercept)
         coef[n_terms, :gate_start] = params.intercept
@@ -130,7 +125,7 @@ class Evaluator:
             rows[:n_taken],
             logits,
             rows[logits_end:],
-            np.zeros((4, max(size, _whole_vectors(self._n_logits, dtype))), dtype),
+            np.zeros((4, max(size, whole_vectors(self._n_logits, dtype))), dtype),
             np.empty((3, n_taken), np.intp),
             np.empty(n_taken, dtype),
             np.zeros(0 if entries is None else block.x.n_columns, np.int32),
@@ -146,7 +141,7 @@ class LatentClassEvaluator:
 
     def __init__(self, params: KernelParams, n_gradients: int) -> None:
         self._rank = len(params.log_delta)
-        width = _whole_vectors(self._rank, np.float64)
+        width = whole_vectors(self._rank, np.float64)
         self._log_p = latent_class.lookup_table(
             params.intercept, params.n_levels, self._rank, width
         )

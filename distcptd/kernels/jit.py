@@ -28,14 +28,22 @@ def _cached(function: Function, **options: Any) -> Function:
 
 
 def compiled(function: Function) -> Function:
-    """Compile on first use, without the GIL, and cache on disk where that is possible."""
+    """Compile on first use, without the GIL, and cache on disk where that is possible.
+
+    The function cannot allocate arrays, which saves much of the time to compile it.
+    """
+    return _cached(function, fastmath=FAST_MATH)
+
+
+def compiled_with_arrays(function: Function) -> Function:
+    """As :func:`compiled`, for a function that allocates arrays or that others call."""
     # Each caller optimizes its own copy of a function anew, which can reorder a sum. Which copy
     # runs would depend on whether this process compiled or read the cache, unless all are inlined.
     return _cached(function, fastmath=FAST_MATH, forceinline=True, _nrt=True)
 
 
 def compiled_as_written(function: Function) -> Function:
-    """As :func:`compiled`, but keep the order of the arithmetic. It cannot allocate arrays."""
+    """As :func:`compiled`, but keep the order of the arithmetic."""
     return _cached(function)
 
 

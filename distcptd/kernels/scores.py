@@ -24,6 +24,7 @@ class ErrorProducts:
 
     def add(self, block: Block, totals: np.ndarray) -> None:
         params = self.params
+        block = block.in_single_precision() if self.subset.single else block
         rank = len(params.log_delta)
         n_logits = len(params.intercept)
         evaluator = Evaluator(params, len(params.columns), self.subset.fill, block.x)

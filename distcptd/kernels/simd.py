@@ -10,6 +10,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, codegen, config, types
 from numba.core.typing.templates import AbstractTemplate, infer_global
@@ -18,6 +19,12 @@ from numba.extending import lower_builtin, models, register_model
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 VECTOR_BYTES = 128 if "+avx512f" in _FEATURES else 64 if "+avx" in _FEATURES.split(",") else 32
 _INDEX = ir.IntType(32)
+
+
+def whole_vectors(count: int, dtype: Any) -> int:
+    """Round ``count`` up to whole vectors of numbers of this ``dtype``."""
+    n_lanes = VECTOR_BYTES // np.dtype(dtype).itemsize
+    return int(-(-count // n_lanes) * n_lanes)
 
 
 class Vector(types.Type):

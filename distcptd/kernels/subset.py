@@ -42,6 +42,8 @@ class Subset:
         The values that stand in for missing predictors. It is empty if none is missing.
     resample
         The seed of a bootstrap replicate, which counts each row a Poisson(1) number of times.
+    single
+        Whether an E-step runs in single precision, also on rows that are stored in double.
     """
 
     table: str = TRAINING
@@ -50,6 +52,7 @@ class Subset:
     normalizer: float = 1.0
     fill: np.ndarray = field(default_factory=lambda: np.empty(0))
     resample: int | None = None
+    single: bool = False
 
     def weights(self, block: Block) -> np.ndarray:
         """Return the block's weights (tiles, T), with zero for rows outside the subset."""

@@ -31,14 +31,14 @@ class Sum(Protocol):
 
 @dataclass(frozen=True)
 class LevelCounts:
-    """The number of rows (which is not normalized), Σw, Σw², and Σw for each of the C levels."""
+    """The numbers of rows and of distinct ones (not normalized), Σw, Σw², and each level's Σw."""
 
     subset: Subset
     n_levels: np.ndarray
 
     @property
     def size(self) -> int:
-        return 3 + int(self.n_levels.sum())
+        return 4 + int(self.n_levels.sum())
 
     def add(self, block: Block, totals: np.ndarray) -> None:
         weight = self.subset.weights(block).ravel().astype(np.float64)
@@ -48,9 +48,10 @@ class LevelCounts:
         ]
         n_rows = len(block.position)
         totals[0] += block.counts[weight[:n_rows] > 0].sum()
+        totals[1] += np.count_nonzero(weight)
         squares = (np.square(weight[:n_rows]) / block.counts).sum()
         sums = np.concatenate([[weight.sum(), squares], *counts])
-        totals[1:] += exact.snapped(sums, self.subset.normalizer)
+        totals[2:] += exact.snapped(sums, self.subset.normalizer)
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,7 @@ class EStep:
     def rows_of(self, block: Block, totals: np.ndarray) -> RowResults:
         """As :meth:`add`, and return what that leaves for single rows."""
         subset = self.subset
+        block = block.in_single_precision() if subset.single else block
         if not self._evaluators:
             evaluator = evaluator_for(self.params, self.n_gradients, subset.fill, block.x)
             self._evaluators.append(evaluator)

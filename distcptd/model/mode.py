@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distcptd.kernels.jit import compiled
+from distcptd.kernels.jit import compiled_with_arrays
 from distcptd.model.distribution import Distribution
 from distcptd.model.levels import level_starts, n_outcomes
 
@@ -18,7 +18,7 @@ NODE_BUDGET = 1_000_000
 _MARGIN = 1 + 1e-12
 
 
-@compiled
+@compiled_with_arrays
 def _dominated(ratio: np.ndarray, level: int, start: int, stop: int) -> bool:
     """Whether another level of the response is at least as probable in every component."""
     for other in range(start, stop):
@@ -34,7 +34,7 @@ def _dominated(ratio: np.ndarray, level: int, start: int, stop: int) -> bool:
     return False
 
 
-@compiled
+@compiled_with_arrays
 def _offer(
     outcome: np.ndarray, ratio: np.ndarray, height: np.ndarray, best: np.ndarray, values: np.ndarray
 ) -> None:
@@ -64,7 +64,7 @@ def _offer(
         best[k, m] = outcome[m]
 
 
-@compiled
+@compiled_with_arrays
 def _seed(
     ratio: np.ndarray, height: np.ndarray, bounds: np.ndarray, best: np.ndarray, values: np.ndarray
 ) -> None:
@@ -88,7 +88,7 @@ def _seed(
             outcome[m] = own
 
 
-@compiled
+@compiled_with_arrays
 def _search(
     ratios: np.ndarray,
     heights: np.ndarray,

@@ -75,6 +75,11 @@ class Iterate:
         return cls(params, penalty, smooth, norms, subgradient, smooth.value + penalty.value(norms))
 
     @cached_property
+    def is_smooth(self) -> bool:
+        """Whether no group is zero, so that the subgradient is the gradient."""
+        return bool(self.norms.all())
+
+    @cached_property
     def violations(self) -> np.ndarray:
         """Each predictor's distance to optimality."""
         return self.penalty.distance_to_optimality(self.subgradient)
@@ -127,7 +132,7 @@ def kernel_params(problem: Problem, params: Params) -> KernelParams:
     return KernelParams(
         n_levels=design.n_levels,
         columns=columns,
-        coef=coef[1:].astype(design.dtype, copy=False),
+        coef=coef[1:],
         intercept=intercept[:n_logits],
         log_delta=log_delta,
     )

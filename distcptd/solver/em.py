@@ -22,7 +22,7 @@ from distcptd.solver.quadratic import (
     QuadraticModel,
     update_coefficients,
 )
-from distcptd.solver.result import History, SolverResult
+from distcptd.solver.result import History, Patience, SolverResult
 from distcptd.solver.tasks import Task
 from distcptd.solver.working_set import choose_working_set
 
@@ -55,7 +55,7 @@ def run_em(
         if accepted := (yield from _safeguard(problem, current, proposal, state)):
             current = accepted
             yield from history.record(current)
-            if current.kkt <= target_kkt:
+            if current.kkt <= target_kkt or history.is_slow:
                 break
     return current
 
@@ -89,10 +89,10 @@ class _State:
     """
 
     quadratic: QuadraticModel
+    lbfgs: LBFGS
 
     def __init__(self) -> None:
         self.columns: np.ndarray | None = None
-        self.lbfgs = LBFGS()
         self.damping = 1.0
 
     @property
@@ -103,14 +103,18 @@ class _State:
     def use_working_set(self, problem: Problem, columns: np.ndarray, rank: int) -> Task[None]:
         if self.columns is None or not np.array_equal(self.columns, columns):
             self.quadratic = yield from QuadraticModel.on(problem, columns, rank)
-            self.lbfgs.change_columns(columns if self.columns is None else self.columns, columns)
+            width = rank * (1 + int(problem.design.n_levels.sum()))
+            lbfgs = LBFGS((1 + len(columns), width), problem.n_distinct)
+            if self.columns is not None:
+                lbfgs.take_over(self.lbfgs, self.columns, columns)
+            self.lbfgs = lbfgs
             self.columns = columns
 
 
 def _if_lower(problem: Problem, current: Iterate, proposal: Iterate) -> Iterate | None:
     """Return ``proposal`` if its objective is below that of ``current``."""
     change = proposal.objective - current.objective
-    if abs(change) <= 8 * np.finfo(problem.design.dtype).eps * max(1, abs(current.objective)):
+    if abs(change) <= 8 * np.finfo(problem.dtype).eps * max(1, abs(current.objective)):
         # Rounding hides so small a change, but the subgradients at both ends still measure it.
         step = proposal.params.theta - current.params.theta
         change = float(np.vdot(current.subgradient + proposal.subgradient, step)) / 2
@@ -125,7 +129,7 @@ def _safeguard(
 
     A step that fails is first shortened, then tried without L-BFGS, and then damped.
     """
-    accelerated = state.lbfgs.has_memory
+    accelerated = len(state.lbfgs) > 0
     if accepted := _if_lower(problem, current, proposal):
         if not accelerated or len(state.quadratic.gram):
             state.damping = max(1.0, state.damping / 2)
@@ -167,7 +171,11 @@ def _without_fading_components(problem: Problem, current: Iterate) -> Task[Itera
 
 
 def minimize(
-    problem: Problem, start: Params, screened: bool = False, keep_screening: bool = False
+    problem: Problem,
+    start: Params,
+    screened: bool = False,
+    keep_screening: bool = False,
+    patience: Patience | None = None,
 ) -> Task[SolverResult]:
     """Run EM from ``start`` on one working set after another, until the KKT residual is ``tol``.
 
@@ -179,9 +187,11 @@ def minimize(
         Whether the columns of ``start`` are the first working set. That saves a full E-step.
     keep_screening
         Whether the result says which predictors are nearest to entering, as a path needs.
+    patience
+        It makes this a rough fit, which may stop earlier.
     """
     tol = problem.settings.tol
-    history = History()
+    history = History(patience)
     state = _State()
     if screened:
         yield from state.use_working_set(problem, start.columns, start.rank)
@@ -204,6 +214,8 @@ def minimize(
         if current.kkt <= tol:
             break
         columns, target_kkt = choose_working_set(problem, current, state.columns)
+        if history.is_slow and state.columns is not None and np.isin(columns, state.columns).all():
+            break
         yield from state.use_working_set(problem, columns, current.params.rank)
         current = current.restricted(columns, state.quadratic.penalty)
         current = yield from run_em(problem, current, state, history, target_kkt)

@@ -1,101 +1,127 @@
 """Limited-memory BFGS around the M-step.
 
 The M-step stands in for BFGS's initial inverse Hessian, between the two loops of the two-loop
-recursion. The last few steps correct it for what it leaves out: the information lost in not
-knowing a row's component, and curvature that varies between rows.
+recursion. The last steps correct it for what it leaves out: the information lost in not knowing a
+row's component, and curvature that varies between rows. Where components overlap, that is much,
+and a long memory saves a third of the passes. So each loop is written as products with the matrices
+of all steps s and all changes y of the subgradient (Byrd, Nocedal and Schnabel 1994).
 """
 
-from collections import deque
-from typing import NamedTuple
-
 import numpy as np
-from scipy.linalg.blas import daxpy
 
 from distcptd.solver.e_step import Iterate
-from distcptd.solver.params import on_columns
+from distcptd.solver.params import common_indices
 
-MEMORY = 10
+_LEAST_MEMORY = 10
+_MOST_MEMORY = 80
+_ROWS_FOR_A_STEP = 200
+_CHEAP_CELLS = 100_000
+_MOST_CELLS = 2**22
 _LEAST_SMOOTH_FRACTION = 1e-6
 
 
-class _Pair(NamedTuple):
-    """A step s, the change y of the subgradient along it, and the curvature s'y."""
-
-    step: np.ndarray
-    gradient_change: np.ndarray
-    curvature: float
+def memory_for(n_rows: int, n_parameters: int) -> int:
+    """Return as long a memory as costs little beside a pass over the rows."""
+    cheap = max(n_rows // _ROWS_FOR_A_STEP, _CHEAP_CELLS // n_parameters)
+    return max(_LEAST_MEMORY, min(cheap, _MOST_MEMORY, _MOST_CELLS // n_parameters))
 
 
 class LBFGS:
-    """The memory of the last steps. Call `correct_gradient`, the M-step and `correct_step`."""
+    """The last steps of a ``theta`` of this ``shape``, in a fit to ``n_rows`` rows.
 
-    def __init__(self) -> None:
-        self._pairs: deque[_Pair] = deque(maxlen=MEMORY)
-        self._alphas: list[float] = []
+    Call `correct_gradient`, the M-step and `correct_step`. The memory only shapes steps, so it is
+    held in single precision.
+    """
 
-    @property
-    def has_memory(self) -> bool:
-        return bool(self._pairs)
+    def __init__(self, shape: tuple[int, int], n_rows: int) -> None:
+        self._memory = memory = memory_for(n_rows, shape[0] * shape[1])
+        self._width = shape[1]
+        self._steps, self._changes = np.empty((2, memory, shape[0] * shape[1]), np.float32)
+        self._curvatures = np.empty(memory)
+        # The inverse of the triangular matrix that has s_i'y_j wherever step i is not after j.
+        self._inverse = np.zeros((memory, memory))
+        self._alphas = np.empty(0)
+        self._n_remembered = 0
+
+    def __len__(self) -> int:
+        return min(self._n_remembered, self._memory)
 
     def correct_gradient(self, current: Iterate) -> np.ndarray:
         """Run the first loop, and return the gradient that the M-step should use."""
-        corrected = current.subgradient.flatten()
-        self._alphas = []
-        for step, gradient_change, curvature in reversed(self._pairs):
-            self._alphas.append(step @ corrected / curvature)
-            corrected = daxpy(gradient_change, corrected, a=-self._alphas[-1])
-        correction = corrected.reshape(current.subgradient.shape) - current.subgradient
-        current.penalty.scale_groups(correction, current.norms > 0)
-        return np.asarray(current.smooth.gradient + correction)
+        if not (n := len(self)):
+            return current.smooth.gradient
+        along_steps = self._steps[:n] @ current.subgradient.astype(np.float32).ravel()
+        self._alphas = self._inverse[:n, :n] @ along_steps
+        correction = self._alphas.astype(np.float32) @ self._changes[:n]
+        correction = correction.astype(np.float64).reshape(-1, self._width)
+        if not current.is_smooth:
+            current.penalty.scale_groups(correction, current.norms > 0)
+        return np.asarray(current.smooth.gradient - correction)
 
     def correct_step(self, current: Iterate, m_step: np.ndarray) -> np.ndarray:
         """Run the second loop on the ``theta`` that the M-step gave, and return the next one."""
-        if not self._pairs:
+        if not (n := len(self)):
             return m_step
-        theta = current.params.theta
         penalty = current.penalty
-        direction = (m_step - theta).ravel()
-        for pair, alpha in zip(self._pairs, reversed(self._alphas), strict=True):
-            beta = pair.gradient_change @ direction / pair.curvature
-            direction = daxpy(pair.step, direction, a=-alpha - beta)
-        proposal = theta + direction.reshape(theta.shape)
-        # A group that the M-step set to zero, or that would pass through zero, stays there.
-        same_side = penalty.inner_products(proposal, m_step) > 0
-        penalty.scale_groups(proposal, same_side | (penalty.lasso == 0))
+        direction = (m_step - current.params.theta).astype(np.float32).ravel()
+        along_changes = self._changes[:n] @ direction + self._curvatures[:n] * self._alphas
+        weights = (along_changes @ self._inverse[:n, :n]).astype(np.float32)
+        proposal = m_step - (weights @ self._steps[:n]).reshape(m_step.shape)
+        if penalty.lasso.size:
+            # A group that the M-step set to zero, or that would pass through zero, stays there.
+            kept = (penalty.inner_products(proposal, m_step) > 0) | (penalty.lasso == 0)
+            if not kept.all():
+                penalty.scale_groups(proposal, kept)
         return np.asarray(proposal)
 
     def update(self, before: Iterate, after: Iterate) -> None:
         """Learn from a step, in the groups where the objective is smooth all along it."""
         step = after.params.theta - before.params.theta
-        gradient_change = after.subgradient - before.subgradient
-        downhill = -before.subgradient
-        decrease = abs(np.vdot(step, downhill))
-        smooth = (before.norms > 0) & (after.norms > 0)
-        if not smooth.all():
-            for matrix in (step, gradient_change, downhill):
+        change = after.subgradient - before.subgradient
+        uphill = before.subgradient
+        expected = -np.vdot(step, uphill)
+        if not (before.is_smooth and after.is_smooth):
+            smooth = (before.norms > 0) & (after.norms > 0)
+            uphill = uphill.copy()
+            for matrix in (step, change, uphill):
                 before.penalty.scale_groups(matrix, smooth)
-        expected = np.vdot(step, downhill)
-        if abs(expected) <= _LEAST_SMOOTH_FRACTION * decrease:
-            return  # what is left of the step is rounding noise
+            whole, expected = expected, -np.vdot(step, uphill)
+            if abs(expected) <= _LEAST_SMOOTH_FRACTION * abs(whole):
+                return  # what is left of the step is rounding noise
         # Powell's damping: where the curvature is small or negative, as it is near a saddle,
         # let the next step be five times as long rather than learn nothing.
-        curvature = np.vdot(step, gradient_change)
+        curvature = np.vdot(step, change)
         if curvature < 0.2 * expected and expected > 0:
             mix = 0.8 * expected / (expected - curvature)
-            gradient_change = mix * gradient_change + (1 - mix) * downhill
-        self._remember(step, gradient_change)
+            change = mix * change - (1 - mix) * uphill
+        self._remember(step, change)
 
-    def change_columns(self, old: np.ndarray, new: np.ndarray) -> None:
-        """Carry the memory from the working set ``old`` to ``new``."""
-        pairs = list(self._pairs)
-        self.clear()
-        for pair in pairs:
-            self._remember(*(on_columns(v.reshape(1 + len(old), -1), old, new) for v in pair[:2]))
+    def take_over(self, other: "LBFGS", old: np.ndarray, new: np.ndarray) -> None:
+        """Remember the steps of ``other`` on the working set ``old``, but on ``new``."""
+        source, target = (np.append(0, 1 + rows) for rows in common_indices(old, new))
+        pair = np.zeros((2, 1 + len(new), self._width), np.float32)
+        for age in range(min(len(other), self._memory), 0, -1):
+            slot = (other._n_remembered - age) % other._memory
+            for vector, vectors in zip(pair, (other._steps, other._changes), strict=True):
+                vector[target] = vectors[slot].reshape(-1, self._width)[source]
+            self._remember(*pair)
 
     def clear(self) -> None:
-        self._pairs.clear()
+        self._n_remembered = 0
+        self._inverse[:] = 0
 
-    def _remember(self, step: np.ndarray, gradient_change: np.ndarray) -> None:
-        curvature = float(np.vdot(step, gradient_change))
-        if curvature > 0:
-            self._pairs.append(_Pair(step.ravel(), gradient_change.ravel(), curvature))
+    def _remember(self, step: np.ndarray, change: np.ndarray) -> None:
+        curvature = float(np.vdot(step, change))
+        if not curvature > 1e-30:
+            return
+        slot = self._n_remembered % self._memory
+        self._n_remembered += 1
+        n = len(self)
+        self._steps[slot] = step.ravel()
+        self._changes[slot] = change.ravel()
+        self._curvatures[slot] = curvature
+        # The oldest step's column has only its diagonal, so clearing its row forgets it.
+        inverse = self._inverse[:n, :n]
+        inverse[slot] = 0
+        inverse[:, slot] = inverse @ (self._steps[:n] @ self._changes[slot]) / -curvature
+        inverse[slot, slot] = 1 / curvature

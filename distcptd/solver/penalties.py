@@ -10,12 +10,14 @@ setting ``penalty``.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from distcptd.kernels.groups import group_products, inner_products, multiply_groups
-from distcptd.kernels.jit import compiled
+from distcptd.kernels.coordinate_descent import block_coordinate_descent
+from distcptd.kernels.groups import add_group_products, multiply_groups
+from distcptd.kernels.simd import whole_vectors
 from distcptd.solver.problem import Problem
 
 # The weight of a group that must stay at zero. Infinity would make its penalty NaN.
@@ -27,8 +29,8 @@ class KroneckerHessian(NamedTuple):
 
     Attributes
     ----------
-    gram : (q, q)
-        The Gram matrix of the working set. It is empty if only its diagonal is used.
+    gram
+        The Gram matrix of the working set, :func:`padded`. It is empty if only its diagonal is used.
     lipschitz : (predictors,)
         The largest eigenvalue of each predictor's block of the Gram matrix.
     curvature
@@ -41,6 +43,13 @@ class KroneckerHessian(NamedTuple):
     lipschitz: np.ndarray
     curvature: np.ndarray
     n_sweeps: int
+
+
+def padded(gram: np.ndarray) -> np.ndarray:
+    """Return a Gram matrix in single precision, since it only shapes steps, and in whole vectors."""
+    result = np.zeros((len(gram), whole_vectors(len(gram), np.float32)), np.float32)
+    result[:, : len(gram)] = gram
+    return result
 
 
 @dataclass(frozen=True)
@@ -76,9 +85,13 @@ class Penalty(ABC):
         """Count the free parameters among the coefficients (q, R, C) that are in use."""
         return int(coef.any(axis=2).sum() * (n_levels - 1).sum())
 
+    @cached_property
+    def _most_terms(self) -> int:
+        return int(np.diff(self.term_edges).max(initial=1))
+
     def value(self, norms: np.ndarray) -> float:
         """Return the penalty, given the groups' norms."""
-        return float((norms * (self.lasso + self.ridge / 2 * norms)).sum())
+        return float(np.vdot(norms, self.lasso) + np.vdot(norms, self.ridge * norms) / 2)
 
     def prox(
         self, theta: np.ndarray, gradient: np.ndarray, metric: float | KroneckerHessian
@@ -90,7 +103,11 @@ class Penalty(ABC):
         """
         if isinstance(metric, KroneckerHessian):
             groups = (self.term_edges, self.group_edges, self.lasso, self.ridge)
-            _block_coordinate_descent(theta, gradient, *metric, *groups)
+            width = whole_vectors(len(metric.curvature) + 1, np.float32)
+            change = np.zeros((width, metric.gram.shape[1] or len(theta)), np.float32)
+            coupling = np.zeros((self._most_terms, width), np.float32)
+            room = np.empty((2, (self._most_terms + 1) * width))
+            block_coordinate_descent(theta, gradient, *metric, *groups, change, coupling, room)
             return
         # With a step size there is a closed form, eq. 20:  max(1 - λτ / ‖u‖, 0)·u
         theta[:, : gradient.shape[1]] -= metric * gradient
@@ -105,6 +122,8 @@ class Penalty(ABC):
         subgradient[0] = 0
         self.scale_groups(subgradient, self.lasso / np.where(nonzero, norms, np.inf) + self.ridge)
         subgradient += gradient
+        if nonzero.all():
+            return subgradient
         # At zero, the penalty's subdifferential is a ball, which cancels this much of the gradient.
         gradient_norms = np.maximum(self.norms(gradient), 1e-300)
         uncancelled = np.maximum(gradient_norms - self.lasso, 0) / gradient_norms
@@ -117,7 +136,9 @@ class Penalty(ABC):
 
     def inner_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return the inner product within each group, of shape (predictors, groups)."""
-        return group_products(left, right, self.term_edges, self.group_edges)
+        products = np.zeros(self.lasso.shape)
+        add_group_products(left, right, self.term_edges, self.group_edges, products)
+        return products
 
     def norms(self, matrix: np.ndarray) -> np.ndarray:
         """Return the norm of each group, of shape (predictors, groups)."""
@@ -190,100 +211,3 @@ def penalty_on(problem: Problem, columns: np.ndarray, rank: int) -> Penalty:
     ridge = np.outer((1 - settings.l1_ratio) * problem.ridge[predictors], lams)
     term_edges = 1 + np.append(first_columns, len(columns))
     return kind(term_edges, np.append(0, sizes.cumsum()), lasso, ridge)
-
-
-@compiled
-def _minimize_group(linear: np.ndarray, curvature: np.ndarray, lasso: float) -> None:
-    """Overwrite ``linear`` with the b that minimizes Σ (curvature·b²/2 - linear·b) + lasso·‖b‖.
-
-    That is b = linear·ν / (curvature·ν + lasso), where ν = ‖b‖ solves one scalar equation.
-    Newton's method on its reciprocal form rises to the root in a few steps. If all curvatures are
-    equal, this is eq. 20.
-    """
-    square = 0.0
-    weighted = 0.0
-    for k in range(len(linear)):
-        square += linear[k] * linear[k]
-        weighted += linear[k] * linear[k] * curvature[k]
-    if square <= lasso * lasso or weighted <= 0:
-        linear.fill(0)
-        return
-    norm = (np.sqrt(square) - lasso) * square / weighted
-    for _ in range(50 if lasso > 0 else 0):
-        value = 0.0
-        derivative = 0.0
-        for k in range(len(linear)):
-            inverse = 1 / (curvature[k] * norm + lasso)
-            term = (linear[k] * inverse) ** 2
-            value += term
-            derivative += term * curvature[k] * inverse
-        step = value * (np.sqrt(value) - 1) / derivative
-        norm += step
-        if step <= 1e-7 * norm:  # convergence is quadratic: the error is now about 1e-14
-            break
-    for k in range(len(linear)):
-        linear[k] *= norm / (curvature[k] * norm + lasso)
-
-
-@compiled
-def _block_coordinate_descent(
-    theta: np.ndarray,
-    gradient: np.ndarray,
-    gram: np.ndarray,
-    lipschitz: np.ndarray,
-    curvature: np.ndarray,
-    n_sweeps: int,
-    term_edges: np.ndarray,
-    group_edges: np.ndarray,
-    lasso: np.ndarray,
-    ridge: np.ndarray,
-) -> None:
-    """Update one predictor's rows of ``theta`` at a time, in sweeps forwards and backwards."""
-    width = len(curvature)
-    n_predictors = len(lipschitz)
-    change = np.zeros((width, len(theta) - 1), gram.dtype)
-    most_terms = 1
-    for j in range(n_predictors):
-        most_terms = max(most_terms, term_edges[j + 1] - term_edges[j])
-    gram_times_change = np.zeros((most_terms, width), gram.dtype)
-    linear = np.empty(most_terms * width)
-    quadratic = np.empty(most_terms * width)
-    most_progress = 0.0
-    for sweep in range(n_sweeps):
-        progress = 0.0
-        for visit in range(n_predictors):
-            j = visit if sweep % 2 == 0 else n_predictors - 1 - visit
-            start = term_edges[j]
-            n_terms = term_edges[j + 1] - start
-            if len(gram):
-                own_gram = gram[start - 1 : start - 1 + n_terms]
-                inner_products(own_gram, change, gram_times_change[:n_terms])
-            for g in range(len(group_edges) - 1):
-                low = group_edges[g]
-                high = group_edges[g + 1]
-                size = high - low
-                diagonal = curvature[low:high]
-                for a in range(n_terms):
-                    old = theta[start + a, low:high]
-                    own_gradient = gradient[start + a, low:high]
-                    coupling = gram_times_change[a, low:high]
-                    own_linear = linear[a * size :]
-                    own_quadratic = quadratic[a * size :]
-                    for k in range(size):
-                        own_linear[k] = (
-                            diagonal[k] * (lipschitz[j] * old[k] - coupling[k]) - own_gradient[k]
-                        )
-                        own_quadratic[k] = diagonal[k] * lipschitz[j] + ridge[j, g]
-                _minimize_group(linear[: n_terms * size], quadratic[: n_terms * size], lasso[j, g])
-                for a in range(n_terms):
-                    old = theta[start + a, low:high]
-                    new = linear[a * size :]
-                    own_change = change[low:high, start + a - 1]
-                    for k in range(size):
-                        step = new[k] - old[k]
-                        progress += diagonal[k] * step * step
-                        own_change[k] += step
-                        old[k] = new[k]
-        most_progress = max(most_progress, progress)
-        if sweep % 2 == 1 and progress <= 1e-4 * most_progress:
-            break

@@ -24,6 +24,9 @@ _CONSTANT_VARIANCE = 1e-11
 # The whole Gram matrix is computed once if that takes no more multiplications than this.
 _CHEAP_GRAM = 2 * 10**9
 _CHEAP_GRAM_COLUMNS = 512
+# Fewer rows are not worth compiling the E-step twice for. Larger tables are not held twice.
+_LEAST_ROWS_TO_COPY = 1000
+_MOST_CELLS_TO_COPY = 2**23
 
 
 @dataclass(frozen=True)
@@ -70,8 +73,9 @@ class Problem:
 
     Attributes
     ----------
-    n_rows, effective_rows
-        The number of rows in ``subset``, and Kish's effective sample size (Σw)² / Σw².
+    n_rows, n_distinct, effective_rows
+        The number of rows in ``subset``, that of those a pass takes once equal ones are merged, and
+        Kish's effective sample size (Σw)² / Σw².
     frequencies : (C,)
         The pooled frequency of each level, never zero.
     mean, deviation : (p,)
@@ -90,6 +94,7 @@ class Problem:
     settings: FitSettings
     subset: Subset
     n_rows: int
+    n_distinct: int
     effective_rows: float
     frequencies: np.ndarray
     mean: np.ndarray
@@ -104,6 +109,19 @@ class Problem:
     @property
     def n_columns(self) -> int:
         return len(self.scale)
+
+    @property
+    def dtype(self) -> Any:
+        """The floating-point type of its E-steps."""
+        return np.float32 if self.subset.single else self.design.dtype
+
+    def in_single_precision(self) -> "Problem":
+        """Return this problem with faster E-steps that round more, where a copy is worth having."""
+        worthwhile = (
+            self.n_distinct >= _LEAST_ROWS_TO_COPY
+            and 0 < self.design.n_rows * self.n_columns <= _MOST_CELLS_TO_COPY
+        )
+        return replace(self, subset=replace(self.subset, single=True)) if worthwhile else self
 
     def having(self, **settings: Any) -> "Problem":
         """Return this problem with other settings. Those that decide its scales must stay."""
@@ -177,6 +195,7 @@ class CountedSubset:
 
     subset: Subset
     n_rows: int
+    n_distinct: int
     effective_rows: float
     level_frequencies: np.ndarray
 
@@ -186,15 +205,16 @@ def count_rows(design: Design, subset: Subset) -> Task[CountedSubset]:
     totals = yield from ask(
         LevelCounts(replace(subset, normalizer=1 / design.n_rows), design.n_levels)
     )
-    n_rows, weight, squares = totals[:3]
+    n_rows, n_distinct, weight, squares = totals[:4]
     if weight <= 0:
         part = "held-out" if subset.held_out else "training"
         raise InputError(f"A split left no {part} rows. Use fewer folds, or more rows.")
     return CountedSubset(
         subset=replace(subset, normalizer=1 / (weight * design.n_rows)),
         n_rows=int(n_rows),
+        n_distinct=int(n_distinct),
         effective_rows=design.n_rows * weight**2 / squares,
-        level_frequencies=totals[3:] / weight,
+        level_frequencies=totals[4:] / weight,
     )
 
 
@@ -219,6 +239,7 @@ def build_problem(design: Design, settings: FitSettings, subset: Subset) -> Task
         settings=settings,
         subset=subset,
         n_rows=counted.n_rows,
+        n_distinct=counted.n_distinct,
         effective_rows=counted.effective_rows,
         frequencies=counts / totals.repeat(design.n_levels),
         mean=mean,

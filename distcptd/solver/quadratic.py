@@ -10,7 +10,7 @@ import numpy as np
 
 from distcptd.kernels.logits import centre_levels
 from distcptd.solver.e_step import Iterate
-from distcptd.solver.penalties import KroneckerHessian, Penalty, penalty_on
+from distcptd.solver.penalties import KroneckerHessian, Penalty, padded, penalty_on
 from distcptd.solver.problem import Problem
 from distcptd.solver.tasks import Task
 
@@ -20,7 +20,6 @@ MOST_GRAM_COLUMNS = 1500
 # So the curvature is raised until no logit moves by much more than this.
 LONGEST_STEP = 3.0
 LEAST_CURVATURE = 1e-12
-_MOST_FLOAT64_CELLS = 20_000
 
 
 @dataclass(frozen=True)
@@ -30,8 +29,7 @@ class QuadraticModel:
     Attributes
     ----------
     gram, lipschitz, n_sweeps
-        They go into each :class:`KroneckerHessian`. The Gram matrix only shapes steps, so it is
-        held in single precision where it is large.
+        They go into each :class:`KroneckerHessian`.
     sizes
         The number of levels of each response in each component, and then R if there is a gate.
     softmax_factor : (sizes.sum(),)
@@ -54,15 +52,14 @@ class QuadraticModel:
         if problem.settings.gating:
             sizes = np.append(sizes, rank)
         if 0 < len(columns) <= MOST_GRAM_COLUMNS:
-            large = len(columns) * (len(columns) + sizes.sum()) > _MOST_FLOAT64_CELLS
-            gram = (yield from problem.gram(columns)).astype(np.float32 if large else np.float64)
+            gram = yield from problem.gram(columns)
             # A sweep costs about what a pass over len(columns) rows does.
-            n_sweeps = 2 * int(np.clip(problem.n_rows / (16 * len(columns)), 1, 25))
+            n_sweeps = 2 * int(np.clip(problem.n_distinct / (16 * len(columns)), 1, 25))
         else:
             gram = np.zeros((0, 0))
             n_sweeps = 1
         softmax_factor = (sizes / np.maximum(sizes - 1, 1)).repeat(sizes)
-        return cls(penalty, gram, _lipschitz(gram, penalty), n_sweeps, sizes, softmax_factor)
+        return cls(penalty, padded(gram), _lipschitz(gram, penalty), n_sweeps, sizes, softmax_factor)
 
 
 def _lipschitz(gram: np.ndarray, penalty: Penalty) -> np.ndarray:
@@ -71,7 +68,7 @@ def _lipschitz(gram: np.ndarray, penalty: Penalty) -> np.ndarray:
     stops = penalty.term_edges[1:] - 1
     if not len(gram):
         return np.where(stops - starts > 1, 2.0, 1.0)
-    largest = gram[starts, starts].astype(np.float64)
+    largest = gram[starts, starts]
     for j in np.flatnonzero(stops - starts > 1):
         block = slice(starts[j], stops[j])
         largest[j] = np.linalg.eigvalsh(gram[block, block])[-1]
@@ -96,7 +93,8 @@ def update_coefficients(
     # The predictors are centred, so the intercepts take a Newton step of their own.
     theta[0, :width] -= gradient[0, :width] / (curvature + smoothing_curvature)
     hessian = KroneckerHessian(model.gram, model.lipschitz, curvature, model.n_sweeps)
-    model.penalty.prox(theta, gradient, hessian)
+    if len(theta) > 1:
+        model.penalty.prox(theta, gradient, hessian)
     log_delta = theta[0, -rank:].copy()  # it has no penalty, so centring would be a false step
     centre_levels(theta if model.penalty.least_when_centred else theta[:1], model.sizes)
     theta[0, -rank:] = log_delta

@@ -14,23 +14,54 @@ from distcptd.solver.working_set import Screening
 HISTORY_FIELDS = np.dtype(
     [("objective", "f8"), ("kkt", "f8"), ("n_selected", "i8"), ("seconds", "f8")]
 )
+_WINDOW = 5
+_WINDOWS_OF_HOPE = 8
+
+
+@dataclass(frozen=True)
+class Patience:
+    """When a fit that only has to be compared with others may stop short of ``tol``.
+
+    Attributes
+    ----------
+    least_progress
+        It stops once the last few iterations have lowered the objective by less than this.
+    rival
+        It also stops once it has no hope, at their pace, of getting below this objective.
+    """
+
+    least_progress: float
+    rival: float = np.inf
 
 
 class History:
     """One entry for each iteration. The first is the starting point."""
 
-    def __init__(self) -> None:
+    def __init__(self, patience: Patience | None = None) -> None:
+        self._patience = patience
         self._began = time.perf_counter()
         self.entries: list[tuple[float, float, int, float]] = []
 
     def __len__(self) -> int:
         return len(self.entries)
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether the fit has used up its patience."""
+        if self._patience is None or len(self) <= _WINDOW:
+            return False
+        objective = self.entries[-1][0]
+        progress = self.entries[-1 - _WINDOW][0] - objective
+        behind = objective - self._patience.rival
+        return progress < max(self._patience.least_progress, behind / _WINDOWS_OF_HOPE)
+
     def record(self, current: Iterate) -> Task[None]:
-        """Add an entry, and report it as progress."""
+        """Add an entry, and report it as progress unless the fit is a rough one."""
         n_selected = int(np.count_nonzero(current.norms.any(axis=1)))
         seconds = time.perf_counter() - self._began
         self.entries.append((current.objective, current.kkt, n_selected, seconds))
+        if self._patience is not None:
+            return
         detail = (
             f"iteration {len(self)}, objective {current.objective:.6f}, "
             f"KKT residual {current.kkt:.1e}, {n_selected} predictors"

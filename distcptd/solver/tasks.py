@@ -9,6 +9,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
+from distcptd.kernels.sampling import Sample
 from distcptd.kernels.sums import Sum
 from distcptd.solver.params import Params
 
@@ -18,20 +19,14 @@ Task: TypeAlias = Generator[list["Request"], list[Any], Result]
 
 @dataclass(frozen=True)
 class OnSample:
-    """Run ``function(*arguments)``, a task, on a random sample of about ``size`` rows.
+    """Run ``function(*arguments)``, a task, on one worker, which holds ``sample``.
 
-    The answer is the task's result.
+    The answer is the task's result. The requests of one round are spread over all workers.
     """
 
-    size: int
-    seed: int
+    sample: Sample
     function: Callable[..., Task[Any]]
     arguments: tuple[Any, ...]
-
-    @property
-    def key(self) -> tuple[int, int]:
-        """Requests with the same key are run on the same sample."""
-        return self.size, self.seed
 
 
 @dataclass(frozen=True)

@@ -2,38 +2,34 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from distcptd.engine.scheduling.rounds import TaskResult, run_task
+from distcptd.engine.shards.arrange import in_order
 from distcptd.engine.shards.layout import Layout
 from distcptd.engine.shards.shard import Blocks, Shard
 from distcptd.kernels.block import Rows
-from distcptd.kernels.draws import Purpose, uniform
+from distcptd.kernels.sampling import Chances, Sample
 from distcptd.kernels.subset import TRAINING
 from distcptd.kernels.sums import Sum
-from distcptd.solver.tasks import OnSample, Task
+from distcptd.solver.tasks import OnSample, Task, ignore_progress
 
 
-def _sample(blocks: Blocks, fraction: float, seed: int) -> list[Rows]:
-    return [
-        block.take(np.flatnonzero(uniform(block.position, seed, Purpose.SAMPLE) < fraction))
-        for block in blocks.get(TRAINING, ())
-    ]
-
-
-def own_sample(shard: Shard, fraction: float, seed: int) -> list[Rows]:
-    """Return this worker's part of a random sample of the training rows."""
-    parts = _sample(shard.own, fraction, seed)
+def own_sample(shard: Shard, sample: Sample, chances: Chances | None) -> list[Rows]:
+    """Return this worker's part of a sample of the training rows."""
+    blocks = shard.own.get(TRAINING, ())
+    parts = list(shard.in_threads(partial(sample.of, chances=chances), blocks))
     return [Rows.joined(parts)] if parts else []
 
 
-def keep_sample(shard: Shard, key: tuple[int, int], *each_workers: list[Rows]) -> None:
-    """Store a whole sample as blocks, under its size and seed."""
-    rows = Rows.joined([part for parts in each_workers for part in parts])
+def keep_sample(shard: Shard, sample: Sample, *each_workers: list[Rows]) -> None:
+    """Store a whole sample as blocks."""
+    rows = in_order(Rows.joined([part for parts in each_workers for part in parts]))
     layout = Layout.for_gathered(len(rows), len(rows.x.dense_columns), rows.weight.dtype.type)
-    shard.samples[key] = {TRAINING: layout.blocks(rows)}
+    shard.samples[sample] = {TRAINING: layout.blocks(rows)}
 
 
 def own_blocks(shard: Shard) -> Blocks:
@@ -61,20 +57,25 @@ class _LocalResponder:
         return self.shard.add_up(requests, self.blocks)
 
     def on_samples(self, requests: Sequence[OnSample]) -> list[TaskResult]:
-        n_rows = sum(len(block.position) for block in self.blocks[TRAINING])
-        for request in requests:
-            if request.key not in self.shard.samples:
-                sample = _sample(self.blocks, request.size / n_rows, request.seed)
-                keep_sample(self.shard, request.key, sample)
-        return [run_on_sample(self.shard, request) for request in requests]
+        with self.shard.lock:
+            for sample in {request.sample for request in requests} - self.shard.samples.keys():
+                chances = sample.chances(self.sums)
+                parts = [sample.of(block, chances) for block in self.blocks[TRAINING]]
+                keep_sample(self.shard, sample, parts)
+        return run_on_samples(self.shard, requests)
 
 
-def run_on_sample(shard: Shard, request: OnSample) -> TaskResult:
-    """Run the request's task on a sample that this worker already holds."""
-    responder = _LocalResponder(shard, shard.samples[request.key])
-    return run_task(request.function(*request.arguments), responder, shard.report)
+def run_on_samples(shard: Shard, requests: Sequence[OnSample]) -> list[TaskResult]:
+    """Run the requests' tasks side by side, on samples that this worker already holds."""
+
+    def run(request: OnSample) -> TaskResult:
+        responder = _LocalResponder(shard, shard.samples[request.sample])
+        return run_task(request.function(*request.arguments), responder, ignore_progress)
+
+    return shard.side_by_side(run, requests)
 
 
 def run_on_all_rows(shard: Shard, function: Callable[..., Task[Any]], arguments: Any) -> TaskResult:
     """Run the task ``function(*arguments)`` on a worker of a pool."""
-    return run_task(function(*arguments), _LocalResponder(shard, shard.all_blocks), shard.report)
+    responder = _LocalResponder(shard, shard.all_blocks)
+    return run_task(function(*arguments), responder, ignore_progress)

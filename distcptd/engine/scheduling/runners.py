@@ -13,6 +13,7 @@ from distcptd.engine.scheduling.rounds import RunningTask, TaskResult, run_round
 from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.scheduling.workflows import WorkItem
 from distcptd.engine.shards.shard import Shard
+from distcptd.kernels.sampling import Sample
 from distcptd.kernels.sums import Sum
 from distcptd.solver.tasks import OnSample, Progress, Task
 
@@ -25,14 +26,12 @@ _log = logging.getLogger("distcptd")
 class ShardRunner:
     """Runs tasks on the driver, and answers them by passes over the workers' own rows.
 
-    All the tasks that are under way are answered by the same pass. ``n_rows`` is the number of
-    training rows over all workers.
+    All the tasks that are under way are answered by the same pass.
     """
 
-    def __init__(self, workers: WorkerGroup, n_rows: int) -> None:
+    def __init__(self, workers: WorkerGroup) -> None:
         self._workers = workers
-        self._n_rows = n_rows
-        self._samples: set[tuple[int, int]] = set()
+        self._samples: set[Sample] = set()
         self._running: dict[RunningTask, WorkItem] = {}
         self._restart_clocks()
 
@@ -44,15 +43,17 @@ class ShardRunner:
 
     def on_samples(self, requests: Sequence[OnSample]) -> list[TaskResult]:
         for request in requests:
-            if request.key not in self._samples:
-                self._distribute_sample(request)
-        return list(self._workers.map((on_worker.run_on_sample, request) for request in requests))
+            if request.sample not in self._samples:
+                self._distribute(request.sample)
+        # A lone worker gets all at once, for its threads. Several each take one when they are free.
+        batches = [requests] if len(self._workers) == 1 else [[request] for request in requests]
+        answers = self._workers.map((on_worker.run_on_samples, batch) for batch in batches)
+        return [result for results in answers for result in results]
 
-    def _distribute_sample(self, request: OnSample) -> None:
-        give = (on_worker.own_sample, request.size / self._n_rows, request.seed)
-        keep = (on_worker.keep_sample, request.key)
-        self._workers.all_gather(give, lambda _: keep)
-        self._samples.add(request.key)
+    def _distribute(self, sample: Sample) -> None:
+        give = (on_worker.own_sample, sample, sample.chances(self.sums))
+        self._workers.all_gather(give, lambda _: (on_worker.keep_sample, sample))
+        self._samples.add(sample)
 
     def run(self, task: Task[Result]) -> Result:
         """Run one task to its end, and return its value."""

@@ -33,41 +33,29 @@ def store(x: np.ndarray, tiles: np.ndarray, first: int, moments: np.ndarray) -> 
     """
     n_rows, width = x.shape
     size = tiles.shape[2]
-    early = np.empty(3)
     for j in range(width):
-        found = 0
-        i = 0
+        a = b = c = 0.0
+        found = i = 0
         while found < 3 and i < n_rows:
-            early[found] = x[i, j]
-            found = found + np.isfinite(x[i, j])
-            i = i + 1
-        a = early[0]
-        b = early[1]
-        c = early[2]
-        median = max(min(a, b), min(max(a, b), c))  # one outlier must not become the origin
-        moments[0, j] = median if found == 3 else a if found else 0.0
-    buffer = np.empty(size)
+            if np.isfinite(x[i, j]):
+                a, b, c = np.float64(x[i, j]), a, b
+                found += 1
+            i += 1
+        low, high = (a, b) if a < b else (b, a)
+        median = low if c < low else high if c > high else c  # an outlier must not be the origin
+        moments[0, j] = median if found == 3 else b if found == 2 else a
     for t in range(len(tiles)):
-        rows = x[t * size : (t + 1) * size]
-        n = len(rows)
         for j in range(width):
             origin = moments[0, j]
-            target = tiles[t, first + j]
-            for i in range(n):
-                buffer[i] = rows[i, j] - origin
-            count = 0.0
-            total = 0.0
-            square = 0.0
-            for i in range(n):
-                value = buffer[i]
-                target[i] = value
-                known = value == value
-                value = value if known else 0.0
-                count += 1.0 if known else 0.0
-                total += value
-                square += value * value
-            for i in range(n, size):
-                target[i] = 0
+            count = total = square = 0.0
+            for i in range(size):
+                row = t * size + i
+                value = x[row, j] - origin if row < n_rows else np.nan
+                tiles[t, first + j, i] = value if row < n_rows else 0.0
+                if value == value:
+                    count += 1
+                    total += value
+                    square += value * value
             moments[1, j] += count
             moments[2, j] += total
             moments[3, j] += square

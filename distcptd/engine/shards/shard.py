@@ -3,8 +3,9 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from distcptd.engine.shards.blas import single_threaded_blas
 from distcptd.engine.shards.spill import SpillFile
 from distcptd.kernels.block import Block
+from distcptd.kernels.sampling import Sample
 from distcptd.kernels.sums import Sum
 from distcptd.solver.tasks import Progress, ProgressCallback, ignore_progress
 
@@ -20,6 +22,15 @@ Blocks = dict[str, list[Block]]
 
 # Below this, handing work to threads costs more than it saves.
 _LEAST_THREADED_WORK = 2_000_000
+
+
+def _drained(queue: deque[Any]) -> Iterator[Any]:
+    """Yield the items of a queue that other threads take from too."""
+    while True:
+        try:
+            yield queue.popleft()
+        except IndexError:
+            return
 
 
 class Shard:
@@ -34,7 +45,7 @@ class Shard:
     all_blocks
         All rows, if the worker is in a pool.
     samples
-        Samples of all training rows, by their size and seed.
+        Samples of all training rows. ``lock`` is held while one is drawn.
     unscaled, load_summaries
         Rows that await the common scaling, and the answers to the loads made so far.
     cursor
@@ -51,7 +62,8 @@ class Shard:
         self.own: Blocks = {}
         self.is_arranged = False
         self.all_blocks: Blocks = {}
-        self.samples: dict[tuple[int, int], Blocks] = {}
+        self.samples: dict[Sample, Blocks] = {}
+        self.lock = threading.Lock()
         self.unscaled: dict[str, dict[int, Any]] = {}
         self.load_summaries: dict[tuple[str, int], Any] = {}
         self.spill: SpillFile | None = None
@@ -59,7 +71,9 @@ class Shard:
         self.work_done = 0
         self.progress: Progress | None = None
         self._on_progress = on_progress
+        self._closed = False
         self._executor = ThreadPoolExecutor(threads, "distcptd")
+        self._helpers = ThreadPoolExecutor(max(threads - 1, 1), "distcptd")
 
     def report(self, progress: Progress) -> None:
         self.progress = Progress(progress.stage, progress.detail)
@@ -78,24 +92,44 @@ class Shard:
                 yield waiting.popleft().result()
         yield from (future.result() for future in waiting)
 
+    def side_by_side(self, function: Callable[..., Any], items: Sequence[Any]) -> list[Any]:
+        """Return ``function(item)`` of each item, from this thread and any that are idle."""
+        results: list[Any] = [None] * len(items)
+        queue = deque(enumerate(items))
+
+        def work() -> None:
+            for index, item in _drained(queue):
+                results[index] = function(item)
+
+        self._with_helpers(work, queue, len(items) - 1)
+        return results
+
+    def _with_helpers(self, work: Callable[[], Any], queue: deque[Any], most: int) -> list[Any]:
+        """Return the results of calling ``work``, which drains ``queue``, here and on helpers."""
+        n_helpers = min(most, self.threads - 1)
+        helpers = [self._helpers.submit(work) for _ in range(n_helpers)]
+        try:
+            own = work()
+            # A helper that has not woken yet is not worth waiting for.
+            return [own, *(helper.result() for helper in helpers if not helper.cancel())]
+        finally:
+            queue.clear()
+
     def add_up(self, requests: Sequence[Sum], blocks: Blocks | None = None) -> np.ndarray:
         """Return the totals of ``requests``, end to end, over ``blocks``: by default its own.
 
         Each block is brought into the processor's cache once for all the requests.
         """
+        if self._closed:
+            raise CancelledError  # this ends the tasks that other threads are still running
         blocks = self.own if blocks is None else blocks
-        edges = np.cumsum([0, *(request.size for request in requests)]).tolist()
+        edges = list(accumulate((request.size for request in requests), initial=0))
         tables = {request.subset.table for request in requests}
         queue = deque((table, block) for table in tables for block in blocks.get(table, ()))
-        stop = threading.Event()
 
         def work() -> np.ndarray:
             totals = np.zeros(edges[-1])
-            while not stop.is_set():
-                try:
-                    table, block = queue.popleft()
-                except IndexError:
-                    break
+            for table, block in _drained(queue):
                 self.work_done += 1
                 for request, low, high in zip(requests, edges, edges[1:], strict=False):
                     if request.subset.table == table:
@@ -103,19 +137,15 @@ class Shard:
             return totals
 
         size = sum(block.weight.size for _, block in queue) * (edges[-1] + 200 * len(requests))
-        n_helpers = min(self.threads, len(queue)) - 1 if size > _LEAST_THREADED_WORK else 0
-        helpers = [self._executor.submit(work) for _ in range(n_helpers)]
-        try:
-            totals = work()
-            for helper in helpers:
-                if not helper.cancel():  # one that has not woken yet is not worth waiting for
-                    totals += helper.result()
-            return totals
-        finally:
-            stop.set()
+        if size < _LEAST_THREADED_WORK:
+            return work()
+        first, *others = self._with_helpers(work, queue, len(queue) - 1)
+        return np.asarray(sum(others, first))
 
     def close(self) -> None:
+        self._closed = True
         self._executor.shutdown(cancel_futures=True)
+        self._helpers.shutdown(cancel_futures=True)
         self.cursor = None
         for held in (self.own, self.all_blocks, self.samples, self.unscaled):
             held.clear()

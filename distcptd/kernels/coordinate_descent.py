@@ -1,0 +1,123 @@
+"""Minimizing a quadratic model plus a group elastic net, one predictor at a time.
+
+The model's Hessian is ``gram`` ⊗ diag(``curvature``). Arrays that are read as vectors must have
+room for a whole last one, which is filled with zeros.
+"""
+
+import numpy as np
+
+from distcptd.kernels.jit import compiled_as_written, inlined
+from distcptd.kernels.simd import (
+    filled,
+    load,
+    load_half,
+    multiply_add,
+    n_lanes,
+    store,
+    store_totals,
+    total,
+    zero_half,
+)
+
+
+@inlined
+def _minimize_group(room: np.ndarray, count: int, lasso: float) -> None:
+    """Overwrite ``room[0]`` with the b that minimizes Σ (curvature·b²/2 - linear·b) + lasso·‖b‖.
+
+    ``room`` has ``count`` linear terms, and below them the curvatures. The minimum is at
+    b = linear·ν / (curvature·ν + lasso), where ν = ‖b‖ solves one scalar equation. Newton's method
+    on its reciprocal form rises to the root in a few steps. With equal curvatures, this is eq. 20.
+    """
+    store(room, 0, count, filled(room, 0))
+    store(room, 1, count, filled(room, 1))
+    squares = weighted = filled(room, 0)
+    for k in range(0, count, n_lanes(room)):
+        term = load(room, 0, k) * load(room, 0, k)
+        squares += term
+        weighted = multiply_add(term, load(room, 1, k), weighted)
+    square = total(squares)
+    norm = 0.0
+    if square > lasso * lasso:
+        norm = (np.sqrt(square) - lasso) * square / total(weighted)
+    unsolved = norm > 0 and lasso > 0 and count > 1
+    while unsolved:
+        values = derivatives = filled(room, 0)
+        for k in range(0, count, n_lanes(room)):
+            inverse = 1 / multiply_add(load(room, 1, k), norm, lasso)
+            term = load(room, 0, k) * inverse
+            values = multiply_add(term, term, values)
+            derivatives = multiply_add(term * term, load(room, 1, k) * inverse, derivatives)
+        step = total(values) * (np.sqrt(total(values)) - 1) / total(derivatives)
+        norm += step
+        unsolved = step > 1e-7 * norm  # convergence is quadratic: the error is then about 1e-14
+    for k in range(0, count, n_lanes(room)):
+        denominator = multiply_add(load(room, 1, k), norm, lasso if norm else 1.0)
+        store(room, 0, k, load(room, 0, k) * norm / denominator)
+
+
+@compiled_as_written
+def block_coordinate_descent(
+    theta: np.ndarray,
+    gradient: np.ndarray,
+    gram: np.ndarray,
+    lipschitz: np.ndarray,
+    curvature: np.ndarray,
+    n_sweeps: int,
+    term_edges: np.ndarray,
+    group_edges: np.ndarray,
+    lasso: np.ndarray,
+    ridge: np.ndarray,
+    change: np.ndarray,
+    coupling: np.ndarray,
+    room: np.ndarray,
+) -> None:
+    """Update one predictor's rows of ``theta`` at a time, in sweeps forwards and backwards.
+
+    Parameters
+    ----------
+    change
+        Zeros, which become the transposed step. They have the type and the width of ``gram``, or
+        a column for each row of ``theta`` if ``gram`` is empty.
+    coupling
+        Zeros of that type, with a row for each term of one predictor.
+    room
+        Two rows for the coefficients of one group.
+    """
+    most_progress = 0.0
+    for sweep in range(n_sweeps):
+        progress = 0.0
+        for visit in range(len(lipschitz)):
+            j = len(lipschitz) - 1 - visit if sweep & 1 else visit
+            first = term_edges[j]
+            n_terms = term_edges[j + 1] - first
+            for a in range(n_terms if len(gram) else 0):
+                for k in range(0, len(curvature), 4):
+                    s0 = s1 = s2 = s3 = zero_half(gram)
+                    for i in range(0, gram.shape[1], n_lanes(gram) // 2):
+                        own = load_half(gram, first + a - 1, i)
+                        s0 = multiply_add(own, load_half(change, k, i), s0)
+                        s1 = multiply_add(own, load_half(change, k + 1, i), s1)
+                        s2 = multiply_add(own, load_half(change, k + 2, i), s2)
+                        s3 = multiply_add(own, load_half(change, k + 3, i), s3)
+                    store_totals(coupling, a, k, s0, s1, s2, s3)
+            for g in range(len(group_edges) - 1):
+                place = 0
+                for a in range(n_terms):
+                    for k in range(group_edges[g], group_edges[g + 1]):
+                        pull = lipschitz[j] * theta[first + a, k] - coupling[a, k]
+                        room[0, place] = curvature[k] * pull - gradient[first + a, k]
+                        room[1, place] = curvature[k] * lipschitz[j] + ridge[j, g]
+                        place += 1
+                _minimize_group(room, place, lasso[j, g])
+                place = 0
+                for row in range(first, first + n_terms):
+                    for k in range(group_edges[g], group_edges[g + 1]):
+                        step = room[0, place] - theta[row, k]
+                        progress += curvature[k] * step * step
+                        change[k, row - 1] += step
+                        theta[row, k] = room[0, place]
+                        place += 1
+        if progress > most_progress:
+            most_progress = progress
+        if sweep & 1 and progress <= 1e-4 * most_progress:
+            break
