@@ -11,7 +11,7 @@ from distcptd.kernels.subset import Subset
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.fit import FitSettings
 from distcptd.solver.problem import build_problem
-from distcptd.solver.search.sampling import find_start
+from distcptd.solver.search.stages import find_start
 
 
 def fit(data: InputTable, settings: FitSettings, execution: Execution) -> FittedModel:

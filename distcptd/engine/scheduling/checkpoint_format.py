@@ -14,7 +14,7 @@ from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.params import Params
 from distcptd.solver.result import SolverResult
 from distcptd.solver.search.path import PathPoint
-from distcptd.solver.search.sampling import Start
+from distcptd.solver.search.stages import Start
 from distcptd.solver.working_set import Screening
 
 FORMAT_VERSION = 1

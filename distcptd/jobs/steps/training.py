@@ -19,7 +19,7 @@ from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.methods import SOLVERS
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
-from distcptd.solver.search.sampling import Start
+from distcptd.solver.search.stages import Start
 from distcptd.solver.tasks import Task
 
 

@@ -1,137 +1,113 @@
-"""The search for the best local optimum: raced starts, then split-and-merge moves."""
+"""The race among candidates: the optima found so far, and rounds of moves that try to beat them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from distcptd.kernels.sums import EStep
-from distcptd.kernels.totals import LOSS_ONLY
-from distcptd.solver import em
-from distcptd.solver.e_step import kernel_params
 from distcptd.solver.params import Params
-from distcptd.solver.problem import Problem
-from distcptd.solver.result import SolverResult
-from distcptd.solver.search import starts
-from distcptd.solver.tasks import Progress, Task, ask, quietly, together
+from distcptd.solver.result import Patience, SolverResult
+from distcptd.solver.search import candidates
+from distcptd.solver.search.sampling import Arena, Call
+from distcptd.solver.tasks import Progress, Task, ask
 
-# Candidates are compared at this KKT residual; only the winner goes on to ``tol``.
-_ROUGH_TOL = 5e-4
-_ROUGH_ITERATIONS = 80
-_HEAT_ITERATIONS = 8
-# Two rough objectives this close belong to the same optimum.
-SAME_OPTIMUM = 2e-4
-_MOST_ROUNDS = 8
-_MOST_MERGES_TRIED = 24
+# A smaller gain over rank 1 is treated as this, lest a search chase noise.
+LEAST_GAIN = 0.02
+_MOST_OPTIMA = 8
+KNOB = dict(prog=7e-4, same=2e-3, parent=0.6, rounds=12, fresh=1)
 
 
-@dataclass(frozen=True)
-class SearchResult:
-    """The distinct optima of a search, best first, and how many finalists reached the best."""
+@dataclass
+class Race:
+    """The distinct ``optima`` that candidates have reached in one ``arena``, best first.
 
-    optima: list[SolverResult]
-    n_best_starts: int
+    Attributes
+    ----------
+    baseline
+        The optimum of rank 1. What the best has gained over it is the yardstick of all tolerances.
+    gain
+        What that gain is expected to be, until it is known.
+    care
+        Tolerances are divided by this.
+    """
 
+    arena: Arena
+    baseline: SolverResult
+    gain: float
+    rng: np.random.Generator
+    care: float = 1.0
+    optima: list[SolverResult] = field(default_factory=list)
 
-def n_finalists(n_init: int) -> int:
-    """Return how many of ``n_init`` starts are run to the end: a third, rounded up."""
-    return -(-n_init // 3)
+    @property
+    def best(self) -> SolverResult:
+        return self.optima[0]
 
+    @property
+    def tie(self) -> float:
+        """Two rough objectives this close count as one optimum."""
+        return KNOB["same"] * self.gain / self.care
 
-def rough_fit(
-    problem: Problem, start: Params, iterations: int = _ROUGH_ITERATIONS
-) -> Task[SolverResult]:
-    """Run EM just far enough to compare ``start`` with others."""
-    settings = problem.settings
-    rough = problem.having(
-        tol=max(settings.tol, _ROUGH_TOL), max_iter=min(settings.max_iter, iterations + 1)
-    )
-    return quietly(em.minimize(rough, start))
+    def patience(self) -> Patience:
+        rival = self.best.objective if self.optima else np.inf
+        return Patience(KNOB["prog"] * self.gain / self.care, rival)
 
+    def enter(self, calls: Sequence[Call]) -> Task[list[SolverResult]]:
+        """Run candidates, each a function of ``candidates.py`` and its last arguments."""
+        patience = self.patience()
+        results = yield from self.arena.run([(task, patience, *rest) for task, *rest in calls])
+        ranked = sorted([*self.optima, *results], key=lambda result: result.objective)
+        self.gain = max(self.baseline.objective - ranked[0].objective, LEAST_GAIN)
+        self.optima = ranked[:1]
+        for result in ranked:
+            if result.objective > self.optima[-1].objective + self.tie / 4:
+                self.optima.append(result)
+        del self.optima[_MOST_OPTIMA:]
+        return results
 
-def race(
-    problem: Problem, candidates: Sequence[Params], n_winners: int
-) -> Task[list[SolverResult]]:
-    """Run short heats that each drop the worse half, and return the winners' optima, best first."""
-    while len(candidates) > n_winners:
-        heat = yield from together(
-            [rough_fit(problem, start, _HEAT_ITERATIONS) for start in candidates]
-        )
-        heat.sort(key=lambda result: result.objective)
-        candidates = [result.params for result in heat[: max(n_winners, len(heat) // 2)]]
-    finalists = yield from together([rough_fit(problem, start) for start in candidates])
-    return sorted(finalists, key=lambda result: result.objective)
+    def fit(self, starts: Iterable[Params], *iterations: int) -> Task[list[SolverResult]]:
+        return self.enter([(candidates.rough_fit, start, *iterations) for start in starts])
 
+    def heats(self, starts: Sequence[Params], iterations: int) -> Task[None]:
+        """Drop the worse half of ``starts`` after each few ``iterations``, and fit the last."""
+        while len(starts) > 1:
+            calls = [(candidates.rough_fit, self.patience(), s, iterations) for s in starts]
+            heat = sorted((yield from self.arena.run(calls)), key=lambda result: result.objective)
+            starts = [result.params for result in heat[: len(heat) // 2]]
+        yield from self.fit(starts)
 
-def _cheapest_merges(problem: Problem, params: Params) -> Task[list[Params]]:
-    """Return mixtures with one component fewer, ordered by how little likelihood they lose."""
-    flat = params.coef.transpose(1, 0, 2).reshape(params.rank, -1)
-    first, second = np.triu_indices(params.rank, 1)
-    products = flat @ flat.T
-    delta = params.delta
-    distance = products[first, first] + products[second, second] - 2 * products[first, second]
-    ward = distance * delta[first] * delta[second] / (delta[first] + delta[second])
-    near = np.argsort(ward, kind="stable")[:_MOST_MERGES_TRIED]
-    merges = [starts.merged(params, first[k], second[k]) for k in near]
-    answers = yield [
-        EStep(problem.subset, kernel_params(problem, merge), LOSS_ONLY) for merge in merges
-    ]
-    losses = [totals[0] + totals[1] for totals in answers]
-    return [merges[k] for k in np.argsort(losses, kind="stable")]
+    def fresh(self, kinds: Iterable[int]) -> list[Call]:
+        """Return candidates that owe nothing to the optima so far. The kinds repeat after a few."""
+        one = self.baseline.params
+        null = candidates.starts.null(self.arena.problem)
+        cycle = [
+            (candidates.from_scatter, one),
+            (candidates.from_scatter, null),
+            (candidates.from_anchors, one),
+        ]
+        return [
+            (*(cycle[kind % len(cycle)] if kind else (candidates.from_growth, one)), *self.rng.spawn(1))
+            for kind in kinds
+        ]
 
+    def moves(self, count: int) -> list[Call]:
+        """Return candidates that start near the optima so far, most of them near the best."""
+        places = self.rng.geometric(KNOB["parent"], count) - 1
+        return [
+            (candidates.from_move, self.optima[place % len(self.optima)].params, rng)
+            for place, rng in zip(places, self.rng.spawn(count), strict=True)
+        ]
 
-def _moves(
-    problem: Problem, params: Params, count: int, rng: np.random.Generator
-) -> Task[list[Params]]:
-    """Return starts that merge two components and split one, or only split if some are gone."""
-    smaller = [params]
-    if params.rank == problem.settings.rank:
-        smaller = (yield from _cheapest_merges(problem, params))[: max(1, count // 2)]
-    return [starts.split_up_to_rank(problem, smaller[k % len(smaller)], rng) for k in range(count)]
-
-
-def split_and_merge(
-    problem: Problem, best: SolverResult, n_moves: int, most_failures: int, rng: np.random.Generator
-) -> Task[SolverResult]:
-    """Race rounds of ``n_moves`` moves, until ``most_failures`` rounds in a row bring nothing."""
-    failures = 0
-    for round_ in range(_MOST_ROUNDS):
-        detail = f"split and merge, round {round_ + 1}, objective {best.objective:.4f}"
-        yield from ask(Progress("Searching", detail))
-        candidates = yield from _moves(problem, best.params, n_moves, rng)
-        (winner,) = yield from race(problem, candidates, 1)
-        failures = 0 if winner.objective < best.objective - SAME_OPTIMUM else failures + 1
-        best = winner if failures == 0 else best
-        if failures >= most_failures:
-            break
-    return best
-
-
-def search(problem: Problem, with_moves: bool) -> Task[SearchResult]:
-    """Race ``n_init`` random starts to rough optima. ``with_moves`` adds split-and-merge moves."""
-    settings = problem.settings
-    rng = np.random.default_rng(problem.settings.random_state)
-    null = starts.null(problem)
-    if settings.rank == 1:
-        return SearchResult([(yield from rough_fit(problem, null))], settings.n_init)
-    yield from ask(Progress("Searching", f"racing {settings.n_init} starts"))
-    bases = [null]
-    if settings.n_init > 1 and problem.n_columns:
-        bases.append((yield from rough_fit(problem, null, _HEAT_ITERATIONS)).params)
-    candidates = [
-        starts.scattered(problem, bases[k % len(bases)], rng) for k in range(settings.n_init)
-    ]
-    finalists = yield from race(problem, candidates, n_finalists(settings.n_init))
-    best = finalists[0]
-    if settings.n_init > 1 and with_moves:
-        # Where most finalists agree, the landscape is plain and one round is check enough.
-        agreeing = sum(other.objective <= best.objective + SAME_OPTIMUM for other in finalists)
-        most_failures = 1 if 2 * agreeing > len(finalists) > 1 else 2
-        best = yield from split_and_merge(problem, best, settings.n_init, most_failures, rng)
-    optima = [best]
-    for other in finalists:
-        if other.objective > optima[-1].objective + SAME_OPTIMUM:
-            optima.append(other)
-    return SearchResult(
-        optima, sum(other.objective <= best.objective + SAME_OPTIMUM for other in finalists)
-    )
+    def improve(self, count: int, most_failures: int) -> Task[None]:
+        """Run rounds of ``count`` candidates, until ``most_failures`` in a row bring nothing."""
+        failures = 0
+        for round_ in range(1, KNOB["rounds"] + 1):
+            if failures >= most_failures:
+                break
+            before = self.best.objective
+            yield from ask(Progress("Searching", f"round {round_}, objective {before:.4f}"))
+            n_fresh = KNOB["fresh"] * count // 8
+            kinds = range(round_ * n_fresh, (round_ + 1) * n_fresh)
+            yield from self.enter([*self.fresh(kinds), *self.moves(count - n_fresh)])
+            failures = 0 if self.best.objective < before - self.tie else failures + 1
+SAME_OPTIMUM=2e-4
+n_finalists=None

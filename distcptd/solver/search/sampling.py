@@ -1,82 +1,113 @@
-"""Finding the start for a fit. If the rows are many, the search runs on a sample of them."""
+"""Where the candidates of a search are fitted: on all rows, or on as large a sample as it takes."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
-import numpy as np
-
-from distcptd.settings.fit import FitSettings
+from distcptd.kernels.sampling import Sample
 from distcptd.solver.params import Params
-from distcptd.solver.problem import Design, Problem, build_problem
-from distcptd.solver.search import racing, starts
+from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.search.lam_range import noise_level
-from distcptd.solver.tasks import OnSample, Task, ask
+from distcptd.solver.tasks import OnSample, Task, ask, together
 
-_SAMPLE_ROWS = 12_000
-_SAMPLE_ROWS_PER_COMPONENT = 500
-_SAMPLE_CELLS = 2**25
-_MOST_OPTIMA_FROM_A_SAMPLE = 3
+LEAST_ROWS = 3000
+_MOST_ROWS = 2**17
+_MOST_CELLS = 2**25
+_ROWS_FOR_A_COMPONENT = 400
+# A sample is not drawn unless it is at most this fraction of the rows.
+_MOST_FRACTION = 0.6
+# Among more columns than this, those that a sample cannot tell from noise would slow the search.
+_MANY_COLUMNS = 64
+KNOB = dict(rows=1000, par=1.0)
+
+# A task whose first parameter is a problem, followed by its other arguments.
+Call = tuple[Any, ...]
+
+
+def rows_needed(problem: Problem, gain: float, n_columns: int) -> float:
+    """Return the size of a sample that tells apart optima which gain this much over rank 1.
+
+    Noise must be small beside the gain: that in the difference of two optima, and that which the
+    parameters of ``n_columns`` columns would fit.
+    """
+    n_parameters = problem.settings.rank * (problem.design.n_levels - 1).sum() * (1 + n_columns)
+    return float(max(KNOB["rows"], KNOB["par"] * n_parameters) / gain)
 
 
 @dataclass(frozen=True)
-class Start:
-    """Where EM begins, and how many of the search's finalists reached its best value."""
+class Arena:
+    """The rows that candidates are compared on, and the ``problem`` of fitting those.
 
-    params: Params
-    n_best_starts: int
-
-
-def sample_size(problem: Problem) -> int | None:
-    """Return the number of rows that a search needs, or None if that is not far below all."""
-    size = min(_SAMPLE_ROWS, max(2000, _SAMPLE_CELLS // max(problem.n_columns, 1)))
-    size = max(size, _SAMPLE_ROWS_PER_COMPONENT * problem.settings.rank)
-    return size if problem.n_rows > 2.5 * size else None
-
-
-def _sample_problem(design: Design, settings: FitSettings, whole: Problem) -> Task[Problem]:
-    """Measure the sample, and raise ``lam`` to its noise level.
-
-    Predictors that a sample cannot tell from noise would only slow the search.
+    With a ``sample``, each candidate runs on one worker. Without one, all share their passes.
     """
-    problem = yield from build_problem(design, settings, whole.subset)
-    if settings.lam > 0 and settings.l1_ratio == 1:
-        gate_lam = (
-            settings.lam if settings.gating and settings.gate_lam is None else settings.gate_lam
-        )
-        problem = problem.having(lam=max(settings.lam, noise_level(problem)), gate_lam=gate_lam)
-    return replace(problem, smoothing=whole.smoothing)
+
+    problem: Problem
+    sample: Sample | None
+
+    @property
+    def has_all_rows(self) -> bool:
+        return self.sample is None or self.sample.size is None
+
+    def run(self, calls: Sequence[Call]) -> Task[list[Any]]:
+        """Run tasks side by side, and return their results."""
+        if self.sample is None or not calls:
+            return (yield from together([task(self.problem, *rest) for task, *rest in calls]))
+        return (yield [OnSample(self.sample, task, (self.problem, *rest)) for task, *rest in calls])
+
+    def one(self, task: Callable[..., Task[Any]], *arguments: Any) -> Task[Any]:
+        (result,) = yield from self.run([(task, *arguments)])
+        return result
+
+    def taken_from(self, other: "Arena", params: Params) -> Params:
+        """Express parameters of the ``other`` arena on the scale of this one."""
+        return self.problem.from_stored(other.problem.to_stored(params))
 
 
-def _search_sample(whole: Problem, size: int, with_moves: bool) -> Task[tuple[list[Params], int]]:
-    """Return the optima that the sample cannot tell from its best, on the stored scale."""
-    problem = yield from _sample_problem(replace(whole.design, n_rows=size), whole.settings, whole)
-    found = yield from racing.search(problem, with_moves)
-    threshold = found.optima[0].objective + 1 / np.sqrt(problem.effective_rows)
-    close = [
-        optimum
-        for optimum in found.optima[:_MOST_OPTIMA_FROM_A_SAMPLE]
-        if optimum.objective <= threshold
-    ]
-    return [problem.to_stored(optimum.params) for optimum in close], found.n_best_starts
+def _most_rows(problem: Problem) -> int:
+    return min(_MOST_ROWS, max(2000, _MOST_CELLS // max(problem.n_columns, 1)))
 
 
-def find_start(problem: Problem, with_moves: bool = True) -> Task[Start]:
-    """Return a start near the best optimum that ``n_init`` starts lead to."""
+def _sample(problem: Problem, size: int | None) -> Sample:
+    design = problem.design
+    return Sample(size, problem.settings.random_state, design.n_rows, tuple(design.n_levels))
+
+
+def all_rows(problem: Problem) -> Arena:
+    """Return the arena of all rows. Each worker gets them all, if they are few."""
+    few = problem.n_distinct <= min(4 * LEAST_ROWS, _most_rows(problem))
+    held_whole = few and problem.design.n_rows <= 100 * problem.n_rows
+    return Arena(problem.in_single_precision(), _sample(problem, None) if held_whole else None)
+
+
+def sample_size(problem: Problem, n_rows: float) -> int | None:
+    """Return the size of a sample of about ``n_rows``, or None if all rows are hardly more.
+
+    Sizes are few, so that the fits of a sweep share their samples.
+    """
+    least = max(LEAST_ROWS, _ROWS_FOR_A_COMPONENT * problem.settings.rank)
+    size = LEAST_ROWS
+    while size * 2**0.5 < max(n_rows, least):
+        size *= 2
+    size = min(size, max(_most_rows(problem), least))
+    return size if size <= _MOST_FRACTION * problem.n_distinct else None
+
+
+def _measure_sample(whole: Problem) -> Task[Problem]:
+    problem = yield from build_problem(whole.design, whole.settings, whole.subset)
     settings = problem.settings
-    size = sample_size(problem)
-    unsampled = size is None or settings.solver == "rowwise"
-    if settings.rank == 1 and unsampled:
-        return Start(starts.null(problem), settings.n_init)
-    if settings.n_init == 1 and unsampled:
-        rng = np.random.default_rng(settings.random_state)
-        return Start(starts.scattered(problem, starts.null(problem), rng), 1)
+    if settings.lam > 0 and settings.l1_ratio == 1 and problem.n_columns > _MANY_COLUMNS:
+        tied = settings.gating and settings.gate_lam is None
+        gate_lam = settings.lam if tied else settings.gate_lam
+        problem = problem.having(lam=max(settings.lam, noise_level(problem)), gate_lam=gate_lam)
+    smoothing = whole.smoothing * max(1, whole.effective_rows / problem.effective_rows)
+    subset = replace(problem.subset, single=problem.n_columns > 0)
+    return replace(problem, subset=subset, smoothing=smoothing, frequencies=whole.frequencies)
+
+
+def arena_of(problem: Problem, size: int | None) -> Task[Arena]:
+    """Return the arena of a sample of this :func:`sample_size`."""
     if size is None:
-        found = yield from racing.search(problem, with_moves)
-        return Start(found.optima[0].params, found.n_best_starts)
-    without_gram = replace(problem, whole_gram=None)
-    stored, n_best = yield from ask(
-        OnSample(size, settings.random_state, _search_sample, (without_gram, size, with_moves))
-    )
-    candidates = [problem.from_stored(params) for params in stored]
-    if len(candidates) > 1:
-        candidates = [(yield from racing.race(problem, candidates, 1))[0].params]
-    return Start(candidates[0], n_best)
+        return all_rows(problem)
+    sample = _sample(problem, size)
+    measured = yield from ask(OnSample(sample, _measure_sample, (replace(problem, whole_gram=None),)))
+    return Arena(measured, sample)
