@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, TypeAlias
 
-from typer import Option
+from typer import Context, Option
 
 from distcptd.settings import checks
 from distcptd.settings.declaration import Declaration, declarations
@@ -94,7 +94,7 @@ class Flags:
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Return ``command`` with the signature that Typer should see."""
     groups: dict[str, list[_SettingFlag]] = {}
-    parameters = []
+    parameters = [inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=Context)]
     for name, parameter in inspect.signature(command).parameters.items():
         extras = getattr(parameter.annotation, "__metadata__", ())
         if members := [m for extra in extras if isinstance(extra, Flags) for m in extra.members]:
@@ -104,8 +104,8 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
 
     @functools.wraps(command)
-    def run(**given: Any) -> None:
-        grouped = {name: _values(members, given) for name, members in groups.items()}
+    def run(context: Context, **given: Any) -> None:
+        grouped = {name: _values(members, given, context) for name, members in groups.items()}
         command(**given, **grouped)
 
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -113,11 +113,14 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def _values(members: list[_SettingFlag], given: dict[str, Any]) -> Values:
+def _values(members: list[_SettingFlag], given: dict[str, Any], context: Context) -> Values:
     """Take the members' flags out of ``given``, and return their values by setting."""
     values = {}
     for member in members:
         value = member.parsed(given.pop(member.name))
+        source = context.get_parameter_source(member.name)
+        if value is not None and member.declared.flag.parse and source and source.name == "DEFAULT":
+            value = member.declared.default  # the object itself, which may mark a default
         if value is not None or not member.optional:
             values[member.setting] = value
     return values

@@ -19,7 +19,7 @@ from distcptd.results.sections import Section
 from distcptd.results.sweep_table import sweep_summary
 from distcptd.settings.declaration import describing
 from distcptd.settings.fit import ModelSettings
-from distcptd.settings.sweep import SweepSettings, sweep_settings
+from distcptd.settings.sweep import DEFAULT_RANKS, SweepSettings, sweep_settings
 
 
 @exported
@@ -94,6 +94,17 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
         self.lam_ = swept.best.settings.lam
         self.gate_lam_ = swept.best.settings.gate_lam
         return self
+
+    def __sklearn_clone__(self) -> Self:
+        """Keep the default ranks from being copied, which would make them given ones."""
+        copy: Self = super().__sklearn_clone__()
+        if self.ranks is DEFAULT_RANKS:
+            copy.ranks = DEFAULT_RANKS
+        return copy
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the default ranks, for the same reason."""
+        return {k: value for k, value in super().__getstate__().items() if value is not DEFAULT_RANKS}
 
     def _sweep(self, data: InputTable, validation: InputTable | None, cv: Any) -> SweepResult:
         grid, settings = sweep_settings(self._values() | {"cv": cv})

@@ -1,6 +1,5 @@
 """Sweeping ranks and penalties: load once, walk the paths, choose a point, and refit it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,12 +17,13 @@ from distcptd.kernels.subset import Subset
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.sweep import SweepSettings
+from distcptd.solver.e_step import full_e_step
 from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.result import SolverResult
-from distcptd.solver.search.path import best_start
+from distcptd.solver.search.stages import refine
 from distcptd.solver.tasks import Progress
-from distcptd.sweep import folds, trials
-from distcptd.sweep.grid import lams_to_try
+from distcptd.sweep import folds, judging, trials
+from distcptd.sweep.grid import grid_of
 from distcptd.sweep.paths import Paths
 
 
@@ -57,25 +57,33 @@ def sweep(
         design = load_table(workers, table, settings, checkpoint, splitter, validation)
         runner = ShardRunner(workers)
         whole = runner.run(build_problem(design, settings, Subset()))
-        splits = runner.run(trials.make_splits(whole, cv, validated))
-        lams = runner.run(lams_to_try(whole, grid))
-        paths = Paths(
-            splits, lams, grid.gate_lam, isinstance(grid.lams, int), execution.on_progress
-        )
+        points = runner.run(grid_of(whole, grid))
+        splits = runner.run(trials.make_splits(whole, cv, validated, points.automatic))
+        paths = Paths(splits, points, execution.on_progress)
         with workers.silent():
-            run_workflow(
-                paths.walk_all(grid.ranks), PoolRunner(workers) if pool else runner, checkpoint
+            tried, errors = run_workflow(
+                _walk_and_compare(paths), PoolRunner(workers) if pool else runner, checkpoint
             )
-        tried = list(paths.trials.values())
-        chosen = trials.choose(tried, grid.rule)
+        by_error = grid.rule == "one_se"
+        chosen = judging.simplest_within_error(tried, errors) if by_error else judging.least_loss(tried)
         for task_result in chosen.task_results:
             task_result.unwrap()  # this raises only if every point failed
         execution.on_progress(Progress("Refitting", f"rank {chosen.rank}, lam {chosen.lam:.3g}"))
         problem = whole.having(rank=chosen.rank, lam=chosen.lam, gate_lam=chosen.gate_lam)
-        result, n_best_starts = run_workflow(_final_fit(problem, chosen, cv), runner, checkpoint)
-    _warn_of_failures_and_edges(tried, chosen, grid.ranks, lams)
+        result, n_best_starts = _refit_of_unnamed_point(problem, runner, checkpoint) or run_workflow(
+            _final_fit(problem, chosen, cv), runner, checkpoint
+        )
+    _warn_of_failures_and_edges(paths, chosen)
     best = fitted_model(table, problem, result, n_best_starts)
-    return SweepResult(best, trials.table(tried, chosen), _judge(cv, validated, data.roles.groups))
+    judged_by = _judge(cv, validated, data.roles.groups)
+    return SweepResult(best, trials.table(tried, errors, chosen), judged_by)
+
+
+def _walk_and_compare(paths: Paths) -> Workflow[tuple[list[trials.Trial], np.ndarray]]:
+    """Return the trials, and their paired errors against the best."""
+    yield from paths.walk_all()
+    tried = list(paths.trials.values())
+    return tried, (yield from judging.paired_errors(tried, judging.best_trial(tried)))
 
 
 def _check_judge(data: InputTable, grid: SweepSettings, validated: bool) -> None:
@@ -114,25 +122,42 @@ def _final_fit(
         problem.from_stored(split.problem.to_stored(point.result.params))
         for split, point in zip(chosen.splits, chosen.points, strict=True)
     ]
-    return (yield from search_and_solve(problem, best_start, optima_of_folds))
+    name = f" at rank {chosen.rank}, lam {chosen.lam:.9g}, gate {chosen.gate_lam or 0:.9g}"
+    return (yield from search_and_solve(problem, refine, optima_of_folds, name=name))
 
 
-def _warn_of_failures_and_edges(
-    tried: Sequence[trials.Trial], chosen: trials.Trial, ranks: Sequence[int], lams: Sequence[float]
-) -> None:
+def _refit_of_unnamed_point(
+    problem: Problem, runner: ShardRunner, checkpoint: Checkpoint
+) -> tuple[SolverResult, int] | None:
+    """Return the refit in a checkpoint that does not name its point, if it is of ``problem``."""
+    search, descent = checkpoint.get("search"), checkpoint.get("descent")
+    if not (search and descent) or descent.value.params.rank > problem.settings.rank:
+        return None
+    objective = runner.run(full_e_step(problem, descent.value.params)).objective
+    fits = np.isclose(objective, descent.value.objective, rtol=1e-9, atol=0)
+    return (descent.value, search.value.n_best_starts) if fits else None
+
+
+def _warn_of_failures_and_edges(paths: Paths, chosen: trials.Trial) -> None:
+    tried = paths.trials.values()
     if failed := [trial for trial in tried if trial.error]:
         message = f"{len(failed)} of {len(tried)} points failed; the first with {failed[0].error}"
         warn(message, ConvergenceWarning)
     advice = []
+    lams = paths.grid.lams
+    largest_tried = max(trial.lam for trial in tried if trial.rank == chosen.rank)
     if len(lams) > 1 and chosen.lam == lams[-1] > 0:
         advice.append(f"lam={chosen.lam:.3g} is the smallest tried, so try smaller lams")
-    elif len(lams) > 1 and chosen.lam == lams[0]:
-        if any(point.result.params.coef[1:].any() for point in chosen.points):
+    elif len(lams) > 1 and chosen.lam == largest_tried:
+        selects = any(point.result.params.coef[1:].any() for point in chosen.points)
+        if selects and chosen.lam == lams[0]:
             advice.append(f"lam={chosen.lam:.3g} is the largest tried, so try larger lams")
         elif not chosen.row["n_selected"]:
             advice.append(f"lam={chosen.lam:.3g} is the largest tried: no predictor seems to help")
-    if len(ranks) > 1 and chosen.rank == ranks[-1]:
-        advice.append(f"rank {chosen.rank} is the largest tried, so try larger ranks")
+    ranks = {trial.rank for trial in tried}
+    if len(ranks) > 1 and chosen.rank == max(ranks) and not paths.has_levelled_off:
+        remedy = "raise max_rank" if paths.grid.further_ranks else "try larger ranks"
+        advice.append(f"rank {chosen.rank} is the largest tried, so {remedy}")
     if advice:
         warn(f"The best point is on the edge of the grid: {'; '.join(advice)}.", GridWarning)
 

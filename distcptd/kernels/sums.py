@@ -4,6 +4,7 @@ Each request adds a block's contribution to a flat float64 array of ``size`` num
 Whoever holds the blocks adds these arrays up and needs to know nothing else.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -115,3 +116,36 @@ class EStep:
             self._evaluators.append(evaluator)
         tiles, weight = subset.tiles_and_weights(block)
         return self._evaluators[0].run(block, tiles, weight, subset.normalizer, totals)
+
+
+@dataclass(frozen=True)
+class LossDifferences:
+    """For each of the ``others``, Σw·d and Σw·d², where d is a row's loss less the ``reference``'s.
+
+    They must all have one subset.
+    """
+
+    reference: EStep
+    others: Sequence[EStep]
+
+    @property
+    def subset(self) -> Subset:
+        return self.reference.subset
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.others)
+
+    def add(self, block: Block, totals: np.ndarray) -> None:
+        weight = self.subset.weights(block)
+        counted = weight > 0
+
+        def log_likelihood(step: EStep) -> np.ndarray:
+            return step.rows_of(block, np.zeros(step.size)).log_likelihood[counted].astype(float)
+
+        reference = log_likelihood(self.reference)
+        for k, other in enumerate(self.others):
+            difference = reference - log_likelihood(other)
+            weighted = weight[counted] * difference
+            sums = np.array([weighted.sum(), (weighted * difference).sum()])
+            totals[2 * k : 2 * k + 2] += exact.snapped(sums, self.subset.normalizer)

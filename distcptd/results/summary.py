@@ -6,7 +6,6 @@ from distcptd.errors import listing
 from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section
 from distcptd.results.tables import level_names, levels_to_show, profiles
-from distcptd.solver.search.racing import n_finalists
 
 _MOST_NAMES = 6
 _MOST_PROFILE_RESPONSES = 30
@@ -43,11 +42,9 @@ def _overview(model: FittedModel) -> Section:
 
 
 def _agreement(n_best_starts: int, n_init: int) -> str:
-    """Say how many starts agreed, of those that were run far enough to tell."""
-    raced = f"Of {n_init} raced starts, the best {n_finalists(n_init)} ran to the end"
     if n_best_starts:
-        return f"{raced}, and {n_best_starts} of those reached the search's best value"
-    return f"{raced}; this optimum came from a later move or a warm start"
+        return f"{n_best_starts} of {n_init} fresh starts reached this optimum by themselves"
+    return "This optimum came from a move or a warm start, and not from a fresh start"
 
 
 def _strongest(model: FittedModel, sizes: np.ndarray) -> list[str]:

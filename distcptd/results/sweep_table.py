@@ -9,6 +9,9 @@ from distcptd.errors import InputError
 from distcptd.results.sections import Section
 from distcptd.sweep.trials import RESULT_COLUMNS
 
+# The columns that the tables of earlier releases lack.
+_OPTIONAL_CELLS = {"paired_se": ""}
+
 
 def criterion(results: np.ndarray) -> np.ndarray:
     """Return what a sweep minimized: the validation loss, or else BIC. Failures get infinity."""
@@ -20,6 +23,7 @@ def sweep_summary(results: np.ndarray, judged_by: str) -> Section:
     """Show each rank's best point, and the chosen one. ``judged_by`` may be empty."""
     validated = bool(np.isfinite(results["validation_loss"]).any())
     gated = bool(np.isfinite(results["gate_lam"]).any())
+    paired = "paired_se" in (results.dtype.names or ()) and np.isfinite(results["paired_se"]).any()
     losses = criterion(results)
     ranks = results["rank"]
     best = {int(np.flatnonzero(ranks == r)[losses[ranks == r].argmin()]) for r in np.unique(ranks)}
@@ -33,6 +37,9 @@ def sweep_summary(results: np.ndarray, judged_by: str) -> Section:
             if validated
             else f"{losses[k]:,.1f}"
         )
+        if paired:
+            excess = losses[k] - losses.min()
+            cells.append(f"{2 * excess:.4f} ± {2 * row['paired_se']:.4f}" if excess else "")
         cells.append(f"{losses[k] / baseline:.3f}" if 0 < baseline < np.inf else "")
         cells += [f"{row['effective_rank']:.3g}", f"{row['n_selected']:.0f}"]
         rows.append([*cells, "chosen" if row["chosen"] else "failed" if row["error"] else ""])
@@ -42,6 +49,7 @@ def sweep_summary(results: np.ndarray, judged_by: str) -> Section:
         "lam",
         *["gate_lam"] * gated,
         score,
+        *["above best"] * bool(paired),
         "vs rank 1",
         "nonempty",
         "predictors",
@@ -64,7 +72,7 @@ def parse_csv(raw: bytes, name: str) -> np.ndarray:
         records = csv.DictReader(io.StringIO(raw.decode("utf-8-sig")))
         rows = [
             tuple(parsers[RESULT_COLUMNS[c].kind](r[c]) for c in RESULT_COLUMNS.names or ())
-            for r in records
+            for r in (_OPTIONAL_CELLS | record for record in records)
         ]
         results = np.array(rows, RESULT_COLUMNS)
         if results["chosen"].sum() != 1:

@@ -12,6 +12,9 @@ from distcptd.settings.fit import FitSettings, check_rank, fit_settings, require
 
 _MOST_FOLDS = 1000
 _MOST_LAMS = 1000
+# This very object marks the default grid, which extends itself. An equal one was given.
+DEFAULT_RANKS = (1, 2, 3, 4, 6, 8)
+_DEFAULT_MAX_RANK = 32
 
 
 def _items(name: str, value: Any) -> list[Any]:
@@ -55,19 +58,30 @@ class SweepSettings:
     """The grid and its judge. Once checked, ranks ascend and penalties descend."""
 
     ranks: Sequence[int] = setting(
-        (1, 2, 3, 4, 6, 8),
+        DEFAULT_RANKS,
         _ascending_ranks,
-        "The ranks to try.",
-        flag=Flag(parsing.ranges, help="The ranks to try, such as 1,2,4,8 or 1-6."),
+        "The ranks to try. The default ones go on, up to max_rank, while a larger rank gains.",
+        flag=Flag(
+            parsing.ranges,
+            help="The ranks to try, such as 1,2,4,8 or 1-6. "
+            "The default ones go on, up to --max-rank, while a larger rank gains.",
+        ),
     )
     lams: int | Sequence[float] = setting(
         20,
         _count_or_lams,
         "The values of lam to try, or one whole number for an automatic grid of that many. "
-        "On the automatic grid, a path stops once the validation loss has clearly turned.",
+        "On the automatic grid, a path stops once the validation loss has turned, and until then "
+        "goes on beyond either end, by a factor of up to 100.",
         flag=Flag(parsing.count_or_numbers),
     )
     _: KW_ONLY
+    max_rank: int | None = setting(
+        None,
+        check_rank,
+        f"The largest rank that the grid may extend itself to. It is {_DEFAULT_MAX_RANK} for the "
+        "default ranks. Ranks that you give are extended only if you set this.",
+    )
     cv: Any = setting(
         None,
         _cv,
@@ -80,7 +94,8 @@ class SweepSettings:
         "min",
         checks.one_of("min", "one_se"),
         "How the model is chosen. 'min' takes the least validation loss. 'one_se' takes the least "
-        "rank, and then the largest lam, within one standard error of that loss.",
+        "rank, and then the largest lam, whose loss exceeds that by at most one standard error of "
+        "the paired difference.",
     )
     gate_lam: Any = setting(
         None,
@@ -95,6 +110,11 @@ def sweep_settings(values: Mapping[str, Any]) -> tuple[SweepSettings, FitSetting
     """Return the checked grid in ``values``, and the settings that all its points share."""
     grid = SweepSettings(**checked_values(SweepSettings, values))
     shared = fit_settings({**values, "rank": 1, "lam": 0.0, "gate_lam": None})
+    if values.get("ranks", DEFAULT_RANKS) is DEFAULT_RANKS:
+        grid.max_rank = grid.max_rank or _DEFAULT_MAX_RANK
+        grid.ranks = sorted({min(rank, grid.max_rank) for rank in grid.ranks})
+    elif grid.max_rank and grid.max_rank < grid.ranks[-1]:
+        raise InputError(f"ranks go up to {grid.ranks[-1]}, beyond max_rank={grid.max_rank}.")
     if grid.cv == "bic" and grid.rule == "one_se":
         raise InputError("rule='one_se' needs held-out rows, which cv='bic' does not have.")
     if grid.gate_lam is not None:

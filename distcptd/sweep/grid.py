@@ -1,6 +1,7 @@
-"""The values of ``lam`` that a sweep tries."""
+"""The ranks and the values of ``lam`` that a sweep tries, and those that it may go on to."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,21 +10,61 @@ from distcptd.solver.problem import Problem
 from distcptd.solver.search import lam_range
 from distcptd.solver.tasks import Task
 
+# An automatic grid of lam goes on, at either end, by up to this factor.
+_MOST_EXTENSION = 100
 
-def lams_to_try(whole: Problem, grid: SweepSettings) -> Task[Sequence[float]]:
-    """Return the values that were given, or a geometric grid of as many as were asked for.
 
-    That grid runs from where no predictor is selected to well below where noise enters.
+@dataclass(frozen=True)
+class Grid:
+    """The points that a sweep may try.
+
+    Attributes
+    ----------
+    ranks, further_ranks
+        Those that are always tried, and those above them that are tried while they gain.
+    lams
+        They descend. If they are ``automatic``, a path takes only as many as it needs.
+    gate_lams
+        The values that were given for the gate, if any.
     """
-    if not isinstance(grid.lams, int):
-        return grid.lams
-    largest = yield from lam_range.largest_lam(whole)
-    noise = lam_range.noise_level(whole.having(rank=1))
+
+    ranks: Sequence[int]
+    further_ranks: Sequence[int]
+    lams: Sequence[float]
+    automatic: bool
+    gate_lams: Sequence[float] | None
+
+
+def grid_of(whole: Problem, settings: SweepSettings) -> Task[Grid]:
+    automatic = isinstance(settings.lams, int)
+    lams = settings.lams
+    if isinstance(lams, int):
+        lams = yield from _automatic_lams(whole.having(rank=max(settings.ranks)), lams)
+    further_ranks = _further_ranks(max(settings.ranks), settings.max_rank or 1)
+    return Grid(settings.ranks, further_ranks, lams, automatic, settings.gate_lam)
+
+
+def _further_ranks(rank: int, max_rank: int) -> list[int]:
+    """Return the ranks of the series 2, 3, 4, 6, 8, 12, 16 … after ``rank``, up to ``max_rank``."""
+    series = (factor << power for power in range(max_rank.bit_length()) for factor in (2, 3))
+    return sorted({min(further, max_rank) for further in series if rank < min(further, max_rank)})
+
+
+def _automatic_lams(problem: Problem, count: int) -> Task[Sequence[float]]:
+    """Return a geometric grid, continued at both ends.
+
+    Its middle ``count`` values run from where no predictor is selected to well below where noise
+    enters.
+    """
+    largest = yield from lam_range.largest_lam(problem)
+    noise = lam_range.noise_level(problem.having(rank=1))
     if noise == 0:
         return [0.0]  # nothing is penalized
-    if grid.lams == 1:
+    if count == 1:
         return [noise]
     # Effects that cancel between components leave the largest lam of rank 1 too low.
     top = max(largest * (1 + 1e-6), 2 * noise)
-    smallest = lam_range.smallest_lam(whole.having(rank=max(grid.ranks)))
-    return list(map(float, np.geomspace(top, min(top / 30, smallest), grid.lams)))
+    middle = np.geomspace(top, min(top / 30, lam_range.smallest_lam(problem)), count)
+    step = middle[0] / middle[1]
+    factors = step ** np.arange(1, 1 + int(np.log(_MOST_EXTENSION) / np.log(step)))
+    return list(map(float, [*top * factors[::-1], *middle, *middle[-1] / factors]))

@@ -1,4 +1,4 @@
-"""The points that a sweep has tried, their table, and the choice among them."""
+"""The points that a sweep has tried, and their table."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,9 +11,9 @@ from distcptd.kernels.subset import VALIDATION, Subset
 from distcptd.model.mixture import effective_rank
 from distcptd.solver.params import Params
 from distcptd.solver.penalties import PENALTIES
-from distcptd.solver.problem import CountedSubset, Problem, build_problem, count_rows
+from distcptd.solver.problem import Problem, build_problem, count_rows
 from distcptd.solver.result import SolverResult
-from distcptd.solver.search.path import PathPoint
+from distcptd.solver.search.path import PathPoint, Split
 from distcptd.solver.tasks import Task, together
 
 # The columns of ``results_`` and of results.csv. They may be added to, at the end.
@@ -35,27 +35,24 @@ RESULT_COLUMNS = np.dtype(
         ("chosen", "?"),
         ("delta", "O"),
         ("error", "O"),
+        ("paired_se", "f8"),
     ]
 )
-# A larger rank must gain more than this much held-out log-likelihood, over all rows.
-_TIE = 2.0
 
 
-@dataclass(frozen=True)
-class Split:
-    """Training rows, and the rows that judge a fit to them. With BIC, none are held out."""
+def make_splits(
+    whole: Problem, cv: int | float | None, validated: bool, automatic: bool
+) -> Task[list[Split]]:
+    """Measure each fold. Without ``cv``, one split has all rows and any validation set.
 
-    problem: Problem
-    held_out: CountedSubset | None
-
-
-def make_splits(whole: Problem, cv: int | float | None, validated: bool) -> Task[list[Split]]:
-    """Measure each fold. Without ``cv``, one split has all rows and any validation set."""
+    On an ``automatic`` grid, fits to folds are rough, since the one that is chosen is refitted.
+    """
     design = whole.design
 
     def of_fold(fold: int) -> Task[Split]:
         problem = yield from build_problem(design, whole.settings, Subset(fold=fold))
-        return Split(problem, (yield from count_rows(design, Subset(fold=fold, held_out=True))))
+        held_out = yield from count_rows(design, Subset(fold=fold, held_out=True))
+        return Split(problem, held_out, rough=automatic and whole.settings.solver == "gram")
 
     if cv is not None:
         return (yield from together([of_fold(k) for k in range(cv if isinstance(cv, int) else 1)]))
@@ -142,7 +139,7 @@ class Trial:
         seconds = sum(result.seconds for result in self.task_results)
         gate_lam = np.nan if self.gate_lam is None else self.gate_lam
         values = (self.rank, self.lam, gate_lam, *figures, converged, passes, seconds)
-        return np.array((*values, False, delta, self.error), RESULT_COLUMNS)
+        return np.array((*values, False, delta, self.error, np.nan), RESULT_COLUMNS)
 
     @property
     def score(self) -> float:
@@ -151,29 +148,10 @@ class Trial:
         score = float(self.row["validation_loss" if validated else "bic"])
         return score if np.isfinite(score) else np.inf
 
-    @property
-    def standard_error(self) -> float:
-        return float(np.nan_to_num(self.row["validation_se"]))
 
-
-def choose(trials: Sequence[Trial], rule: str) -> Trial:
-    """Return the trial of the least score, or the least rank that ties with it.
-
-    The rule ``one_se`` takes the simplest trial within one standard error instead.
-    """
-    best = min(trials, key=lambda trial: (trial.score, -trial.lam))
-    if rule == "one_se":
-        near = [trial for trial in trials if trial.score <= best.score + best.standard_error]
-        return min(near, key=lambda trial: (trial.rank, -trial.lam, trial.score))
-    n_held_out = sum(split.held_out.n_rows for split in best.splits if split.held_out)
-    slack = min(_TIE / n_held_out, 1e-3) if n_held_out else _TIE / 10
-    near = [trial for trial in trials if trial.score <= best.score + slack]
-    return min(near, key=lambda trial: (trial.rank, trial.score, -trial.lam))
-
-
-def table(trials: Sequence[Trial], chosen: Trial) -> np.ndarray:
+def table(trials: Sequence[Trial], paired_errors: np.ndarray, chosen: Trial) -> np.ndarray:
     """Return a structured array with a row for each trial, by rank and falling penalty."""
-    ordered = sorted(trials, key=lambda t: (t.rank, -t.lam, -(t.gate_lam or 0)))
-    rows = np.array([trial.row for trial in ordered], RESULT_COLUMNS)
-    rows["chosen"] = [trial is chosen for trial in ordered]
-    return rows
+    rows = np.array([trial.row for trial in trials], RESULT_COLUMNS)
+    rows["chosen"] = [trial is chosen for trial in trials]
+    rows["paired_se"] = paired_errors
+    return rows[np.lexsort((-np.nan_to_num(rows["gate_lam"]), -rows["lam"], rows["rank"]))]

@@ -65,6 +65,7 @@ def stored_settings(settings: FitSettings, grid: SweepSettings | None) -> dict[s
     stored["seed"] = stored.pop("random_state")
     for name, value in vars(grid).items() if grid else ():
         stored["gate_lams" if name == "gate_lam" else name] = value
+    stored.pop("max_rank", None)  # no stored point depends on it, so a resumed sweep may raise it
     return stored
 
 

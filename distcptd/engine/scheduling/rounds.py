@@ -15,7 +15,7 @@ from distcptd.solver.tasks import OnSample, Progress, ProgressCallback, Request,
 class TaskResult:
     """How a task ended, with a ``value`` or an ``error``, and the passes and seconds it took.
 
-    Passes over a sample are not counted.
+    Passes over a part of the rows are not counted.
     """
 
     value: Any = None
@@ -93,6 +93,7 @@ def run_round(tasks: Sequence[RunningTask], responder: Responder) -> None:
                 answers.append(result.value)
                 error = error or result.error
                 task.seconds += result.seconds
+                task.passes += result.passes * (request.sample.size is None)
             else:
                 answers.append(totals[start : start + request.size])
                 start += request.size

@@ -25,7 +25,7 @@ class WorkItem:
     Attributes
     ----------
     key
-        Its name in a checkpoint.
+        Its name in a checkpoint. An item without one is not kept there.
     cost
         The work that waits on it, its own included. The costliest item starts first.
     resumable
@@ -113,7 +113,7 @@ def run_workflow(workflow: Workflow[Result], runner: Runner, checkpoint: Checkpo
     while not scheduler.results:
         if not (scheduler.ready and runner.has_room):
             item, result = runner.finish_one()
-            if result.error is None:
+            if item.key and result.error is None:
                 checkpoint.put(item.key, result, replacing=item.partial_key)
             scheduler.finish(item, result)
             continue

@@ -74,16 +74,17 @@ def fitted_model(
 
 
 def search_and_solve(
-    problem: Problem, search: Callable[..., Task[Start]], *arguments: Any
+    problem: Problem, search: Callable[..., Task[Start]], *arguments: Any, name: str = ""
 ) -> Workflow[tuple[SolverResult, int]]:
     """Find a start by ``search(problem, *arguments)``, and run the solver from it.
 
-    Return the solver's result, and the search's count of finalists that reached its best value.
+    Return the solver's result, and the search's count of fresh starts that reached its optimum.
+    In a checkpoint, the keys of the two steps end with ``name``.
     """
-    (found,) = yield [WorkItem("search", search, (problem, *arguments))]
+    (found,) = yield [WorkItem(f"search{name}", search, (problem, *arguments))]
     start = found.unwrap()
     minimize = SOLVERS[problem.settings.solver]
-    (solved,) = yield [WorkItem("descent", minimize, (problem, start.params), resumable=True)]
+    (solved,) = yield [WorkItem(f"descent{name}", minimize, (problem, start.params), resumable=True)]
     return solved.unwrap(), start.n_best_starts
 
 

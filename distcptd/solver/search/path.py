@@ -1,5 +1,104 @@
-from dataclasses import dataclass
+"""One point on a path of penalties, fitted from its neighbour and scored on held-out rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distcptd.kernels.sums import EStep
+from distcptd.kernels.totals import LOSS_ONLY
+from distcptd.solver import em
+from distcptd.solver.e_step import kernel_params
+from distcptd.solver.methods import SOLVERS
+from distcptd.solver.params import Params
+from distcptd.solver.problem import CountedSubset, Problem
+from distcptd.solver.result import Patience, SolverResult
+from distcptd.solver.search import sampling, stages
+from distcptd.solver.search.warm import WarmStart
+from distcptd.solver.tasks import Task, ask, quietly
+
+# A rough point stops once a few iterations gain less than this, times tol / √rows. The noise in a
+# difference of held-out losses falls with the rows in the same way.
+KNOB = dict(enough=500)
+
+
+@dataclass(frozen=True)
+class Split:
+    """Training rows, and the rows that judge a fit to them. With BIC, none are held out.
+
+    Fits to a ``rough`` split serve only to be compared, so they stop short of ``tol``.
+    """
+
+    problem: Problem
+    held_out: CountedSubset | None
+    rough: bool = False
+
+    def having(self, **settings: float | None) -> "Split":
+        return replace(self, problem=self.problem.having(**settings))
+
+    def held_out_loss(self, params: Params) -> EStep:
+        """Return the request for the loss of ``params`` on the held-out rows."""
+        assert self.held_out is not None
+        subset = replace(self.held_out.subset, fill=self.problem.subset.fill)
+        return EStep(subset, kernel_params(self.problem, params), LOSS_ONLY)
+
+
 @dataclass(frozen=True)
 class PathPoint:
-    result: object
-fit_point=restart_point=best_start=None
+    """The fit at one point of a path, on one split of the rows.
+
+    Attributes
+    ----------
+    n_best_starts
+        How many of a search's fresh starts reached this optimum. It is 0 after a warm start.
+    held_out_loss, held_out_variance
+        The mean and the variance of the held-out rows' negative log-likelihood, or NaN without any.
+    """
+
+    result: SolverResult
+    n_best_starts: int
+    held_out_loss: float
+    held_out_variance: float
+
+
+def _solve(split: Split, warm: WarmStart) -> Task[SolverResult]:
+    problem = split.problem
+    settings = problem.settings
+    if not split.rough:
+        minimize = SOLVERS[settings.solver]
+        return (yield from quietly(minimize(problem, warm.params, warm.screened, True)))
+    patience = Patience(KNOB["enough"] * settings.tol / np.sqrt(problem.effective_rows))
+    arena = sampling.all_rows(problem)
+    result = yield from arena.one(em.minimize, warm.params, warm.screened, True, patience)
+    return replace(result, converged=result.converged or len(result.history) < settings.max_iter)
+
+
+def _scored(split: Split, result: SolverResult, n_best_starts: int) -> Task[PathPoint]:
+    if split.held_out is None:
+        return PathPoint(result, n_best_starts, np.nan, np.nan)
+    request = split.held_out_loss(result.params)
+    totals = request.params.unpack((yield from ask(request)))
+    variance = max(totals.loss_square - totals.loss**2, 0.0)
+    return PathPoint(result, n_best_starts, totals.loss, variance)
+
+
+def first_point(split: Split, lower: Params | None) -> Task[PathPoint]:
+    """Begin a path, from a search. That is short if the optimum of a ``lower`` rank is known."""
+    problem = split.problem
+    start = yield from (stages.grow(problem, lower) if lower else stages.find_start(problem))
+    result = yield from _solve(split, WarmStart(start.params))
+    return (yield from _scored(split, result, start.n_best_starts))
+
+
+def next_point(split: Split, warm: WarmStart) -> Task[PathPoint]:
+    """Fit from ``warm``. EM never adds a component, so any that it has lost are offered again."""
+    if warm.params.rank < split.problem.settings.rank:
+        warm = WarmStart((yield from stages.regain(split.problem, warm.params.pruned())))
+    return (yield from _scored(split, (yield from _solve(split, warm)), 0))
+
+
+def searched_point(split: Split, incumbent: PathPoint) -> Task[PathPoint]:
+    """Search around a point that warm starts reached, and return a better one if there is any."""
+    start = yield from stages.challenge(split.problem, incumbent.result.params)
+    if start is None:
+        return incumbent
+    return (yield from _scored(split, (yield from _solve(split, WarmStart(start))), 0))

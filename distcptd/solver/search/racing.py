@@ -47,6 +47,9 @@ class Race:
         """Two rough objectives this close count as one optimum."""
         return KNOB["same"] * self.gain / self.care
 
+    def count_near_best(self, results: Iterable[SolverResult], n_ties: float = 1) -> int:
+        return sum(r.objective <= self.best.objective + n_ties * self.tie for r in results)
+
     def patience(self) -> Patience:
         rival = self.best.objective if self.optima else np.inf
         return Patience(KNOB["prog"] * self.gain / self.care, rival)
@@ -109,5 +112,3 @@ class Race:
             kinds = range(round_ * n_fresh, (round_ + 1) * n_fresh)
             yield from self.enter([*self.fresh(kinds), *self.moves(count - n_fresh)])
             failures = 0 if self.best.objective < before - self.tie else failures + 1
-SAME_OPTIMUM=2e-4
-n_finalists=None

@@ -58,9 +58,9 @@ class Arena:
         (result,) = yield from self.run([(task, *arguments)])
         return result
 
-    def taken_from(self, other: "Arena", params: Params) -> Params:
-        """Express parameters of the ``other`` arena on the scale of this one."""
-        return self.problem.from_stored(other.problem.to_stored(params))
+    def taken_from(self, other: Problem, params: Params) -> Params:
+        """Express parameters of the ``other`` problem on the scale of this arena."""
+        return self.problem.from_stored(other.to_stored(params))
 
 
 def _most_rows(problem: Problem) -> int:
@@ -74,7 +74,7 @@ def _sample(problem: Problem, size: int | None) -> Sample:
 
 def all_rows(problem: Problem) -> Arena:
     """Return the arena of all rows. Each worker gets them all, if they are few."""
-    few = problem.n_distinct <= min(4 * LEAST_ROWS, _most_rows(problem))
+    few = problem.n_distinct <= min(8 * LEAST_ROWS, _most_rows(problem))
     held_whole = few and problem.design.n_rows <= 100 * problem.n_rows
     return Arena(problem.in_single_precision(), _sample(problem, None) if held_whole else None)
 

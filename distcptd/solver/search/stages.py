@@ -1,7 +1,7 @@
-"""The search for the best optimum of one rank, from a small sample up to all rows.
+"""The search for the best optimum of one rank, from a sample up to all rows.
 
-Fresh starts are fitted on a small sample. What they gain over rank 1 says how many rows it takes to
-tell optima apart. On that many, rounds of moves improve them. The best then race on all rows.
+The dependence that rank 1 leaves says how many rows it takes to tell optima apart. On a sample of
+that many, fresh starts are fitted, and rounds of moves improve them. The best then race on all rows.
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from distcptd.solver.search.racing import LEAST_GAIN, Race
 from distcptd.solver.search.sampling import Arena
 from distcptd.solver.tasks import Progress, Task, ask
 
-KNOB = dict(fail=4, fin=4, heat=10, agree=4e-3, care=5, pilot=4, full=1, n0=1)
+KNOB = dict(fail=4, fin=4, heat=10, agree=2, care=5, full=1, light=2, dbg=0, rfail=1)
 _CHEAP_PASS = 500_000
 
 
@@ -37,55 +37,139 @@ def _rank_one(problem: Problem, start: Params) -> Task[tuple[SolverResult, float
     return result, max(left.gain(0) if left else 0, LEAST_GAIN)
 
 
-def new_race(arena: Arena, rng: np.random.Generator, before: Race | None = None) -> Task[Race]:
+def _race_in(arena: Arena, rng: np.random.Generator, before: Race | None = None) -> Task[Race]:
     """Begin a race in ``arena``, with what a race ``before`` it in another one knew of rank 1."""
     problem = arena.problem
     start = starts.null(problem)
     if before:
-        start = arena.taken_from(before.arena, before.baseline.params)
+        start = arena.taken_from(before.arena.problem, before.baseline.params)
     baseline, gain = yield from arena.one(_rank_one, start)
-    n_logits = problem.settings.rank * problem.design.n_levels.sum()
-    cheap = arena.has_all_rows and problem.n_columns == 0 and problem.n_distinct * n_logits <= _CHEAP_PASS
+    work = problem.n_distinct * problem.settings.rank * problem.design.n_levels.sum()
+    cheap = arena.has_all_rows and problem.n_columns == 0 and work <= _CHEAP_PASS
     return Race(arena, baseline, gain, rng, KNOB["care"] if cheap else 1.0)
 
 
-def _carried(race: Race, arena: Arena, results: Sequence[SolverResult]) -> list[Params]:
-    return [arena.taken_from(race.arena, result.params) for result in results]
+def _new_race(problem: Problem) -> Task[Race]:
+    """Begin a race on as few rows as will do."""
+    rng = np.random.default_rng([problem.settings.random_state, problem.settings.rank])
+    size = sampling.sample_size(problem, 0)
+    race = yield from _race_in((yield from sampling.arena_of(problem, size)), rng)
+    needed = sampling.rows_needed(problem, race.gain, len(race.baseline.params.columns))
+    if (larger := sampling.sample_size(problem, needed)) != size:
+        race = yield from _race_in((yield from sampling.arena_of(problem, larger)), rng, race)
+    if KNOB["dbg"]: print("size", size, needed, larger, race.gain, problem.n_distinct)
+    return race
+
+
+def _final_race(problem: Problem, race: Race, known: Sequence[Params] = ()) -> Task[Race]:
+    """Let the optima that a sample cannot tell from its best race on all rows, with ``known``."""
+    if race.arena.has_all_rows:
+        return race
+    sampled = race.arena.problem
+    final = yield from _race_in(sampling.all_rows(problem), race.rng, race)
+    margin = np.sqrt(race.gain / sampled.effective_rows)
+    close = [r for r in race.optima[: KNOB["fin"]] if r.objective <= race.best.objective + margin]
+    if known:
+        yield from final.heats(known, KNOB["heat"])
+    yield from ask(Progress("Searching", f"racing {len(close)} on all rows"))
+    yield from final.heats([final.arena.taken_from(sampled, r.params) for r in close], KNOB["heat"])
+    if KNOB["dbg"]: print("final", final.best.objective, len(final.best.history))
+    for _ in range(KNOB["full"]):
+        params = final.best.params
+        params = moves.merged(problem, params, 0) if params.rank == problem.settings.rank else params
+        (r,) = yield from final.enter([(candidates.from_growth, params, final.rng)])
+        if KNOB["dbg"]: print("full", r.objective, len(r.history))
+    return final
+
+
+def _start_of_rank_one(problem: Problem) -> Task[Params]:
+    """Return the optimum of a sample, which is near the one optimum there is."""
+    size = sampling.sample_size(problem, 4 * sampling.LEAST_ROWS)
+    if size is None or not problem.n_columns:
+        return starts.null(problem)
+    arena = yield from sampling.arena_of(problem, size)
+    result = yield from arena.one(candidates.rough_fit, Patience(1e-5), starts.null(problem))
+    return problem.from_stored(arena.problem.to_stored(result.params))
 
 
 def find_start(problem: Problem) -> Task[Start]:
     """Return a start near the best optimum that ``n_init`` fresh starts, and moves, lead to."""
     settings = problem.settings
-    rng = np.random.default_rng(settings.random_state)
-    size = sampling.sample_size(problem, 0)
-    if size is None or settings.solver == "rowwise":
-        if settings.rank == 1:
-            return Start(starts.null(problem), settings.n_init)
-        if settings.n_init == 1:
-            return Start(starts.scattered(problem, starts.null(problem), rng), 1)
-    race = yield from new_race((yield from sampling.arena_of(problem, size)), rng)
-    needed = sampling.rows_needed(problem, race.gain, len(race.baseline.params.columns))
-    if (larger := sampling.sample_size(problem, needed / KNOB["pilot"])) != size:
-        size = larger
-        race = yield from new_race((yield from sampling.arena_of(problem, size)), rng, race)
+    if settings.rank == 1:
+        return Start((yield from _start_of_rank_one(problem)), settings.n_init)
+    if settings.n_init == 1 and (
+        settings.solver == "rowwise" or not sampling.sample_size(problem, 0)
+    ):
+        rng = np.random.default_rng(settings.random_state)
+        return Start(starts.scattered(problem, starts.null(problem), rng), 1)
+    race = yield from _new_race(problem)
     yield from ask(Progress("Searching", f"racing {settings.n_init} starts"))
     fresh = yield from race.enter(race.fresh(range(settings.n_init)))
-    needed = sampling.rows_needed(problem, race.gain, len(race.best.params.columns))
-    if size and ((larger := sampling.sample_size(problem, needed)) is None or larger > size):
-        pilot = race
-        race = yield from new_race((yield from sampling.arena_of(problem, larger)), rng, pilot)
-        fresh = yield from race.fit(_carried(pilot, race.arena, fresh))
-    agreeing = sum(r.objective <= race.best.objective + KNOB["agree"] / 2e-3 * race.tie for r in fresh)
-    yield from race.improve(settings.n_init, 1 if 2 * agreeing >= len(fresh) else KNOB["fail"])
-    n_best = sum(r.objective <= race.best.objective + race.tie for r in fresh)
+    if KNOB["dbg"]: print("fresh", [(round(100*(r.objective-race.best.objective)/race.gain,2), len(r.history)) for r in fresh], race.gain)
+    if settings.n_init == 1:
+        return Start(_best_of(problem, race), 1)
+    agreed = 2 * race.count_near_best(fresh, KNOB["agree"]) >= len(fresh)
+    yield from race.improve(settings.n_init, 1 if agreed else KNOB["fail"])
+    final = yield from _final_race(problem, race)
+    return Start(final.best.params, race.count_near_best(fresh))
+
+
+def _best_of(problem: Problem, race: Race) -> Params:
+    return problem.from_stored(race.arena.problem.to_stored(race.best.params))
+
+
+def grow(problem: Problem, lower: Params) -> Task[Start]:
+    """Return a start from a short search, most of which adds components to ``lower``."""
+    settings = problem.settings
+    if settings.rank > 2 * max(lower.rank, 2):
+        return (yield from find_start(problem))
+    race = yield from _new_race(problem)
+    lower = race.arena.taken_from(problem, lower)
+    count = -(-settings.n_init // KNOB["light"])
+    n_fresh = count // 4
+    ways = [candidates.from_growth, *[candidates.from_move] * (count - 1 - n_fresh)]
+    grown = [(way, lower, *race.rng.spawn(1)) for way in ways]
+    results = yield from race.enter([*grown, *race.fresh(range(1, 1 + n_fresh))])
+    return Start(_best_of(problem, race), race.count_near_best(results[len(grown) :]))
+
+
+def regain(problem: Problem, params: Params) -> Task[Params]:
+    """Return ``params`` grown to the full rank if that helps, and else as they are."""
+    race = yield from _race_in(sampling.all_rows(problem), _rng_at_this_lam(problem))
+    (kept,) = yield from race.fit([params])
+    ways = (candidates.from_growth, candidates.from_move)
+    yield from race.enter([(way, kept.params, *race.rng.spawn(1)) for way in ways])
+    return (race.best if race.best.objective < kept.objective - race.tie / 20 else kept).params
+
+
+def _rng_at_this_lam(problem: Problem) -> np.random.Generator:
+    settings = problem.settings
+    return np.random.default_rng([settings.random_state, np.float32(settings.lam).view(np.uint32)])
+
+
+def challenge(problem: Problem, params: Params) -> Task[Params | None]:
+    """Return a start that beats the optimum ``params``, if a round of moves finds one."""
+    race = yield from _new_race(problem)
+    (incumbent,) = yield from race.fit([race.arena.taken_from(problem, params)])
+    yield from race.improve(problem.settings.n_init, 1)
+    return _best_of(problem, race) if race.best.objective < incumbent.objective - race.tie else None
+
+
+def refine(problem: Problem, known: Sequence[Params]) -> Task[Start]:
+    """Search on from ``known``, the optima of much the same rows."""
+    if problem.settings.rank == 1:
+        return Start(known[0], 0)
+    race = yield from _new_race(problem)
+    results = yield from race.fit(race.arena.taken_from(problem, params) for params in known)
     if not race.arena.has_all_rows:
-        sampled = race
-        race = yield from new_race(sampling.all_rows(problem), rng, sampled)
-        margin = np.sqrt(sampled.gain / sampled.arena.problem.effective_rows)
-        close = [r for r in sampled.optima[: KNOB["fin"]] if r.objective <= sampled.best.objective + margin]
-        yield from race.heats(_carried(sampled, race.arena, close), KNOB["heat"])
-        for _ in range(KNOB["full"]):
-            params = race.best.params
-            params = moves.merged(problem, params, 0) if params.rank == settings.rank else params
-            yield from race.enter([(candidates.from_growth, params, rng)])
-    return Start(race.best.params, n_best)
+        return Start(known[int(np.argmin([result.objective for result in results]))], 0)
+    yield from race.improve(problem.settings.n_init, KNOB["rfail"])
+    return Start(race.best.params, 0)
+
+
+def resume(problem: Problem, params: Params) -> Task[Start]:
+    """Return the earlier model ``params``, with as many components as are now wanted."""
+    rank = problem.settings.rank
+    while params.rank > rank:
+        params = moves.merged(problem, params, 0)
+    return Start((yield from regain(problem, params)) if params.rank < rank else params, 0)

@@ -1,0 +1,57 @@
+"""The cohorts that quality and speed are judged on. docs/figures.md names their public sources.
+
+The real ones are read from the folder that the variable COHORTS names.
+"""
+
+import os
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks import simulated_cohort
+
+YEAST = Path(__file__).parents[1] / "examples" / "data" / "yeast.parquet"
+
+
+def _path(name):
+    path = Path(os.environ.get("COHORTS", "cohorts")) / name
+    if not path.exists():
+        raise FileNotFoundError(f"{path} is absent")
+    return path
+
+
+def brfss():
+    with zipfile.ZipFile(_path("heart_2020_cleaned.csv.zip")) as archive:
+        table = pd.read_csv(archive.open("heart_2020_cleaned.csv"))
+    conditions = ["HeartDisease", "Stroke", "Diabetic", "Asthma", "KidneyDisease", "SkinCancer"]
+    return table, [*conditions, "DiffWalking", "GenHealth"]
+
+
+def chest_x_rays():
+    table = pd.read_csv(_path("Data_Entry_2017_v2020.csv.gz"))
+    findings = table["Finding Labels"].str.get_dummies("|").drop(columns="No Finding")
+    predictors = ["Patient Age", "Patient Gender", "View Position", "Follow-up #"]
+    return table[predictors].join(findings), list(findings)
+
+
+def hsns():
+    """The complete rows of the 22 items, without predictors."""
+    items = pd.read_csv(_path("hsns_dd.tsv.gz"), sep="\t", usecols=range(22))
+    return items[(items > 0).all(axis=1)], list(items)
+
+
+def gss():
+    table = pd.read_parquet(_path("gss_abortion.parquet"))
+    responses = [name for name in table if name.startswith("ab")]
+    return table[["age", "educ", "year", "sex", "race", *responses]].dropna(), responses
+
+
+def yeast():
+    table = pd.read_parquet(YEAST)
+    return table, [name for name in table if name.startswith("Class")]
+
+
+def simulated():
+    table, _ = simulated_cohort.simulated_cohort()
+    return table.to_pandas(), simulated_cohort.RESPONSES
