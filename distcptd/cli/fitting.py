@@ -28,6 +28,14 @@ def fit(
     out: Annotated[
         str | None, Option(help="The file to save the model in.", metavar="FILE")
     ] = None,
+    start: Annotated[
+        str | None,
+        Option(
+            help="Start from this earlier model, in place of a search. The rank, lam and other "
+            "settings are still those of this command.",
+            metavar="MODEL",
+        ),
+    ] = None,
     roles: RoleFlags,
     values: Annotated[Values, Flags(FitSettings)],
     reading: ReadingFlags,
@@ -49,7 +57,8 @@ def fit(
         if out is not None:
             output.refuse_overwriting(out, table, run["checkpoint"])
             storage.check_writable(out, options)
-        model = fit(table, settings, execution)
+        earlier = None if start is None else model_file.load(start, options)
+        model = fit(table, settings, execution, earlier)
     if out is not None:
         model_file.save(model, out, options)
     if as_json:

@@ -1,6 +1,6 @@
 """The estimator for one rank and one penalty."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 from distcptd import storage
@@ -11,7 +11,8 @@ from distcptd.jobs.steps import inputs
 from distcptd.pickles import exported
 from distcptd.results import model_file
 from distcptd.results.fitted import FittedModel
-from distcptd.settings.declaration import describing
+from distcptd.settings import checks
+from distcptd.settings.declaration import describing, setting
 from distcptd.settings.fit import FitSettings, fit_settings
 
 
@@ -40,6 +41,14 @@ class CPTDClassifier(Predictions, FitSettings):
     categorical response regression".
     """
 
+    _: KW_ONLY
+    warm_start: bool = setting(
+        False,
+        checks.switch,
+        "Start from the model that this estimator holds, in place of a search. The data, lam, the "
+        "rank and other settings may have changed. Columns and levels are matched by name.",
+    )
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, Y: Any = None) -> Self:
         """Fit the model by penalized EM.
 
@@ -58,9 +67,10 @@ class CPTDClassifier(Predictions, FitSettings):
             This estimator, fitted.
         """
         settings = fit_settings(self._values())
+        warm = checks.switch("warm_start", self.warm_start) and self.__sklearn_is_fitted__()
         with self._fitting() as execution:
             data = inputs.for_fitting(X, y if Y is None else Y, sample_weight)
-            self._set_fitted(fit(data, settings, execution))
+            self._set_fitted(fit(data, settings, execution, self._fitted if warm else None))
         return self
 
 

@@ -5,6 +5,7 @@ import logging
 import signal
 import sys
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,6 +15,7 @@ from distcptd.engine.scheduling import checkpoint_format
 from distcptd.engine.scheduling.rounds import TaskResult
 from distcptd.errors import InputError
 from distcptd.interrupts import in_main_thread
+from distcptd.model.mixture import Mixture
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.sweep import SweepSettings
 
@@ -59,6 +61,13 @@ class Checkpoint:
             self._identity = defaults | self._identity
         for name, value in checkpoint_format.stored_settings(settings, grid).items():
             self._require(name, value, f"{name}={self._identity.get(name)!r}, not {value!r}")
+
+    def require_start(self, start: Mixture | None) -> None:
+        """Record the model that a fit starts from, if any, and refuse a file that has another."""
+        if self._results:
+            self._identity.setdefault("start", None)
+        checksum = start and zlib.crc32(start.intercept.tobytes() + start.delta.tobytes())
+        self._require("start", checksum, "another model to start from")
 
     def require_data(self, fingerprint: list[Any]) -> None:
         """Record what identifies the loaded rows, and refuse a file that is of other ones."""

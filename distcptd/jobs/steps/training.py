@@ -10,7 +10,8 @@ from distcptd.data.sources.input_table import InputTable
 from distcptd.engine.loading import SurveyedTable
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem
-from distcptd.errors import ConvergenceWarning, InputError, warn
+from distcptd.errors import InputError
+from distcptd.jobs.steps.convergence import warn_unconverged
 from distcptd.jobs.steps.execution import seed_of
 from distcptd.results.fitted import FitStatistics, FittedModel
 from distcptd.settings import checks
@@ -50,8 +51,6 @@ def fitted_model(
 ) -> FittedModel:
     """Put a solver's result into the user's terms, and warn if it did not converge."""
     design = problem.design
-    if not result.converged:
-        _warn_unconverged(problem.settings, result)
     statistics = FitStatistics(
         n_rows=problem.n_rows,
         log_likelihood=float(-result.loss * design.weight_unit / problem.subset.normalizer),
@@ -61,7 +60,7 @@ def fitted_model(
         n_best_starts=int(n_best_starts),
         history=result.history,
     )
-    return FittedModel(
+    model = FittedModel(
         mixture=problem.mixture(result.params, result.delta),
         encoding=table.encoding,
         mean=design.origin + design.unit * problem.mean,
@@ -71,6 +70,9 @@ def fitted_model(
         x_has_names=table.data.x_has_names,
         y_is_vector=table.data.y_is_vector,
     )
+    if not result.converged:
+        warn_unconverged(model)
+    return model
 
 
 def search_and_solve(
@@ -122,17 +124,3 @@ def _penalty_factor(given: Any, names: Sequence[str]) -> dict[str, float]:
             )
         factor[:] = [checks.number("Each penalty_factor", value) for value in values]
     return {names[j]: float(factor[j]) for j in np.flatnonzero(factor != 1).tolist()}
-
-
-def _warn_unconverged(settings: FitSettings, result: SolverResult) -> None:
-    if len(result.history) < settings.max_iter:
-        cause = "rounding errors stopped it. Raise tol"
-    else:
-        cause = f"max_iter={settings.max_iter} stopped it. Raise max_iter or tol"
-    if settings.lam == 0 or settings.smoothing == 0:
-        cause += "; if a level is perfectly predicted, lam and smoothing above 0 help"
-    warn(
-        f"The fit did not converge: its KKT residual was {result.kkt:.1e}, above "
-        f"tol={settings.tol:g}, when {cause}.",
-        ConvergenceWarning,
-    )
