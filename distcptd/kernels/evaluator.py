@@ -111,7 +111,8 @@ class Evaluator:
             n_taken += min(self._n_other_columns, most_entries * gather.ROWS_FOR_AN_ENTRY // size)
         n_taken = max(n_taken, fused.COLUMNS_AT_ONCE) + PADDING
         logits_end = n_taken + self._n_logits + PADDING
-        rows = aligned_rows(logits_end + self._rank, size, dtype)
+        rows = aligned_rows(logits_end + 2 * self._rank + 2, size, dtype)
+        weighted_resp = rows[logits_end : logits_end + self._rank]
         logits = rows[n_taken:logits_end]
         log_likelihood = np.zeros(weight.shape, dtype)
         fused.e_step_on_tiles(
@@ -124,6 +125,7 @@ class Evaluator:
             *self._model,
             rows[:n_taken],
             logits,
+            weighted_resp,
             rows[logits_end:],
             np.zeros((4, max(size, whole_vectors(self._n_logits, dtype))), dtype),
             np.empty((3, n_taken), np.intp),
@@ -133,7 +135,7 @@ class Evaluator:
             log_likelihood,
             totals,
         )
-        return RowResults(log_likelihood, logits[: self._n_logits, :size], rows[logits_end:, :size])
+        return RowResults(log_likelihood, logits[: self._n_logits, :size], weighted_resp[:, :size])
 
 
 class LatentClassEvaluator:

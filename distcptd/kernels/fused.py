@@ -45,6 +45,7 @@ def e_step_on_tiles(
     x: np.ndarray,
     logits: np.ndarray,
     weighted_resp: np.ndarray,
+    work: np.ndarray,
     room: np.ndarray,
     columns: np.ndarray,
     constants: np.ndarray,
@@ -68,8 +69,9 @@ def e_step_on_tiles(
         Its last row is zero, and the one before has the intercepts.
     log_delta, gate_start
         With a gate, these are zeros and its first logit. Without one, ``gate_start`` is None.
-    x, logits, weighted_resp, room, columns, constants, states, sums
-        Room to work in. The last tile's residuals are left in ``logits``.
+    x, logits, weighted_resp, work, room, columns, constants, states, sums
+        Room to work in. The last tile's residuals are left in ``logits``. ``work`` is as
+        :func:`per_tile.softmax` takes it, and ``weighted_resp`` is its first R rows.
     log_likelihood : (tiles, T)
         Receives that of each row.
     """
@@ -103,7 +105,7 @@ def e_step_on_tiles(
                 entries, t * size, size, states, fill, coef_rows, coef, n_logits, room, logits
             )
 
-        per_tile.softmax(logits, y[t], n_levels, weighted_resp)
+        per_tile.softmax(logits, y[t], n_levels, n_response_logits, work)
         if gate_start is not None:
             per_tile.gate(logits, gate_start, size, weighted_resp)
         per_tile.responsibilities(weighted_resp, log_delta, weight, t, log_likelihood)

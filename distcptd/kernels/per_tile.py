@@ -30,62 +30,92 @@ _LARGEST_PRODUCT = 1e30
 
 
 @inlined
-def softmax(
-    logits: np.ndarray, y: np.ndarray, n_levels: np.ndarray, log_density: np.ndarray
-) -> None:
-    """Turn ``logits`` into the errors P - Y (eq. 7), and write log f_r(y | x) to ``log_density``.
-
-    The errors of a missing response are zero.
-    """
+def _two_levels(logits: np.ndarray, k: int, size: int, r: int, rank: int, work: np.ndarray) -> None:
+    """Do :func:`softmax` for the logit ``k``, of component ``r``, whose labels are signs."""
     zero = filled(logits, 0)
-    one = filled(logits, 1)
-    first = first_of_component = 0
-    for r in range(len(log_density)):
-        for i in range(0, y.shape[1], n_lanes(logits)):
-            density = zero
-            product = one
+    for i in range(0, size, n_lanes(logits)):
+        store(work, 2 * rank + 1, i, exp(zero - magnitude(load(logits, k, i))))
+    for i in range(0, size, n_lanes(logits)):
+        sign = load(work, 2 * rank, i)
+        smaller = load(work, 2 * rank + 1, i)
+        against = sign * load(logits, k, i)
+        normalizer = multiply_add(magnitude(sign), smaller, 1)
+        store(logits, k, i, sign * where(against > zero, 1, smaller) / normalizer)
+        store(work, r, i, load(work, r, i) - larger(against, zero))
+        store(work, rank + r, i, load(work, rank + r, i) * normalizer)
+
+
+@inlined
+def _many_levels(
+    logits: np.ndarray, first: int, stop: int, size: int, r: int, rank: int, work: np.ndarray
+) -> None:
+    """Do :func:`softmax` for the logits from ``first`` to ``stop``, of component ``r``."""
+    zero = filled(logits, 0)
+    for i in range(0, size, n_lanes(logits)):
+        label = load(work, 2 * rank, i)
+        top = level = chosen = zero
+        for k in range(first, stop):
+            level += 1
+            top = larger(load(logits, k, i), top)
+            chosen = where(label == level, load(logits, k, i), chosen)
+        store(work, r, i, load(work, r, i) + where(label >= zero, chosen - top, zero))
+        store(work, 2 * rank + 1, i, top)
+    for k in range(first, stop):
+        for i in range(0, size, n_lanes(logits)):
+            store(logits, k, i, exp(load(logits, k, i) - load(work, 2 * rank + 1, i)))
+    for i in range(0, size, n_lanes(logits)):
+        store(work, 2 * rank + 1, i, exp(zero - load(work, 2 * rank + 1, i)))
+    for i in range(0, size, n_lanes(logits)):
+        label = load(work, 2 * rank, i)
+        normalizer = load(work, 2 * rank + 1, i)
+        for k in range(first, stop):
+            normalizer += load(logits, k, i)
+        scale = where(label >= zero, 1 / normalizer, zero)
+        level = zero
+        for k in range(first, stop):
+            level += 1
+            observed = where(label == level, -1, zero)
+            store(logits, k, i, multiply_add(load(logits, k, i), scale, observed))
+        store(work, rank + r, i, load(work, rank + r, i) * where(label >= zero, normalizer, 1))
+
+
+@inlined
+def softmax(
+    logits: np.ndarray, y: np.ndarray, n_levels: np.ndarray, n_logits: int, work: np.ndarray
+) -> None:
+    """Turn ``n_logits`` of ``logits`` into the errors P - Y (eq. 7), zero where y is missing.
+
+    ``work`` has 2R + 2 rows. The first R receive log f_r(y | x). The next R gather the products of
+    the normalizers, and the last two hold a response's labels and one more value for each row.
+    The loops are kept short, since the processor then overlaps several of their rounds.
+    """
+    rank = len(work) // 2 - 1
+    size = y.shape[1]
+    zero = filled(logits, 0)
+    for r in range(2 * rank):
+        for i in range(0, size, n_lanes(logits)):
+            store(work, r, i, filled(logits, r >= rank))
+    offset = 0
+    bound = 1.0
+    for m in range(len(n_levels)):
+        for i in range(0, size, n_lanes(logits)):
+            label = load_codes(y, m, i, logits)
+            sign = where(label >= zero, multiply_add(label, -2, 1), zero)
+            store(work, 2 * rank, i, sign if n_levels[m] == 2 else label)
+        for r in range(rank):
+            first = offset + r * (n_logits // rank)
+            if n_levels[m] == 2:
+                _two_levels(logits, first, size, r, rank, work)
+            else:
+                _many_levels(logits, first, first + n_levels[m] - 1, size, r, rank, work)
+        offset += n_levels[m] - 1
+        bound *= n_levels[m]
+        if bound > _LARGEST_PRODUCT or m == len(n_levels) - 1:
             bound = 1.0
-            first = first_of_component
-            for m in range(len(n_levels)):
-                label = load_codes(y, m, i, logits)
-                known = label >= zero
-                stop = first + n_levels[m] - 1
-                if n_levels[m] == 2:
-                    sign = where(known, multiply_add(label, -2, one), zero)
-                    against = sign * load(logits, first, i)
-                    smaller = exp(zero - magnitude(against))
-                    normalizer = one + smaller
-                    store(logits, first, i, sign * where(against > zero, one, smaller) / normalizer)
-                    density -= larger(against, zero)
-                else:
-                    top = zero
-                    for k in range(first, stop):
-                        top = larger(load(logits, k, i), top)
-                    normalizer = exp(zero - top)
-                    level = zero
-                    for k in range(first, stop):
-                        level += one
-                        logit = load(logits, k, i)
-                        density += where(label == level, logit, zero)
-                        odds = exp(logit - top)
-                        normalizer += odds
-                        store(logits, k, i, odds)
-                    density -= where(known, top, zero)
-                    scale = where(known, one / normalizer, zero)
-                    level = zero
-                    for k in range(first, stop):
-                        level += one
-                        observed = where(label == level, -1, zero)
-                        store(logits, k, i, multiply_add(load(logits, k, i), scale, observed))
-                product *= where(known, normalizer, one)
-                first = stop
-                bound *= n_levels[m]
-                if bound > _LARGEST_PRODUCT or m == len(n_levels) - 1:
-                    density -= log(product)
-                    product = one
-                    bound = 1.0
-            store(log_density, r, i, density)
-        first_of_component = first
+            for r in range(rank):
+                for i in range(0, size, n_lanes(logits)):
+                    store(work, r, i, load(work, r, i) - log(load(work, rank + r, i)))
+                    store(work, rank + r, i, filled(logits, 1))
 
 
 @inlined

@@ -22,10 +22,14 @@ def _responsibilities(
     n_levels: np.ndarray,
     log_delta: np.ndarray,
     log_likelihood: np.ndarray,
+    work: np.ndarray,
     weighted_resp: np.ndarray,
 ) -> None:
     for t in range(len(weight)):
-        per_tile.softmax(logits[t], y[t], n_levels, weighted_resp[t])
+        per_tile.softmax(logits[t], y[t], n_levels, logits.shape[1], work)
+        for r in range(len(log_delta)):
+            for i in range(weight.shape[1]):
+                weighted_resp[t, r, i] = work[r, i]
         per_tile.responsibilities(weighted_resp[t], log_delta, weight, t, log_likelihood)
 
 
@@ -44,7 +48,7 @@ def _add_q_function(
     n_tiles, rank, size = weighted_resp.shape
     for t in range(n_tiles):
         loss = 0.0
-        per_tile.softmax(logits[t], y[t], n_levels, room)
+        per_tile.softmax(logits[t], y[t], n_levels, logits.shape[1], room)
         for r in range(rank):
             for i in range(size):
                 loss -= weighted_resp[t, r, i] * room[r, i]
@@ -96,7 +100,7 @@ class QFunction:
             cached.weighted_resp,
             read_only(self.params.n_levels),
             self.subset.normalizer,
-            np.empty(cached.weighted_resp.shape[1:]),
+            np.empty((2 * len(self.params.log_delta) + 2, block.weight.shape[1])),
             np.zeros(gradient_start - LOSS_SLOTS),
             totals,
         )
@@ -125,6 +129,7 @@ class QFunction:
             read_only(e_step_at.n_levels),
             e_step_at.log_delta.copy(),
             np.empty((n_tiles, size)),
+            np.empty((2 * len(e_step_at.log_delta) + 2, size)),
             weighted_resp,
         )
         return cached

@@ -1,9 +1,36 @@
 """The solvers by name."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from distcptd.settings.fit import FitSettings
 from distcptd.solver import em, rowwise
+from distcptd.solver.params import Params
+from distcptd.solver.problem import Problem
+from distcptd.solver.result import SolverResult
+from distcptd.solver.tasks import Task
 
-SOLVERS = {"gram": em.minimize, "rowwise": rowwise.minimize}
+
+def _gram(
+    problem: Problem, start: Params, screened: bool = False, keep_screening: bool = False
+) -> Task[SolverResult]:
+    """Run :func:`em.minimize`. A long run takes all steps but the last in single precision."""
+    settings = problem.settings
+    single = problem.in_single_precision()
+    if single.dtype == problem.dtype or settings.rank == 1 or needs_float64(settings):
+        return (yield from em.minimize(problem, start, screened, keep_screening))
+    first = yield from em.minimize(single, start, screened)
+    remaining = problem.having(max_iter=settings.max_iter + 1 - len(first.history))
+    last = yield from em.minimize(remaining, first.params, False, keep_screening)
+    # Both runs have the point where they meet, which shows how far rounding had shifted the first.
+    earlier, later = first.history[:-1].copy(), last.history.copy()
+    earlier["objective"] += later["objective"][0] - first.objective
+    later["seconds"] += first.history["seconds"][-1]
+    return replace(last, history=np.concatenate([earlier, later]))
+
+
+SOLVERS = {"gram": _gram, "rowwise": rowwise.minimize}
 
 
 def needs_float64(settings: FitSettings) -> bool:

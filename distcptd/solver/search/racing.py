@@ -14,7 +14,7 @@ from distcptd.solver.tasks import Progress, Task, ask
 # A smaller gain over rank 1 is treated as this, lest a search chase noise.
 LEAST_GAIN = 0.02
 _MOST_OPTIMA = 8
-KNOB = dict(prog=7e-4, same=2e-3, parent=0.6, rounds=12, fresh=1)
+KNOB = dict(noise=0.3, prog=0.35, same=2e-3, parent=0.6, rounds=12, fresh=1)
 
 
 @dataclass
@@ -24,15 +24,15 @@ class Race:
     Attributes
     ----------
     baseline
-        The optimum of rank 1. What the best has gained over it is the yardstick of all tolerances.
+        The optimum of rank 1, or None in a race that has no fresh starts.
     gain
-        What that gain is expected to be, until it is known.
+        The yardstick of all tolerances: what the best has gained over ``baseline``, or a guess.
     care
         Tolerances are divided by this.
     """
 
     arena: Arena
-    baseline: SolverResult
+    baseline: SolverResult | None
     gain: float
     rng: np.random.Generator
     care: float = 1.0
@@ -45,21 +45,29 @@ class Race:
     @property
     def tie(self) -> float:
         """Two rough objectives this close count as one optimum."""
-        return KNOB["same"] * self.gain / self.care
+        return max(KNOB["same"] * self.gain / self.care, self.noise)
+
+    @property
+    def noise(self) -> float:
+        """By about this much, a sample errs in the difference of two optima."""
+        if self.arena.has_all_rows:
+            return 0.0
+        return float(KNOB["noise"] * np.sqrt(self.gain / self.arena.problem.effective_rows))
 
     def count_near_best(self, results: Iterable[SolverResult], n_ties: float = 1) -> int:
         return sum(r.objective <= self.best.objective + n_ties * self.tie for r in results)
 
     def patience(self) -> Patience:
         rival = self.best.objective if self.optima else np.inf
-        return Patience(KNOB["prog"] * self.gain / self.care, rival)
+        return Patience(KNOB["prog"] * self.tie, rival)
 
     def enter(self, calls: Sequence[Call]) -> Task[list[SolverResult]]:
         """Run candidates, each a function of ``candidates.py`` and its last arguments."""
         patience = self.patience()
         results = yield from self.arena.run([(task, patience, *rest) for task, *rest in calls])
         ranked = sorted([*self.optima, *results], key=lambda result: result.objective)
-        self.gain = max(self.baseline.objective - ranked[0].objective, LEAST_GAIN)
+        if self.baseline:
+            self.gain = max(self.baseline.objective - ranked[0].objective, LEAST_GAIN)
         self.optima = ranked[:1]
         for result in ranked:
             if result.objective > self.optima[-1].objective + self.tie / 4:
@@ -80,6 +88,7 @@ class Race:
 
     def fresh(self, kinds: Iterable[int]) -> list[Call]:
         """Return candidates that owe nothing to the optima so far. The kinds repeat after a few."""
+        assert self.baseline
         one = self.baseline.params
         null = candidates.starts.null(self.arena.problem)
         cycle = [

@@ -18,7 +18,7 @@ from distcptd.solver.search.racing import LEAST_GAIN, Race
 from distcptd.solver.search.sampling import Arena
 from distcptd.solver.tasks import Progress, Task, ask
 
-KNOB = dict(fail=4, fin=4, heat=10, agree=2, care=5, full=1, light=2, dbg=0, rfail=1)
+KNOB = dict(fails=((0,2),(1,4)), fin=3, heat=8, agree=2, care=5, full=1, light=2, dbg=0, rfail=1)
 _CHEAP_PASS = 500_000
 
 
@@ -30,47 +30,42 @@ class Start:
     n_best_starts: int
 
 
-def _rank_one(problem: Problem, start: Params) -> Task[tuple[SolverResult, float]]:
+def _rank_one(problem: Problem) -> Task[tuple[SolverResult, float]]:
     """Return the optimum of rank 1, and a guess at what more components could gain."""
+    start = starts.null(problem)
     result = yield from candidates.rough_fit(problem, Patience(LEAST_GAIN / 100), start, 20)
     left = yield from dependence(problem, result.params)
     return result, max(left.gain(0) if left else 0, LEAST_GAIN)
 
 
-def _race_in(arena: Arena, rng: np.random.Generator, before: Race | None = None) -> Task[Race]:
-    """Begin a race in ``arena``, with what a race ``before`` it in another one knew of rank 1."""
+def _race_in(arena: Arena, rng: np.random.Generator) -> Task[tuple[Race, float]]:
+    """Begin a race in ``arena``. Also return how many rows it would take to tell optima apart."""
     problem = arena.problem
-    start = starts.null(problem)
-    if before:
-        start = arena.taken_from(before.arena.problem, before.baseline.params)
-    baseline, gain = yield from arena.one(_rank_one, start)
+    baseline, gain = yield from arena.one(_rank_one)
     work = problem.n_distinct * problem.settings.rank * problem.design.n_levels.sum()
     cheap = arena.has_all_rows and problem.n_columns == 0 and work <= _CHEAP_PASS
-    return Race(arena, baseline, gain, rng, KNOB["care"] if cheap else 1.0)
+    needed = sampling.rows_needed(problem, gain, len(baseline.params.columns))
+    return Race(arena, baseline, gain, rng, KNOB["care"] if cheap else 1.0), needed
 
 
 def _new_race(problem: Problem) -> Task[Race]:
     """Begin a race on as few rows as will do."""
     rng = np.random.default_rng([problem.settings.random_state, problem.settings.rank])
     size = sampling.sample_size(problem, 0)
-    race = yield from _race_in((yield from sampling.arena_of(problem, size)), rng)
-    needed = sampling.rows_needed(problem, race.gain, len(race.baseline.params.columns))
+    race, needed = yield from _race_in((yield from sampling.arena_of(problem, size)), rng)
     if (larger := sampling.sample_size(problem, needed)) != size:
-        race = yield from _race_in((yield from sampling.arena_of(problem, larger)), rng, race)
-    if KNOB["dbg"]: print("size", size, needed, larger, race.gain, problem.n_distinct)
+        race, _ = yield from _race_in((yield from sampling.arena_of(problem, larger)), rng)
     return race
 
 
-def _final_race(problem: Problem, race: Race, known: Sequence[Params] = ()) -> Task[Race]:
-    """Let the optima that a sample cannot tell from its best race on all rows, with ``known``."""
+def _final_race(problem: Problem, race: Race) -> Task[Race]:
+    """Let the optima that a sample cannot tell from its best race on all rows."""
     if race.arena.has_all_rows:
         return race
     sampled = race.arena.problem
-    final = yield from _race_in(sampling.all_rows(problem), race.rng, race)
+    final = Race(sampling.all_rows(problem), None, race.gain, race.rng)
     margin = np.sqrt(race.gain / sampled.effective_rows)
     close = [r for r in race.optima[: KNOB["fin"]] if r.objective <= race.best.objective + margin]
-    if known:
-        yield from final.heats(known, KNOB["heat"])
     yield from ask(Progress("Searching", f"racing {len(close)} on all rows"))
     yield from final.heats([final.arena.taken_from(sampled, r.params) for r in close], KNOB["heat"])
     if KNOB["dbg"]: print("final", final.best.objective, len(final.best.history))
@@ -109,7 +104,7 @@ def find_start(problem: Problem) -> Task[Start]:
     if settings.n_init == 1:
         return Start(_best_of(problem, race), 1)
     agreed = 2 * race.count_near_best(fresh, KNOB["agree"]) >= len(fresh)
-    yield from race.improve(settings.n_init, 1 if agreed else KNOB["fail"])
+    yield from race.improve(settings.n_init, KNOB["fails"][race.arena.has_all_rows][not agreed])
     final = yield from _final_race(problem, race)
     return Start(final.best.params, race.count_near_best(fresh))
 
@@ -135,11 +130,11 @@ def grow(problem: Problem, lower: Params) -> Task[Start]:
 
 def regain(problem: Problem, params: Params) -> Task[Params]:
     """Return ``params`` grown to the full rank if that helps, and else as they are."""
-    race = yield from _race_in(sampling.all_rows(problem), _rng_at_this_lam(problem))
+    race = Race(sampling.all_rows(problem), None, LEAST_GAIN, _rng_at_this_lam(problem))
     (kept,) = yield from race.fit([params])
     ways = (candidates.from_growth, candidates.from_move)
     yield from race.enter([(way, kept.params, *race.rng.spawn(1)) for way in ways])
-    return (race.best if race.best.objective < kept.objective - race.tie / 20 else kept).params
+    return (race.best if race.best.objective < kept.objective - race.tie else kept).params
 
 
 def _rng_at_this_lam(problem: Problem) -> np.random.Generator:
