@@ -17,8 +17,8 @@ from distcptd.sweep.trials import Trial
 
 # A gain of no more than this much held-out log-likelihood, over all rows, is a tie.
 _TIE = 2.0
-# A further rank is tried if the last one added this fraction to the gain over the lowest.
-_LEAST_GAIN_OF_A_RANK = 0.02
+# A further rank is tried if each of the last components added this share of the whole gain.
+LEAST_GAIN_OF_A_COMPONENT = 0.01
 
 
 def _tie(trial: Trial) -> float:
@@ -82,7 +82,8 @@ def has_levelled_off(of_ranks: Sequence[Trial]) -> Workflow[bool]:
         return bool(last.error)
     rival = min(lower, key=lambda trial: trial.score)
     gain = rival.score - last.score
-    if gain <= max(_tie(last), _LEAST_GAIN_OF_A_RANK * (lower[0].score - last.score)):
+    least_share = LEAST_GAIN_OF_A_COMPONENT * (last.rank - lower[-1].rank)
+    if gain <= max(_tie(last), least_share * (lower[0].score - last.score)):
         return True
     (error,) = yield from paired_errors([rival], last)
     return bool(gain <= error)

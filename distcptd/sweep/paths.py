@@ -28,7 +28,6 @@ Lams = tuple[float, float | None]
 _COLD_COST = 8
 # An automatic path is expected to have this many points.
 _USUAL_LENGTH = 5
-KNOB = dict(check=1)
 
 
 def _warm_start(walked: Sequence[Trial], lams: Lams, split: int) -> WarmStart:
@@ -77,7 +76,8 @@ class Paths:
         if grid.further_ranks:
             yield from self._extend()
         best = judging.best_trial(list(self.trials.values()))
-        if best.rank > 1 and not best.error and KNOB["check"]:
+        # After rough fits, the refit to all rows does that search, once instead of once a fold.
+        if best.rank > 1 and not best.error and not self.splits[0].rough:
             yield from self._search_again(best)
 
     @property
@@ -183,7 +183,7 @@ class Paths:
         """
         self._n_planned = self._n_done + 1
         trial = yield from self._fit(best.rank, best.lams, searched_point, best.points, "check", 1)
-        if trial.row["objective"] < best.row["objective"] and not self.grid.automatic:
+        if trial.row["objective"] < best.row["objective"]:
             self._n_planned += self._path_length - 1
             yield from self._walk_both_ways(trial, self._path(best.gate_lam), "second path")
 
