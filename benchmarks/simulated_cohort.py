@@ -20,8 +20,9 @@ _N_TYPICAL_CONDITIONS = 5
 def simulated_cohort(n_rows=1_000_000, seed=0):
     """Return a table of ten predictors and 20 conditions, and each row's true component.
 
-    The first component is healthy. Each other one raises the odds of five conditions. Five of the
-    predictors matter, and their effects differ a little between components.
+    The first component is healthy. Each other one raises the odds of five conditions, by enough
+    that the true model predicts clearly better than any of rank 5. Five of the predictors matter,
+    and their effects differ a little between components.
     """
     rng = np.random.default_rng(seed)
     rank = len(DELTA)
@@ -29,7 +30,7 @@ def simulated_cohort(n_rows=1_000_000, seed=0):
     lift = np.zeros((rank, n_responses))
     for r in range(1, rank):
         typical = rng.choice(n_responses, _N_TYPICAL_CONDITIONS, replace=False)
-        lift[r, typical] = rng.uniform(2, 3.5, len(typical))
+        lift[r, typical] = rng.uniform(3, 4.5, len(typical))
     coef = rng.normal(0, 0.3, (4, 1, n_responses)) + rng.normal(0, 0.1, (4, rank, n_responses))
     of_regions = rng.normal(0, 0.2, (_N_REGIONS, n_responses))
 

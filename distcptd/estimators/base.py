@@ -46,9 +46,9 @@ objective_, converged_, n_iter_
 history_ : (n_iter_,)
     A record array with the fields objective, kkt, n_selected and seconds.
 n_best_starts_ : int
-    The search runs the best third of its ``n_init`` starts to the end. This is how many of those
-    finalists reached its best value. It is 0 if a split-and-merge move or a warm start beat them
-    all. Rank 1 has a single optimum and needs no search, so there it is ``n_init`` or 0."""
+    How many of the search's ``n_init`` fresh starts reached its best optimum by themselves. It is
+    0 if only a move or a warm start led there. Rank 1 has a single optimum and needs no search, so
+    there it is ``n_init`` or 0."""
 
 
 def with_fitted_attributes(kind: Class) -> Class:

@@ -104,7 +104,9 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the default ranks, for the same reason."""
-        return {k: value for k, value in super().__getstate__().items() if value is not DEFAULT_RANKS}
+        return {
+            k: value for k, value in super().__getstate__().items() if value is not DEFAULT_RANKS
+        }
 
     def _sweep(self, data: InputTable, validation: InputTable | None, cv: Any) -> SweepResult:
         grid, settings = sweep_settings(self._values() | {"cv": cv})

@@ -59,20 +59,20 @@ def sweep(
         whole = runner.run(build_problem(design, settings, Subset()))
         points = runner.run(grid_of(whole, grid))
         splits = runner.run(trials.make_splits(whole, cv, validated, points.automatic))
-        paths = Paths(splits, points, execution.on_progress)
+        paths = Paths(splits, points, execution.on_progress, checkpoint.results())
         with workers.silent():
             tried, errors = run_workflow(
                 _walk_and_compare(paths), PoolRunner(workers) if pool else runner, checkpoint
             )
-        by_error = grid.rule == "one_se"
-        chosen = judging.simplest_within_error(tried, errors) if by_error else judging.least_loss(tried)
+        choose = judging.simplest_within_error if grid.rule == "one_se" else judging.least_loss
+        chosen = choose(tried, errors)
         for task_result in chosen.task_results:
             task_result.unwrap()  # this raises only if every point failed
         execution.on_progress(Progress("Refitting", f"rank {chosen.rank}, lam {chosen.lam:.3g}"))
         problem = whole.having(rank=chosen.rank, lam=chosen.lam, gate_lam=chosen.gate_lam)
-        result, n_best_starts = _refit_of_unnamed_point(problem, runner, checkpoint) or run_workflow(
-            _final_fit(problem, chosen, cv), runner, checkpoint
-        )
+        result, n_best_starts = _refit_of_unnamed_point(
+            problem, runner, checkpoint
+        ) or run_workflow(_final_fit(problem, chosen, cv), runner, checkpoint)
     _warn_of_failures_and_edges(paths, chosen)
     best = fitted_model(table, problem, result, n_best_starts)
     judged_by = _judge(cv, validated, data.roles.groups)
@@ -147,7 +147,9 @@ def _warn_of_failures_and_edges(paths: Paths, chosen: trials.Trial) -> None:
     lams = paths.grid.lams
     largest_tried = max(trial.lam for trial in tried if trial.rank == chosen.rank)
     if len(lams) > 1 and chosen.lam == lams[-1] > 0:
-        advice.append(f"lam={chosen.lam:.3g} is the smallest tried, so try smaller lams")
+        rivals = [trial for trial in tried if trial.rank == chosen.rank and trial.lam > chosen.lam]
+        if not (paths.grid.automatic and any(judging.ties(rival, chosen) for rival in rivals)):
+            advice.append(f"lam={chosen.lam:.3g} is the smallest tried, so try smaller lams")
     elif len(lams) > 1 and chosen.lam == largest_tried:
         selects = any(point.result.params.coef[1:].any() for point in chosen.points)
         if selects and chosen.lam == lams[0]:

@@ -81,9 +81,10 @@ def e_step_on_tiles(
     n_response_logits = n_logits if gate_start is None else gate_start
     gradient_start = LOSS_SLOTS + len(sums)
     places = columns[2]
+    first: Any = np.intp(0)  # a literal would make Numba compile the callee once more
     for t in tiles:
         n_varying, n_constant = gather.dense_columns(
-            dense, t * n_dense, chosen, np.intp(0), n_dense_terms, fill, x, columns, constants
+            dense, t * n_dense, chosen, first, n_dense_terms, fill, x, columns, constants
         )
         n_left = 0
         if entries is not None:

@@ -1,6 +1,6 @@
 """Picking out the columns of a tile that an E-step needs, each in the form that costs least.
 
-A column that varies within the tile is copied to a row of ``x``, for the dense products. One that is
+A column that varies in the tile is copied to a row of ``x``, for the dense products. One that is
 constant there only shifts the tile's intercepts, and one that is all but zero is left as single
 *entries*. Rows are sorted so that most indicators are constant in most tiles.
 

@@ -15,8 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Enough freedom to vectorize sums. NaN and infinity keep their meaning.
 FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
-
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def _cached(function: Function, **options: Any) -> Function:

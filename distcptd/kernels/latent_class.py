@@ -14,7 +14,7 @@ from distcptd.kernels.simd import filled, load, n_lanes, store
 
 
 def lookup_table(intercept: np.ndarray, n_levels: np.ndarray, rank: int, width: int) -> np.ndarray:
-    """Return log P (M + C, ``width``). Each response has a row of zeros for missing, and its levels.
+    """Return log P (M + C, ``width``). A response has a row of zeros for missing, and its levels.
 
     ``intercept`` has the R·(C - M) logits against the first levels. Columns beyond R are padding.
     """

@@ -85,7 +85,7 @@ class Predictors:
         return others.matrix(self.n_columns) if isinstance(others, Categories) else others
 
     def entries(self) -> tuple[np.ndarray, ...] | None:
-        """Return the data, indices and starts of ``others``. The data is empty if it is all ones."""
+        """Return the data, indices and starts of ``others``. Data of all ones is left empty."""
         others = self.others
         if isinstance(others, Categories) and others.codes.min() >= 0:
             indices = np.add(others.codes, others.first_columns, dtype=np.int32).ravel()
@@ -98,7 +98,7 @@ class Predictors:
         return tuple(read_only(a.astype(k, copy=False)) for a, k in zip(arrays, kinds, strict=True))
 
     def _split(self, columns: np.ndarray, fill: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
-        """Return which ``columns`` are dense, a copy of those (q, n), and a matrix of the others."""
+        """Return which ``columns`` are dense, a copy of those (q, n), and a matrix of the rest."""
         is_dense = np.isin(columns, self.dense_columns, kind="table")
         own = np.searchsorted(self.dense_columns, columns[is_dense])
         n_tiles, _, size = self.dense.shape

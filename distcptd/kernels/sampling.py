@@ -14,7 +14,6 @@ from distcptd.kernels.block import Block, Rows
 from distcptd.kernels.draws import Purpose, uniform
 from distcptd.kernels.subset import Subset
 from distcptd.kernels.sums import LevelCounts, Sum
-from distcptd.model.levels import level_starts
 
 # A level that is rarer than this counts as no rarer.
 _LEAST_FREQUENCY = 1e-3
@@ -36,7 +35,7 @@ class Sample:
         n_levels = np.array(self.n_levels)
         totals = sums([LevelCounts(Subset(normalizer=1 / self.n_rows), n_levels)])
         frequencies = np.maximum(totals[4:] / totals[2], _LEAST_FREQUENCY)
-        unit = Chances((1 / frequencies - 1) / n_levels.sum(), level_starts(n_levels), 1.0)
+        unit = Chances((1 / frequencies - 1) / n_levels.sum(), n_levels.cumsum() - n_levels, 1.0)
         (total,) = sums([_TotalChance(Subset(normalizer=1 / self.n_rows), unit)])
         return replace(unit, factor=self.size / (total * self.n_rows))
 

@@ -13,7 +13,7 @@ from distcptd.kernels.totals import KernelParams
 
 @dataclass(frozen=True)
 class ErrorProducts:
-    """For each component, the mean of π·(P - Y)(P - Y)': (R, C - M, C - M), without first levels."""
+    """Each component's mean of π·(P - Y)(P - Y)': (R, C - M, C - M), without first levels."""
 
     subset: Subset
     params: KernelParams

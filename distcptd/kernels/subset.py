@@ -70,4 +70,4 @@ class Subset:
         """Return the tiles that have rows of the subset, and :meth:`weights`."""
         weight = self.weights(block)
         whole = self.fold is None
-        return np.arange(len(weight)) if whole else weight.any(axis=1).nonzero()[0], weight
+        return np.arange(len(weight)) if whole else np.flatnonzero(weight.any(axis=1)), weight

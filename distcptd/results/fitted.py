@@ -19,7 +19,7 @@ class FitStatistics:
     n_rows, log_likelihood
         The number of training rows, and the weighted sum of their log-likelihoods.
     n_best_starts
-        How many of the search's finalists reached its best value.
+        How many of the search's fresh starts reached its best optimum.
     history
         One entry for each iteration. It is empty for a model that was not fitted as a whole.
     """

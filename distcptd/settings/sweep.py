@@ -93,9 +93,9 @@ class SweepSettings:
     rule: str = setting(
         "min",
         checks.one_of("min", "one_se"),
-        "How the model is chosen. 'min' takes the least validation loss. 'one_se' takes the least "
-        "rank, and then the largest lam, whose loss exceeds that by at most one standard error of "
-        "the paired difference.",
+        "How the model is chosen. 'min' takes the least validation loss, or a lower rank that ties "
+        "with it. 'one_se' takes the least rank, and then the largest lam, whose loss exceeds "
+        "the least by at most one standard error of the paired difference.",
     )
     gate_lam: Any = setting(
         None,

@@ -59,7 +59,14 @@ class QuadraticModel:
             gram = np.zeros((0, 0))
             n_sweeps = 1
         softmax_factor = (sizes / np.maximum(sizes - 1, 1)).repeat(sizes)
-        return cls(penalty, padded(gram), _lipschitz(gram, penalty), n_sweeps, sizes, softmax_factor)
+        return cls(
+            penalty,
+            padded(gram, problem.step_dtype),
+            _lipschitz(gram, penalty),
+            n_sweeps,
+            sizes,
+            softmax_factor,
+        )
 
 
 def _lipschitz(gram: np.ndarray, penalty: Penalty) -> np.ndarray:

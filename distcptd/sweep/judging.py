@@ -19,12 +19,17 @@ from distcptd.sweep.trials import Trial
 _TIE = 2.0
 # A further rank is tried if each of the last components added this share of the whole gain.
 LEAST_GAIN_OF_A_COMPONENT = 0.01
+_NEGLIGIBLE_SHARE = 0.005
 
 
 def _tie(trial: Trial) -> float:
     """Return the largest difference of scores that counts as none."""
     n_held_out = sum(split.held_out.n_rows for split in trial.splits if split.held_out)
     return min(_TIE / n_held_out, 1e-3) if n_held_out else _TIE / 10
+
+
+def ties(trial: Trial, best: Trial) -> bool:
+    return trial.score <= best.score + _tie(best)
 
 
 def has_turned(walked: Sequence[Trial], upward: bool) -> bool:
@@ -45,7 +50,9 @@ def has_turned(walked: Sequence[Trial], upward: bool) -> bool:
     return bool(scores[-n_steps:].min() > scores[:-n_steps].min() - _tie(last))
 
 
-def _loss_differences(split: Split, reference: Params, others: Sequence[Params]) -> Task[np.ndarray]:
+def _loss_differences(
+    split: Split, reference: Params, others: Sequence[Params]
+) -> Task[np.ndarray]:
     first, *rest = (split.held_out_loss(params) for params in (reference, *others))
     totals = yield from ask(LossDifferences(first, rest))
     return np.asarray(totals.reshape(-1, 2).T)
@@ -94,11 +101,20 @@ def best_trial(trials: Sequence[Trial]) -> Trial:
     return min(trials, key=lambda t: (t.score, -t.lam, t.rank, -(t.gate_lam or 0)))
 
 
-def least_loss(trials: Sequence[Trial]) -> Trial:
-    """Return the best trial of the least rank that ties with the best of all."""
+def least_loss(trials: Sequence[Trial], errors: np.ndarray) -> Trial:
+    """Return the best trial of the least rank that ties with the best of all.
+
+    A surplus component does next to no harm, so chance alone would often let it win. A trial
+    therefore also ties if it is behind by less than two of its :func:`paired_errors` against the
+    :func:`best_trial`, and by a negligible share of what that one gains over the lowest rank.
+    """
     best = best_trial(trials)
-    near = [trial for trial in trials if trial.score <= best.score + _tie(best)]
-    return best_trial([trial for trial in near if trial.rank == min(t.rank for t in near)])
+    lowest = min(trial.rank for trial in trials if not trial.error or best.error)
+    gain = min(trial.score for trial in trials if trial.rank == lowest) - best.score
+    margins = np.fmax(np.minimum(2 * errors, _NEGLIGIBLE_SHARE * gain), _tie(best))
+    pairs = zip(trials, margins, strict=True)
+    rank = min(trial.rank for trial, margin in pairs if trial.score <= best.score + margin)
+    return best_trial([trial for trial in trials if trial.rank == rank])
 
 
 def simplest_within_error(trials: Sequence[Trial], errors: np.ndarray) -> Trial:

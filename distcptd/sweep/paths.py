@@ -5,7 +5,8 @@ ways, since one from the largest penalty down would lose components at once and 
 none to lose, so it walks the values that a user gave from the top, where a fit is cheapest.
 """
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,6 +29,9 @@ Lams = tuple[float, float | None]
 _COLD_COST = 8
 # An automatic path is expected to have this many points.
 _USUAL_LENGTH = 5
+_KEY = re.compile(
+    r"(?P<point>rank (?P<rank>\d+), lam (?P<lam>\S+), gate (?P<gate>\S+), .+, split) 0"
+)
 
 
 def _warm_start(walked: Sequence[Trial], lams: Lams, split: int) -> WarmStart:
@@ -56,6 +60,8 @@ class Paths:
 
     Attributes
     ----------
+    stored
+        What a checkpoint held at the start, by key.
     has_levelled_off
         Whether the ranks ended because one more gained nothing.
     """
@@ -63,8 +69,10 @@ class Paths:
     splits: Sequence[Split]
     grid: Grid
     on_progress: ProgressCallback
+    stored: Mapping[str, TaskResult]
     trials: dict[tuple[int, Lams], Trial] = field(default_factory=dict)
     has_levelled_off: bool = False
+    _keys: set[str] = field(default_factory=set)
     _n_done: int = 0
     _n_planned: int = 0
 
@@ -79,6 +87,7 @@ class Paths:
         # After rough fits, the refit to all rows does that search, once instead of once a fold.
         if best.rank > 1 and not best.error and not self.splits[0].rough:
             yield from self._search_again(best)
+        self._adopt_stored_points()
 
     @property
     def _gate_lams(self) -> Sequence[float | None]:
@@ -95,21 +104,41 @@ class Paths:
     def _best_of_ranks(self) -> list[Trial]:
         """Return each rank's best trial, by ascending rank."""
         ranks = sorted({rank for rank, _ in self.trials})
-        return [judging.best_trial([t for t in self.trials.values() if t.rank == rank]) for rank in ranks]
+        return [
+            judging.best_trial([t for t in self.trials.values() if t.rank == rank])
+            for rank in ranks
+        ]
 
     def _extend(self) -> Workflow[None]:
-        """Try further ranks while they gain, and then the one that the grid skips below the best."""
+        """Try further ranks while they gain, and then those that the grid skips below the best."""
         for rank in (*self.grid.further_ranks, None):
             self.has_levelled_off = yield from judging.has_levelled_off(self._best_of_ranks())
             if self.has_levelled_off or rank is None:
                 break
             self._plan(1)
             yield from self._climb_all([rank])
-        ranks = [trial.rank for trial in self._best_of_ranks()]
-        best = judging.least_loss(list(self.trials.values())).rank
-        if best - 2 in ranks and best - 1 not in ranks:
+        while True:
+            of_ranks = self._best_of_ranks()
+            errors = yield from judging.paired_errors(of_ranks, judging.best_trial(of_ranks))
+            best = judging.least_loss(of_ranks, errors).rank
+            ranks = [trial.rank for trial in of_ranks]
+            still_rising = best == ranks[-1] and best - 2 not in ranks
+            if best == ranks[0] or best - 1 in ranks or still_rising:
+                return
             self._plan(1)
             yield from self._climb_all([best - 1])
+
+    def _adopt_stored_points(self) -> None:
+        """Add the points that a checkpoint holds from a release that walked the grid otherwise."""
+        values = {f"{lam:.9g}": lam for lam in (*self.grid.lams, *(self.grid.gate_lams or ()))}
+        gating = self.splits[0].problem.settings.gating
+        for key in sorted(self.stored.keys() - self._keys):
+            if not (found := _KEY.fullmatch(key)) or found["lam"] not in values:
+                continue
+            lams = values[found["lam"]], values.get(found["gate"], 0.0) if gating else None
+            results = [self.stored.get(f"{found['point']} {k}") for k in range(len(self.splits))]
+            if all(results):
+                self._keep(int(found["rank"]), lams, [result for result in results if result])
 
     def _climb_all(self, ranks: Sequence[int]) -> Workflow[None]:
         lower = [trial for trial in self._best_of_ranks() if trial.rank < ranks[0]]
@@ -187,20 +216,24 @@ class Paths:
             self._n_planned += self._path_length - 1
             yield from self._walk_both_ways(trial, self._path(best.gate_lam), "second path")
 
+    def _keep(self, rank: int, lams: Lams, results: Sequence[TaskResult]) -> None:
+        """Record a point's fit to each split, unless an earlier fit of it is better."""
+        if earlier := self.trials.get((rank, lams)):
+            results = list(map(_better, earlier.task_results, results))
+        self.trials[rank, lams] = Trial(rank, *lams, self.splits, results)
+
     def _fit(
         self, rank: int, lams: Lams, task: Any, starts: Sequence[Any] | None, stage: str, cost: int
     ) -> Workflow[Trial]:
-        """Fit a point to each split, and keep what beats an earlier fit of it."""
+        """Fit a point to each split, and return its best trial so far."""
         lam, gate_lam = lams
         key = f"rank {rank}, lam {lam:.9g}, gate {gate_lam or 0:.9g}, {stage}, split"
         items: list[WorkItem | Workflow[None]] = []
         for k, split in enumerate(self.splits):
             arguments = (split.having(rank=rank, lam=lam, gate_lam=gate_lam), starts and starts[k])
             items.append(WorkItem(f"{key} {k}", task, arguments, rank * cost))
-        results = yield items
-        if earlier := self.trials.get((rank, lams)):
-            results = list(map(_better, earlier.task_results, results))
-        self.trials[rank, lams] = Trial(rank, lam, gate_lam, self.splits, results)
+        self._keys.add(f"{key} 0")
+        self._keep(rank, lams, (yield items))
         self._n_done += 1
         best = judging.best_trial(list(self.trials.values()))
         detail = f"best so far {best.score:.4f}, at rank {best.rank} and lam {best.lam:.3g}"

@@ -123,14 +123,14 @@ def test_the_work_in_a_released_checkpoint_is_not_done_again(tmp_path, monkeypat
     )
     search = CPTDClassifierCV([1, 2], 4, cv=2, random_state=0, checkpoint=path)
     search.fit(Dataset(STORED / "rows.csv", ["pain", "smoker"]))
-    whole = Checkpoint(shutil.copy(STORED / "sweep-1.checkpoint", tmp_path / "whole"))
-    assert sorted([*stored, *started]) == sorted(whole._results)
-    expected = pd.read_csv(STORED / "results-1.csv")
-    np.testing.assert_allclose(
-        search.results_["validation_loss"],
-        expected["validation_loss"],
-        rtol=1e-7 if started else 1e-12,
-    )
+    assert not stored & set(started)
+    table, expected = pd.DataFrame(search.results_), pd.read_csv(STORED / "results-1.csv")
+    if name == "sweep-1-interrupted":  # it holds rank 1
+        table, expected = table.query("rank == 1"), expected.query("rank == 1")
+    else:
+        assert not any(started)
+    for column in ("rank", "lam", "validation_loss", "passes", "chosen"):
+        assert table[column].tolist() == pytest.approx(expected[column].tolist(), rel=1e-12)
 
 
 def test_the_format_names_every_field_of_what_it_stores():

@@ -9,7 +9,6 @@ import pytest
 from distcptd import (
     CPTDClassifierCV,
     Dataset,
-    GridWarning,
     InputError,
     LocalBackend,
     RayBackend,
@@ -87,10 +86,9 @@ def test_a_write_that_is_cut_off_leaves_the_old_file_and_nothing_else(tmp_path, 
 
 
 def test_a_pickle_names_only_public_classes():
-    search = CPTDClassifierCV([1], 2, cv=2, backend=LocalBackend())
-    with pytest.warns(GridWarning):
-        search.fit(DATA)
+    search = CPTDClassifierCV([1], 2, cv=2, backend=LocalBackend()).fit(DATA)
     things = [
+        CPTDClassifierCV(),
         search,
         RayBackend(),
         Dataset("a.csv"),

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.probes import problem_of
-from distcptd.kernels import jit, vecmath
+from distcptd.kernels import jit, simd, vecmath
 from distcptd.solver.e_step import full_e_step
 from distcptd.solver.params import Params
 from tests.helpers import plain_log_likelihood, quick
@@ -19,15 +19,16 @@ seeded = settings(max_examples=40, deadline=None, derandomize=True, database=Non
 
 @numba.njit(fastmath=jit.FAST_MATH)
 def exp_and_log(x, out):
-    for i in range(len(x)):
-        out[0, i], out[1, i] = vecmath.exp(-x[i]), vecmath.log(x[i])
+    for i in range(0, x.shape[1], simd.n_lanes(x)):
+        simd.store(out, 0, i, vecmath.exp(0 - simd.load(x, 0, i)))
+        simd.store(out, 1, i, vecmath.log(simd.load(x, 0, i)))
 
 
 @pytest.mark.parametrize(("dtype", "largest"), [(np.float32, 30), (np.float64, 200)])
 def test_the_inline_exp_and_log_survive_fast_math(dtype, largest):
-    x = np.geomspace(1e-6, largest, 5000).astype(dtype)
+    x = np.geomspace(1e-6, largest, 5120).astype(dtype)
     out, eps = np.empty((2, len(x)), dtype), np.finfo(dtype).eps
-    exp_and_log(x, out)
+    exp_and_log(x[None], out)
     assert (abs(out[0] / np.exp(-x.astype(float)) - 1) <= 4 * eps * (1 + x)).all()
     np.testing.assert_allclose(out[1], np.log(x.astype(float)), rtol=4 * eps, atol=4 * eps)
 

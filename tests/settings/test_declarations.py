@@ -42,7 +42,7 @@ def test_each_setting_is_an_argument_and_a_flag_with_the_same_help(estimator, co
     for name, declared in declarations(estimator).items():
         assert arguments[name].default == declared.default
         assert declared.help in documentation
-        if name != "verbose":
+        if name not in ("verbose", "warm_start"):  # the commands have --quiet and --start
             assert flags[declared.flag.name or name].help == (declared.flag.help or declared.help)
 
 

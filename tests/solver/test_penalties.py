@@ -7,7 +7,7 @@ from benchmarks.probes import problem_of
 from distcptd.settings.declaration import declarations
 from distcptd.settings.fit import ModelSettings
 from distcptd.solver import em, rowwise
-from distcptd.solver.penalties import PENALTIES, KroneckerHessian, Penalty, penalty_on
+from distcptd.solver.penalties import PENALTIES, KroneckerHessian, Penalty, padded, penalty_on
 from distcptd.solver.search import starts
 from tests.helpers import cohort, quick, small
 
@@ -64,7 +64,8 @@ def test_the_prox_is_the_same_for_a_step_size_and_for_the_hessian_that_it_stands
     penalty, theta, gradient = case
     by_step_size, by_hessian = theta.copy(), theta.copy()
     penalty.prox(by_step_size, gradient, 0.5)
-    penalty.prox(by_hessian, gradient, KroneckerHessian(np.eye(5), np.ones(3), np.full(12, 2.0), 4))
+    hessian = KroneckerHessian(padded(np.eye(5), float), np.ones(3), np.full(12, 2.0), 4)
+    penalty.prox(by_hessian, gradient, hessian)
     np.testing.assert_allclose(by_hessian, by_step_size, atol=1e-12)
 
 

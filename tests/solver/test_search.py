@@ -1,43 +1,128 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks.probes import problem_of
-from distcptd import CPTDClassifier
-from distcptd.solver.search import racing
-from tests.helpers import quick, small
+from benchmarks.simulated_cohort import RESPONSES, simulated_cohort
+from distcptd import CPTDClassifier, Dataset, simulate
+from distcptd.solver import em
+from distcptd.solver.search import moves, sampling, starts
+from distcptd.solver.search.dependence import dependence
+from distcptd.solver.tasks import quietly
+from tests.helpers import assert_same_model, quick, small
 
 
-@pytest.mark.parametrize(("n_init", "n_finalists"), [(2, 1), (8, 3), (12, 4)])
-def test_where_there_is_one_optimum_every_finalist_reaches_it(n_init, n_finalists):
-    model = quick(n_init=n_init).fit(*small(1500))
-    assert model.n_best_starts_ == n_finalists
-    said = f"Of {n_init} raced starts, the best {n_finalists} ran to the end, and {n_finalists} of"
-    assert said in model.summary()
+def classes(n_rows, profiles, delta, seed=0):
+    """Return no predictors, and binary items from latent classes."""
+    rng = np.random.default_rng(seed)
+    chances = np.asarray(profiles)[rng.choice(len(delta), n_rows, p=delta)]
+    return np.empty((n_rows, 0)), (rng.random(chances.shape) < chances).astype(int)
 
 
-@pytest.fixture
-def many_optima(yeast):
-    return CPTDClassifier(4, 0.06, n_init=6, random_state=0), yeast[0][:600], yeast[1][:600]
+def fitted(runner, problem, start):
+    return runner.run(quietly(em.minimize(problem, start)))
 
 
-def test_a_finalist_at_a_worse_optimum_is_not_counted(many_optima):
-    with problem_of(*many_optima) as (runner, problem):
-        found = runner.run(racing.search(problem, with_moves=False))
-    better, worse = found.optima
-    assert worse.objective > better.objective + 0.01
-    assert found.n_best_starts == 1
+@pytest.mark.parametrize("n_init", [2, 8, 12])
+def test_where_there_is_one_optimum_every_start_reaches_it(n_init):
+    model = quick(n_init=n_init, lam=0).fit(*classes(2000, [[0.2] * 6, [0.8] * 6], [0.6, 0.4]))
+    assert model.n_best_starts_ == n_init
+    assert f"{n_init} of {n_init} fresh starts" in model.summary()
 
 
-def test_the_summary_says_so_if_a_move_beat_every_finalist(many_optima):
-    model, X, Y = many_optima
-    assert model.fit(X, Y).n_best_starts_ == 0
-    assert "the best 2 ran to the end; this optimum came from a later move" in model.summary()
+def test_a_start_at_a_worse_optimum_is_not_counted(yeast):
+    model = CPTDClassifier(6, 0.06, n_init=6, random_state=0).fit(yeast[0][:600], yeast[1][:600])
+    assert model.n_best_starts_ < 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_components_that_differ_only_in_their_slopes_are_paired_rightly(seed):
+    """Starts that differ in their intercepts mostly pair the responses' halves wrongly: 2.0877."""
+    assert quick(n_init=4, random_state=seed).fit(*small()).objective_ == pytest.approx(1.923859)
+
+
+def test_the_best_split_is_that_of_the_component_which_hides_two_classes():
+    profiles = [[0.9] * 4 + [0.5] * 4, [0.1] * 4 + [0.8] * 4, [0.1] * 4 + [0.2] * 4]
+    data = classes(20_000, profiles, [0.4, 0.3, 0.3])
+    with problem_of(quick(rank=3, lam=0), *data) as (runner, problem):
+        start = starts.scattered(
+            problem.having(rank=2), starts.null(problem), np.random.default_rng(0)
+        )
+        two = fitted(runner, problem, start)
+        left = runner.run(dependence(problem, two.params))
+        three = fitted(runner, problem, moves.best_split(problem, two.params, left))
+        none_left = runner.run(dependence(problem, three.params))
+        again = fitted(runner, problem, moves.merged(problem, three.params, 0))
+    gains = [left.gain(r, 1) for r in range(2)]
+    assert np.argmax(gains) == np.argmax(two.delta)
+    assert max(gains) == pytest.approx(two.objective - three.objective, rel=0.5)
+    assert max(none_left.gain(r, 1) for r in range(3)) < max(gains) / 100
+    assert sorted(three.delta) == pytest.approx([0.3, 0.3, 0.4], abs=0.02)
+    assert again.objective == pytest.approx(two.objective)
+
+
+def test_a_sample_favours_rare_rows_and_weights_them_back():
+    table, _ = simulated_cohort(40_000)
+    with problem_of(quick(), Dataset(table, RESPONSES)) as (runner, problem):
+        sampled = runner.run(sampling.arena_of(problem, 6000)).problem
+    assert sampled.n_rows == pytest.approx(6000, rel=0.06)
+    assert sampled.effective_rows < 0.8 * sampled.n_rows
+    assert sampled.mean == pytest.approx(problem.mean, abs=0.06)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_every_seed_reaches_one_optimum_of_a_latent_class_model_with_a_surplus_class(seed):
+    rng = np.random.default_rng(1)
+    data = classes(1500, rng.uniform(0.1, 0.9, (4, 10)), [0.4, 0.3, 0.2, 0.1])
+    many = CPTDClassifier(5, 0, n_init=24, random_state=99).fit(*data)
+    default = CPTDClassifier(5, 0, random_state=seed).fit(*data)
+    assert default.objective_ <= many.objective_ + 1e-5
+
+
+def test_a_higher_rank_is_no_worse_than_the_search_can_tell():
+    """Optima within 0.2% of the gain over rank 1 count as one."""
+    table, _ = simulated_cohort(4000)
+    objectives = [
+        CPTDClassifier(rank, 0.01, smoothing=0, random_state=0)
+        .fit(Dataset(table, RESPONSES))
+        .objective_
+        for rank in range(1, 8)
+    ]
+    assert np.diff(objectives).max() < 2e-3 * np.ptp(objectives)
+
+
+def test_a_search_on_samples_does_not_depend_on_the_threads():
+    table, _ = simulated_cohort(30_000)
+    data = Dataset(table, RESPONSES)
+    one, three = (quick(rank=4, lam=2e-3, backend="local", n_workers=n).fit(data) for n in (1, 3))
+    assert_same_model(one, three, 0)
+
+
+def test_the_order_of_repeated_rows_and_their_counts_give_one_model():
+    X, Y = classes(30_000, [[0.2] * 6, [0.8] * 6], [0.6, 0.4])
+    counts = pd.DataFrame(Y).value_counts()
+    with problem_of(quick(), X, Y) as (_, problem):
+        assert (problem.n_rows, problem.n_distinct) == (30_000, len(counts))
+    patterns = counts.index.to_frame().to_numpy()
+    settings = {"lam": 0, "smoothing": 0, "tol": 1e-8}
+    weighted = quick(**settings).fit(X[: len(counts)], patterns, counts.to_numpy())
+    assert_same_model(quick(**settings).fit(X, Y), weighted, 1e-6)
 
 
 @pytest.mark.slow
-def test_the_default_search_beats_single_starts_on_yeast(yeast):
-    """Single starts have a median of 5.399, and the best known is 5.3336."""
+def test_a_surplus_rank_is_no_worse_on_the_papers_simulation():
+    X, Y, _ = simulate(50_000, rank=2, random_state=0)
+    two, three, four = (
+        CPTDClassifier(rank, 0.01, random_state=0, backend="local").fit(X, Y).objective_
+        for rank in (2, 3, 4)
+    )
+    assert max(three - two, four - three) < 1e-5
+
+
+@pytest.mark.slow
+def test_the_worst_seed_on_yeast_is_within_a_hundredth_of_the_best_known_gain(yeast):
+    """Rank 1 has 6.388086, single starts have a median of 5.399, and the best known is 5.33357."""
     fits = [
         CPTDClassifier(4, 0.04, smoothing=0, random_state=seed).fit(*yeast) for seed in range(10)
     ]
-    assert np.median([fit.objective_ for fit in fits]) <= 5.355
+    assert max(fit.objective_ for fit in fits) <= 5.33357 + (6.388086 - 5.33357) / 100

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,7 +97,7 @@ def test_the_one_standard_error_rule_takes_the_simplest_model_within_reach():
     swept = search(ranks=[1, 2, 3], lams=np.geomspace(0.1, 0.005, 10), rule="one_se").fit(X, Y)
     table = pd.DataFrame(swept.results_)
     best = table.loc[table["validation_loss"].idxmin()]
-    near = table[table["validation_loss"] <= best["validation_loss"] + best["validation_se"]]
+    near = table[table["validation_loss"] <= best["validation_loss"] + table["paired_se"]]
     assert swept.rank_ == near["rank"].min()
     assert swept.lam_ == near[near["rank"] == swept.rank_]["lam"].max() > best["lam"]
 
@@ -115,12 +117,13 @@ def test_a_path_regains_the_components_that_a_large_penalty_empties():
 
 
 def test_one_failed_fit_is_recorded_and_does_not_end_the_sweep(monkeypatch):
-    def failing(problem, *others):
-        if (problem.settings.rank, problem.settings.lam) == (2, 0.1):
+    def failing(task, split, *others):
+        if (split.problem.settings.rank, split.problem.settings.lam) == (2, 0.1):
             raise FloatingPointError("overflow")
-        return (yield from path.fit_point(problem, *others))
+        return (yield from task(split, *others))
 
-    monkeypatch.setattr(paths, "fit_point", failing)
+    for name in ("first_point", "next_point"):
+        monkeypatch.setattr(paths, name, partial(failing, getattr(path, name)))
     with pytest.warns(ConvergenceWarning, match="1 of 4 points failed"):
         swept = search().fit(X, Y)
     assert swept.results_["error"].tolist() == ["", "", "FloatingPointError: overflow", ""]

@@ -83,6 +83,10 @@ class Checkpoint:
                 "Delete it or name another one to start afresh."
             )
 
+    def results(self) -> dict[str, TaskResult]:
+        """Return what it holds now, by key."""
+        return dict(self._results)
+
     def get(self, key: str) -> TaskResult | None:
         return self._results.get(key)
 

@@ -50,7 +50,7 @@ class Layout:
 
     @classmethod
     def for_gathered(cls, n_rows: int, n_dense_columns: int, dtype: Any) -> "Layout":
-        """Choose the layout for rows that have been brought together, in blocks that are not tiny."""
+        """Choose the layout for rows that were brought together, in blocks that are not tiny."""
         layout = cls.of(n_rows, n_dense_columns, sparse=False, float64=True)
         least = min(_LEAST_GATHERED_BLOCK_ROWS, _BLOCK_CELLS >> n_dense_columns.bit_length())
         return replace(layout, block_rows=max(layout.block_rows, least), dtype=dtype)

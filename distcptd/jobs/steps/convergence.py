@@ -60,7 +60,7 @@ def warn_unconverged(model: FittedModel) -> None:
     ]
     if slopes := _steep_slopes(model):
         sentences.append(
-            f"These coefficients run off, because the predictor all but separates the levels there: "
+            "These coefficients run off, because the predictor all but separates the levels: "
             f"{listing(slopes)}. A larger penalty on them, by lam, keeps them finite."
         )
     if settings.smoothing == 0 and (levels := _vanishing_levels(model)):

@@ -86,7 +86,9 @@ def search_and_solve(
     (found,) = yield [WorkItem(f"search{name}", search, (problem, *arguments))]
     start = found.unwrap()
     minimize = SOLVERS[problem.settings.solver]
-    (solved,) = yield [WorkItem(f"descent{name}", minimize, (problem, start.params), resumable=True)]
+    (solved,) = yield [
+        WorkItem(f"descent{name}", minimize, (problem, start.params), resumable=True)
+    ]
     return solved.unwrap(), start.n_best_starts
 
 

@@ -19,8 +19,8 @@ def check_responses(earlier: FittedModel, names: Sequence[str]) -> None:
     theirs = earlier.encoding.response_names
     if not set(theirs) & set(names):
         raise InputError(
-            f"The model to start from has the responses {listing(theirs)}, and the data has none of "
-            f"them: its responses are {listing(names)}. Fit it without a warm start."
+            f"The model to start from has the responses {listing(theirs)}, and the data has none "
+            f"of them: its responses are {listing(names)}. Fit it without a warm start."
         )
 
 

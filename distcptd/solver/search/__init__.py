@@ -1,1 +1,1 @@
-"""Where EM starts: raced random starts, split-and-merge moves and warm starts."""
+"""Where EM starts: the search among optima, and warm starts along a path."""

@@ -15,7 +15,7 @@ from distcptd.solver.tasks import Task
 _MOST_ITERATIONS = 200
 _ITERATIONS_BETWEEN_SPLITS = 8
 _MOST_STAGES_OF_GROWTH = 8
-KNOB = dict(soft=0.15)
+_CHANCE_OF_SOFTENING = 0.15
 
 
 def rough_fit(
@@ -33,6 +33,17 @@ def from_scatter(
     return rough_fit(problem, patience, starts.scattered(problem, base, rng))
 
 
+def from_slopes(
+    problem: Problem, patience: Patience, params: Params, rng: np.random.Generator
+) -> Task[SolverResult]:
+    """Start from ``params``, with new components that differ from the old only in their slopes."""
+    if params.rank == 1:
+        params = starts.scattered(problem, params, rng, in_slopes=True)
+    while params.rank < problem.settings.rank:
+        params = moves.split_at_random(problem, params, rng, in_slopes=True)
+    return rough_fit(problem, patience, params)
+
+
 def from_anchors(
     problem: Problem, patience: Patience, base: Params, rng: np.random.Generator
 ) -> Task[SolverResult]:
@@ -43,7 +54,7 @@ def from_anchors(
     if left is None:
         return (yield from from_scatter(problem, patience, base, rng))
     scores = left.of_levels[0] * (problem.frequencies <= 0.5) + 1e-300
-    n_anchors = min(rank - rng.integers(1, rank // 2 + 1), len(n_levels))
+    n_anchors = min(rank - int(rng.integers(1, rank // 2 + 1)), len(n_levels))
     params = starts.scattered(problem.having(rank=rank - n_anchors), base, rng)
     for level in rng.choice(len(scores), n_anchors, replace=False, p=scores / scores.sum()):
         params = moves.anchored(problem, params, level, np.ones(params.rank, bool))
@@ -66,7 +77,9 @@ def from_growth(
             params = moves.split_at_random(problem, params, rng)
         if params.rank < rank and n_splits % n_at_once == 0:
             alone = replace(patience, rival=np.inf)
-            params = (yield from rough_fit(problem, alone, params, _ITERATIONS_BETWEEN_SPLITS)).params
+            params = (
+                yield from rough_fit(problem, alone, params, _ITERATIONS_BETWEEN_SPLITS)
+            ).params
     return (yield from rough_fit(problem, patience, params))
 
 
@@ -76,7 +89,7 @@ def from_move(
     """Start near the optimum ``params``: with one component replaced, or with all loosened."""
     rank = problem.settings.rank
     if params.rank == rank:
-        if rng.random() < KNOB["soft"]:
+        if rng.random() < _CHANCE_OF_SOFTENING:
             return (yield from rough_fit(problem, patience, starts.softened(problem, params, rng)))
         params = moves.shrunk(problem, params, rng)
     for n_added in range(rank - params.rank):

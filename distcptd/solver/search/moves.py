@@ -14,7 +14,11 @@ _SPLIT_FRACTION = 0.3
 _LONGEST_SPLIT = 3.0
 # The chance that an anchored component leaves to the other levels, and the others to its own.
 _LEAK = 0.05
-KNOB = dict(pick=0.7, w=(0.3, 0.25, 0.3, 0.15), drop=0.5)
+# The chances of a split along the dependence, an anchor taken from all components, an anchor taken
+# from one, and a split at random.
+_WAYS_TO_GROW = np.array([0.3, 0.25, 0.3, 0.15])
+# The chance that the cheapest merger or drop is taken, and else the next one, and so on.
+_CHANCE_OF_THE_CHEAPEST = 0.3
 
 
 def _probabilities(problem: Problem, params: Params) -> np.ndarray:
@@ -39,7 +43,9 @@ def _with_new_component(
     return Params.of(params.columns, np.concatenate([coef, new[:, None]], axis=1), gate)
 
 
-def split_along(problem: Problem, params: Params, left: Dependence, component: int, k: int) -> Params:
+def split_along(
+    problem: Problem, params: Params, left: Dependence, component: int, k: int
+) -> Params:
     """Split a component along its ``k``-th direction of dependence.
 
     The smaller part goes toward the rare levels, or for a negative ``k``, away from them along
@@ -93,11 +99,13 @@ def anchored(problem: Problem, params: Params, level: int, donors: np.ndarray) -
     return _with_new_component(params, coef, new, taken)
 
 
-def split_at_random(problem: Problem, params: Params, rng: np.random.Generator) -> Params:
-    """Split a component, more likely a heavy one, in a random direction of all its coefficients."""
+def split_at_random(
+    problem: Problem, params: Params, rng: np.random.Generator, in_slopes: bool = False
+) -> Params:
+    """Split a component, more likely a heavy one, along :func:`starts.noise`."""
     params = starts.with_some_columns(problem, params)
     component = _drawn(params.delta, rng)
-    change = 0.7 * starts.noise(problem, params, 1, rng)[:, 0]
+    change = 0.7 * starts.noise(problem, params, 1, rng, in_slopes)[:, 0]
     coef = params.coef.copy()
     coef[:, component] += change
     taken = (np.arange(params.rank) == component) / 2
@@ -106,10 +114,10 @@ def split_at_random(problem: Problem, params: Params, rng: np.random.Generator) 
 
 def grown(problem: Problem, params: Params, rng: np.random.Generator) -> Task[Params]:
     """Add a component in one of the ways above, more likely where more dependence is left."""
-    way = _drawn(np.array(KNOB["w"]), rng)
+    way = _drawn(_WAYS_TO_GROW, rng)
     left = None if way == 3 else (yield from dependence(problem, params))
     if left is None:
-        return split_at_random(problem, params, rng)
+        return split_at_random(problem, params, rng, in_slopes=rng.random() < 0.5)
     if way == 0:
         component = _drawn(left.of_levels.sum(axis=1), rng)
         return split_along(problem, params, left, component, int(rng.choice([0, 0, -1, 1, -2])))
@@ -159,8 +167,8 @@ def merged(problem: Problem, params: Params, place: int) -> Params:
 
 def shrunk(problem: Problem, params: Params, rng: np.random.Generator) -> Params:
     """Merge two components or drop one, more likely where that loses little."""
-    place = int(rng.geometric(1 - KNOB["pick"])) - 1
-    if rng.random() > KNOB["drop"]:
+    place = int(rng.geometric(_CHANCE_OF_THE_CHEAPEST)) - 1
+    if rng.random() > 0.5:
         return merged(problem, params, place)
     order = np.argsort(_costs_of_merging(problem, params).min(axis=1) * params.delta, kind="stable")
     return params.components(np.delete(np.arange(params.rank), order[place % params.rank]))

@@ -18,7 +18,7 @@ from distcptd.solver.tasks import Task, ask, quietly
 
 # A rough point stops once a few iterations gain less than this, times tol / √rows. The noise in a
 # difference of held-out losses falls with the rows in the same way.
-KNOB = dict(enough=500)
+_ENOUGH_PROGRESS = 500
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def _solve(split: Split, warm: WarmStart) -> Task[SolverResult]:
     if not split.rough:
         minimize = SOLVERS[settings.solver]
         return (yield from quietly(minimize(problem, warm.params, warm.screened, True)))
-    patience = Patience(KNOB["enough"] * settings.tol / np.sqrt(problem.effective_rows))
+    patience = Patience(_ENOUGH_PROGRESS * settings.tol / np.sqrt(problem.effective_rows))
     arena = sampling.all_rows(problem)
     result = yield from arena.one(em.minimize, warm.params, warm.screened, True, patience)
     return replace(result, converged=result.converged or len(result.history) < settings.max_iter)

@@ -7,14 +7,21 @@ import numpy as np
 
 from distcptd.solver.params import Params
 from distcptd.solver.result import Patience, SolverResult
-from distcptd.solver.search import candidates
+from distcptd.solver.search import candidates, starts
 from distcptd.solver.search.sampling import Arena, Call
 from distcptd.solver.tasks import Progress, Task, ask
 
 # A smaller gain over rank 1 is treated as this, lest a search chase noise.
 LEAST_GAIN = 0.02
 _MOST_OPTIMA = 8
-KNOB = dict(noise=0.3, prog=0.35, same=2e-3, parent=0.6, rounds=12, fresh=1)
+_MOST_ROUNDS = 12
+# Optima tie within this share of the gain, or within this many of √(gain / rows) in a sample.
+_TIE = 2e-3
+_NOISE = 0.3
+# A candidate stops once a few iterations gain less than this share of a tie.
+_LEAST_PROGRESS = 0.35
+# The chance that a move starts from the best optimum, and else from the next one, and so on.
+_CHANCE_OF_THE_BEST = 0.6
 
 
 @dataclass
@@ -28,7 +35,7 @@ class Race:
     gain
         The yardstick of all tolerances: what the best has gained over ``baseline``, or a guess.
     care
-        Tolerances are divided by this.
+        Tolerances are divided by this. Above 1, half of each round is fresh starts.
     """
 
     arena: Arena
@@ -45,21 +52,21 @@ class Race:
     @property
     def tie(self) -> float:
         """Two rough objectives this close count as one optimum."""
-        return max(KNOB["same"] * self.gain / self.care, self.noise)
+        return max(_TIE * self.gain / self.care, self.noise)
 
     @property
     def noise(self) -> float:
         """By about this much, a sample errs in the difference of two optima."""
         if self.arena.has_all_rows:
             return 0.0
-        return float(KNOB["noise"] * np.sqrt(self.gain / self.arena.problem.effective_rows))
+        return float(_NOISE * np.sqrt(self.gain / self.arena.problem.effective_rows))
 
     def count_near_best(self, results: Iterable[SolverResult], n_ties: float = 1) -> int:
         return sum(r.objective <= self.best.objective + n_ties * self.tie for r in results)
 
     def patience(self) -> Patience:
         rival = self.best.objective if self.optima else np.inf
-        return Patience(KNOB["prog"] * self.tie, rival)
+        return Patience(_LEAST_PROGRESS * self.tie, rival)
 
     def enter(self, calls: Sequence[Call]) -> Task[list[SolverResult]]:
         """Run candidates, each a function of ``candidates.py`` and its last arguments."""
@@ -75,35 +82,33 @@ class Race:
         del self.optima[_MOST_OPTIMA:]
         return results
 
-    def fit(self, starts: Iterable[Params], *iterations: int) -> Task[list[SolverResult]]:
-        return self.enter([(candidates.rough_fit, start, *iterations) for start in starts])
+    def fit(self, points: Iterable[Params]) -> Task[list[SolverResult]]:
+        return self.enter([(candidates.rough_fit, params) for params in points])
 
-    def heats(self, starts: Sequence[Params], iterations: int) -> Task[None]:
-        """Drop the worse half of ``starts`` after each few ``iterations``, and fit the last."""
-        while len(starts) > 1:
-            calls = [(candidates.rough_fit, self.patience(), s, iterations) for s in starts]
+    def heats(self, points: Sequence[Params], iterations: int) -> Task[None]:
+        """Drop the worse half of ``points`` after each few ``iterations``, and fit the last."""
+        while len(points) > 1:
+            calls = [(candidates.rough_fit, self.patience(), p, iterations) for p in points]
             heat = sorted((yield from self.arena.run(calls)), key=lambda result: result.objective)
-            starts = [result.params for result in heat[: len(heat) // 2]]
-        yield from self.fit(starts)
+            points = [result.params for result in heat[: len(heat) // 2]]
+        yield from self.fit(points)
 
     def fresh(self, kinds: Iterable[int]) -> list[Call]:
         """Return candidates that owe nothing to the optima so far. The kinds repeat after a few."""
         assert self.baseline
         one = self.baseline.params
-        null = candidates.starts.null(self.arena.problem)
         cycle = [
             (candidates.from_scatter, one),
-            (candidates.from_scatter, null),
+            (candidates.from_slopes, one),
             (candidates.from_anchors, one),
+            (candidates.from_scatter, starts.null(self.arena.problem)),
         ]
-        return [
-            (*(cycle[kind % len(cycle)] if kind else (candidates.from_growth, one)), *self.rng.spawn(1))
-            for kind in kinds
-        ]
+        ways = [cycle[k % len(cycle)] if k else (candidates.from_growth, one) for k in kinds]
+        return [(*way, *self.rng.spawn(1)) for way in ways]
 
     def moves(self, count: int) -> list[Call]:
         """Return candidates that start near the optima so far, most of them near the best."""
-        places = self.rng.geometric(KNOB["parent"], count) - 1
+        places = self.rng.geometric(_CHANCE_OF_THE_BEST, count) - 1
         return [
             (candidates.from_move, self.optima[place % len(self.optima)].params, rng)
             for place, rng in zip(places, self.rng.spawn(count), strict=True)
@@ -112,12 +117,12 @@ class Race:
     def improve(self, count: int, most_failures: int) -> Task[None]:
         """Run rounds of ``count`` candidates, until ``most_failures`` in a row bring nothing."""
         failures = 0
-        for round_ in range(1, KNOB["rounds"] + 1):
+        for round_ in range(1, _MOST_ROUNDS + 1):
             if failures >= most_failures:
                 break
             before = self.best.objective
             yield from ask(Progress("Searching", f"round {round_}, objective {before:.4f}"))
-            n_fresh = KNOB["fresh"] * count // 8
+            n_fresh = count // (8 if self.care == 1 else 2)
             kinds = range(round_ * n_fresh, (round_ + 1) * n_fresh)
             yield from self.enter([*self.fresh(kinds), *self.moves(count - n_fresh)])
             failures = 0 if self.best.objective < before - self.tie else failures + 1

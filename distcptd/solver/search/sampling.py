@@ -12,13 +12,15 @@ from distcptd.solver.tasks import OnSample, Task, ask, together
 
 LEAST_ROWS = 3000
 _MOST_ROWS = 2**17
+_MOST_ROWS_HELD_WHOLE = 2**16
 _MOST_CELLS = 2**25
 _ROWS_FOR_A_COMPONENT = 400
 # A sample is not drawn unless it is at most this fraction of the rows.
-_MOST_FRACTION = 0.6
+_MOST_FRACTION = 0.4
 # Among more columns than this, those that a sample cannot tell from noise would slow the search.
 _MANY_COLUMNS = 64
-KNOB = dict(rows=1000, par=1.0)
+# A sample should hold this much gain in log-likelihood, and at least 1 for each parameter.
+_LEAST_GAIN_IN_A_SAMPLE = 1000
 
 # A task whose first parameter is a problem, followed by its other arguments.
 Call = tuple[Any, ...]
@@ -31,7 +33,7 @@ def rows_needed(problem: Problem, gain: float, n_columns: int) -> float:
     parameters of ``n_columns`` columns would fit.
     """
     n_parameters = problem.settings.rank * (problem.design.n_levels - 1).sum() * (1 + n_columns)
-    return float(max(KNOB["rows"], KNOB["par"] * n_parameters) / gain)
+    return float(max(_LEAST_GAIN_IN_A_SAMPLE, n_parameters) / gain)
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def _sample(problem: Problem, size: int | None) -> Sample:
 
 def all_rows(problem: Problem) -> Arena:
     """Return the arena of all rows. Each worker gets them all, if they are few."""
-    few = problem.n_distinct <= min(8 * LEAST_ROWS, _most_rows(problem))
+    few = problem.n_distinct <= min(_MOST_ROWS_HELD_WHOLE, _most_rows(problem))
     held_whole = few and problem.design.n_rows <= 100 * problem.n_rows
     return Arena(problem.in_single_precision(), _sample(problem, None) if held_whole else None)
 
@@ -109,5 +111,7 @@ def arena_of(problem: Problem, size: int | None) -> Task[Arena]:
     if size is None:
         return all_rows(problem)
     sample = _sample(problem, size)
-    measured = yield from ask(OnSample(sample, _measure_sample, (replace(problem, whole_gram=None),)))
+    measured = yield from ask(
+        OnSample(sample, _measure_sample, (replace(problem, whole_gram=None),))
+    )
     return Arena(measured, sample)

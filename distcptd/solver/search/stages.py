@@ -1,7 +1,7 @@
 """The search for the best optimum of one rank, from a sample up to all rows.
 
 The dependence that rank 1 leaves says how many rows it takes to tell optima apart. On a sample of
-that many, fresh starts are fitted, and rounds of moves improve them. The best then race on all rows.
+that many, fresh starts are fitted, and rounds of moves improve them. The best race on all rows.
 """
 
 from collections.abc import Sequence
@@ -18,8 +18,12 @@ from distcptd.solver.search.racing import LEAST_GAIN, Race
 from distcptd.solver.search.sampling import Arena
 from distcptd.solver.tasks import Progress, Task, ask
 
-KNOB = dict(fails=((0,2),(1,4)), fin=3, heat=8, agree=2, care=5, full=1, light=2, dbg=0, rfail=1)
+# A latent class model whose rows × rank × levels are this few is searched with more care.
 _CHEAP_PASS = 500_000
+_CARE_WHERE_CHEAP = 5.0
+_MOST_FINALISTS = 3
+_ITERATIONS_IN_A_HEAT = 8
+_ITERATIONS_OF_GROWTH_ON_ALL_ROWS = 30
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,16 @@ def _race_in(arena: Arena, rng: np.random.Generator) -> Task[tuple[Race, float]]
     work = problem.n_distinct * problem.settings.rank * problem.design.n_levels.sum()
     cheap = arena.has_all_rows and problem.n_columns == 0 and work <= _CHEAP_PASS
     needed = sampling.rows_needed(problem, gain, len(baseline.params.columns))
-    return Race(arena, baseline, gain, rng, KNOB["care"] if cheap else 1.0), needed
+    return Race(arena, baseline, gain, rng, _CARE_WHERE_CHEAP if cheap else 1.0), needed
+
+
+def _rng_at_this_rank(problem: Problem) -> np.random.Generator:
+    return np.random.default_rng([problem.settings.random_state, problem.settings.rank])
 
 
 def _new_race(problem: Problem) -> Task[Race]:
     """Begin a race on as few rows as will do."""
-    rng = np.random.default_rng([problem.settings.random_state, problem.settings.rank])
+    rng = _rng_at_this_rank(problem)
     size = sampling.sample_size(problem, 0)
     race, needed = yield from _race_in((yield from sampling.arena_of(problem, size)), rng)
     if (larger := sampling.sample_size(problem, needed)) != size:
@@ -58,22 +66,30 @@ def _new_race(problem: Problem) -> Task[Race]:
     return race
 
 
+def _finalists(race: Race, arena: Arena) -> list[Params]:
+    """Return, for ``arena``, the optima that the sample of ``race`` cannot tell from its best."""
+    sampled = race.arena.problem
+    margin = np.sqrt(race.gain / sampled.effective_rows)
+    return [
+        arena.taken_from(sampled, result.params)
+        for result in race.optima[:_MOST_FINALISTS]
+        if result.objective <= race.best.objective + margin
+    ]
+
+
 def _final_race(problem: Problem, race: Race) -> Task[Race]:
-    """Let the optima that a sample cannot tell from its best race on all rows."""
+    """Let the best optima of a sample race on all rows."""
     if race.arena.has_all_rows:
         return race
-    sampled = race.arena.problem
     final = Race(sampling.all_rows(problem), None, race.gain, race.rng)
-    margin = np.sqrt(race.gain / sampled.effective_rows)
-    close = [r for r in race.optima[: KNOB["fin"]] if r.objective <= race.best.objective + margin]
-    yield from ask(Progress("Searching", f"racing {len(close)} on all rows"))
-    yield from final.heats([final.arena.taken_from(sampled, r.params) for r in close], KNOB["heat"])
-    if KNOB["dbg"]: print("final", final.best.objective, len(final.best.history))
-    for _ in range(KNOB["full"]):
-        params = final.best.params
-        params = moves.merged(problem, params, 0) if params.rank == problem.settings.rank else params
-        (r,) = yield from final.enter([(candidates.from_growth, params, final.rng)])
-        if KNOB["dbg"]: print("full", r.objective, len(r.history))
+    finalists = _finalists(race, final.arena)
+    yield from ask(Progress("Searching", f"racing {len(finalists)} on all rows"))
+    yield from final.heats(finalists, _ITERATIONS_IN_A_HEAT)
+    # The weakest component may have fitted the sample's noise, in place of one too rare to show.
+    params = final.best.params
+    if params.rank == problem.settings.rank:
+        params = moves.merged(problem, params, 0)
+    yield from final.enter([(candidates.from_growth, params, final.rng)])
     return final
 
 
@@ -100,11 +116,13 @@ def find_start(problem: Problem) -> Task[Start]:
     race = yield from _new_race(problem)
     yield from ask(Progress("Searching", f"racing {settings.n_init} starts"))
     fresh = yield from race.enter(race.fresh(range(settings.n_init)))
-    if KNOB["dbg"]: print("fresh", [(round(100*(r.objective-race.best.objective)/race.gain,2), len(r.history)) for r in fresh], race.gain)
     if settings.n_init == 1:
         return Start(_best_of(problem, race), 1)
-    agreed = 2 * race.count_near_best(fresh, KNOB["agree"]) >= len(fresh)
-    yield from race.improve(settings.n_init, KNOB["fails"][race.arena.has_all_rows][not agreed])
+    agreed = race.count_near_best(fresh, n_ties=2) >= max(3, len(fresh) / 2)
+    if race.arena.has_all_rows:
+        yield from race.improve(settings.n_init, 1 if agreed else 4 if race.care == 1 else 8)
+    elif not agreed:
+        yield from race.improve(settings.n_init, most_failures=2)
     final = yield from _final_race(problem, race)
     return Start(final.best.params, race.count_near_best(fresh))
 
@@ -113,18 +131,34 @@ def _best_of(problem: Problem, race: Race) -> Params:
     return problem.from_stored(race.arena.problem.to_stored(race.best.params))
 
 
+def _needs_all_rows(problem: Problem, lower: Params) -> Task[bool]:
+    """Whether there are samples, but what ``lower`` leaves to gain is too little to show in any."""
+    if not sampling.sample_size(problem, 0):
+        return False
+    left = yield from dependence(problem, lower)
+    if left is None:
+        return False
+    gain = sum(left.gain(component, 1) for component in range(lower.rank))
+    return sampling.rows_needed(problem, gain + 1e-12, 0) > problem.n_distinct
+
+
 def grow(problem: Problem, lower: Params) -> Task[Start]:
     """Return a start from a short search, most of which adds components to ``lower``."""
     settings = problem.settings
     if settings.rank > 2 * max(lower.rank, 2):
         return (yield from find_start(problem))
+    count = -(-settings.n_init // 2)
+    ways = [candidates.from_growth, *[candidates.from_move] * (count - 2)]
+    if (yield from _needs_all_rows(problem, lower)):
+        brief = problem.having(max_iter=min(settings.max_iter, _ITERATIONS_OF_GROWTH_ON_ALL_ROWS))
+        race = Race(sampling.all_rows(brief), None, LEAST_GAIN, _rng_at_this_rank(problem))
+        ways += [candidates.from_slopes] * bool(len(lower.columns))
+        yield from race.enter([(way, lower, *race.rng.spawn(1)) for way in ways])
+        return Start(race.best.params, 0)
     race = yield from _new_race(problem)
     lower = race.arena.taken_from(problem, lower)
-    count = -(-settings.n_init // KNOB["light"])
-    n_fresh = count // 4
-    ways = [candidates.from_growth, *[candidates.from_move] * (count - 1 - n_fresh)]
     grown = [(way, lower, *race.rng.spawn(1)) for way in ways]
-    results = yield from race.enter([*grown, *race.fresh(range(1, 1 + n_fresh))])
+    results = yield from race.enter([*grown, *race.fresh([1] * (settings.n_init > 1))])
     return Start(_best_of(problem, race), race.count_near_best(results[len(grown) :]))
 
 
@@ -146,7 +180,7 @@ def challenge(problem: Problem, params: Params) -> Task[Params | None]:
     """Return a start that beats the optimum ``params``, if a round of moves finds one."""
     race = yield from _new_race(problem)
     (incumbent,) = yield from race.fit([race.arena.taken_from(problem, params)])
-    yield from race.improve(problem.settings.n_init, 1)
+    yield from race.improve(problem.settings.n_init, most_failures=1)
     return _best_of(problem, race) if race.best.objective < incumbent.objective - race.tie else None
 
 
@@ -158,7 +192,7 @@ def refine(problem: Problem, known: Sequence[Params]) -> Task[Start]:
     results = yield from race.fit(race.arena.taken_from(problem, params) for params in known)
     if not race.arena.has_all_rows:
         return Start(known[int(np.argmin([result.objective for result in results]))], 0)
-    yield from race.improve(problem.settings.n_init, KNOB["rfail"])
+    yield from race.improve(problem.settings.n_init, most_failures=1)
     return Start(race.best.params, 0)
 
 

@@ -16,8 +16,14 @@ def null(problem: Problem) -> Params:
     return Params.of(np.arange(0), coef[None, None], np.zeros(1))
 
 
-def noise(problem: Problem, params: Params, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return ``count`` changes to a component that move its logits by about 1."""
+def noise(
+    problem: Problem, params: Params, count: int, rng: np.random.Generator, in_slopes: bool = False
+) -> np.ndarray:
+    """Return ``count`` changes to a component that move its logits by about 1.
+
+    ``in_slopes`` leaves the intercepts alone, if there are slopes. Where components differ mostly
+    in those, noise in the intercepts would pair the responses' halves at random, and for good.
+    """
     n_terms, _, n_levels = params.coef.shape
     changes = rng.standard_normal((n_terms, count, n_levels))
     free = (problem.scale > 0) & ~problem.design.gate_only[problem.design.predictor_of_column]
@@ -26,6 +32,9 @@ def noise(problem: Problem, params: Params, count: int, rng: np.random.Generator
         changes[1:] *= params.coef[1:].any(axis=(1, 2), keepdims=True) / 2
     else:
         changes[0] = 0
+    if in_slopes and changes[1:].any():
+        changes[0] = 0
+        changes *= 2
     return centred(changes, problem.design.n_levels)
 
 
@@ -39,11 +48,14 @@ def with_some_columns(problem: Problem, params: Params) -> Params:
     )
 
 
-def scattered(problem: Problem, base: Params, rng: np.random.Generator) -> Params:
-    """Return equal components, scattered around the one of ``base``."""
+def scattered(
+    problem: Problem, base: Params, rng: np.random.Generator, in_slopes: bool = False
+) -> Params:
+    """Return equal components, scattered around the one of ``base`` by :func:`noise`."""
     base = with_some_columns(problem, base)
     rank = problem.settings.rank
-    return Params.of(base.columns, base.coef + noise(problem, base, rank, rng), np.zeros(rank))
+    changes = noise(problem, base, rank, rng, in_slopes)
+    return Params.of(base.columns, base.coef + changes, np.zeros(rank))
 
 
 def softened(problem: Problem, params: Params, rng: np.random.Generator) -> Params:
