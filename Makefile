@@ -5,7 +5,7 @@ BIN := .venv/bin
 
 demo: .venv/.product
 	$(BIN)/distcptd sweep examples/data/yeast.parquet --responses 'Class*' \
-		--ranks 1,2,4,8 --backend ray --n-workers 2 --out out/yeast
+		--backend ray --n-workers 2 --out out/yeast
 
 test: .venv/.development
 	$(BIN)/pytest -m "not slow"

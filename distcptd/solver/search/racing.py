@@ -72,6 +72,11 @@ class Race:
         """Run candidates, each a function of ``candidates.py`` and its last arguments."""
         patience = self.patience()
         results = yield from self.arena.run([(task, patience, *rest) for task, *rest in calls])
+        self.admit(results)
+        return results
+
+    def admit(self, results: Iterable[SolverResult]) -> None:
+        """Rank ``results`` among the optima, and keep those that are distinct."""
         ranked = sorted([*self.optima, *results], key=lambda result: result.objective)
         if self.baseline:
             self.gain = max(self.baseline.objective - ranked[0].objective, LEAST_GAIN)
@@ -80,7 +85,6 @@ class Race:
             if result.objective > self.optima[-1].objective + self.tie / 4:
                 self.optima.append(result)
         del self.optima[_MOST_OPTIMA:]
-        return results
 
     def fit(self, points: Iterable[Params]) -> Task[list[SolverResult]]:
         return self.enter([(candidates.rough_fit, params) for params in points])

@@ -20,7 +20,7 @@ _MOST_FRACTION = 0.4
 # Among more columns than this, those that a sample cannot tell from noise would slow the search.
 _MANY_COLUMNS = 64
 # A sample should hold this much gain in log-likelihood, and at least 1 for each parameter.
-_LEAST_GAIN_IN_A_SAMPLE = 1000
+_LEAST_GAIN_IN_A_SAMPLE = 2000
 
 # A task whose first parameter is a problem, followed by its other arguments.
 Call = tuple[Any, ...]

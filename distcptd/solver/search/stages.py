@@ -4,7 +4,7 @@ The dependence that rank 1 leaves says how many rows it takes to tell optima apa
 that many, fresh starts are fitted, and rounds of moves improve them. The best race on all rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +23,7 @@ _CHEAP_PASS = 500_000
 _CARE_WHERE_CHEAP = 5.0
 _MOST_FINALISTS = 3
 _ITERATIONS_IN_A_HEAT = 8
-_ITERATIONS_OF_GROWTH_ON_ALL_ROWS = 30
+_ITERATIONS_OF_BRIEF_GROWTH = 30
 
 
 @dataclass(frozen=True)
@@ -86,11 +86,23 @@ def _final_race(problem: Problem, race: Race) -> Task[Race]:
     yield from ask(Progress("Searching", f"racing {len(finalists)} on all rows"))
     yield from final.heats(finalists, _ITERATIONS_IN_A_HEAT)
     # The weakest component may have fitted the sample's noise, in place of one too rare to show.
-    params = final.best.params
-    if params.rank == problem.settings.rank:
-        params = moves.merged(problem, params, 0)
-    yield from final.enter([(candidates.from_growth, params, final.rng)])
+    lower = final.best
+    if lower.params.rank == problem.settings.rank:
+        (lower,) = yield from final.fit([moves.merged(problem, lower.params, 0)])
+    if lower.objective < final.best.objective + race.noise:
+        grown = yield from _grown_on_all_rows(problem, lower.params, [candidates.from_growth])
+        final.admit([grown])
     return final
+
+
+def _grown_on_all_rows(
+    problem: Problem, lower: Params, ways: Sequence[Callable[..., Task[SolverResult]]]
+) -> Task[SolverResult]:
+    """Return the best of some candidates that add components to ``lower``, after a brief run."""
+    brief = problem.having(max_iter=min(problem.settings.max_iter, _ITERATIONS_OF_BRIEF_GROWTH))
+    race = Race(sampling.all_rows(brief), None, LEAST_GAIN, _rng_at_this_rank(problem))
+    yield from race.enter([(way, lower, *race.rng.spawn(1)) for way in ways])
+    return race.best
 
 
 def _start_of_rank_one(problem: Problem) -> Task[Params]:
@@ -101,6 +113,13 @@ def _start_of_rank_one(problem: Problem) -> Task[Params]:
     arena = yield from sampling.arena_of(problem, size)
     result = yield from arena.one(candidates.rough_fit, Patience(1e-5), starts.null(problem))
     return problem.from_stored(arena.problem.to_stored(result.params))
+
+
+def _most_failures(race: Race, starts_agree: bool) -> int:
+    """Return how many rounds of moves in a row may bring nothing. Cheap rounds get more."""
+    if starts_agree:
+        return int(race.arena.has_all_rows)
+    return 8 if race.care > 1 else 4 if race.arena.has_all_rows else 2
 
 
 def find_start(problem: Problem) -> Task[Start]:
@@ -119,10 +138,7 @@ def find_start(problem: Problem) -> Task[Start]:
     if settings.n_init == 1:
         return Start(_best_of(problem, race), 1)
     agreed = race.count_near_best(fresh, n_ties=2) >= max(3, len(fresh) / 2)
-    if race.arena.has_all_rows:
-        yield from race.improve(settings.n_init, 1 if agreed else 4 if race.care == 1 else 8)
-    elif not agreed:
-        yield from race.improve(settings.n_init, most_failures=2)
+    yield from race.improve(settings.n_init, _most_failures(race, agreed))
     final = yield from _final_race(problem, race)
     return Start(final.best.params, race.count_near_best(fresh))
 
@@ -150,11 +166,8 @@ def grow(problem: Problem, lower: Params) -> Task[Start]:
     count = -(-settings.n_init // 2)
     ways = [candidates.from_growth, *[candidates.from_move] * (count - 2)]
     if (yield from _needs_all_rows(problem, lower)):
-        brief = problem.having(max_iter=min(settings.max_iter, _ITERATIONS_OF_GROWTH_ON_ALL_ROWS))
-        race = Race(sampling.all_rows(brief), None, LEAST_GAIN, _rng_at_this_rank(problem))
         ways += [candidates.from_slopes] * bool(len(lower.columns))
-        yield from race.enter([(way, lower, *race.rng.spawn(1)) for way in ways])
-        return Start(race.best.params, 0)
+        return Start((yield from _grown_on_all_rows(problem, lower, ways)).params, 0)
     race = yield from _new_race(problem)
     lower = race.arena.taken_from(problem, lower)
     grown = [(way, lower, *race.rng.spawn(1)) for way in ways]
