@@ -85,13 +85,18 @@ def _final_race(problem: Problem, race: Race) -> Task[Race]:
     finalists = _finalists(race, final.arena)
     yield from ask(Progress("Searching", f"racing {len(finalists)} on all rows"))
     yield from final.heats(finalists, _ITERATIONS_IN_A_HEAT)
-    # The weakest component may have fitted the sample's noise, in place of one too rare to show.
-    lower = final.best
-    if lower.params.rank == problem.settings.rank:
-        (lower,) = yield from final.fit([moves.merged(problem, lower.params, 0)])
-    if lower.objective < final.best.objective + race.noise:
-        grown = yield from _grown_on_all_rows(problem, lower.params, [candidates.from_growth])
-        final.admit([grown])
+    # The weakest components may have fitted the sample's noise, in place of some too rare to show.
+    for _ in range(1, problem.settings.rank):
+        lower = before = final.best
+        if lower.params.rank == problem.settings.rank:
+            (lower,) = yield from final.fit([moves.merged(problem, lower.params, 0)])
+        if lower.objective > before.objective + race.noise:
+            break
+        final.admit(
+            [(yield from _grown_on_all_rows(problem, lower.params, [candidates.from_growth]))]
+        )
+        if final.best.objective > before.objective - 3 * final.tie:
+            break
     return final
 
 
