@@ -1,4 +1,7 @@
 PYTHON ?= python3
+# polca needs Python 3.12 or later.
+POLCA_PYTHON ?= python3.12
+RELEASE := 86a5fe1
 BIN := .venv/bin
 
 .PHONY: demo test test-faults lint bench bench-all
@@ -18,10 +21,12 @@ lint: .venv/.development
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.product .venv-peers/.tried
-	$(BIN)/python -m benchmarks against_peers waits
+PEERS := .venv-peers/.tried .venv-polca/.tried .venv-release/.tried
 
-bench-all: .venv/.product .venv-peers/.tried
+bench: .venv/.development $(PEERS)
+	$(BIN)/python -m benchmarks cohorts against_peers waits
+
+bench-all: .venv/.development $(PEERS)
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
@@ -39,4 +44,13 @@ $(BIN)/python:
 .venv-peers/.tried: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-peers
 	-.venv-peers/bin/python -m pip install --quiet --requirement $<
+	touch $@
+
+.venv-polca/.tried:
+	-$(POLCA_PYTHON) -m venv .venv-polca && .venv-polca/bin/python -m pip install --quiet polca
+	mkdir -p $(@D) && touch $@
+
+.venv-release/.tried:
+	$(PYTHON) -m venv .venv-release
+	-.venv-release/bin/python -m pip install --quiet "git+file://$(CURDIR)@$(RELEASE)" || rm -r $(@D)/bin
 	touch $@

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import warnings
 
-GROUPS = ("against_peers", "waits", "core", "sweeps", "scale", "cost")
+GROUPS = ("cohorts", "against_peers", "waits", "core", "sweeps", "scale", "cost")
 
 
 def cases(group):

@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 from scipy.special import log_softmax
 
+from benchmarks import cohort_tables
 from benchmarks.core import model
 from benchmarks.measuring import (
     YEAST,
@@ -31,6 +32,7 @@ from distcptd.sweep import trials
 TIE = 1e-9
 HERE = Path(__file__).parent
 PEER_PYTHON = os.environ.get("PEER_PYTHON", str(HERE.parent / ".venv-peers" / "bin" / "python"))
+POLCA_PYTHON = HERE.parent / ".venv-polca" / "bin" / "python"
 
 
 @dataclass
@@ -48,10 +50,8 @@ def peer(name, X, Y, settings):
             ["Rscript", HERE / "peers/r_peers.R"],
         )
     else:
-        probe, command = (
-            [PEER_PYTHON, "-c", f"import {name}"],
-            [PEER_PYTHON, HERE / "peers/python_peers.py"],
-        )
+        python = POLCA_PYTHON if name == "pypolca" else PEER_PYTHON
+        probe, command = [python, "-c", f"import {name}"], [python, HERE / "peers/python_peers.py"]
     try:
         subprocess.run(probe, check=True, capture_output=True)
     except (OSError, subprocess.CalledProcessError):
@@ -176,6 +176,21 @@ def latent_classes():
     one_start(
         np.empty((100_000, 0)), Y, 4, "stepmix", "100,000 rows, 12 responses, 4 classes", ">= 10"
     )
+
+
+@case
+def polca():
+    """Our whole default search, against its one start."""
+    try:
+        Y = cohort_tables.hsns()[0].to_numpy()
+    except FileNotFoundError as error:
+        print(f"polca: skipped, {error}", flush=True)
+        return
+    X = np.empty((len(Y), 0))
+    fitted = CPTDClassifier(6, 0, smoothing=0, random_state=0)
+    others = [peer("pypolca", X, Y, [6])]
+    mine = ours(fitted, X, Y, lambda: fitted.fit(X, Y).evaluate(X, Y).loss, others)
+    compare("HSNS, 6 classes", mine, others, ">= 20")
 
 
 @case

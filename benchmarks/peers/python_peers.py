@@ -47,6 +47,17 @@ def stepmix(X, Y, rank, n_cores):
     return [-model.score(Y.astype(int) - 1)], taken
 
 
+def pypolca(X, Y, rank, n_cores):
+    """One start, without standard errors."""
+    import polars
+    import pypolca
+
+    frame = polars.from_numpy(Y.astype(int), [f"y{m}" for m in range(Y.shape[1])])
+    formula = f"cbind({', '.join(frame.columns)}) ~ 1"
+    fit, taken = timed(lambda: pypolca.fit(formula, frame, int(rank[0]), seed=0, calc_se=False))
+    return [-fit.loglik / len(Y)], taken
+
+
 def dask_glm(X, Y, _, n_cores):
     """The faster of two solvers, with the data already on the workers."""
     import dask.array as da

@@ -23,7 +23,6 @@ from distcptd.solver.tasks import Task, ask
 _CONSTANT_VARIANCE = 1e-11
 # The whole Gram matrix is computed once if that takes no more multiplications than this.
 _CHEAP_GRAM = 2 * 10**9
-_MOST_SLOPES_IN_DOUBLE = 200
 _CHEAP_GRAM_COLUMNS = 512
 # Fewer rows are not worth compiling the E-step twice for. Larger tables are not held twice.
 _LEAST_ROWS_TO_COPY = 1000
@@ -127,15 +126,6 @@ class Problem:
     def having(self, **settings: Any) -> "Problem":
         """Return this problem with other settings. Those that decide its scales must stay."""
         return replace(self, settings=replace(self.settings, **settings))
-
-    @property
-    def step_dtype(self) -> type[np.floating]:
-        """The precision of what only shapes steps. Where it costs little, it is double.
-
-        In single precision, two ways of giving the same rows reach one optimum by different steps.
-        """
-        few = self.n_columns * self.design.n_levels.sum() <= _MOST_SLOPES_IN_DOUBLE
-        return np.float64 if few else np.float32
 
     def gram(self, columns: np.ndarray) -> Task[np.ndarray]:
         """Return X'WX / Σw of ``columns``, on the solver's scale."""

@@ -61,7 +61,7 @@ class QuadraticModel:
         softmax_factor = (sizes / np.maximum(sizes - 1, 1)).repeat(sizes)
         return cls(
             penalty,
-            padded(gram, problem.step_dtype),
+            padded(gram),
             _lipschitz(gram, penalty),
             n_sweeps,
             sizes,

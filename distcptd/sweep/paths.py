@@ -29,6 +29,7 @@ Lams = tuple[float, float | None]
 _COLD_COST = 8
 # An automatic path is expected to have this many points.
 _USUAL_LENGTH = 5
+_SAME_OPTIMUM = 2e-4
 _KEY = re.compile(
     r"(?P<point>rank (?P<rank>\d+), lam (?P<lam>\S+), gate (?P<gate>\S+), .+, split) 0"
 )
@@ -45,7 +46,7 @@ def _warm_start(walked: Sequence[Trial], lams: Lams, split: int) -> WarmStart:
 def _better(earlier: TaskResult, later: TaskResult) -> TaskResult:
     """Return the result of the lower objective, with the cost of both."""
     first, second = (np.inf if r.error else r.value.result.objective for r in (earlier, later))
-    kept = later if second < first else earlier
+    kept = later if second < first - _SAME_OPTIMUM else earlier
     return replace(
         kept, passes=earlier.passes + later.passes, seconds=earlier.seconds + later.seconds
     )

@@ -85,8 +85,8 @@ def test_sparse_predictors_give_the_dense_model(fit_intercept):
     X, Y = small()
     X = np.where(X > 0.3, X, 0)
     X[:, 0] = 1e9 * fit_intercept + np.arange(len(X)) % 7 + 1
-    dense = quick(tol=1e-8, fit_intercept=fit_intercept).fit(X, Y)
-    sparse = quick(tol=1e-8, fit_intercept=fit_intercept).fit(scipy.sparse.csc_matrix(X), Y)
+    dense = quick(tol=1e-11, fit_intercept=fit_intercept).fit(X, Y)
+    sparse = quick(tol=1e-11, fit_intercept=fit_intercept).fit(scipy.sparse.csc_matrix(X), Y)
     assert_same_model(dense, sparse, 1e-5)
     assert (sparse.predict(scipy.sparse.coo_array(X)) == dense.predict(X)).all()
 

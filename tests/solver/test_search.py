@@ -71,9 +71,9 @@ def test_a_sample_favours_rare_rows_and_weights_them_back():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_every_seed_reaches_one_optimum_of_a_latent_class_model_with_a_surplus_class(seed):
+def test_every_seed_reaches_one_optimum_of_five_overlapping_latent_classes(seed):
     rng = np.random.default_rng(1)
-    data = classes(1500, rng.uniform(0.1, 0.9, (4, 10)), [0.4, 0.3, 0.2, 0.1])
+    data = classes(1500, rng.uniform(0.1, 0.9, (5, 10)), [0.3, 0.3, 0.2, 0.1, 0.1])
     many = CPTDClassifier(5, 0, n_init=24, random_state=99).fit(*data)
     default = CPTDClassifier(5, 0, random_state=seed).fit(*data)
     assert default.objective_ <= many.objective_ + 1e-5

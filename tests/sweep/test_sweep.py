@@ -94,7 +94,7 @@ def test_an_automatic_path_stops_once_it_has_turned_but_given_values_are_all_fit
 
 @pytest.mark.slow
 def test_the_one_standard_error_rule_takes_the_simplest_model_within_reach():
-    swept = search(ranks=[1, 2, 3], lams=np.geomspace(0.1, 0.005, 10), rule="one_se").fit(X, Y)
+    swept = search(ranks=[1, 2, 3], lams=np.geomspace(0.03, 0.005, 15), rule="one_se").fit(X, Y)
     table = pd.DataFrame(swept.results_)
     best = table.loc[table["validation_loss"].idxmin()]
     near = table[table["validation_loss"] <= best["validation_loss"] + table["paired_se"]]

@@ -35,7 +35,7 @@ class Race:
     gain
         The yardstick of all tolerances: what the best has gained over ``baseline``, or a guess.
     care
-        Tolerances are divided by this. Above 1, half of each round is fresh starts.
+        Tolerances are divided by this.
     """
 
     arena: Arena
@@ -119,14 +119,17 @@ class Race:
         ]
 
     def improve(self, count: int, most_failures: int) -> Task[None]:
-        """Run rounds of ``count`` candidates, until ``most_failures`` in a row bring nothing."""
+        """Run rounds of ``count`` candidates, until ``most_failures`` in a row bring nothing.
+
+        Some are fresh starts, which cost more than moves but reach other families of optima.
+        """
         failures = 0
         for round_ in range(1, _MOST_ROUNDS + 1):
             if failures >= most_failures:
                 break
             before = self.best.objective
             yield from ask(Progress("Searching", f"round {round_}, objective {before:.4f}"))
-            n_fresh = count // (8 if self.care == 1 else 2)
+            n_fresh = count // (2 if self.arena.has_all_rows else 8)
             kinds = range(round_ * n_fresh, (round_ + 1) * n_fresh)
             yield from self.enter([*self.fresh(kinds), *self.moves(count - n_fresh)])
             failures = 0 if self.best.objective < before - self.tie else failures + 1

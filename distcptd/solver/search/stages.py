@@ -22,6 +22,7 @@ from distcptd.solver.tasks import Progress, Task, ask
 _CHEAP_PASS = 500_000
 _CARE_WHERE_CHEAP = 5.0
 _MOST_FINALISTS = 3
+_MERGERS_TRIED = 3
 _ITERATIONS_IN_A_HEAT = 8
 _ITERATIONS_OF_BRIEF_GROWTH = 30
 
@@ -89,7 +90,9 @@ def _final_race(problem: Problem, race: Race) -> Task[Race]:
     for _ in range(1, problem.settings.rank):
         lower = before = final.best
         if lower.params.rank == problem.settings.rank:
-            (lower,) = yield from final.fit([moves.merged(problem, lower.params, 0)])
+            places = range(min(_MERGERS_TRIED, 2 * problem.settings.rank - 3))
+            mergers = yield from final.fit(moves.merged(problem, before.params, k) for k in places)
+            lower = min(mergers, key=lambda result: result.objective)
         if lower.objective > before.objective + race.noise:
             break
         final.admit(
@@ -144,8 +147,11 @@ def find_start(problem: Problem) -> Task[Start]:
         return Start(_best_of(problem, race), 1)
     agreed = race.count_near_best(fresh, n_ties=2) >= max(3, len(fresh) / 2)
     yield from race.improve(settings.n_init, _most_failures(race, agreed))
-    final = yield from _final_race(problem, race)
-    return Start(final.best.params, race.count_near_best(fresh))
+    n_best_starts = race.count_near_best(fresh)
+    if race.care > 1:  # rough fits leave close optima in any order
+        race.care *= _CARE_WHERE_CHEAP**2
+        yield from race.fit([result.params for result in race.optima[:_MOST_FINALISTS]])
+    return Start((yield from _final_race(problem, race)).best.params, n_best_starts)
 
 
 def _best_of(problem: Problem, race: Race) -> Params:
@@ -205,7 +211,7 @@ def challenge(problem: Problem, params: Params) -> Task[Params | None]:
 def refine(problem: Problem, known: Sequence[Params]) -> Task[Start]:
     """Search on from ``known``, the optima of much the same rows."""
     if problem.settings.rank == 1:
-        return Start(known[0], 0)
+        return (yield from find_start(problem))
     race = yield from _new_race(problem)
     results = yield from race.fit(race.arena.taken_from(problem, params) for params in known)
     if not race.arena.has_all_rows:
