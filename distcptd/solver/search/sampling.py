@@ -26,14 +26,17 @@ _LEAST_GAIN_IN_A_SAMPLE = 2000
 Call = tuple[Any, ...]
 
 
+def n_parameters(problem: Problem, n_columns: int) -> int:
+    return int(problem.settings.rank * (problem.design.n_levels - 1).sum() * (1 + n_columns))
+
+
 def rows_needed(problem: Problem, gain: float, n_columns: int) -> float:
     """Return the size of a sample that tells apart optima which gain this much over rank 1.
 
     Noise must be small beside the gain: that in the difference of two optima, and that which the
     parameters of ``n_columns`` columns would fit.
     """
-    n_parameters = problem.settings.rank * (problem.design.n_levels - 1).sum() * (1 + n_columns)
-    return float(max(_LEAST_GAIN_IN_A_SAMPLE, n_parameters) / gain)
+    return max(_LEAST_GAIN_IN_A_SAMPLE, n_parameters(problem, n_columns)) / gain
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,11 @@ def _measure_sample(whole: Problem) -> Task[Problem]:
         tied = settings.gating and settings.gate_lam is None
         gate_lam = settings.lam if tied else settings.gate_lam
         problem = problem.having(lam=max(settings.lam, noise_level(problem)), gate_lam=gate_lam)
-    smoothing = whole.smoothing * max(1, whole.effective_rows / problem.effective_rows)
+    # Without a pseudo-row, a level that only the sample lacks would be ruled out for good.
+    smoothing = max(
+        whole.smoothing * max(1, whole.effective_rows / problem.effective_rows),
+        settings.fit_intercept / problem.effective_rows,
+    )
     subset = replace(problem.subset, single=problem.n_columns > 0)
     return replace(problem, subset=subset, smoothing=smoothing, frequencies=whole.frequencies)
 

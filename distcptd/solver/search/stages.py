@@ -78,29 +78,44 @@ def _finalists(race: Race, arena: Arena) -> list[Params]:
     ]
 
 
-def _final_race(problem: Problem, race: Race) -> Task[Race]:
-    """Let the best optima of a sample race on all rows."""
+def _best_merger(race: Race) -> Task[SolverResult]:
+    """Return the best optimum so far with a component fewer, or itself if it has lost one."""
+    problem = race.arena.problem
+    params = race.best.params
+    if params.rank < problem.settings.rank:
+        return race.best
+    places = range(min(_MERGERS_TRIED, 2 * params.rank - 3))
+    mergers = yield from race.fit(moves.merged(problem, params, place) for place in places)
+    return min(mergers, key=lambda result: result.objective)
+
+
+def _best_on_all_rows(problem: Problem, race: Race) -> Task[Params]:
+    """Let the best optima of a sample race on all rows, and replace components that fitted noise.
+
+    Such a component may have taken the place of one that is too rare for the sample to show.
+    """
     if race.arena.has_all_rows:
-        return race
+        return race.best.params
     final = Race(sampling.all_rows(problem), None, race.gain, race.rng)
     finalists = _finalists(race, final.arena)
+    n_parameters = sampling.n_parameters(problem, len(race.best.params.columns))
+    gain_from_noise = n_parameters / race.arena.problem.effective_rows
+    merger = yield from _best_merger(race)
+    has_weak_component = merger.objective < race.best.objective + gain_from_noise
+    if len(finalists) == 1 and not has_weak_component:
+        return finalists[0]
     yield from ask(Progress("Searching", f"racing {len(finalists)} on all rows"))
     yield from final.heats(finalists, _ITERATIONS_IN_A_HEAT)
-    # The weakest components may have fitted the sample's noise, in place of some too rare to show.
-    for _ in range(1, problem.settings.rank):
-        lower = before = final.best
-        if lower.params.rank == problem.settings.rank:
-            places = range(min(_MERGERS_TRIED, 2 * problem.settings.rank - 3))
-            mergers = yield from final.fit(moves.merged(problem, before.params, k) for k in places)
-            lower = min(mergers, key=lambda result: result.objective)
-        if lower.objective > before.objective + race.noise:
+    for _ in range(1, problem.settings.rank * has_weak_component):
+        before = final.best.objective
+        merger = yield from _best_merger(final)
+        if merger.objective > before + race.noise:
             break
-        final.admit(
-            [(yield from _grown_on_all_rows(problem, lower.params, [candidates.from_growth]))]
-        )
-        if final.best.objective > before.objective - 3 * final.tie:
+        grown = yield from _grown_on_all_rows(problem, merger.params, [candidates.from_growth])
+        final.admit([grown])
+        if final.best.objective > before - 3 * final.tie:
             break
-    return final
+    return final.best.params
 
 
 def _grown_on_all_rows(
@@ -151,7 +166,7 @@ def find_start(problem: Problem) -> Task[Start]:
     if race.care > 1:  # rough fits leave close optima in any order
         race.care *= _CARE_WHERE_CHEAP**2
         yield from race.fit([result.params for result in race.optima[:_MOST_FINALISTS]])
-    return Start((yield from _final_race(problem, race)).best.params, n_best_starts)
+    return Start((yield from _best_on_all_rows(problem, race)), n_best_starts)
 
 
 def _best_of(problem: Problem, race: Race) -> Params:
