@@ -12,7 +12,8 @@ from distcptd.kernels.subset import Subset
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.fit import FitSettings
 from distcptd.solver.problem import build_problem
-from distcptd.solver.search.stages import find_start, resume
+from distcptd.solver.search.onward import resume
+from distcptd.solver.search.stages import find_start
 
 
 def fit(

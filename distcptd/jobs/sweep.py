@@ -20,7 +20,7 @@ from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.e_step import full_e_step
 from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.result import SolverResult
-from distcptd.solver.search.stages import refine
+from distcptd.solver.search.onward import refine
 from distcptd.solver.tasks import Progress
 from distcptd.sweep import folds, judging, trials
 from distcptd.sweep.grid import grid_of

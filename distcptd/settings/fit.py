@@ -74,8 +74,8 @@ class ModelSettings:
     n_init: int = setting(
         8,
         checks.whole_number,
-        "The number of fresh starts, and of the moves in each round that then tries to improve the "
-        "best of them. With 1, there is one start and no move.",
+        "The number of fresh starts, and of the moves (at least 4) in each round that then tries "
+        "to improve the best of them. With 1, there is one start and no move.",
     )
     tol: float = setting(
         1e-5,

@@ -12,7 +12,7 @@ from distcptd.solver.methods import SOLVERS
 from distcptd.solver.params import Params
 from distcptd.solver.problem import CountedSubset, Problem
 from distcptd.solver.result import Patience, SolverResult
-from distcptd.solver.search import sampling, stages
+from distcptd.solver.search import onward, sampling, stages
 from distcptd.solver.search.warm import WarmStart
 from distcptd.solver.tasks import Task, ask, quietly
 
@@ -84,7 +84,7 @@ def _scored(split: Split, result: SolverResult, n_best_starts: int) -> Task[Path
 def first_point(split: Split, lower: Params | None) -> Task[PathPoint]:
     """Begin a path, from a search. That is short if the optimum of a ``lower`` rank is known."""
     problem = split.problem
-    start = yield from (stages.grow(problem, lower) if lower else stages.find_start(problem))
+    start = yield from (onward.grow(problem, lower) if lower else stages.find_start(problem))
     result = yield from _solve(split, WarmStart(start.params))
     return (yield from _scored(split, result, start.n_best_starts))
 
@@ -92,13 +92,13 @@ def first_point(split: Split, lower: Params | None) -> Task[PathPoint]:
 def next_point(split: Split, warm: WarmStart) -> Task[PathPoint]:
     """Fit from ``warm``. EM never adds a component, so any that it has lost are offered again."""
     if warm.params.rank < split.problem.settings.rank:
-        warm = WarmStart((yield from stages.regain(split.problem, warm.params.pruned())))
+        warm = WarmStart((yield from onward.regain(split.problem, warm.params.pruned())))
     return (yield from _scored(split, (yield from _solve(split, warm)), 0))
 
 
 def searched_point(split: Split, incumbent: PathPoint) -> Task[PathPoint]:
     """Search around a point that warm starts reached, and return a better one if there is any."""
-    start = yield from stages.challenge(split.problem, incumbent.result.params)
+    start = yield from onward.challenge(split.problem, incumbent.result.params)
     if start is None:
         return incumbent
     return (yield from _scored(split, (yield from _solve(split, WarmStart(start))), 0))

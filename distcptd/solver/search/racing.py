@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from distcptd.solver.params import Params
+from distcptd.solver.problem import Problem
 from distcptd.solver.result import Patience, SolverResult
 from distcptd.solver.search import candidates, starts
 from distcptd.solver.search.sampling import Arena, Call
@@ -15,6 +16,8 @@ from distcptd.solver.tasks import Progress, Task, ask
 LEAST_GAIN = 0.02
 _MOST_OPTIMA = 8
 _MOST_ROUNDS = 12
+# That a round of fewer candidates brings nothing says too little.
+_LEAST_ROUND = 4
 # Optima tie within this share of the gain, or within this many of √(gain / rows) in a sample.
 _TIE = 2e-3
 _NOISE = 0.3
@@ -48,6 +51,10 @@ class Race:
     @property
     def best(self) -> SolverResult:
         return self.optima[0]
+
+    def best_for(self, problem: Problem) -> Params:
+        """Return the best optimum on the scale of ``problem``."""
+        return problem.from_stored(self.arena.problem.to_stored(self.best.params))
 
     @property
     def tie(self) -> float:
@@ -123,6 +130,7 @@ class Race:
 
         Some are fresh starts, which cost more than moves but reach other families of optima.
         """
+        count = max(count, _LEAST_ROUND) if count > 1 else 1
         failures = 0
         for round_ in range(1, _MOST_ROUNDS + 1):
             if failures >= most_failures:
