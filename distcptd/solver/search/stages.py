@@ -43,7 +43,11 @@ def _most_failures(race: Race, starts_agree: bool) -> int:
     """Return how many rounds of moves in a row may bring nothing. Cheap rounds get more."""
     if starts_agree:
         return int(race.arena.has_all_rows)
-    return 8 if race.care > 1 else 4 if race.arena.has_all_rows else 2
+    if not race.arena.has_all_rows:
+        return 2
+    if race.care > 1:
+        return 8
+    return 4 if sampling.sample_size(race.arena.problem, 0) else 6
 
 
 def find_start(problem: Problem) -> Task[Start]:
