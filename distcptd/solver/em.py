@@ -104,7 +104,7 @@ class _State:
         if self.columns is None or not np.array_equal(self.columns, columns):
             self.quadratic = yield from QuadraticModel.on(problem, columns, rank)
             width = rank * (1 + int(problem.design.n_levels.sum()))
-            lbfgs = LBFGS((1 + len(columns), width), problem.n_distinct)
+            lbfgs = LBFGS((1 + len(columns), width), problem.n_distinct, problem.step_dtype)
             if self.columns is not None:
                 lbfgs.take_over(self.lbfgs, self.columns, columns)
             self.lbfgs = lbfgs

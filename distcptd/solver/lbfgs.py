@@ -29,14 +29,14 @@ def memory_for(n_rows: int, n_parameters: int) -> int:
 class LBFGS:
     """The last steps of a ``theta`` of this ``shape``, in a fit to ``n_rows`` rows.
 
-    Call `correct_gradient`, the M-step and `correct_step`. The memory only shapes steps, so it is
-    held in single precision.
+    Call `correct_gradient`, the M-step and `correct_step`. The memory is held as ``dtype``.
     """
 
-    def __init__(self, shape: tuple[int, int], n_rows: int) -> None:
+    def __init__(self, shape: tuple[int, int], n_rows: int, dtype: type[np.floating]) -> None:
+        self._dtype = dtype
         self._memory = memory = memory_for(n_rows, shape[0] * shape[1])
         self._width = shape[1]
-        self._steps, self._changes = np.empty((2, memory, shape[0] * shape[1]), np.float32)
+        self._steps, self._changes = np.empty((2, memory, shape[0] * shape[1]), self._dtype)
         self._curvatures = np.empty(memory)
         # The inverse of the triangular matrix that has s_i'y_j wherever step i is not after j.
         self._inverse = np.zeros((memory, memory))
@@ -50,9 +50,9 @@ class LBFGS:
         """Run the first loop, and return the gradient that the M-step should use."""
         if not (n := len(self)):
             return current.smooth.gradient
-        along_steps = self._steps[:n] @ current.subgradient.astype(np.float32).ravel()
+        along_steps = self._steps[:n] @ current.subgradient.astype(self._dtype).ravel()
         self._alphas = self._inverse[:n, :n] @ along_steps
-        correction = self._alphas.astype(np.float32) @ self._changes[:n]
+        correction = self._alphas.astype(self._dtype) @ self._changes[:n]
         correction = correction.astype(np.float64).reshape(-1, self._width)
         if not current.is_smooth:
             current.penalty.scale_groups(correction, current.norms > 0)
@@ -63,9 +63,9 @@ class LBFGS:
         if not (n := len(self)):
             return m_step
         penalty = current.penalty
-        direction = (m_step - current.params.theta).astype(np.float32).ravel()
+        direction = (m_step - current.params.theta).astype(self._dtype).ravel()
         along_changes = self._changes[:n] @ direction + self._curvatures[:n] * self._alphas
-        weights = (along_changes @ self._inverse[:n, :n]).astype(np.float32)
+        weights = (along_changes @ self._inverse[:n, :n]).astype(self._dtype)
         proposal = m_step - (weights @ self._steps[:n]).reshape(m_step.shape)
         if penalty.lasso.size:
             # A group that the M-step set to zero, or that would pass through zero, stays there.
@@ -99,7 +99,7 @@ class LBFGS:
     def take_over(self, other: "LBFGS", old: np.ndarray, new: np.ndarray) -> None:
         """Remember the steps of ``other`` on the working set ``old``, but on ``new``."""
         source, target = (np.append(0, 1 + rows) for rows in common_indices(old, new))
-        pair = np.zeros((2, 1 + len(new), self._width), np.float32)
+        pair = np.zeros((2, 1 + len(new), self._width), self._dtype)
         for age in range(min(len(other), self._memory), 0, -1):
             slot = (other._n_remembered - age) % other._memory
             for vector, vectors in zip(pair, (other._steps, other._changes), strict=True):

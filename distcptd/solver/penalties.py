@@ -45,9 +45,9 @@ class KroneckerHessian(NamedTuple):
     n_sweeps: int
 
 
-def padded(gram: np.ndarray) -> np.ndarray:
-    """Return a Gram matrix in whole vectors. It only shapes steps, so single precision will do."""
-    result = np.zeros((len(gram), whole_vectors(len(gram), np.float32)), np.float32)
+def padded(gram: np.ndarray, dtype: type[np.floating]) -> np.ndarray:
+    """Return a Gram matrix in this precision, with rows that are whole vectors."""
+    result = np.zeros((len(gram), whole_vectors(len(gram), dtype)), dtype)
     result[:, : len(gram)] = gram
     return result
 
@@ -104,8 +104,8 @@ class Penalty(ABC):
         if isinstance(metric, KroneckerHessian):
             groups = (self.term_edges, self.group_edges, self.lasso, self.ridge)
             width = whole_vectors(len(metric.curvature) + 1, np.float32)
-            change = np.zeros((width, metric.gram.shape[1] or len(theta)), np.float32)
-            coupling = np.zeros((self._most_terms, width), np.float32)
+            change = np.zeros((width, metric.gram.shape[1] or len(theta)), metric.gram.dtype)
+            coupling = np.zeros((self._most_terms, width), metric.gram.dtype)
             room = np.empty((2, (self._most_terms + 1) * width))
             block_coordinate_descent(theta, gradient, *metric, *groups, change, coupling, room)
             return

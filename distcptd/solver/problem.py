@@ -21,6 +21,7 @@ from distcptd.solver.tasks import Task, ask
 
 # Stored columns have a variance near 1, and their moments are known to about 1e-13.
 _CONSTANT_VARIANCE = 1e-11
+_MOST_SLOPES_IN_DOUBLE = 200
 # The whole Gram matrix is computed once if that takes no more multiplications than this.
 _CHEAP_GRAM = 2 * 10**9
 _CHEAP_GRAM_COLUMNS = 512
@@ -126,6 +127,16 @@ class Problem:
     def having(self, **settings: Any) -> "Problem":
         """Return this problem with other settings. Those that decide its scales must stay."""
         return replace(self, settings=replace(self.settings, **settings))
+
+    @property
+    def step_dtype(self) -> type[np.floating]:
+        """The precision of what only shapes steps. It is double where that costs little.
+
+        In single precision, two ways of giving the same rows take slightly different steps, and
+        so agree only as far as ``tol``.
+        """
+        few = self.n_columns * self.design.n_levels.sum() <= _MOST_SLOPES_IN_DOUBLE
+        return np.float64 if few else np.float32
 
     def gram(self, columns: np.ndarray) -> Task[np.ndarray]:
         """Return X'WX / Σw of ``columns``, on the solver's scale."""

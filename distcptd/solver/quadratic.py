@@ -61,7 +61,7 @@ class QuadraticModel:
         softmax_factor = (sizes / np.maximum(sizes - 1, 1)).repeat(sizes)
         return cls(
             penalty,
-            padded(gram),
+            padded(gram, problem.step_dtype),
             _lipschitz(gram, penalty),
             n_sweeps,
             sizes,

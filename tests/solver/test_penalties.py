@@ -64,7 +64,7 @@ def test_the_prox_is_the_same_for_a_step_size_and_for_the_hessian_that_it_stands
     penalty, theta, gradient = case
     by_step_size, by_hessian = theta.copy(), theta.copy()
     penalty.prox(by_step_size, gradient, 0.5)
-    hessian = KroneckerHessian(padded(np.eye(5)), np.ones(3), np.full(12, 2.0), 1)
+    hessian = KroneckerHessian(padded(np.eye(5), float), np.ones(3), np.full(12, 2.0), 4)
     penalty.prox(by_hessian, gradient, hessian)
     np.testing.assert_allclose(by_hessian, by_step_size, atol=1e-12)
 
