@@ -70,9 +70,9 @@ def sweep(
             task_result.unwrap()  # this raises only if every point failed
         execution.on_progress(Progress("Refitting", f"rank {chosen.rank}, lam {chosen.lam:.3g}"))
         problem = whole.having(rank=chosen.rank, lam=chosen.lam, gate_lam=chosen.gate_lam)
-        result, n_best_starts = _refit_of_unnamed_point(
-            problem, runner, checkpoint
-        ) or run_workflow(_final_fit(problem, chosen, cv), runner, checkpoint)
+        stored = _refit_of_unnamed_point(problem, runner, checkpoint)
+        refit = _final_fit(problem, chosen, cv)
+        result, n_best_starts = stored or run_workflow(refit, runner, checkpoint)
     _warn_of_failures_and_edges(paths, chosen)
     best = fitted_model(table, problem, result, n_best_starts)
     judged_by = _judge(cv, validated, data.roles.groups)
@@ -119,7 +119,7 @@ def _final_fit(
     if cv is None:
         return chosen.points[0].result, chosen.points[0].n_best_starts
     optima_of_folds = [
-        problem.from_stored(split.problem.to_stored(point.result.params))
+        problem.taken_from(split.problem, point.result.params)
         for split, point in zip(chosen.splits, chosen.points, strict=True)
     ]
     name = f" at rank {chosen.rank}, lam {chosen.lam:.9g}, gate {chosen.gate_lam or 0:.9g}"

@@ -160,6 +160,10 @@ class Problem:
         theta[0] -= self.centre[params.columns] @ theta[1:]
         return replace(params, theta=theta)
 
+    def taken_from(self, other: "Problem", params: Params) -> Params:
+        """Express parameters of the ``other`` problem on the scale of this one."""
+        return self.from_stored(other.to_stored(params))
+
     def from_stored(self, params: Params) -> Params:
         """Undo :meth:`to_stored`."""
         theta = params.theta.copy()

@@ -18,7 +18,8 @@ from distcptd.sweep.trials import Trial
 # A gain of no more than this much held-out log-likelihood, over all rows, is a tie.
 _TIE = 2.0
 # A further rank is tried if each of the last components added this share of the whole gain.
-LEAST_GAIN_OF_A_COMPONENT = 0.01
+_LEAST_GAIN_OF_A_COMPONENT = 0.01
+# A lower rank may tie with the best if it gives up no more than this share of the whole gain.
 _NEGLIGIBLE_SHARE = 0.005
 
 
@@ -89,7 +90,7 @@ def has_levelled_off(of_ranks: Sequence[Trial]) -> Workflow[bool]:
         return bool(last.error)
     rival = min(lower, key=lambda trial: trial.score)
     gain = rival.score - last.score
-    least_share = LEAST_GAIN_OF_A_COMPONENT * (last.rank - lower[-1].rank)
+    least_share = _LEAST_GAIN_OF_A_COMPONENT * (last.rank - lower[-1].rank)
     if gain <= max(_tie(last), least_share * (lower[0].score - last.score)):
         return True
     (error,) = yield from paired_errors([rival], last)

@@ -29,6 +29,7 @@ Lams = tuple[float, float | None]
 _COLD_COST = 8
 # An automatic path is expected to have this many points.
 _USUAL_LENGTH = 5
+# A later fit of a point replaces an earlier one only if its objective is lower by more than this.
 _SAME_OPTIMUM = 2e-4
 _KEY = re.compile(
     r"(?P<point>rank (?P<rank>\d+), lam (?P<lam>\S+), gate (?P<gate>\S+), .+, split) 0"

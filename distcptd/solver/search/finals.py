@@ -24,7 +24,7 @@ def _finalists(race: Race, arena: Arena) -> list[Params]:
     sampled = race.arena.problem
     margin = np.sqrt(race.gain / sampled.effective_rows)
     return [
-        arena.taken_from(sampled, result.params)
+        arena.problem.taken_from(sampled, result.params)
         for result in race.optima[:_MOST_FINALISTS]
         if result.objective <= race.best.objective + margin
     ]
@@ -58,7 +58,9 @@ def best_on_all_rows(problem: Problem, race: Race) -> Task[Params]:
         return finalists[0]
     yield from ask(Progress("Searching", f"racing {len(finalists)} on all rows"))
     yield from final.heats(finalists, _ITERATIONS_IN_A_HEAT)
-    for _ in range(1, problem.settings.rank * has_weak_component):
+    if not has_weak_component:
+        return final.best.params
+    for _ in range(1, problem.settings.rank):
         before = final.best.objective
         merger = yield from _best_merger(final)
         if merger.objective > before + race.noise:

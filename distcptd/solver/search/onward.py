@@ -37,7 +37,7 @@ def grow(problem: Problem, lower: Params) -> Task[Start]:
         ways += [candidates.from_slopes] * bool(len(lower.columns))
         return Start((yield from grown_on_all_rows(problem, lower, ways)).params, 0)
     race = yield from new_race(problem)
-    lower = race.arena.taken_from(problem, lower)
+    lower = race.arena.problem.taken_from(problem, lower)
     grown = [(way, lower, *race.rng.spawn(1)) for way in ways]
     results = yield from race.enter([*grown, *race.fresh([1] * (settings.n_init > 1))])
     return Start(race.best_for(problem), race.count_near_best(results[len(grown) :]))
@@ -60,7 +60,7 @@ def regain(problem: Problem, params: Params) -> Task[Params]:
 def challenge(problem: Problem, params: Params) -> Task[Params | None]:
     """Return a start that beats the optimum ``params``, if a round of moves finds one."""
     race = yield from new_race(problem)
-    (incumbent,) = yield from race.fit([race.arena.taken_from(problem, params)])
+    (incumbent,) = yield from race.fit([race.arena.problem.taken_from(problem, params)])
     yield from race.improve(problem.settings.n_init, most_failures=1)
     return race.best_for(problem) if race.best.objective < incumbent.objective - race.tie else None
 
@@ -70,7 +70,9 @@ def refine(problem: Problem, known: Sequence[Params]) -> Task[Start]:
     if problem.settings.rank == 1:
         return (yield from find_start(problem))
     race = yield from new_race(problem)
-    results = yield from race.fit(race.arena.taken_from(problem, params) for params in known)
+    results = yield from race.fit(
+        race.arena.problem.taken_from(problem, params) for params in known
+    )
     if not race.arena.has_all_rows:
         return Start(known[int(np.argmin([result.objective for result in results]))], 0)
     yield from race.improve(problem.settings.n_init, most_failures=1)

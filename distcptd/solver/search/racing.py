@@ -54,7 +54,7 @@ class Race:
 
     def best_for(self, problem: Problem) -> Params:
         """Return the best optimum on the scale of ``problem``."""
-        return problem.from_stored(self.arena.problem.to_stored(self.best.params))
+        return problem.taken_from(self.arena.problem, self.best.params)
 
     @property
     def tie(self) -> float:

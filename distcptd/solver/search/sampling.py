@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from distcptd.kernels.sampling import Sample
-from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.search.lam_range import noise_level
 from distcptd.solver.tasks import OnSample, Task, ask, together
@@ -62,10 +61,6 @@ class Arena:
     def one(self, task: Callable[..., Task[Any]], *arguments: Any) -> Task[Any]:
         (result,) = yield from self.run([(task, *arguments)])
         return result
-
-    def taken_from(self, other: Problem, params: Params) -> Params:
-        """Express parameters of the ``other`` problem on the scale of this arena."""
-        return self.problem.from_stored(other.to_stored(params))
 
 
 def _most_rows(problem: Problem) -> int:

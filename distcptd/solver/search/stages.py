@@ -36,7 +36,7 @@ def _start_of_rank_one(problem: Problem) -> Task[Params]:
         return starts.null(problem)
     arena = yield from sampling.arena_of(problem, size)
     result = yield from arena.one(candidates.rough_fit, Patience(1e-5), starts.null(problem))
-    return problem.from_stored(arena.problem.to_stored(result.params))
+    return problem.taken_from(arena.problem, result.params)
 
 
 def _most_failures(race: Race, starts_agree: bool) -> int:
