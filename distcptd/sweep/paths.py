@@ -2,7 +2,8 @@
 
 Each rank grows out of the one below. Its path starts at or below the noise level and walks both
 ways, since one from the largest penalty down would lose components at once and for good. Rank 1 has
-none to lose, so it walks the values that a user gave from the top, where a fit is cheapest.
+none to lose, so it walks the values that a user gave from the top, where a fit is cheapest. Last,
+a grid that is not wholly the user's steps back down from its best rank.
 """
 
 import re
@@ -15,7 +16,13 @@ import numpy as np
 from distcptd.engine.scheduling.rounds import TaskResult
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem
 from distcptd.solver.search.lam_range import noise_level
-from distcptd.solver.search.path import Split, first_point, next_point, searched_point
+from distcptd.solver.search.path import (
+    Split,
+    first_point,
+    next_point,
+    point_from_above,
+    searched_point,
+)
 from distcptd.solver.search.warm import N_OPTIMA, WarmStart, warm_start
 from distcptd.solver.tasks import Progress, ProgressCallback
 from distcptd.sweep import judging
@@ -30,7 +37,7 @@ _COLD_COST = 8
 # An automatic path is expected to have this many points.
 _USUAL_LENGTH = 5
 # A later fit of a point replaces an earlier one only if its objective is lower by more than this.
-_SAME_OPTIMUM = 2e-4
+_SAME_OPTIMUM = 1e-5
 _KEY = re.compile(
     r"(?P<point>rank (?P<rank>\d+), lam (?P<lam>\S+), gate (?P<gate>\S+), .+, split) 0"
 )
@@ -85,6 +92,8 @@ class Paths:
         yield from self._climb_all(grid.ranks)
         if grid.further_ranks:
             yield from self._extend()
+        if grid.further_ranks or grid.automatic:
+            yield from self._descend()
         best = judging.best_trial(list(self.trials.values()))
         # After rough fits, the refit to all rows does that search, once instead of once a fold.
         if best.rank > 1 and not best.error and not self.splits[0].rough:
@@ -112,23 +121,40 @@ class Paths:
         ]
 
     def _extend(self) -> Workflow[None]:
-        """Try further ranks while they gain, and then those that the grid skips below the best."""
+        """Try further ranks while they gain."""
         for rank in (*self.grid.further_ranks, None):
             self.has_levelled_off = yield from judging.has_levelled_off(self._best_of_ranks())
             if self.has_levelled_off or rank is None:
                 break
             self._plan(1)
             yield from self._climb_all([rank])
-        while True:
-            of_ranks = self._best_of_ranks()
-            errors = yield from judging.paired_errors(of_ranks, judging.best_trial(of_ranks))
-            best = judging.least_loss(of_ranks, errors).rank
-            ranks = [trial.rank for trial in of_ranks]
-            still_rising = best == ranks[-1] and best - 2 not in ranks
-            if best == ranks[0] or best - 1 in ranks or still_rising:
-                return
-            self._plan(1)
-            yield from self._climb_all([best - 1])
+
+    def _leader(self) -> Workflow[Trial]:
+        """Return the best trial of the least rank that ties with the best of all."""
+        of_ranks = self._best_of_ranks()
+        errors = yield from judging.paired_errors(of_ranks, judging.best_trial(of_ranks))
+        return judging.least_loss(of_ranks, errors)
+
+    def _descend(self) -> Workflow[None]:
+        """Give the rank below the leader its chance, for as long as that takes the lead.
+
+        It is added if the grid may extend and has skipped it. It is also fitted from the leader:
+        on the way up, a surplus component may have come before a rare one, and kept its place.
+        """
+        above = None
+        while (leader := (yield from self._leader())).rank != above and not leader.error:
+            above = leader.rank
+            ranks = sorted({rank for rank, _ in self.trials})
+            if above - 1 not in ranks:
+                still_rising = above == ranks[-1] and above - 2 not in ranks
+                if above == ranks[0] or still_rising or not self.grid.further_ranks:
+                    return
+                self._plan(1)
+                yield from self._climb_all([above - 1])
+            if above > 2:
+                self._n_planned = self._n_done + 1
+                starts = [point.result.params for point in leader.points]
+                yield from self._fit(above - 1, leader.lams, point_from_above, starts, "above", 1)
 
     def _adopt_stored_points(self) -> None:
         """Add the points that a checkpoint holds from a release that walked the grid otherwise."""

@@ -96,8 +96,12 @@ def test_with_folds_the_paired_error_pools_all_held_out_rows():
 
 
 @pytest.mark.slow
-def test_the_default_sweep_finds_a_cohorts_rank_and_its_rare_component():
-    table, component = simulated_cohort(300_000, seed=1)
+@pytest.mark.parametrize(("n_rows", "seed", "left_out"), [(300_000, 1, 0), (1_000_000, 0, 0.2)])
+def test_the_default_sweep_finds_a_cohorts_rank_and_its_rare_component(n_rows, seed, left_out):
+    """In the larger one, the way up splits the healthy component before it finds the rare one."""
+    table, component = simulated_cohort(n_rows, seed)
+    kept = np.random.default_rng(0).random(n_rows) >= left_out
+    table, component = table.filter(kept), component[kept]
     data = Dataset(table, RESPONSES)
     swept = CPTDClassifierCV(random_state=0, backend="local").fit(data)
     assert swept.rank_ == len(DELTA)

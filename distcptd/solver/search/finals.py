@@ -30,14 +30,19 @@ def _finalists(race: Race, arena: Arena) -> list[Params]:
     ]
 
 
+def _mergers(problem: Problem, params: Params) -> list[Params]:
+    """Return the few most promising ways to make one component of two."""
+    places = range(min(_MERGERS_TRIED, 2 * params.rank - 3))
+    return [moves.merged(problem, params, place) for place in places]
+
+
 def _best_merger(race: Race) -> Task[SolverResult]:
     """Return the best optimum so far with a component fewer, or itself if it has lost one."""
     problem = race.arena.problem
     params = race.best.params
     if params.rank < problem.settings.rank:
         return race.best
-    places = range(min(_MERGERS_TRIED, 2 * params.rank - 3))
-    mergers = yield from race.fit(moves.merged(problem, params, place) for place in places)
+    mergers = yield from race.fit(_mergers(problem, params))
     return min(mergers, key=lambda result: result.objective)
 
 
@@ -70,6 +75,15 @@ def best_on_all_rows(problem: Problem, race: Race) -> Task[Params]:
         if final.best.objective > before - 3 * final.tie:
             break
     return final.best.params
+
+
+def merged_on_all_rows(problem: Problem, higher: Params) -> Task[Params]:
+    """Return the best of some mergers of ``higher``, or itself if it has no component too many."""
+    if higher.rank <= problem.settings.rank:
+        return higher
+    race = Race(sampling.all_rows(problem), None, LEAST_GAIN, rng_at_this_rank(problem))
+    yield from race.heats(_mergers(problem, higher), _ITERATIONS_IN_A_HEAT)
+    return race.best.params
 
 
 def grown_on_all_rows(

@@ -12,7 +12,7 @@ from distcptd.solver.methods import SOLVERS
 from distcptd.solver.params import Params
 from distcptd.solver.problem import CountedSubset, Problem
 from distcptd.solver.result import Patience, SolverResult
-from distcptd.solver.search import onward, sampling, stages
+from distcptd.solver.search import finals, onward, sampling, stages
 from distcptd.solver.search.warm import WarmStart
 from distcptd.solver.tasks import Task, ask, quietly
 
@@ -94,6 +94,12 @@ def next_point(split: Split, warm: WarmStart) -> Task[PathPoint]:
     if warm.params.rank < split.problem.settings.rank:
         warm = WarmStart((yield from onward.regain(split.problem, warm.params.pruned())))
     return (yield from _scored(split, (yield from _solve(split, warm)), 0))
+
+
+def point_from_above(split: Split, higher: Params) -> Task[PathPoint]:
+    """Fit from the optimum of the next ``higher`` rank, with two of its components merged."""
+    start = yield from finals.merged_on_all_rows(split.problem, higher)
+    return (yield from _scored(split, (yield from _solve(split, WarmStart(start))), 0))
 
 
 def searched_point(split: Split, incumbent: PathPoint) -> Task[PathPoint]:
