@@ -105,5 +105,8 @@ def test_the_default_sweep_finds_a_cohorts_rank_and_its_rare_component(n_rows, s
     data = Dataset(table, RESPONSES)
     swept = CPTDClassifierCV(random_state=0, backend="local").fit(data)
     assert swept.rank_ == len(DELTA)
-    rare = swept.responsibilities(data)[component == 5].mean(axis=0).argmax()
+    # Members without any condition look healthy, so their share is set against everyone's.
+    enrichment = swept.responsibilities(data)[component == 5].mean(axis=0) / swept.delta_
+    rare = enrichment.argmax()
+    assert enrichment[rare] > 5
     assert swept.delta_[rare] == pytest.approx(DELTA[5], rel=0.6)
