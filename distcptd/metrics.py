@@ -18,7 +18,9 @@ from distcptd.results.fitted import FittedModel
 __all__ = ["deviance", "hamming_loss", "hellinger_distance", "kl_divergence", "subset_accuracy"]
 
 
-def deviance(model: Predictions, X: Any, Y: Any = None, sample_weight: Any = None) -> float:
+def deviance(
+    model: Predictions, X: Any, Y: Any = None, sample_weight: Any = None, *, counts: Any = None
+) -> float:
     """Compute the deviance, for which lower is better.
 
     Parameters
@@ -27,16 +29,20 @@ def deviance(model: Predictions, X: Any, Y: Any = None, sample_weight: Any = Non
         A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
     X, Y, sample_weight : (n, predictors), (n, M) and (n,)
         The predictors, the responses and the rows' weights, or a ``Dataset`` alone.
+    counts : (n,)
+        For a frequency table, the number of identical rows that each row stands for.
 
     Returns
     -------
     float
         -2 times the log-likelihood, summed over the rows.
     """
-    return model.evaluate(X, Y, sample_weight).deviance
+    return model.evaluate(X, Y, sample_weight, counts=counts).deviance
 
 
-def subset_accuracy(model: Predictions, X: Any, Y: Any = None, sample_weight: Any = None) -> float:
+def subset_accuracy(
+    model: Predictions, X: Any, Y: Any = None, sample_weight: Any = None, *, counts: Any = None
+) -> float:
     """Compute the subset accuracy, for which higher is better.
 
     Parameters
@@ -45,16 +51,20 @@ def subset_accuracy(model: Predictions, X: Any, Y: Any = None, sample_weight: An
         A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
     X, Y, sample_weight : (n, predictors), (n, M) and (n,)
         The predictors, the responses and the rows' weights, or a ``Dataset`` alone.
+    counts : (n,)
+        For a frequency table, the number of identical rows that each row stands for.
 
     Returns
     -------
     float
         The fraction of rows in which ``predict`` has every observed response right.
     """
-    return model.evaluate(X, Y, sample_weight).subset_accuracy
+    return model.evaluate(X, Y, sample_weight, counts=counts).subset_accuracy
 
 
-def hamming_loss(model: Predictions, X: Any, Y: Any = None, sample_weight: Any = None) -> float:
+def hamming_loss(
+    model: Predictions, X: Any, Y: Any = None, sample_weight: Any = None, *, counts: Any = None
+) -> float:
     """Compute the Hamming loss, for which lower is better.
 
     Parameters
@@ -63,13 +73,15 @@ def hamming_loss(model: Predictions, X: Any, Y: Any = None, sample_weight: Any =
         A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
     X, Y, sample_weight : (n, predictors), (n, M) and (n,)
         The predictors, the responses and the rows' weights, or a ``Dataset`` alone.
+    counts : (n,)
+        For a frequency table, the number of identical rows that each row stands for.
 
     Returns
     -------
     float
         The fraction of observed responses that ``predict`` has wrong.
     """
-    return model.evaluate(X, Y, sample_weight).hamming_loss
+    return model.evaluate(X, Y, sample_weight, counts=counts).hamming_loss
 
 
 def kl_divergence(first: Predictions, second: Predictions, X: Any) -> np.ndarray:

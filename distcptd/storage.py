@@ -191,11 +191,11 @@ def replacing(address: Address, options: Options = None) -> Iterator[IO[bytes]]:
         raise InputError(f"Cannot write {shown(address)}: {cause(error, options)}.") from None
 
 
-def read_bytes(address: Address, options: Options = None) -> bytes:
-    """Return the whole content of a file."""
+def read_bytes(address: Address, options: Options = None, most: int | None = None) -> bytes:
+    """Return the whole content of a file, or at ``most`` so many bytes of its start."""
     filesystem, path = locate(address, options)
     with explained("read", address, options):
-        return bytes(retried(filesystem, lambda: filesystem.cat_file(path)))
+        return bytes(retried(filesystem, lambda: filesystem.cat_file(path, end=most)))
 
 
 def write_bytes(address: Address, content: bytes, options: Options = None) -> None:

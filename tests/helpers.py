@@ -1,5 +1,7 @@
 """Data for tests, and a plain statement of the model to hold the product against."""
 
+import contextlib
+import io
 import json
 import subprocess
 import sys
@@ -8,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 from scipy.special import log_softmax, logsumexp
 
 from benchmarks.probes import reporting_to
-from distcptd import CPTDClassifier, simulate
+from distcptd import CPTDClassifier, cli, simulate
 
 ROOT = Path(__file__).parents[1]
 ISOLATED = ROOT / ".ci" / "isolated"
@@ -145,3 +148,22 @@ def isolated(*command, **options):
     return subprocess.run(
         [ISOLATED, *command], capture_output=True, text=True, timeout=1200, **options
     )
+
+
+def plain(**settings):
+    """Ordinary multinomial regression, whose answers can be worked out by hand."""
+    return CPTDClassifier(**{"rank": 1, "lam": 0, "smoothing": 0, "random_state": 0} | settings)
+
+
+def binary_table(n_rows=200, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal(n_rows).round(4)
+    return pd.DataFrame({"x": x, "y": (rng.logistic(size=n_rows) < x).astype(int)})
+
+
+def in_process(*arguments):
+    """Run a command in this process, which saves its start, and return what ``--json`` prints."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        command = typer.main.get_command(cli._app)
+        command.main([*map(str, arguments), "--json"], standalone_mode=False)
+    return json.loads(printed.getvalue())

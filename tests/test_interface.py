@@ -32,7 +32,7 @@ def signature_lines(name, function):
         yield from (f"{name} is a {base.__name__}" for base in function.__mro__[1:-2])
         return
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
-        positional = parameter.kind != parameter.KEYWORD_ONLY
+        positional = parameter.kind not in (parameter.KEYWORD_ONLY, parameter.VAR_KEYWORD)
         yield f"{name} {parameter.name}" + f" {place}" * positional
         if parameter.default is not parameter.empty:
             yield f"{name} {parameter.name} = {parameter.default!r}"
@@ -130,7 +130,8 @@ def offered():
 
 def promised():
     files = STORED.glob("interface*.txt")
-    return {line for file in files for line in file.read_text("utf-8").splitlines()}
+    lines = {line for file in files for line in file.read_text("utf-8").splitlines()}
+    return lines - {"fit_separately settings 5"}  # **settings has no place that a call could use
 
 
 @pytest.fixture(scope="module")

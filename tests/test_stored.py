@@ -49,6 +49,7 @@ def test_a_model_file_gives_its_answers_and_can_be_bootstrapped(version):
     assert bootstrap(model, DATA, n_replicates=3).delta_.sum(axis=1) == pytest.approx(1)
 
 
+@pytest.mark.filterwarnings("ignore:Separation.*age on smoker")
 def test_a_pickled_classifier_gives_its_answers_and_can_be_fitted_again():
     model = unpickled("classifier-1")
     assert_gives_its_answers(model, "classifier-1")

@@ -36,6 +36,14 @@ def fit(
             metavar="MODEL",
         ),
     ] = None,
+    groups: Annotated[
+        str | None,
+        Option(
+            help="A column of groups, such as sites. It is then no predictor, and a bootstrap "
+            "resamples whole groups.",
+            metavar="NAME",
+        ),
+    ] = None,
     roles: RoleFlags,
     values: Annotated[Values, Flags(FitSettings)],
     reading: ReadingFlags,
@@ -43,6 +51,7 @@ def fit(
     as_json: AsJson = False,
 ) -> None:
     """Fit a model with one rank and one penalty."""
+    settings = fit_settings(values)  # before the imports, so that a mistake is told at once
     from distcptd import storage
     from distcptd.jobs.fit import fit
     from distcptd.jobs.steps import inputs
@@ -50,10 +59,9 @@ def fit(
     from distcptd.results.sections import Section
     from distcptd.results.summary import model_summary
 
-    settings = fit_settings(values)
     options = reading["storage_options"]
     with executing(run) as execution:
-        table = inputs.for_fitting(Dataset(data, **roles, **reading))
+        table = inputs.for_fitting(Dataset(data, **roles, **reading), groups=groups)
         if out is not None:
             output.refuse_overwriting(out, table, run["checkpoint"])
             storage.check_writable(out, options)
@@ -91,6 +99,7 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Choose the rank and the penalty, and save the best model."""
+    grid, settings = sweep_settings(values)
     from distcptd import storage
     from distcptd.data.formats import writing
     from distcptd.jobs.steps import inputs
@@ -100,7 +109,6 @@ def sweep(
     from distcptd.results.summary import model_summary
     from distcptd.results.sweep_table import sweep_summary
 
-    grid, settings = sweep_settings(values)
     options = reading["storage_options"]
     best_file = storage.inside(out, output.BEST_FILE)
     results_file = storage.inside(out, output.RESULTS_FILE)

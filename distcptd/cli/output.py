@@ -11,6 +11,7 @@ from distcptd.errors import InputError
 
 if TYPE_CHECKING:
     from distcptd.data.sources.input_table import InputTable
+    from distcptd.data.sources.roles import RowOptions
     from distcptd.results.fitted import FittedModel
     from distcptd.results.sections import Section
 
@@ -38,6 +39,11 @@ def print_sections(sections: Sequence["Section"]) -> None:
     print(as_text(sections, max(60, shutil.get_terminal_size((100, 24)).columns)))
 
 
+def rows_json(rows: "RowOptions") -> dict[str, Any]:
+    """Return what ``--json`` prints of how rows were weighted, counted, grouped and chosen."""
+    return {"weight": rows.weight, "count": rows.count, "groups": rows.groups, "where": rows.where}
+
+
 def model_json(model: "FittedModel") -> dict[str, Any]:
     """Return what ``--json`` prints of a model."""
     statistics = model.statistics
@@ -56,6 +62,8 @@ def model_json(model: "FittedModel") -> dict[str, Any]:
         "levels": {response.name: response.levels for response in encoding.responses},
         "predictors": encoding.predictor_names,
         "selected": [encoding.predictor_names[k] for k in model.selected],
+        "separated": statistics.separated,
+        **rows_json(model.rows),
         "settings": vars(model.settings),
     }
 

@@ -1,12 +1,16 @@
 """A batch: consecutive rows of a table, as every reader yields them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import scipy.sparse
+
+from distcptd.data.values import columns as arrow
+from distcptd.data.values.notation import Notation
+from distcptd.data.values.reading import Reading
 
 
 @dataclass(frozen=True)
@@ -15,10 +19,14 @@ class Batch:
 
     Attributes
     ----------
-    matrix, slots
+    matrix, matrix_columns
         The numeric columns that came as one dense or CSR matrix, and each one's index in it.
     source, first_row
         Where the rows came from, for messages.
+    reading
+        How text is read as numbers and dates.
+    verbatim
+        Columns as they are stored, missing codes included, for copying to an output.
     """
 
     n_rows: int
@@ -27,6 +35,8 @@ class Batch:
     matrix_columns: Mapping[str, int] = field(default_factory=dict)
     source: str = ""
     first_row: int = 0
+    reading: Reading = field(default_factory=Reading)
+    verbatim: Mapping[str, pa.Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, table: pa.Table | pa.RecordBatch) -> "Batch":
@@ -40,6 +50,24 @@ class Batch:
         values = values.toarray() if scipy.sparse.issparse(values) else values
         return pa.array(np.ravel(values), from_pandas=True)
 
+    def numbers(self, names: Sequence[str]) -> np.ndarray:
+        """Return columns as float64, of shape (names, rows), with NaN for what is no number.
+
+        Text is converted in one piece, since a wide file has too few rows to pay for a call each.
+        """
+        numbers = np.empty((len(names), self.n_rows))
+        texts: dict[tuple[Notation, pa.DataType], dict[int, pa.Array]] = {}
+        for k, name in enumerate(names):
+            column = self.column(name)
+            if arrow.is_text(column):
+                texts.setdefault((self.reading.notation(name), column.type), {})[k] = column
+            else:
+                numbers[k] = arrow.as_numbers(column)
+        for (notation, _), alike in texts.items():
+            whole = notation.numbers(pa.concat_arrays(list(alike.values())))
+            numbers[list(alike)] = whole.reshape(len(alike), self.n_rows)
+        return numbers
+
     def slice(self, start: int, stop: int) -> "Batch":
         stop = min(stop, self.n_rows)
         if (start, stop) == (0, self.n_rows):
@@ -50,6 +78,7 @@ class Batch:
             columns={name: values[start:stop] for name, values in self.columns.items()},
             matrix=None if self.matrix is None else self.matrix[start:stop],
             first_row=self.first_row + start,
+            verbatim={name: values[start:stop] for name, values in self.verbatim.items()},
         )
 
     def place(self, row: int) -> str:

@@ -14,8 +14,18 @@ from distcptd.settings.declaration import Flag, checked_values, declarations, de
 Names: TypeAlias = str | Iterable[str] | None
 
 
-def _missing_codes(_name: str, value: Any) -> tuple[str, ...]:
+def _codes(value: Any) -> tuple[str, ...]:
     return tuple(map(str, checks.as_tuple(value)))
+
+
+def _missing_codes(name: str, value: Any) -> Any:
+    if isinstance(value, parsing.TypedCodes):
+        return value
+    by_column = checks.by_label(name, value)
+    # A Series of codes, such as a column of a code book, is numbered and names no columns.
+    if by_column is None or (not isinstance(value, Mapping) and value.index.dtype.kind == "i"):
+        return _codes(value)
+    return {checks.column_name(name, key): _codes(codes) for key, codes in by_column.items()}
 
 
 def _dictionary(name: str, value: Any) -> Mapping[str, Any]:
@@ -64,7 +74,18 @@ class Dataset:
         flag=parsing.NAMES,
     )
     weight: str | None = setting(
-        None, checks.string, "The column that holds each row's weight.", flag=Flag(metavar="NAME")
+        None,
+        checks.column_name,
+        "The column that holds each row's sampling weight. "
+        "A model that is applied to data takes its own, unless this is ''.",
+        flag=Flag(metavar="NAME"),
+    )
+    count: str | None = setting(
+        None,
+        checks.column_name,
+        "The column that says how many identical rows each row stands for, in a frequency table. "
+        "A model that is applied to data takes its own, unless this is ''.",
+        flag=Flag(metavar="NAME"),
     )
     categorical: Names = setting(
         None,
@@ -87,10 +108,26 @@ class Dataset:
         None,
         _missing_codes,
         "The values that mean missing, in place of the usual ones. An empty field always does.",
-        flag=replace(parsing.NAMES, metavar="VALUES"),
+        in_python="A dictionary such as {'smoker': [7, 9], '*': ['NA']} gives them by column, "
+        "and a column that it does not name keeps the usual ones.",
+        flag=Flag(
+            parsing.missing_codes,
+            repeatable=True,
+            metavar="[NAME=]VALUES",
+            help="The values that mean missing, in place of the usual ones. An empty field always "
+            "does. With NAME=, as in smoker=7,9, they are those of that column.",
+        ),
+    )
+    merge_case: bool | None = setting(
+        None,
+        checks.switch,
+        "Whether levels that differ only in case or surrounding space are one. By default, words "
+        "such as Yes and YES are, with a warning, and codes such as Aa and AA are not.",
     )
     date_format: str | None = setting(
-        None, checks.string, "The format of dates that are not ISO 8601, such as %d/%m/%Y."
+        None,
+        checks.string,
+        "The format of dates, such as %d/%m/%Y, where a column leaves it open.",
     )
     delimiter: str | None = setting(
         None,
@@ -148,5 +185,5 @@ class Dataset:
         parts = [repr(names[0] if len(names) == 1 else names or type(self.source))]
         for name, declared in declarations(Dataset).items():
             if (value := getattr(self, name)) != declared.default:
-                parts.append(f"{name}={'...' if isinstance(value, Mapping) else repr(value)}")
+                parts.append(f"{name}={'...' if name == 'storage_options' else repr(value)}")
         return f"Dataset({', '.join(parts)})"

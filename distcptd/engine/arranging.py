@@ -32,14 +32,16 @@ def _sketch(workers: WorkerGroup, n_rows: int, n_dense_columns: int) -> tuple[in
     return stride * len(np.unique(np.concatenate(hashes))), any(sortable)
 
 
-def arrange_rows(workers: WorkerGroup, encoding: Encoding, layout: Layout, n_rows: int) -> None:
-    """Merge and sort the ``n_rows`` training rows that the workers hold, where that helps."""
+def arrange_rows(
+    workers: WorkerGroup, encoding: Encoding, layout: Layout, n_stored: int, n_rows: int
+) -> None:
+    """Merge and sort the training rows where that helps. ``n_stored`` stand for ``n_rows``."""
     if layout.sparse:
         return
-    n_distinct, sortable = _sketch(workers, n_rows, _TELLING_COLUMNS)
+    n_distinct, sortable = _sketch(workers, n_stored, _TELLING_COLUMNS)
     n_dense_columns = layout.n_dense_columns(encoding)
     if n_distinct <= _MOST_DISTINCT_FRACTION * n_rows and n_dense_columns > _TELLING_COLUMNS:
-        n_distinct, _ = _sketch(workers, n_rows, n_dense_columns)
+        n_distinct, _ = _sketch(workers, n_stored, n_dense_columns)
     repeating = n_distinct <= _MOST_DISTINCT_FRACTION * n_rows
     if not (repeating or sortable):
         return

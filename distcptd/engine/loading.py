@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 
 from distcptd.data.encoding import schema
-from distcptd.data.encoding.survey import Survey, columns_to_survey, survey_span
+from distcptd.data.encoding.survey import Survey, SurveyPlan, columns_to_survey, survey_span
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.sources.input_table import InputTable
+from distcptd.data.sources.settling import settled
 from distcptd.data.sources.source import Source
 from distcptd.engine.arranging import arrange_rows
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.worker_group import Call, WorkerGroup
 from distcptd.engine.shards import fingerprint, scaling
+from distcptd.engine.shards.finish import finish_blocks
 from distcptd.engine.shards.layout import Layout, check_limits
-from distcptd.engine.shards.load import LoadPlan, LoadSummary, Splitter, finish_blocks, load_spans
+from distcptd.engine.shards.load import LoadSummary, load_spans
+from distcptd.engine.shards.plan import LoadPlan, Splitter
 from distcptd.engine.shards.survey import check_readable, survey_on_worker
 from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.kernels.subset import TRAINING, VALIDATION
@@ -27,6 +30,8 @@ from distcptd.solver.problem import Design
 from distcptd.solver.tasks import Progress
 
 _ROWS_IN_A_SURVEY_CALL = 2**21
+# A float holds each row's position in the expanded table exactly.
+_MOST_ROWS = 10**15
 # Rows in the driver's memory go out in waves, so that no second copy of them all is made.
 _WAVE_BYTES = 2**25
 _log = logging.getLogger("distcptd")
@@ -58,24 +63,37 @@ def survey_table(workers: WorkerGroup, data: InputTable, largest_rank: int) -> S
 def survey_columns(
     workers: WorkerGroup, data: InputTable, columns: list[str]
 ) -> tuple[InputTable, Survey]:
-    """Return the table with its rows counted, and what ``columns`` hold."""
-    source = data.source
-    row_filter = data.roles.row_filter
-    check_access(workers, source)
+    """Return the table with its rows counted, and what ``columns`` hold.
+
+    That takes a second reading if a column turns out otherwise than its first rows suggested.
+    """
+    check_access(workers, data.source)
+    plan = SurveyPlan.of(data.roles, columns)
+    source, survey = _survey(workers, data.source, plan)
+    if survey.n_kept > _MOST_ROWS:
+        raise InputError(f"The counts add up to more than the limit of {_MOST_ROWS:,} rows.")
+    strays = {name: column for name, column in survey.columns.items() if column.not_number}
+    doubted = [name for name, column in strays.items() if schema.is_in_doubt(column)]
+    again = settled(source, doubted, doubted=True)
+    changed = any(a.reading != b.reading for a, b in zip(source.spans, again.spans, strict=True))
+    if changed or not all(column.is_counted for column in strays.values()):
+        source, survey = _survey(workers, again, replace(plan, labelled={*plan.labelled, *strays}))
+    return replace(data, source=source), survey
+
+
+def _survey(workers: WorkerGroup, source: Source, plan: SurveyPlan) -> tuple[Source, Survey]:
     spans = list(source.split(_ROWS_IN_A_SURVEY_CALL))
     in_files = [span for _, span in spans if not span.fragment.metadata.in_memory]
-    answers = workers.map((survey_on_worker, span, columns, row_filter) for span in in_files)
+    answers = workers.map((survey_on_worker, span, plan) for span in in_files)
     whole = Survey()
     lengths = [0] * len(source.spans)
     for done, (index, span) in enumerate(spans):
         workers.on_progress(Progress("Surveying", source.name, done, len(spans)))
-        if span.fragment.metadata.in_memory:
-            part = survey_span(span, columns, row_filter)
-        else:
-            part = next(answers)
+        in_memory = span.fragment.metadata.in_memory
+        part = survey_span(span, plan) if in_memory else next(answers)
         whole.merge(part)
         lengths[index] += part.n_rows
-    return replace(data, source=source.counted(lengths)), whole
+    return source.counted(lengths), whole
 
 
 def load_table(
@@ -85,31 +103,37 @@ def load_table(
     checkpoint: Checkpoint,
     splitter: Splitter | None = None,
     validation: InputTable | None = None,
+    resampled_groups: str | None = None,
 ) -> Design:
     """Have each worker read, encode and store its shard of the rows, and describe the result.
 
     ``settings`` must name predictors exactly. A ``checkpoint`` of other rows is refused.
+    ``resampled_groups`` is the column whose values a bootstrap draws in place of rows.
     """
     source = table.data.source
     layout = Layout.of(
         source.n_rows, table.encoding.n_columns, source.sparse, needs_float64(settings)
     )
-    plan = LoadPlan(TRAINING, table.encoding, table.data.roles.row_filter, layout, splitter)
-    design, measured = _load_training(workers, table, plan, settings)
+    row_filter = table.data.roles.row_filter
+    plan = LoadPlan(TRAINING, table.encoding, row_filter, layout, splitter, resampled_groups)
+    design, measured, n_stored = _load_training(workers, table, plan, settings)
     _log.info("Loaded %s rows, %s.", f"{design.n_rows:,}", workers.cluster.name)
     workers.on_progress(Progress("Measuring"))
     if validation is not None:
         design = _load_validation(workers, validation, plan, design)
     if checkpoint.address is not None:
         checkpoint.require_data(_fingerprint(workers, table.encoding, design, measured))
-    arrange_rows(workers, table.encoding, layout, design.n_rows)
+    arrange_rows(workers, table.encoding, layout, n_stored, design.n_rows)
     return design
 
 
 def _load_training(
     workers: WorkerGroup, table: SurveyedTable, plan: LoadPlan, settings: FitSettings
-) -> tuple[Design, scaling.Scaling]:
-    """Return the design, and the scaling as measured. The design's leaves codes' indicators be."""
+) -> tuple[Design, scaling.Scaling, int]:
+    """Return the design, the scaling as measured, and the number of rows that are stored.
+
+    The design's own scaling leaves the indicators of coded predictors as they are.
+    """
     encoding = table.encoding
     summary, rows_held = _read(workers, table.data.source, plan)
     _check_missing(table, summary)
@@ -124,7 +148,7 @@ def _load_training(
     factors = settings.penalty_factor or {}
     gate_only = set(settings.gate_only or ())
     design = Design(
-        n_rows=summary.n_rows,
+        n_rows=summary.total_count,
         n_levels=encoding.n_levels,
         predictor_of_column=encoding.predictor_of_column,
         penalty_factor=np.array([factors.get(name, 1.0) for name in encoding.predictor_names]),
@@ -137,7 +161,10 @@ def _load_training(
         # A pseudo-row is one row of weight 1 among counts, and scales with any other weights.
         pseudo_row_weight=max(summary.least_weight / weight_unit, 2.0**-7),
     )
-    return design, measured
+    constants = summary.statistics.constants
+    for column in np.flatnonzero(constants)[:1].tolist():
+        design = replace(design, constant_column=column, constant=float(constants[column]))
+    return design, measured, summary.n_rows
 
 
 def _load_validation(
@@ -162,7 +189,7 @@ def _fingerprint(
 
 
 def _read(workers: WorkerGroup, source: Source, plan: LoadPlan) -> tuple[LoadSummary, list[int]]:
-    """Return the summary of all rows, and the number of them that each worker holds."""
+    """Return the summary of all rows, and the total count of those that each worker holds."""
     own_rows = plan.layout.row_ranges(source.n_rows, len(workers))
     most_rows = max(map(len, own_rows))
     remote = not workers.cluster.is_in_process
@@ -187,7 +214,7 @@ def _read(workers: WorkerGroup, source: Source, plan: LoadPlan) -> tuple[LoadSum
         for index, part in zip(busy, workers.update_each(partial(call_for, start)), strict=True):
             if part is not None:
                 summary = part if summary is None else summary + part
-                rows_held[index] += part.n_rows
+                rows_held[index] += part.total_count
     if summary is None:
         raise InputError(f"{source.name} has no rows that count.")
     if summary.n_spilled:
@@ -206,14 +233,14 @@ def _finish(
 
 
 def _has_missing(summary: LoadSummary) -> bool:
-    return bool((summary.statistics.count < summary.n_rows).any())
+    return bool(summary.statistics.missing.any())
 
 
 def _weight_unit(summary: LoadSummary) -> float:
     """Return the power of two that is nearest to the mean weight."""
     if not np.isfinite(summary.total_weight):
         raise InputError("The weights are too large to add up. Divide them all by a constant.")
-    return float(scaling.power_of_two(np.array(summary.total_weight / summary.n_rows)))
+    return float(scaling.power_of_two(np.array(summary.total_weight / summary.total_count)))
 
 
 def _check_missing(table: SurveyedTable, summary: LoadSummary) -> None:
@@ -221,7 +248,7 @@ def _check_missing(table: SurveyedTable, summary: LoadSummary) -> None:
     encoding = table.encoding
     survey = table.survey
     first_columns = np.cumsum(encoding.widths) - encoding.widths
-    counts = (summary.n_rows - summary.statistics.count[first_columns]).astype(int)
+    counts = summary.statistics.missing[first_columns].astype(int)
     found = []
     for predictor, count in zip(encoding.predictors, counts.tolist(), strict=True):
         if predictor.missing_is_level and predictor.name in survey.columns:
@@ -236,11 +263,11 @@ def _check_missing(table: SurveyedTable, summary: LoadSummary) -> None:
     if found:
         warn(
             "Missing predictors were imputed, numbers by their mean and categories by a level of "
-            f"their own. Rows missing, of {summary.n_rows:,}: {listing(found, 100)}.",
+            f"their own. Rows missing, of {summary.total_count:,}: {listing(found, 100)}.",
             DataWarning,
         )
     if survey.n_incomplete:
-        total = survey.n_incomplete + summary.n_rows
+        total = survey.n_incomplete + summary.total_count
         warn(
             f"Dropped {survey.n_incomplete:,} of {total:,} rows for missing predictors.",
             DataWarning,

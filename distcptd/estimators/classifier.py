@@ -49,7 +49,16 @@ class CPTDClassifier(Predictions, FitSettings):
         "rank and other settings may have changed. Columns and levels are matched by name.",
     )
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, Y: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        counts: Any = None,
+        groups: str | None = None,
+        Y: Any = None,
+    ) -> Self:
         """Fit the model by penalized EM.
 
         Parameters
@@ -60,6 +69,11 @@ class CPTDClassifier(Predictions, FitSettings):
             The responses, under either name. Labels may be of any type; None and NaN are missing.
         sample_weight : (n,)
             The rows' weights, which must not be negative.
+        counts : (n,)
+            For a frequency table, the number of identical rows that each row stands for.
+        groups : str
+            The name of a column of groups, such as sites. It is then no predictor, and a bootstrap
+            resamples whole groups. The fit itself does not depend on groups.
 
         Returns
         -------
@@ -67,9 +81,11 @@ class CPTDClassifier(Predictions, FitSettings):
             This estimator, fitted.
         """
         settings = fit_settings(self._values())
+        groups = None if groups is None else checks.column_name("groups", groups)
         warm = checks.switch("warm_start", self.warm_start) and self.__sklearn_is_fitted__()
         with self._fitting() as execution:
-            data = inputs.for_fitting(X, y if Y is None else Y, sample_weight)
+            Y = checks.one_argument(y=y, Y=Y)
+            data = inputs.for_fitting(X, Y, sample_weight, counts, groups)
             self._set_fitted(fit(data, settings, execution, self._fitted if warm else None))
         return self
 

@@ -17,9 +17,10 @@ from distcptd.jobs.sweep import SweepResult, sweep
 from distcptd.pickles import exported
 from distcptd.results.sections import Section
 from distcptd.results.sweep_table import sweep_summary
+from distcptd.settings import checks
 from distcptd.settings.declaration import describing
 from distcptd.settings.fit import ModelSettings
-from distcptd.settings.sweep import DEFAULT_RANKS, SweepSettings, sweep_settings
+from distcptd.settings.sweep import DEFAULT_RANKS, MOST_FOLDS, SweepSettings, sweep_settings
 
 
 @exported
@@ -54,6 +55,7 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
         *,
         validation: Any = None,
         groups: Any = None,
+        counts: Any = None,
         Y: Any = None,
     ) -> Self:
         """Fit each point of the grid, and keep the best.
@@ -68,21 +70,24 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
         sample_weight : (n,)
             The rows' weights, which must not be negative.
         validation
-            ``(X, Y)``, ``(X, Y, sample_weight)`` or a ``Dataset``. It judges in place of ``cv``.
+            ``(X, Y)``, with ``sample_weight`` and ``counts`` after them if need be, or a
+            ``Dataset``. It judges in place of ``cv``.
         groups : (n,) or str
             A value for each row, or the name of a column. Rows of one group stay in one fold.
+        counts : (n,)
+            For a frequency table, the number of identical rows that each row stands for.
 
         Returns
         -------
         CPTDClassifierCV
             This estimator, fitted.
         """
-        Y = y if Y is None else Y
+        Y = checks.one_argument(y=y, Y=Y)
         cv = self.cv
         if not isinstance(cv, str) and (hasattr(cv, "split") or isinstance(cv, list)):
             groups = _fold_numbers(check_cv(cv), X, Y, groups)
             cv = int(groups.max()) + 1
-        data = inputs.for_fitting(X, Y, sample_weight, groups)
+        data = inputs.for_fitting(X, Y, sample_weight, counts, groups)
         swept = self._sweep(data, open_validation(validation, data), cv)
         self._set_fitted(swept.best)
         self._judged_by = swept.judged_by  # pickles hold it under this name
@@ -122,8 +127,8 @@ def open_validation(validation: Any, training: InputTable) -> InputTable | None:
     if validation is None:
         return None
     parts = (validation,) if isinstance(validation, Dataset) else validation
-    if not isinstance(parts, tuple | list) or not 1 <= len(parts) <= 3:
-        raise InputError("validation must be (X, Y), (X, Y, sample_weight) or a Dataset.")
+    if not isinstance(parts, tuple | list) or not 1 <= len(parts) <= 4:
+        raise InputError("validation must be (X, Y), (X, Y, sample_weight, counts) or a Dataset.")
     return inputs.for_validating(training, *parts)
 
 
@@ -136,6 +141,8 @@ def _fold_numbers(splitter: Any, X: Any, Y: Any, groups: Any) -> np.ndarray:
     n_tested = 0
     try:
         for fold, (train, test) in enumerate(splitter.split(X, Y, groups)):
+            if fold == MOST_FOLDS:
+                raise ValueError(f"the limit is {MOST_FOLDS:,} folds.")
             folds[test] = fold
             n_tested += len(test) if len(train) + len(test) == n_rows else 0
     except (TypeError, ValueError, IndexError) as error:

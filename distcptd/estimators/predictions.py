@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distcptd.data.dataset import Dataset
-from distcptd.data.formats import memory
-from distcptd.data.sources.input_table import InputTable
+from distcptd.data.sources.input_table import Arguments, InputTable
+from distcptd.data.values.labels import EXACT_IN_A_FLOAT
 from distcptd.errors import InputError
 from distcptd.estimators.base import BaseCPTD
 from distcptd.jobs import effects
@@ -195,7 +195,9 @@ class Predictions(BaseCPTD):
         cells = len(self.delta_) * n_outcomes(self._n_levels(query))
         return np.asarray(np.exp(np.concatenate(self._ask(data, query, ratios, cells))))
 
-    def average_effects(self, X: Any, predictors: Any, sample_weight: Any = None) -> np.ndarray:
+    def average_effects(
+        self, X: Any, predictors: Any, sample_weight: Any = None, *, counts: Any = None
+    ) -> np.ndarray:
         """Average the effects of predictors on each level's probability over the rows.
 
         A number's effect is the derivative, per unit. A category's is the difference between each
@@ -209,13 +211,15 @@ class Predictions(BaseCPTD):
             One or more names, globs or indices.
         sample_weight : (n,)
             The rows' weights in the average.
+        counts : (n,)
+            For a frequency table, the number of identical rows that each row stands for.
 
         Returns
         -------
         structured array, (effects · C,)
             It has the fields predictor, response, level and effect.
         """
-        data = inputs.for_applying(self._model, X, None, sample_weight, responses=())
+        data = inputs.for_averaging(self._model, Arguments(X, None, sample_weight, counts), ())
         return effects.average_effects(self._model, data, predictors, self._predicting)
 
     def mixing_weights(self, X: Any) -> np.ndarray:
@@ -280,23 +284,31 @@ class Predictions(BaseCPTD):
         data = inputs.for_applying(self._model, X, Y)
         return np.concatenate(list(scan(self._model, data, _log_likelihood, self._predicting)))
 
-    def evaluate(self, X: Any, Y: Any = None, sample_weight: Any = None) -> Scores:
+    def evaluate(
+        self, X: Any, Y: Any = None, sample_weight: Any = None, *, counts: Any = None
+    ) -> Scores:
         """Score the model in several ways, from one reading of the data.
+
+        If the model was fitted with a column of weights or of counts, and X has it, it is used.
 
         Parameters
         ----------
         X, Y, sample_weight : (n, predictors), (n, M) and (n,)
             The predictors, the responses and the rows' weights, or a ``Dataset`` alone.
+        counts : (n,)
+            For a frequency table, the number of identical rows that each row stands for.
 
         Returns
         -------
         Scores
             The log-likelihood, deviance, mean loss, subset accuracy and Hamming loss.
         """
-        data = inputs.for_applying(self._model, X, Y, sample_weight)
+        data = inputs.for_averaging(self._model, Arguments(X, Y, sample_weight, counts))
         return score(self._model, data, self._predicting)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, Y: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, counts: Any = None, Y: Any = None
+    ) -> float:
         """Compute the subset accuracy.
 
         Parameters
@@ -305,13 +317,16 @@ class Predictions(BaseCPTD):
             The predictors and the rows' weights, or a ``Dataset`` alone.
         y, Y : (n, M)
             The responses, under either name.
+        counts : (n,)
+            For a frequency table, the number of identical rows that each row stands for.
 
         Returns
         -------
         float
             The fraction of rows in which :meth:`predict` has every observed response right.
         """
-        return self.evaluate(X, y if Y is None else Y, sample_weight).subset_accuracy
+        Y = checks.one_argument(y=y, Y=Y)
+        return self.evaluate(X, Y, sample_weight, counts=counts).subset_accuracy
 
     def sample(self, X: Any, random_state: Any = None) -> np.ndarray:
         """Draw responses from the model's joint distribution.
@@ -345,13 +360,11 @@ class Predictions(BaseCPTD):
             return inputs.for_applying(model, X, responses=()), queries.Query(chosen)
         names = model.encoding.response_names
         if isinstance(X, Dataset):
-            keys = None if given is True else given
+            known = queries.response_indices(model, None if given is True else given)
             Y = None
         else:
-            keys = memory.column_names(given)
-            keys = keys if set(keys) & set(names) else None
+            known = queries.responses_in(model, given)
             Y = given
-        known = queries.response_indices(model, keys)
         data = inputs.for_applying(model, X, Y, responses=[names[m] for m in known])
         return data, queries.Query(chosen, known)
 
@@ -374,7 +387,8 @@ class Predictions(BaseCPTD):
         model = self._model
         classes = [model.classes[m] for m in responses]
         kinds = {labels.dtype.kind for labels in classes}
-        mixed = len(kinds) > 1 and not kinds <= set("if")
+        fit_a_float = kinds <= set("if") and all(abs(c).max() <= EXACT_IN_A_FLOAT for c in classes)
+        mixed = len(kinds) > 1 and not fit_a_float
         columns = [
             c.astype(object if mixed else c.dtype)[codes[..., k]] for k, c in enumerate(classes)
         ]

@@ -24,6 +24,7 @@ def fit_separately(
     *,
     penalty: str = "group",
     validation: Any = None,
+    counts: Any = None,
     **settings: Any,
 ) -> CPTDClassifier:
     """Tune one multinomial regression for each response, and join them as a model of rank 1.
@@ -36,6 +37,8 @@ def fit_separately(
         "group" gives the paper's Sep-Group, a group lasso, and "l1" its Sep-L1, a plain lasso.
     validation
         ``(X, Y)`` or a ``Dataset``. It judges the penalties in place of cross-validation.
+    counts : (n,)
+        For a frequency table, the number of identical rows that each row stands for.
     **settings
         Any other settings of :class:`CPTDClassifierCV`, except ``ranks``.
 
@@ -48,7 +51,7 @@ def fit_separately(
     if "ranks" in settings:
         raise InputError("Separate regressions have rank 1, so ranks must be left out.")
     search = CPTDClassifierCV(ranks=[1], penalty=penalty, **settings)
-    data = inputs.for_fitting(X, Y, sample_weight)
+    data = inputs.for_fitting(X, Y, sample_weight, counts)
     held_out = open_validation(validation, data)
     fits = []
     for name in data.roles.responses:
@@ -68,6 +71,7 @@ def _joined(fits: Sequence[FittedModel]) -> FittedModel:
         objective=sum(fit.statistics.objective for fit in fits),
         kkt=max(fit.statistics.kkt for fit in fits),
         converged=all(fit.statistics.converged for fit in fits),
+        separated=tuple(pair for fit in fits for pair in fit.statistics.separated),
         history=first.statistics.history[:0],
     )
     mixture = Mixture(np.ones(1), intercept, coef, encoding.n_levels)

@@ -4,33 +4,24 @@ from typing import Any
 
 import numpy as np
 
+from distcptd.data.sources.input_table import Arguments
+from distcptd.data.sources.roles import RowOptions
 from distcptd.engine.backends.placement import Placement
 from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.bootstrap import Replicates, resample
+from distcptd.jobs.intervals import ProbabilityIntervals, percentile_interval
 from distcptd.jobs.steps import inputs
 from distcptd.jobs.steps.execution import Execution, seed_of
 from distcptd.jobs.steps.progress import showing_progress
-from distcptd.jobs.steps.scan import Chunk, scan
 from distcptd.model.levels import level_starts
 from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section, as_html, as_text
-from distcptd.settings import checks
+from distcptd.results.tables import level_names, levels_to_show
 from distcptd.settings.bootstrap import BootstrapSettings
 from distcptd.settings.declaration import checked_values, describing
 
 _MOST_PREDICTORS_SHOWN = 30
-
-
-def check_level(level: Any) -> float:
-    """Accept a confidence level."""
-    return checks.number("level", level, positive=True, most=1)
-
-
-def _percentile_interval(values: np.ndarray, level: float) -> np.ndarray:
-    """Return the interval over the first axis, as a new last axis."""
-    level = check_level(level)
-    ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="median_unbiased")
-    return np.moveaxis(ends, 0, -1)
+_MOST_LEVELS_SHOWN = 40
 
 
 class Bootstrap:
@@ -46,8 +37,9 @@ class Bootstrap:
         Each replicate's mixing weights, with its components matched to the model's.
     """
 
-    def __init__(self, model: FittedModel, replicates: Replicates) -> None:
+    def __init__(self, model: FittedModel, replicates: Replicates, rows: RowOptions) -> None:
         self._model = model
+        self._described = rows.described()
         self._replicates = replicates
         frequencies = replicates.selection_frequency().tolist()
         self.selection_frequency_ = dict(
@@ -68,7 +60,7 @@ class Bootstrap:
         array, (R, 2)
             The lower and upper ends.
         """
-        return _percentile_interval(self.delta_, level)
+        return percentile_interval(self.delta_, level)
 
     def predict_proba_interval(self, X: Any, level: float = 0.95) -> Any:
         """Compute intervals for the probabilities that ``predict_proba`` gives.
@@ -86,19 +78,20 @@ class Bootstrap:
             The lower and upper ends. If Y was a vector, this is one array.
         """
         model = self._model
-        n_levels = model.mixture.n_levels
-
-        def intervals(chunk: Chunk) -> np.ndarray:
-            marginals = [mixture.at(chunk.x).marginals() for mixture in self._replicates.mixtures()]
-            return _percentile_interval(np.array(marginals), level)
-
         data = inputs.for_applying(model, X, responses=())
-        cells = len(self.delta_) * n_levels.sum() // 8
-        ends = np.concatenate(list(scan(model, data, intervals, cells_per_row=cells)))
-        return ends if model.y_is_vector else np.split(ends, level_starts(n_levels)[1:], axis=1)
+        ends = ProbabilityIntervals(model, self._replicates, level).of_table(data)
+        starts = level_starts(model.mixture.n_levels)
+        return ends if model.y_is_vector else np.split(ends, starts[1:], axis=1)
+
+    def _at_the_mean(self, level: float) -> np.ndarray:
+        """Return each level's probability at the predictors' mean, and its interval: (C, 3)."""
+        model = self._model
+        x = model.mean[None]
+        (ends,) = ProbabilityIntervals(model, self._replicates, level).at(x)
+        return np.column_stack([model.mixture.at(x).marginals()[0], ends])
 
     def summary(self, level: float = 0.95) -> str:
-        """Describe the intervals for the mixing weights, and the predictors selected most often.
+        """Describe the intervals for δ and for probabilities, and the predictors selected most.
 
         Parameters
         ----------
@@ -124,8 +117,22 @@ class Bootstrap:
         ranked = sorted(self.selection_frequency_.items(), key=lambda item: -item[1])
         selected = [[name, f"{often:.0%}"] for name, often in ranked[:_MOST_PREDICTORS_SHOWN]]
         title = f"{level:.0%} intervals from {len(self.delta_)} replicates"
+        title += f"; {self._described}" * bool(self._described)
+        names = level_names(self._model)
+        at_mean = self._at_the_mean(level)
+        levels = levels_to_show(self._model)
+        cut = " (the first ones)" * (len(levels) > _MOST_LEVELS_SHOWN)
+        probabilities = [
+            [*names[c], *(f"{p:.4f}" for p in at_mean[c])] for c in levels[:_MOST_LEVELS_SHOWN]
+        ]
         return [
             Section([title], ["component", "δ", "lower", "upper"], weights),
+            Section(
+                [f"Probabilities at the predictors' mean{cut}"],
+                ["response", "level", "P", "lower", "upper"],
+                probabilities,
+                [0, 1],
+            ),
             Section(
                 ["The predictors selected most often"], ["predictor", "selected"], selected, [0]
             ),
@@ -139,6 +146,8 @@ def bootstrap(
     Y: Any = None,
     sample_weight: Any = None,
     *,
+    counts: Any = None,
+    groups: Any = None,
     n_replicates: int = BootstrapSettings.n_replicates,
     random_state: Any = BootstrapSettings.random_state,
     backend: Any = None,
@@ -147,12 +156,19 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit a model to resamples of its training data, at its own rank and penalty.
 
+    The weights, counts, groups and filter of the fit are used where the data has their columns.
+
     Parameters
     ----------
     model
         A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
     X, Y, sample_weight : (n, predictors), (n, M) and (n,)
         The training predictors, responses and weights, or their ``Dataset`` alone.
+    counts : (n,)
+        For a frequency table, the number of identical rows that each row stands for.
+    groups : (n,) or str
+        A value for each row, or the name of a column. Whole groups are resampled. With '', single
+        rows are, although the fit had groups.
     {settings}
     backend, n_workers
         Where the work runs. By default, these are the model's.
@@ -167,9 +183,8 @@ def bootstrap(
     fitted = model._model
     values = {"n_replicates": n_replicates, "random_state": seed_of(random_state)}
     settings = BootstrapSettings(**checked_values(BootstrapSettings, values))
-    data = inputs.for_applying(fitted, X, Y, sample_weight)
+    data = inputs.for_resampling(fitted, Arguments(X, Y, sample_weight, counts, groups))
     placement = Placement(backend or model.backend, n_workers or model.n_workers)
     with showing_progress(verbose) as on_progress:
-        return Bootstrap(
-            fitted, resample(fitted, data, settings, Execution(placement, on_progress))
-        )
+        replicates = resample(fitted, data, settings, Execution(placement, on_progress))
+    return Bootstrap(fitted, replicates, data.rows)

@@ -7,28 +7,32 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from distcptd.data.sources.input_table import InputTable
+from distcptd.data.encoding.survey import ColumnSurvey
+from distcptd.data.sources.input_table import FrameLabels, InputTable
 from distcptd.engine.backends.placement import uses_pool
 from distcptd.engine.loading import SurveyedTable, load_table, survey_columns
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.rounds import TaskResult
 from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem, run_workflow
-from distcptd.errors import ConvergenceWarning, InputError, warn
+from distcptd.errors import ConvergenceWarning, DataWarning, InputError, warn
 from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.training import driver_seconds, prepare
+from distcptd.jobs.steps.training import driver_seconds, log_likelihood, prepare
 from distcptd.kernels.subset import Subset
 from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.bootstrap import BootstrapSettings
 from distcptd.settings.fit import FitSettings
 from distcptd.solver import em
+from distcptd.solver.e_step import full_e_step
 from distcptd.solver.params import Params
 from distcptd.solver.problem import Design, Problem, build_problem
 from distcptd.solver.result import SolverResult
 from distcptd.solver.tasks import Progress, ProgressCallback, Task, quietly
+from distcptd.sweep.folds import group_sizes
 
 _ROWS_FOR_MATCHING_COMPONENTS = 200
+_FEW_GROUPS = 20
 
 
 @dataclass(frozen=True)
@@ -64,20 +68,53 @@ def resample(
     if not len(model.statistics.history):
         raise InputError("This model was not fitted as a whole, so it cannot be fitted again.")
     no_checkpoint = Checkpoint(None)
-    refit = prepare(replace(model.settings, solver="gram"), data.roles.predictors, no_checkpoint)
+    refit = prepare(
+        replace(model.settings, solver="gram"), replace(data, labels=FrameLabels()), no_checkpoint
+    )
     serial_seconds = driver_seconds(data, model.settings.rank, 30 * settings.n_replicates)
     backend = execution.backend_for(data, serial_seconds)
     pool = uses_pool(backend, data.source.n_cells)
     with execution.open_workers(backend, pool) as workers:
-        table = SurveyedTable(*survey_columns(workers, data, []), model.encoding)
-        design = load_table(workers, table, refit, no_checkpoint)
+        groups = data.roles.groups
+        data, survey = survey_columns(workers, data, [groups] if groups else [])
+        if groups:
+            _check_groups(groups, survey.columns[groups])
+        table = SurveyedTable(data, survey, model.encoding)
+        design = load_table(workers, table, refit, no_checkpoint, resampled_groups=groups)
         runner = ShardRunner(workers)
         problem = runner.run(build_problem(design, refit, Subset()))
-        start = problem.to_stored(problem.params(model.mixture))
+        params = problem.params(model.mixture)
+        runner.run(_check_training_rows(model, problem, params))
+        start = problem.to_stored(params)
         workflow = _fit_replicates(problem, start, settings, execution.on_progress)
         with workers.silent():
             ended = run_workflow(workflow, PoolRunner(workers) if pool else runner, no_checkpoint)
     return Replicates(problem, _successes(ended))
+
+
+def _check_groups(name: str, surveyed: ColumnSurvey) -> None:
+    sizes = group_sizes(name, surveyed)
+    if sizes is None or len(sizes) >= _FEW_GROUPS:
+        return
+    way_out = "To resample single rows, set groups to ''."
+    if len(sizes) < 2:
+        raise InputError(f"{name!r} has one group only, which cannot be resampled. {way_out}")
+    message = f"{name!r} has only {len(sizes)} groups to resample, so the intervals are rough."
+    warn(f"{message} {way_out}", DataWarning)
+
+
+def _check_training_rows(model: FittedModel, problem: Problem, params: Params) -> Task[None]:
+    """Warn if the model has another likelihood on these rows than it had on its own."""
+    fitted = model.statistics
+    here = log_likelihood(problem, (yield from full_e_step(problem, params)).smooth.loss)
+    if problem.n_rows != fitted.n_rows or not np.isclose(here, fitted.log_likelihood, rtol=1e-4):
+        was = ", ".join(filter(None, [f"{fitted.n_rows:,} rows", model.rows.described()]))
+        warn(
+            "These are not the rows and weights that the model was fitted to, so the intervals are "
+            f"not the model's. It had {was}, with a log-likelihood of "
+            f"{fitted.log_likelihood:,.1f}; these {problem.n_rows:,} have {here:,.1f}.",
+            DataWarning,
+        )
 
 
 def _fit_replicate(

@@ -27,6 +27,8 @@ class Diagnosis:
     predicted, frequency, bin_weight : (bins,)
         For bins of a level's predicted probability: its mean, how often the level occurred,
         and the bin's weight.
+    rows
+        Says how the rows were weighted, counted or filtered, if they were.
     """
 
     observed: np.ndarray
@@ -34,6 +36,7 @@ class Diagnosis:
     predicted: np.ndarray
     frequency: np.ndarray
     bin_weight: np.ndarray
+    rows: str
 
 
 def _n_paired(n_levels: np.ndarray) -> int:
@@ -80,4 +83,5 @@ def diagnose(model: FittedModel, data: InputTable, execution: Execution) -> Diag
     n_levels = model.mixture.n_levels[: _n_paired(model.mixture.n_levels)]
     predicted, occurred, bin_weight = bins[:, bins[2] > 0]
     observed, expected = (_cramers_v(table, n_levels) for table in pairs)
-    return Diagnosis(observed, expected, predicted / bin_weight, occurred / bin_weight, bin_weight)
+    calibration = predicted / bin_weight, occurred / bin_weight, bin_weight
+    return Diagnosis(observed, expected, *calibration, data.rows.described())

@@ -24,7 +24,7 @@ def fit(
     An earlier model, ``start``, takes the place of the search.
     """
     checkpoint = Checkpoint(execution.checkpoint, data.storage_options)
-    settings = prepare(settings, data.roles.predictors, checkpoint)
+    settings = prepare(settings, data, checkpoint)
     checkpoint.require_start(start.mixture if start else None)
     if start:
         warm_start.check_responses(start, data.roles.responses)
@@ -40,4 +40,4 @@ def fit(
         else:
             workflow = search_and_solve(problem, find_start)
         result, n_best_starts = run_workflow(workflow, runner, checkpoint)
-    return fitted_model(table, problem, result, n_best_starts)
+        return fitted_model(table, problem, result, n_best_starts, runner)

@@ -38,7 +38,7 @@ class Inspection:
     Attributes
     ----------
     n_rows, n_rows_used
-        All rows, and those that count.
+        All rows, and those that count, with counts expanded.
     worker_bytes, driver_bytes
         The memory for the rows, over all workers, and that for the solver at ``rank``.
     """
@@ -56,20 +56,20 @@ class Inspection:
 def _column(data: InputTable, name: str, surveyed: ColumnSurvey) -> tuple[Column, Variable | None]:
     roles = data.roles
     role = "response" if name in roles.responses else "predictor"
+    merge_case = data.source.reading.merge_case
     try:
         if role == "response":
-            variable = schema.response(name, surveyed, False)
+            variable = schema.response(name, surveyed, merge_case)
         else:
-            variable = schema.predictor(name, surveyed, name in roles.categorical)
+            variable = schema.predictor(name, surveyed, merge_case, name in roles.categorical)
     except InputError as error:
         return Column(name, role, n_missing=surveyed.n_missing, problem=str(error)), None
     return Column(name, role, variable.kind, variable.levels, surveyed.n_missing), variable
 
 
 def _others(roles: Roles, names: list[str]) -> Iterator[Column]:
-    return (
-        Column(name, "weight" if name == roles.row_filter.weight else "not used") for name in names
-    )
+    special = {roles.row_filter.weight: "weight", roles.row_filter.count: "count"}
+    return (Column(name, special.get(name, "not used")) for name in names)
 
 
 def inspect(data: InputTable, rank: int, execution: Execution) -> Inspection:
@@ -97,7 +97,9 @@ def inspect(data: InputTable, rank: int, execution: Execution) -> Inspection:
         n_rows_used=survey.n_kept,
         n_encoded_columns=p,
         rank=rank,
-        worker_bytes=int(survey.n_kept * sum(layout.row_bytes(encoding)) + sparse_bytes),
+        worker_bytes=int(
+            min(survey.n_kept, survey.n_rows) * sum(layout.row_bytes(encoding)) + sparse_bytes
+        ),
         driver_bytes=int(8 * PARAMETER_COPIES * (p + 1) * rank * np.sum(encoding.n_levels)),
         columns=[*columns, *_others(roles, [name for name in source.kinds if name not in found])],
     )

@@ -10,15 +10,15 @@ import pyarrow as pa
 
 from distcptd import storage
 from distcptd.data.dataset import Dataset
-from distcptd.data.encoding.schema import ID_NAME
 from distcptd.data.formats import writing
-from distcptd.data.formats.fragment import Kind, check_unique
-from distcptd.data.sources.input_table import InputTable
-from distcptd.data.sources.roles import matching
+from distcptd.data.formats.fragment import check_unique
+from distcptd.data.sources.input_table import Arguments, InputTable
+from distcptd.data.values.columns import label_column
 from distcptd.errors import InputError
 from distcptd.jobs.effects import average_effects
 from distcptd.jobs.steps import inputs
 from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.steps.kept_columns import KeptColumns
 from distcptd.jobs.steps.queries import Query, response_indices, warn_of_inexact
 from distcptd.jobs.steps.scan import Chunk, scan
 from distcptd.model.distribution import Distribution
@@ -38,17 +38,12 @@ class OutputColumns:
     ----------
     odds_ratio
         The indices of the two responses of ``settings.odds_ratio``, or none.
-    carried
-        The columns that are copied from the input.
-    as_text
-        Those of them whose type differs between files, which only text can hold.
     """
 
     settings: PredictionSettings
     query: Query
     odds_ratio: tuple[int, ...]
-    carried: tuple[str, ...]
-    as_text: tuple[str, ...]
+    kept: KeptColumns
 
     def __call__(self, chunk: Chunk) -> tuple[pa.Table, np.ndarray]:
         """Return the chunk's table, and whether each row's search was exact."""
@@ -57,14 +52,12 @@ class OutputColumns:
         modes = most_probable(distribution, self.settings.top or 1)
         n_rows, k, _ = modes.codes.shape
         source_row = np.arange(n_rows).repeat(k)
-        columns: list[tuple[str, Any]] = []
-        for name in self.carried:
-            carried = chunk.batch.column(name).filter(chunk.kept).take(source_row)
-            columns.append((name, carried.cast(pa.string()) if name in self.as_text else carried))
+        copied = self.kept.of(chunk.batch, np.flatnonzero(chunk.kept)[source_row])
+        columns: list[tuple[str, Any]] = list(zip(self.kept.names, copied, strict=True))
         for index, m in enumerate(self.query.responses):
-            labels = pa.array(responses[m].levels).take(modes.codes[:, :, index].ravel())
+            labels = label_column(responses[m].levels).take(modes.codes[:, :, index].ravel())
             name = responses[m].name
-            columns.append((f"{name}_predicted" if name in self.carried else name, labels))
+            columns.append((f"{name}_predicted" if name in self.kept.types else name, labels))
         if self.settings.top:
             columns.append(("place", np.tile(np.arange(1, k + 1), n_rows)))
             columns.append(("probability", modes.probability.ravel()))
@@ -103,6 +96,8 @@ def open_for_prediction(
 ) -> tuple[InputTable, OutputColumns]:
     """Check ``settings`` against the model and the table, before any row is read."""
     names = model.encoding.response_names
+    if settings.impute and settings.given is not None:
+        raise InputError("--impute conditions on all responses, so --given must be left out.")
     given: tuple[int, ...] = ()
     if settings.impute or settings.given is not None:
         given = response_indices(model, None if settings.impute else settings.given)
@@ -111,17 +106,13 @@ def open_for_prediction(
     if pair and (len(pair) != 2 or set(pair) & set(given)):
         raise InputError("--odds-ratio takes two responses that are not given.")
     needs_all = settings.responsibilities or settings.log_likelihood
-    data = inputs.for_applying(
-        model, dataset, responses=names if needs_all else [names[m] for m in given]
-    )
-    kinds = data.source.kinds
-    if settings.keep is None:
-        carried = tuple(name for name in kinds if ID_NAME.fullmatch(name) and name not in names)
+    responses = names if needs_all else [names[m] for m in given]
+    if settings.effects is None:
+        data = inputs.for_applying(model, dataset, responses=responses)
     else:
-        carried = tuple(matching(settings.keep, data.source, "--keep"))
-    data.source.require(carried)
-    as_text = tuple(name for name in carried if len(kinds[name] - {Kind.EMPTY}) > 1)
-    return data, OutputColumns(settings, query, pair, carried, as_text)
+        data = inputs.for_averaging(model, Arguments(dataset), responses)
+    kept = KeptColumns.chosen(settings.keep, data.source, names)
+    return data, OutputColumns(settings, query, pair, kept)
 
 
 def write_predictions(
@@ -148,7 +139,8 @@ def write_predictions(
 
     def tables() -> Iterator[pa.Table]:
         n_rows = 0
-        parts = scan(model, data, columns, execution, carried=columns.carried, cells_per_row=cells)
+        kept = tuple(columns.kept.names)
+        parts = scan(model, data, columns, execution, carried=kept, cells_per_row=cells)
         for table, exact in parts:
             inexact.extend((n_rows + np.flatnonzero(~exact)).tolist())
             n_rows += len(exact)

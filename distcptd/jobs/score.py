@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distcptd.data.encoding.variables import MISSING
+from distcptd.data.encoding.matching import MISSING
 from distcptd.data.sources.input_table import InputTable
 from distcptd.jobs.steps.execution import Execution
 from distcptd.jobs.steps.scan import Chunk, scan
@@ -23,7 +23,7 @@ class Scores:
     Attributes
     ----------
     n_rows
-        The number of rows that were scored.
+        The number of rows that were scored, with counts expanded.
     log_likelihood, deviance
         The log-likelihood summed over the rows, and -2 times that.
     loss
@@ -56,7 +56,7 @@ def _sums(chunk: Chunk) -> np.ndarray:
         observed.sum(axis=1),
         n_wrong,
     ]
-    return np.append(len(y), np.array(terms) @ chunk.weight)
+    return np.append(chunk.count.sum(), np.array(terms) @ chunk.weight)
 
 
 def score(model: FittedModel, data: InputTable, execution: Execution) -> Scores:

@@ -47,7 +47,7 @@ def sweep(
     validated = validation is not None
     _check_judge(data, grid, validated)
     checkpoint = Checkpoint(execution.checkpoint, data.storage_options)
-    settings = prepare(settings, data.roles.predictors, checkpoint, grid)
+    settings = prepare(settings, data, checkpoint, grid)
     backend = execution.backend_for(data, _serial_seconds(data, settings, grid, validated))
     pool = uses_pool(backend, data.source.n_cells)
     with execution.open_workers(backend, pool) as workers, checkpoint.saving_on_exit():
@@ -73,8 +73,8 @@ def sweep(
         stored = _refit_of_unnamed_point(problem, runner, checkpoint)
         refit = _final_fit(problem, chosen, cv)
         result, n_best_starts = stored or run_workflow(refit, runner, checkpoint)
+        best = fitted_model(table, problem, result, n_best_starts, runner)
     _warn_of_failures_and_edges(paths, chosen)
-    best = fitted_model(table, problem, result, n_best_starts)
     judged_by = _judge(cv, validated, data.roles.groups)
     return SweepResult(best, trials.table(tried, errors, chosen), judged_by)
 
@@ -93,7 +93,7 @@ def _check_judge(data: InputTable, grid: SweepSettings, validated: bool) -> None
             raise InputError("Give either a validation set, or cv and groups, not both.")
     elif grid.cv == "bic" and data.roles.groups:
         raise InputError("groups has no effect with cv='bic', which holds out no rows.")
-    elif data.source.is_counted:
+    elif data.source.is_counted and not data.roles.row_filter.count:
         folds.resolve_cv(grid.cv, data.source.n_rows)
 
 

@@ -52,12 +52,14 @@ class Block:
     weight : (tiles, T)
         In the floating-point type of the predictors.
     position : (n,) int64
-        Each row's position among the rows that count, in the whole data set.
+        Each row's position among the rows that count, in the whole data set with counts expanded.
     fold : (tiles, T) int16
         The fold that each row belongs to.
     count : (n,) int64
-        How many equal rows each one stands for, or None if none were merged. Its weight is the
+        How many equal rows each one stands for, or None if each is one. Its weight is the
         sum of theirs, and its position is that of the first.
+    group : (n,) int64
+        A hash of each row's group, never zero, or None if rows are resampled one by one.
     cache
         What a request may keep between calls. It can be emptied at any time.
     """
@@ -68,6 +70,7 @@ class Block:
     position: np.ndarray
     fold: np.ndarray
     count: np.ndarray | None = None
+    group: np.ndarray | None = None
     cache: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @property
@@ -92,7 +95,8 @@ class Block:
         y, weight, fold = (untiled(tiles, rows) for tiles in (self.y, self.weight, self.fold))
         others = None if x.others is None else x.others[rows]
         x = replace(x, dense=dense, others=others)
-        return Rows(x, y, weight, self.position[rows], fold, self.counts[rows])
+        group = np.zeros(len(y), np.int64) if self.group is None else self.group[rows]
+        return Rows(x, y, weight, self.position[rows], fold, self.counts[rows], group)
 
 
 @dataclass(frozen=True)
@@ -105,6 +109,7 @@ class Rows:
     position: np.ndarray
     fold: np.ndarray
     count: np.ndarray
+    group: np.ndarray
 
     def __len__(self) -> int:
         return len(self.y)
@@ -116,7 +121,7 @@ class Rows:
 
     @property
     def _per_row(self) -> tuple[np.ndarray, ...]:
-        return self.y, self.weight, self.position, self.fold, self.count
+        return self.y, self.weight, self.position, self.fold, self.count, self.group
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
@@ -144,4 +149,5 @@ class Rows:
             self.position,
             tiled(self.fold, tile_size),
             self.count if (self.count > 1).any() else None,
+            self.group if self.group.any() else None,
         )

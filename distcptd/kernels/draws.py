@@ -6,6 +6,8 @@ import numpy as np
 from scipy import special
 
 _POISSON_CDF = special.pdtr(np.arange(16), 1)
+# Beyond this mean SciPy's inverse is slow or fails, and the Cornish-Fisher expansion serves.
+_LARGE_MEAN = 1e6
 
 
 class Purpose(IntEnum):
@@ -33,6 +35,9 @@ def scrambled(bits: np.ndarray) -> np.ndarray:
 def poisson(draws: np.ndarray, means: np.ndarray) -> np.ndarray:
     """Turn uniform ``draws`` into Poisson counts, by the inverse of the distribution function."""
     counts = np.searchsorted(_POISSON_CDF, draws)
-    others = means != 1
+    large = means > _LARGE_MEAN
+    others = (means != 1) & ~large
     counts[others] = np.nan_to_num(np.ceil(special.pdtrik(draws[others], means[others])))
+    z = special.ndtri(np.maximum(draws[large], 2.0**-53))
+    counts[large] = np.rint(means[large] + z * np.sqrt(means[large]) + (z**2 - 1) / 6)
     return counts

@@ -20,7 +20,11 @@ def _resampled_counts(block: Block, seed: int) -> np.ndarray:
     if (counts := cached.get(seed)) is None:
         for oldest in list(cached)[:-_MOST_CACHED_RESAMPLES]:
             cached.pop(oldest, None)
-        draws = poisson(uniform(block.position, seed, Purpose.RESAMPLE), block.counts)
+        if block.group is None:
+            draws = poisson(uniform(block.position, seed, Purpose.RESAMPLE), block.counts)
+        else:
+            once = np.ones(len(block.group))
+            draws = poisson(uniform(block.group, seed, Purpose.RESAMPLE), once) * block.counts
         draws = draws.astype(np.min_scalar_type(draws.max()))
         counts = cached[seed] = tiled(draws, block.weight.shape[1])
     return counts
@@ -41,7 +45,8 @@ class Subset:
     fill : (p,)
         The values that stand in for missing predictors. It is empty if none is missing.
     resample
-        The seed of a bootstrap replicate, which counts each row a Poisson(1) number of times.
+        The seed of a bootstrap replicate, which counts each row, or each group, a Poisson(1)
+        number of times.
     single
         Whether an E-step runs in single precision, also on rows that are stored in double.
     """

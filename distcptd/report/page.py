@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from distcptd import storage
 from distcptd.estimators.predictions import Predictions
+from distcptd.jobs.diagnose import Diagnosis
 from distcptd.report import plots
 from distcptd.results import summary, tables
 from distcptd.results.sections import as_html
@@ -73,7 +74,9 @@ def _pair(*sections: str) -> str:
     return f'<div class="pair">{"".join(sections)}</div>'
 
 
-def _sections(model: Predictions, X: Any, Y: Any, results: np.ndarray | None) -> Iterator[str]:
+def _sections(
+    model: Predictions, found: Diagnosis | None, results: np.ndarray | None
+) -> Iterator[str]:
     fitted = model._model
     yield f"<section>{as_html(summary.model_summary(fitted)[:2])}</section>"
     if results is not None:
@@ -109,19 +112,19 @@ def _sections(model: Predictions, X: Any, Y: Any, results: np.ndarray | None) ->
     )
     yield _pair(profiles, predictors) if width == _HALF else profiles + predictors
     checks = []
-    if X is None:
+    if found is None:
         yield _section(
             "Association and calibration", "These need data: pass it after the model.", ""
         )
     else:
-        found = plots.diagnosis_of(model, X, Y)
+        rows = f" The rows are {found.rows}." * bool(found.rows)
         if (count := len(found.observed)) > 1:
             note = "A model that captures the dependence makes the two triangles mirror each other."
-            note += _first(count, len(model.response_names_), "responses")
+            note += _first(count, len(model.response_names_), "responses") + rows
             draw = partial(plots.plot_association, model, found)
             size = min(_WIDE + 1, max(_HALF, 2.6 + 0.2 * count))
             yield _plot("Association between responses", note, draw, size, count + 8)
-        note = "Points on the diagonal are well calibrated. Training rows flatter a model."
+        note = "Points on the diagonal are well calibrated. Training rows flatter a model." + rows
         checks.append(
             _plot("Calibration", note, partial(plots.plot_calibration, model, found), _HALF)
         )
@@ -137,6 +140,8 @@ def write_report(
     X: Any = None,
     Y: Any = None,
     *,
+    sample_weight: Any = None,
+    counts: Any = None,
     results: np.ndarray | None = None,
     storage_options: storage.Options = None,
 ) -> None:
@@ -151,6 +156,9 @@ def write_report(
     X, Y : (n, predictors) and (n, M)
         The predictors and the responses, or a ``Dataset`` alone. They add the plots of
         association and calibration.
+    sample_weight, counts : (n,)
+        The rows' weights, and how many rows each stands for. By default they are the columns that
+        the model was fitted with, if X has them.
     results
         A sweep's table. By default it is the estimator's own ``results_``.
     storage_options
@@ -158,13 +166,14 @@ def write_report(
     """
     storage.check_writable(path, storage_options)
     results = getattr(model, "results_", None) if results is None else results
+    found = None if X is None else plots.diagnosis_of(model, X, Y, sample_weight, counts)
     page = (
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>distcptd report</title><style>{_STYLE}</style></head>"
         "<body><h1>distcptd report</h1>"
-        f"{''.join(_sections(model, X, Y, results))}"
+        f"{''.join(_sections(model, found, results))}"
         f"<footer>distcptd {__version__}</footer></body></html>"
     )
     storage.write_bytes(path, page.encode(), storage_options)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
+from distcptd.data.sources.input_table import Arguments
 from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.diagnose import Diagnosis, diagnose
@@ -269,11 +270,14 @@ def plot_convergence(model: Predictions, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def diagnosis_of(model: Predictions, X: Any, Y: Any) -> Diagnosis:
+def diagnosis_of(
+    model: Predictions, X: Any, Y: Any, sample_weight: Any = None, counts: Any = None
+) -> Diagnosis:
     """Check the model against data. The report passes one diagnosis as X to both its plots."""
     if isinstance(X, Diagnosis):
         return X
-    return diagnose(model._model, inputs.for_applying(model._model, X, Y), model._predicting)
+    data = inputs.for_averaging(model._model, Arguments(X, Y, sample_weight, counts))
+    return diagnose(model._model, data, model._predicting)
 
 
 def plot_association(model: Predictions, X: Any, Y: Any = None, ax: Axes | None = None) -> Axes:

@@ -1,11 +1,14 @@
 """A fitted model, with all that is needed to use it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from distcptd.data.encoding.variables import Encoding
+from distcptd.data.sources.input_table import FrameLabels
+from distcptd.data.sources.roles import RowOptions
+from distcptd.data.values.labels import label_array
 from distcptd.model.mixture import Mixture
 from distcptd.settings.fit import FitSettings
 
@@ -17,11 +20,14 @@ class FitStatistics:
     Attributes
     ----------
     n_rows, log_likelihood
-        The number of training rows, and the weighted sum of their log-likelihoods.
+        The number of training rows, with counts expanded, and
+        the weighted sum of their log-likelihoods.
     n_best_starts
         How many of the search's fresh starts reached its best optimum.
     history
         One entry for each iteration. It is empty for a model that was not fitted as a whole.
+    separated
+        The coefficients that have no finite estimate, each as "dose on cured".
     """
 
     n_rows: int
@@ -31,6 +37,7 @@ class FitStatistics:
     converged: bool
     n_best_starts: int
     history: np.ndarray
+    separated: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,8 @@ class FittedModel:
         The settings that repeat the fit.
     x_has_names, y_is_vector
         Whether the predictors came with names, and whether Y had one axis only.
+    rows
+        The options that chose, weighted and grouped the training rows.
     """
 
     mixture: Mixture
@@ -56,11 +65,13 @@ class FittedModel:
     statistics: FitStatistics
     x_has_names: bool = True
     y_is_vector: bool = False
+    rows: RowOptions = field(default_factory=RowOptions)
+    labels: FrameLabels = field(default_factory=FrameLabels)
 
     @cached_property
     def classes(self) -> list[np.ndarray]:
         """Each response's levels."""
-        return [np.array(response.levels) for response in self.encoding.responses]
+        return [label_array(response.levels) for response in self.encoding.responses]
 
     @property
     def selected(self) -> np.ndarray:

@@ -9,18 +9,27 @@ from typing import Any
 import numpy as np
 
 from distcptd import archive, storage
+from distcptd.data.encoding.survey import MOST_LEVELS
 from distcptd.data.encoding.variables import Encoding, Variable
+from distcptd.data.sources.input_table import FrameLabels
+from distcptd.data.sources.roles import RowOptions
+from distcptd.data.values.notation import Notation
+from distcptd.data.values.reading import Reading
+from distcptd.engine.shards.layout import check_limits
 from distcptd.errors import InputError, listing
 from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import FitStatistics, FittedModel
 from distcptd.settings.declaration import declarations
 from distcptd.settings.fit import FitSettings, fit_settings
+from distcptd.solver.result import HISTORY_FIELDS
 from distcptd.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # These keys are the names of attributes too. Renaming one of those takes a mapping here.
-_VARIABLE_KEYS = ("name", "kind", "levels", "missing_is_level")
+_VARIABLE_KEYS = ("name", "kind", "levels", "missing_is_level", "merges_numbers")
+_ROW_KEYS = ("weight", "count", "groups", "where", "missing")
+_NOTATION_KEYS = ("decimal", "is_settled", "date_order")
 _RECORD_KEYS = (
     "n_rows",
     "log_likelihood",
@@ -39,13 +48,24 @@ def _stored_variables(variables: Sequence[Variable]) -> list[dict[str, Any]]:
 def to_bytes(model: FittedModel) -> bytes:
     """Return the content of the model's file."""
     mixture = model.mixture
+    reading = model.encoding.reading
+    notations = {
+        name: {key: getattr(notation, key) for key in _NOTATION_KEYS}
+        for name, notation in reading.local_notations.items()
+    }
     contents = {
         "encoding": {
             "responses": _stored_variables(model.encoding.responses),
             "predictors": _stored_variables(model.encoding.predictors),
-            "na_values": model.encoding.na_values,
-            "date_format": model.encoding.date_format,
+            "na_values": reading.na_values,
+            "na_values_by_column": reading.na_values_by_column,
+            "date_format": reading.date_format,
+            "merge_case": reading.merge_case,
+            "notations": notations,
         },
+        "rows": {key: getattr(model.rows, key) for key in _ROW_KEYS},
+        "labels": {"predictors": model.labels.predictors, "responses": model.labels.responses},
+        "separated": model.statistics.separated,
         "settings": vars(model.settings),
         "record": {key: getattr(model.statistics, key) for key in _RECORD_KEYS},
         "named": model.x_has_names,
@@ -65,6 +85,9 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
     """Undo :func:`to_bytes`. Errors call the file ``name``. Released pickles call this too."""
     with archive.unpacking(raw, name, "model", FORMAT_VERSION) as contents:
         encoding = _encoding(contents["encoding"])
+        check_limits(encoding, len(contents["delta"]))
+        labels = contents.get("labels", {})
+        record = {key: contents["record"][key] for key in _RECORD_KEYS}
         coef = np.zeros((encoding.n_columns, len(contents["delta"]), encoding.n_levels.sum()))
         coef[contents["columns"]] = contents["coef"]
         model = FittedModel(
@@ -75,11 +98,14 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
             mean=contents["mean"],
             deviation=contents["deviation"],
             settings=_settings(contents["settings"], name),
-            statistics=FitStatistics(**{key: contents["record"][key] for key in _RECORD_KEYS}),
+            statistics=FitStatistics(**record, separated=_texts(contents.get("separated", ()))),
             x_has_names=contents["named"],
             y_is_vector=contents["flat"],
+            rows=RowOptions(**contents.get("rows", {})),
+            labels=FrameLabels(**{role: _texts(texts) for role, texts in labels.items()}),
         )
         _check_arrays(model)
+        _check_types(model)
         return model
 
 
@@ -88,19 +114,41 @@ def save(model: FittedModel, address: storage.Address, options: storage.Options 
 
 
 def load(address: storage.Address, options: storage.Options = None) -> FittedModel:
-    return from_bytes(storage.read_bytes(address, options), storage.shown(address))
+    return from_bytes(archive.read(address, options), storage.shown(address))
+
+
+def _texts(stored: Any) -> tuple[str, ...]:
+    if not (isinstance(stored, list | tuple) and all(isinstance(text, str) for text in stored)):
+        raise ValueError(f"{stored!r:.40} is no list of texts")
+    return tuple(stored)
+
+
+def _variable(stored: Mapping[str, Any]) -> Variable:
+    """Format 1 has no ``merges_numbers``, and was fitted with it."""
+    variable = Variable(**{"merges_numbers": True, **stored, "levels": tuple(stored["levels"])})
+    types = set(map(type, variable.levels))
+    if variable.kind == "category":
+        sound = types in ({bool}, {int}, {float}, {str}) and len(variable.levels) <= MOST_LEVELS
+    else:
+        sound = variable.kind in ("number", "date") and not types
+    if not (
+        sound and isinstance(variable.name, str) and isinstance(variable.missing_is_level, bool)
+    ):
+        raise ValueError(f"the column {variable.name!r:.40} makes no sense")
+    return variable
 
 
 def _encoding(stored: Mapping[str, Any]) -> Encoding:
-    def variables(items: Any) -> tuple[Variable, ...]:
-        return tuple(Variable(**item | {"levels": tuple(item["levels"])}) for item in items)
-
-    return Encoding(
-        responses=variables(stored["responses"]),
-        predictors=variables(stored["predictors"]),
-        na_values=None if stored["na_values"] is None else tuple(stored["na_values"]),
+    by_column = stored.get("na_values_by_column", {})
+    reading = Reading(
+        na_values=None if stored["na_values"] is None else _texts(stored["na_values"]),
+        na_values_by_column={name: _texts(codes) for name, codes in by_column.items()},
         date_format=stored["date_format"],
+        merge_case=stored.get("merge_case"),
+        local_notations={name: Notation(**n) for name, n in stored.get("notations", {}).items()},
     )
+    responses, predictors = (map(_variable, stored[role]) for role in ("responses", "predictors"))
+    return Encoding(tuple(responses), tuple(predictors), reading)
 
 
 def _settings(stored: Mapping[str, Any], name: str) -> FitSettings:
@@ -118,11 +166,37 @@ def _check_arrays(model: FittedModel) -> None:
     expected = [
         (mixture.coef, (p, rank, n_levels)),
         (mixture.intercept, (rank, n_levels)),
+        (mixture.delta, (rank,)),
         (model.mean, (p,)),
         (model.deviation, (p,)),
     ]
     if mixture.gate is not None:
         expected.append((mixture.gate, (1 + p, rank)))
-    sound = all(array.shape == shape and np.isfinite(array).all() for array, shape in expected)
+    sound = all(
+        array.shape == shape and array.dtype.kind == "f" and np.isfinite(array).all()
+        for array, shape in expected
+    )
     if not (sound and (mixture.delta > 0).all() and abs(mixture.delta.sum() - 1) < 1e-6):
         raise ValueError("its arrays do not fit together")
+
+
+def _check_types(model: FittedModel) -> None:
+    """Refuse now what would fail later, in a summary or a prediction."""
+    statistics = model.statistics
+    encoding = model.encoding
+    reading = encoding.reading
+    names = [*encoding.response_names, *encoding.predictor_names]
+    numbers = (getattr(statistics, key) for key in _RECORD_KEYS if key != "history")
+    texts = (reading.date_format, *vars(model.rows).values())
+    sound = (
+        len(set(names)) == len(names),
+        encoding.responses and all(response.levels for response in encoding.responses),
+        all(isinstance(number, int | float) for number in numbers),
+        all(isinstance(text, str | None) for text in texts),
+        all(notation.decimal in (".", ",") for notation in reading.local_notations.values()),
+        statistics.history.dtype == HISTORY_FIELDS and statistics.history.ndim == 1,
+        len(model.labels.predictors) in (0, len(encoding.predictors)),
+        len(model.labels.responses) in (0, len(encoding.responses)),
+    )
+    if not all(sound):
+        raise ValueError("its entries do not fit together")

@@ -27,6 +27,8 @@ def _overview(model: FittedModel) -> Section:
         f"{statistics.n_rows:,} rows, {len(encoding.responses):,} responses, "
         f"{len(model.selected):,} of {len(encoding.predictors):,} predictors selected"
     )
+    if options := model.rows.described():
+        sizes += f"; {options}"
     if not len(statistics.history):
         return Section([f"Rank {rank}, not fitted as one model", sizes])
     ending = "Converged" if statistics.converged else "NOT converged"
@@ -36,6 +38,8 @@ def _overview(model: FittedModel) -> Section:
         f"Objective {statistics.objective:.6f}, log-likelihood {statistics.log_likelihood:,.2f}",
         f"{ending} after {len(statistics.history)} iterations (KKT residual {statistics.kkt:.1e})",
     ]
+    if statistics.separated:
+        lines.append(f"SEPARATION: no finite estimate for {listing(statistics.separated)}")
     if rank > 1 and settings.n_init > 1:
         lines.append(_agreement(statistics.n_best_starts, settings.n_init))
     return Section(lines)

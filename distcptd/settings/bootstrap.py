@@ -8,13 +8,22 @@ from distcptd.settings import checks
 from distcptd.settings.declaration import setting
 from distcptd.settings.fit import SEED_FLAG
 
+_MOST_REPLICATES = 1_000_000
+
+
+def check_level(level: Any) -> float:
+    """Accept a confidence level."""
+    return checks.number("level", level, positive=True, most=1)
+
 
 @dataclass(frozen=True)
 class BootstrapSettings:
     """How many replicates are drawn, and from which seed."""
 
     n_replicates: int = setting(
-        200, partial(checks.whole_number, least=2), "The number of resamples to fit the model to."
+        200,
+        partial(checks.whole_number, least=2, most=_MOST_REPLICATES),
+        "The number of resamples to fit the model to.",
     )
     random_state: Any = setting(
         None, checks.seed, "The random seed. One seed gives one set of resamples.", flag=SEED_FLAG

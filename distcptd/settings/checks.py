@@ -1,14 +1,13 @@
 """Checks of single values. Each returns the value in a plain type, or refuses it by ``name``."""
 
-import fnmatch
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
-from distcptd.errors import InputError, listing, suggestion
+from distcptd.errors import InputError, suggestion
 from distcptd.settings.declaration import Check
 
 _BYTE_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
@@ -55,8 +54,7 @@ def one_of(*options: str) -> Check:
 
 def switch(name: str, value: Any) -> bool:
     """Accept True or False, from Python or from NumPy."""
-    from_numpy = getattr(value, "shape", None) == () and value.dtype == "bool"
-    if not (isinstance(value, bool) or from_numpy):
+    if not is_switch(value):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
@@ -73,13 +71,52 @@ def as_tuple(value: Any) -> tuple[Any, ...]:
     return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
 
 
+def by_label(name: str, value: Any) -> dict[Any, Any] | None:
+    """Return a mapping or a pandas Series as a dictionary, and None for anything else."""
+    is_series = hasattr(value, "items") and getattr(value, "ndim", None) == 1
+    if not (isinstance(value, Mapping) or is_series):
+        return None
+    if len(labelled := dict(value.items())) < len(value):
+        raise InputError(f"{name} has the same label more than once.")
+    return labelled
+
+
+def is_switch(value: Any) -> bool:
+    """Whether ``value`` is True or False, from Python or from NumPy."""
+    return isinstance(value, bool) or (
+        getattr(value, "shape", None) == () and value.dtype == "bool"
+    )
+
+
+def chosen_labels(name: str, value: Any) -> tuple[Any, ...] | None:
+    """Return the labels that a mapping or a Series of booleans marks, or None for anything else."""
+    mask = by_label(name, value)
+    if not mask or not all(map(is_switch, mask.values())):
+        return None
+    return tuple(label for label, chosen in mask.items() if chosen)
+
+
+def column_name(name: str, value: Any) -> str:
+    """Accept a column's label, of any type that a data frame allows, as text."""
+    if value is None or is_switch(value) or not isinstance(value, Hashable):
+        raise InputError(f"{name} must hold column names, not {value!r:.60}.")
+    return str(value)
+
+
 def column_names(name: str, value: Any) -> tuple[str, ...]:
-    """Accept one name or several."""
-    names = as_tuple(value)
-    for item in names:
-        if not isinstance(item, str):
-            raise InputError(f"{name} must hold column names, not {item!r}.")
-    return names
+    """Accept one label or several, or a mapping or a Series that marks some as True."""
+    chosen = chosen_labels(name, value)
+    return tuple(
+        column_name(name, item) for item in (as_tuple(value) if chosen is None else chosen)
+    )
+
+
+def one_argument(**arguments: Any) -> Any:
+    """Return the value of one of several names for an argument. Refuse it under more than one."""
+    given = [name for name, value in arguments.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} are two names for one argument. Give one of them.")
+    return arguments[given[0]] if given else None
 
 
 def n_bytes(name: str, value: Any) -> int:
@@ -91,18 +128,3 @@ def n_bytes(name: str, value: Any) -> int:
             f"{name} must be a number of bytes or a size such as '4GB', not {value!r}."
         )
     return size
-
-
-def indices_of(key: Any, names: Sequence[str], complaint: str) -> list[int]:
-    """Return the indices into ``names`` that an index, a name or a glob stands for.
-
-    An exact name wins over a glob. If nothing matches, the error begins with ``complaint``.
-    """
-    if isinstance(key, Integral) and 0 <= int(key) < len(names):
-        return [int(key)]
-    if key in names:
-        return [names.index(key)]
-    if found := [k for k, name in enumerate(names) if fnmatch.fnmatchcase(name, str(key))]:
-        return found
-    hint = suggestion(str(key), names) or f" There are: {listing(names) or 'none'}."
-    raise InputError(f"{complaint} {key!r}.{hint}")

@@ -15,6 +15,8 @@ from distcptd.settings import checks, parsing
 from distcptd.settings.declaration import Flag, checked_values, setting
 
 MOST_COMPONENTS = 1000
+_MOST_STARTS = 100_000
+_MOST_WORKERS = 100_000
 
 check_rank = partial(checks.whole_number, most=MOST_COMPONENTS)
 SEED_FLAG = Flag(name="seed", default=0)
@@ -39,7 +41,8 @@ class ModelSettings:
         None,
         None,
         "Multiplies the penalty of single predictors. A factor of 0 leaves one unpenalized.",
-        in_python="Give one value for each predictor, or a dictionary such as {'age': 0}.",
+        in_python="Give one value for each predictor, or a dictionary such as {'age': 0}, or a "
+        "Series, which is matched by its labels.",
         flag=Flag(parsing.named_numbers, repeatable=True, metavar="NAME=VALUE"),
     )
     gating: bool = setting(
@@ -58,7 +61,11 @@ class ModelSettings:
         "The algorithm. 'gram' is accelerated EM. "
         "'rowwise' is the paper's Algorithm 1, a far slower reference.",
     )
-    fit_intercept: bool = setting(True, checks.switch, "Fit intercepts, which are not penalized.")
+    fit_intercept: bool = setting(
+        True,
+        checks.switch,
+        "Fit intercepts, which are not penalized. Without this, a constant column is one.",
+    )
     standardize: bool = setting(
         True,
         checks.switch,
@@ -73,7 +80,7 @@ class ModelSettings:
     )
     n_init: int = setting(
         8,
-        checks.whole_number,
+        partial(checks.whole_number, most=_MOST_STARTS),
         "The number of fresh starts, and of the moves (at least 4) in each round that then tries "
         "to improve the best of them. With 1, there is one start and no move.",
     )
@@ -144,7 +151,7 @@ class RunSettings:
     )
     n_workers: int | None = setting(
         None,
-        checks.whole_number,
+        partial(checks.whole_number, most=_MOST_WORKERS),
         "The number of workers on a cluster, or of threads in this process. "
         "By default, all cores are used.",
     )

@@ -9,13 +9,25 @@ from distcptd.errors import InputError
 from distcptd.settings.declaration import Flag
 
 
-def names(_flag: str, texts: list[str]) -> list[str]:
+def names(flag: str, texts: list[str]) -> list[str]:
     """Split lists at commas. A name that holds a comma goes in double quotes."""
-    stripped = (name.strip() for row in csv.reader(texts, skipinitialspace=True) for name in row)
-    return [name for name in stripped if name]
+    try:
+        rows = list(csv.reader(texts, skipinitialspace=True))
+    except csv.Error as error:
+        raise InputError(f"{flag} cannot be split at its commas: {error}.") from None
+    return [name.strip() for row in rows for name in row if name.strip()]
 
 
 NAMES = Flag(names, repeatable=True, metavar="NAMES")
+
+
+class TypedCodes(tuple[tuple[str, ...], ...]):
+    """The items of each use of ``--na-values``. Only the header can tell what ``a=7`` means."""
+
+
+def missing_codes(flag: str, texts: list[str]) -> TypedCodes:
+    """Split each use of the flag at its commas."""
+    return TypedCodes(tuple(names(flag, [text])) for text in texts)
 
 
 def numbers(flag: str, text: str, kind: Callable[[str], Any] = float) -> list[Any]:

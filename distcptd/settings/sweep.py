@@ -10,7 +10,7 @@ from distcptd.settings import checks, parsing
 from distcptd.settings.declaration import Flag, checked_values, setting
 from distcptd.settings.fit import FitSettings, check_rank, fit_settings, require_gating
 
-_MOST_FOLDS = 1000
+MOST_FOLDS = 1000
 _MOST_LAMS = 1000
 # This very object marks the default grid, which extends itself. An equal one was given.
 DEFAULT_RANKS = (1, 2, 3, 4, 6, 8)
@@ -43,12 +43,12 @@ def _count_or_lams(name: str, value: Any) -> int | list[float]:
 def _cv(name: str, value: Any) -> int | float | str:
     if isinstance(value, str) and value == "bic":
         return value
-    if isinstance(value, Integral) and 2 <= int(value) <= _MOST_FOLDS:
+    if isinstance(value, Integral) and 2 <= int(value) <= MOST_FOLDS:
         return int(value)
     if isinstance(value, Real) and 0 < float(value) < 1:
         return float(value)
     raise InputError(
-        f"{name} must be a number of folds from 2 to {_MOST_FOLDS:,}, a fraction of rows to hold "
+        f"{name} must be a number of folds from 2 to {MOST_FOLDS:,}, a fraction of rows to hold "
         f"out such as 0.2, or 'bic', not {value!r}."
     )
 

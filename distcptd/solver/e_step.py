@@ -150,7 +150,7 @@ def _loss_gradient(
     centred[0] = np.concatenate([totals.intercept_gradient, log_delta_gradient])[: centred.shape[1]]
     if centred.size:
         centred[1:] = totals.gradient - problem.centre[columns, None] * centred[0]
-    scale = np.concatenate([[float(problem.settings.fit_intercept)], problem.scale[columns]])
+    scale = np.concatenate([[float(problem.has_intercept)], problem.scale[columns]])
     gradient = np.zeros((len(centred), params.theta.shape[1]))
     gradient_for_all_levels(centred, scale, np.tile(problem.design.n_levels, rank), gradient)
     gradient[0, -rank:] = log_delta_gradient

@@ -80,11 +80,6 @@ class Penalty(ABC):
     def group_sizes(rank: int, n_levels: np.ndarray) -> np.ndarray:
         """Return the sizes of the consecutive groups that a predictor's R·C coefficients form."""
 
-    @staticmethod
-    def n_free_parameters(coef: np.ndarray, n_levels: np.ndarray) -> int:
-        """Count the free parameters among the coefficients (q, R, C) that are in use."""
-        return int(coef.any(axis=2).sum() * (n_levels - 1).sum())
-
     @cached_property
     def _most_terms(self) -> int:
         return int(np.diff(self.term_edges).max(initial=1))

@@ -37,7 +37,7 @@ class Design:
     Attributes
     ----------
     n_rows
-        The number of training rows that count, in all folds.
+        The number of training rows that count, in all folds and with counts expanded.
     n_levels : (M,)
     predictor_of_column : (p,)
         The index of the predictor that each column encodes, ascending.
@@ -49,6 +49,8 @@ class Design:
         Weights are stored divided by this.
     pseudo_row_weight
         The stored weight of one of the pseudo-rows of ``smoothing``.
+    constant_column, constant
+        The first column that has one value, other than zero, in all rows, if any; and that value.
     """
 
     n_rows: int
@@ -62,6 +64,12 @@ class Design:
     dtype: Any
     weight_unit: float
     pseudo_row_weight: float
+    constant_column: int | None = None
+    constant: float = 1.0
+
+    def has_intercept(self, settings: FitSettings) -> bool:
+        """Whether solvers fit an intercept, which a constant column may stand for."""
+        return settings.fit_intercept or self.constant_column is not None
 
     def predictors_of(self, columns: np.ndarray) -> np.ndarray:
         """Return the indices of the predictors that ``columns`` belong to, each once."""
@@ -110,6 +118,10 @@ class Problem:
     @property
     def n_columns(self) -> int:
         return len(self.scale)
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.design.has_intercept(self.settings)
 
     @property
     def dtype(self) -> Any:
@@ -168,7 +180,7 @@ class Problem:
         """Undo :meth:`to_stored`."""
         theta = params.theta.copy()
         theta[0] += self.centre[params.columns] @ theta[1:]
-        if not self.settings.fit_intercept:
+        if not self.has_intercept:
             theta[0, : -params.rank] = 0
         theta[1:] *= _reciprocal(self.scale[params.columns])[:, None]
         return replace(params, theta=theta)
@@ -184,7 +196,10 @@ class Problem:
         theta[0] = stored[0] - design.origin[columns] @ theta[1 + columns]
         whole = Params(np.arange(self.n_columns), theta, params.rank)
         coef = centred(whole.coef, design.n_levels)
-        coef[0] *= self.settings.fit_intercept
+        if not self.settings.fit_intercept:
+            if design.constant_column is not None:
+                coef[1 + design.constant_column] = coef[0] / design.constant
+            coef[0] = 0
         gate = whole.gate if self.settings.gating else None
         found = Mixture(delta[order], coef[0], coef[1:], design.n_levels, gate)
         return found.padded(self.settings.rank)
@@ -263,7 +278,7 @@ def build_problem(design: Design, settings: FitSettings, subset: Subset) -> Task
         scale=scale,
         lasso=design.penalty_factor * penalty_unit * np.sqrt(degrees),
         ridge=design.penalty_factor * penalty_unit**2,
-        smoothing=settings.smoothing * pseudo_row if settings.fit_intercept else 0.0,
+        smoothing=settings.smoothing * pseudo_row if design.has_intercept(settings) else 0.0,
     )
     if p <= _CHEAP_GRAM_COLUMNS and counted.n_rows * p**2 <= _CHEAP_GRAM:
         problem = replace(problem, whole_gram=(yield from problem.gram(np.arange(p))))
@@ -292,7 +307,7 @@ def _standardization(
     Solvers always work on columns of mean square about 1. Where the penalty applies on another
     scale, that unit converts the predictor's coefficients to it.
     """
-    centre = mean if settings.fit_intercept else -design.origin / design.unit
+    centre = mean if design.has_intercept(settings) else -design.origin / design.unit
     root_mean_square = np.sqrt(variance + (mean - centre) ** 2)
     penalized_unit = np.sqrt(variance) if settings.standardize else 1 / design.unit
     scale = _reciprocal(penalized_unit) * (root_mean_square > 0)

@@ -82,7 +82,7 @@ def _rows_of_b(problem: Problem, penalty: Penalty) -> list[_RowOfB]:
         for j, (start, stop) in enumerate(pairwise(penalty.term_edges))
     ]
     intercepts = _RowOfB(slice(0, 1), np.arange(0), penalty.of_predictor(None))
-    return [intercepts, *rows] if problem.settings.fit_intercept else rows
+    return [intercepts, *rows] if problem.has_intercept else rows
 
 
 def _q_function(

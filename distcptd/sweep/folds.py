@@ -1,17 +1,20 @@
 """Assigning rows to folds, from the seed and a row's position or group alone."""
 
-import hashlib
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from distcptd.data import values
 from distcptd.data.encoding.survey import ColumnSurvey, Survey
-from distcptd.engine.shards.load import Splitter
+from distcptd.data.values.columns import distinct
+from distcptd.data.values.groups import digests
+from distcptd.data.values.labels import Label, by_any_number, by_value
+from distcptd.engine.shards.plan import Splitter
 from distcptd.errors import InputError
 from distcptd.kernels.draws import Purpose, uniform
 
@@ -57,21 +60,61 @@ class ByPosition:
 
     def __call__(self, position: np.ndarray) -> np.ndarray:
         if isinstance(self.cv, int):
-            rotation = uniform(position // self.cv, self.seed, Purpose.FOLD) * self.cv
-            return np.asarray((position + rotation.astype(np.int64)) % self.cv)
-        fraction = min(self.cv, 1 - self.cv)
-        run = np.floor(position * fraction)
-        first = np.ceil(run / fraction)
-        stop = np.ceil((run + 1) / fraction)
-        picked = position == first + np.floor(
-            uniform(run, self.seed, Purpose.FOLD) * (stop - first)
-        )
-        return np.asarray(picked != (fraction == self.cv))
+            return np.asarray((position + self._rotation(position // self.cv)) % self.cv)
+        picked = position == self._picked(self._run(position))
+        return np.asarray(picked != (self.cv <= 0.5))
+
+    def _rotation(self, run: np.ndarray) -> np.ndarray:
+        """Return the fold of the first row in each run of ``cv`` rows."""
+        return np.asarray(uniform(run, self.seed, Purpose.FOLD) * self.cv).astype(np.int64)
+
+    @property
+    def _fraction(self) -> float:
+        return min(self.cv, 1 - self.cv)
+
+    def _run(self, position: np.ndarray) -> np.ndarray:
+        return np.asarray(np.floor(position * self._fraction))
+
+    def _picked(self, run: np.ndarray) -> np.ndarray:
+        """Return the position of the one row in each run that goes to the smaller fold."""
+        first = np.ceil(run / self._fraction)
+        stop = np.ceil((run + 1) / self._fraction)
+        picked = first + np.floor(uniform(run, self.seed, Purpose.FOLD) * (stop - first))
+        return np.asarray(picked).astype(np.int64)
+
+    def dealt(
+        self, first: np.ndarray, count: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield, for each fold, how many of the ``count`` rows from ``first`` on it has, and where.
+
+        A fold has one row in each run, so only the two runs at the ends need a look.
+        """
+        last = first + count - 1
+
+        def share(run_of: Any, place_in: Any) -> tuple[np.ndarray, np.ndarray]:
+            low = run_of(first) + (place_in(run_of(first)) < first)
+            high = run_of(last) - (place_in(run_of(last)) > last)
+            return np.clip(high - low + 1, 0, count).astype(np.int64), place_in(low)
+
+        if isinstance(self.cv, int):
+            for fold in range(self.cv):
+                yield share(lambda at: at // self.cv, partial(self._place, fold))
+            return
+        n_picked, first_picked = share(self._run, self._picked)
+        # Two picked rows can be neighbours, at the border of two runs, but three cannot.
+        is_picked = [self._picked(self._run(first + k)) == first + k for k in (0, 1)]
+        others = count - n_picked, first + is_picked[0] + (is_picked[0] & is_picked[1])
+        picked = n_picked, first_picked
+        yield from (picked, others) if self.cv <= 0.5 else (others, picked)
+
+    def _place(self, fold: int, run: np.ndarray) -> np.ndarray:
+        """Return the position of the row of ``fold`` in each run."""
+        return np.asarray(run * self.cv + (fold - self._rotation(run)) % self.cv)
 
 
-def _draws(labels: list[values.Label], seed: int) -> np.ndarray:
-    digests = (hashlib.blake2b(str(label).encode(), digest_size=8).digest() for label in labels)
-    return uniform(np.frombuffer(b"".join(digests), "<u8"), seed, Purpose.FOLD)
+def _draws(labels: list[Label], seed: int) -> np.ndarray:
+    """Return a number for each group. Spellings of one number get the same, which does no harm."""
+    return uniform(digests(map(by_any_number, labels)), seed, Purpose.FOLD)
 
 
 @dataclass(frozen=True)
@@ -81,11 +124,11 @@ class ByGroup:
     cv: int | float
     seed: int
     column: str
-    assigned: Mapping[values.Label, int] | None
+    assigned: Mapping[Label, int] | None
 
     def folds(self, groups: pa.Array) -> np.ndarray:
-        distinct, indices = values.distinct(groups)
-        labels = [values.by_value(label) for label in distinct if label is not None]
+        found, indices = distinct(groups)
+        labels = [by_value(label) for label in found if label is not None]
         if self.assigned is not None:
             return np.array([self.assigned[label] for label in labels], np.int64)[indices]
         draws = _draws(labels, self.seed)
@@ -93,7 +136,7 @@ class ByGroup:
         return np.asarray(folds[indices])
 
 
-def _balanced(counts: Counter[values.Label], cv: int | float, seed: int) -> dict[values.Label, int]:
+def _balanced(counts: Counter[Label], cv: int | float, seed: int) -> dict[Label, int]:
     """Give each group, larger ones first, to the fold that lacks most rows."""
     labels = list(counts)
     sizes = np.array([counts[label] for label in labels])
@@ -107,15 +150,20 @@ def _balanced(counts: Counter[values.Label], cv: int | float, seed: int) -> dict
     return assigned
 
 
-def _by_group(column: str, surveyed: ColumnSurvey, cv: int | float, seed: int) -> ByGroup:
-    """Balance the folds' sizes where the groups are few enough to have been counted."""
+def group_sizes(column: str, surveyed: ColumnSurvey) -> Counter[Label] | None:
+    """Return each group's number of rows, or None if they are many. Refuse rows without a group."""
     if surveyed.n_missing:
         raise InputError(f"The groups ({column!r}) are missing in {surveyed.n_missing:,} rows.")
-    if surveyed.overflows:
-        return ByGroup(cv, seed, column, None)
-    counts: Counter[values.Label] = Counter()
+    sizes: Counter[Label] = Counter()
     for label, count in surveyed.counts.items():
-        counts[values.by_value(label)] += count
+        sizes[by_value(label)] += count
+    return None if surveyed.overflows else sizes
+
+
+def _by_group(column: str, surveyed: ColumnSurvey, cv: int | float, seed: int) -> ByGroup:
+    """Balance the folds' sizes where the groups are few enough to have been counted."""
+    if (counts := group_sizes(column, surveyed)) is None:
+        return ByGroup(cv, seed, column, None)
     if len(counts) < (needed := cv if isinstance(cv, int) else 2):
         raise InputError(
             f"cv={cv} needs at least {needed} groups, but {column!r} has {len(counts)}."

@@ -9,8 +9,7 @@ import numpy as np
 from distcptd.engine.scheduling.rounds import TaskResult
 from distcptd.kernels.subset import VALIDATION, Subset
 from distcptd.model.mixture import effective_rank
-from distcptd.solver.params import Params
-from distcptd.solver.penalties import PENALTIES
+from distcptd.solver.counting import n_free_parameters
 from distcptd.solver.problem import Problem, build_problem, count_rows
 from distcptd.solver.result import SolverResult
 from distcptd.solver.search.path import PathPoint, Split
@@ -59,17 +58,6 @@ def make_splits(
     return [
         Split(whole, (yield from count_rows(design, Subset(VALIDATION))) if validated else None)
     ]
-
-
-def n_free_parameters(problem: Problem, params: Params) -> int:
-    """Count the free parameters in use: coefficients, intercepts and those of δ."""
-    n_levels = problem.design.n_levels
-    n_coefficients = PENALTIES[problem.settings.penalty].n_free_parameters(
-        params.coef[1:], n_levels
-    )
-    n_intercepts = params.rank * (n_levels - 1).sum() * problem.settings.fit_intercept
-    n_gate_terms = 1 + params.gate[1:].any(axis=1).sum()
-    return int(n_coefficients + n_intercepts + n_gate_terms * (params.rank - 1))
 
 
 def _training_figures(problem: Problem, result: SolverResult) -> list[float]:

@@ -119,38 +119,11 @@ def test_what_may_be_a_slip_of_the_keyboard_is_pointed_out(fit):
 @pytest.mark.filterwarnings("ignore:.*look alike")
 def test_na_is_missing_none_is_a_level_and_markers_can_be_set(fit):
     content = CSV.replace("mild", "NA").replace("severe", "None")
-    assert fit(content).classes_[0].tolist() == ["None", "none"]
+    assert fit(content, merge_case=False).classes_[0].tolist() == ["None", "none"]
     assert fit(content, na_values=["none"]).classes_[0].tolist() == ["NA", "None"]
     coded = FRAME.assign(age=np.where(FRAME.index < 9, -99.0, FRAME["age"])).to_csv(index=False)
     with pytest.warns(DataWarning, match=r"age \(9\)"):
         fit(coded, na_values=-99)
-
-
-@pytest.mark.parametrize("separator", [",", " ", "\u202f"])
-def test_thousands_separators_are_read_once_decimal_is_given(fit, separator):
-    frame = FRAME.assign(visits=FRAME["visits"] + 1000)
-    content = frame.assign(
-        visits=frame["visits"].map("{:,}".format).str.replace(",", separator)
-    ).to_csv(index=False)
-    with pytest.raises(InputError, match="Set decimal"):
-        fit(content)
-    assert_same_model(fit(content, decimal="."), quick().fit(Dataset(frame, RESPONSES)))
-
-
-def test_dates_are_days_and_an_ambiguous_order_must_be_given(fit):
-    days = (FRAME["age"] * 10).round()
-    dates, expected = (
-        pd.to_datetime(days, unit="D"),
-        quick().fit(Dataset(FRAME.assign(age=days), RESPONSES)),
-    )
-    assert_same_model(fit(FRAME.assign(age=dates).to_csv(index=False)), expected)
-    assert_same_model(
-        fit(FRAME.assign(age=dates.dt.strftime("%Y/%m/%d")).to_csv(index=False)), expected
-    )
-    local = FRAME.assign(age=dates.dt.strftime("%d/%m/%Y")).to_csv(index=False)
-    with pytest.raises(InputError, match="Set date_format"):
-        fit(local)
-    assert_same_model(fit(local, date_format="%d/%m/%Y"), expected)
 
 
 @pytest.mark.parametrize(

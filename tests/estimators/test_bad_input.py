@@ -54,7 +54,7 @@ def test_a_bad_setting_is_named(settings, message):
         ((X, Y, np.zeros(60)), "all weights are zero"),
         (("rows.csv", Y), "pass Dataset"),
         ((Dataset(frame_of(X, Y), "y*"), Y), "Y must be left out"),
-        ((Dataset(frame_of(X, Y), "Y1"),), "no column 'Y1' .* Did you mean 'y1'"),
+        ((Dataset(frame_of(X, Y), "y1_"),), "no column 'y1_' .* Did you mean 'y1'"),
         ((Dataset(frame_of(X, Y)),), "Name the responses"),
         ((Dataset(frame_of(X, Y), "y0", predictors="y0"),), "both a response and a predictor"),
         ((pd.DataFrame(X[:, :2], columns=["a", "a"]), Y), "two columns named 'a'"),

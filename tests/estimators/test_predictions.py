@@ -138,8 +138,8 @@ def test_labels_come_back_as_the_users_and_columns_are_matched_by_name():
     assert np.array_equal(
         model.log_likelihood(frame.iloc[:, ::-1], Y.iloc[:, ::-1]), model.log_likelihood(X, Y)
     )
-    with pytest.raises(InputError, match=r"no column 'age'\. Did you mean 'Age'"):
-        model.predict(X.rename(columns={"age": "Age"}))
+    with pytest.raises(InputError, match=r"no column 'age'\. Did you mean 'ages'"):
+        model.predict(X.rename(columns={"age": "ages"}))
 
 
 def test_unseen_levels_and_missing_values_are_treated_as_stated():

@@ -28,3 +28,58 @@ def test_a_fit_that_is_merely_cut_short_blames_no_parameter():
     with pytest.warns(ConvergenceWarning, match="max_iter=3 stopped it") as caught:
         quick(max_iter=3).fit(*small())
     assert "run off" not in str(caught[0].message)
+
+
+def separated(kind, n_rows=2000):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.standard_normal((n_rows, 2)), columns=["age", "dose"])
+    noise = rng.logistic(size=n_rows) < X["age"]
+    rare = np.arange(n_rows) < 12
+    return {
+        "complete": (X, X["dose"] > 0),
+        "off centre": (X, X["dose"] > 1.5),
+        "with ties": (X.round(), (X["dose"].round() > 0) | ((X["dose"].round() == 0) & noise)),
+        "rare indicator": (X.assign(dose=1.0 * rare), noise | rare),
+        "rare level": (
+            X.assign(dose=np.where(rare, "x", rng.choice(list("abcde"), n_rows))),
+            noise | rare,
+        ),
+        "one level of three": (X, np.where(X["dose"] > 1, 2, noise)),
+    }[kind]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"smoothing": 0}, {"tol": 1e-9}, {"lam": 0.01, "penalty_factor": {"dose": 0}}],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    "kind",
+    ["complete", "off centre", "with ties", "rare indicator", "rare level", "one level of three"],
+)
+def test_separation_is_named_although_the_fit_converges(kind, settings):
+    X, y = separated(kind)
+    Y = pd.DataFrame({"pain": np.arange(len(X)) % 2, "cured": y})
+    with pytest.warns(ConvergenceWarning, match="dose on cured") as caught:
+        model = CPTDClassifier(**{"rank": 1, "lam": 0} | settings).fit(X, Y)
+    assert "on pain" not in str(caught[0].message)
+    assert "SEPARATION: no finite estimate for dose on cured" in model.summary()
+
+
+def test_two_predictors_may_separate_together():
+    X, _ = separated("complete")
+    with pytest.warns(ConvergenceWarning, match="Separation.*age on y") as caught:
+        CPTDClassifier(1, 0).fit(X, X["age"] > X["dose"])
+    assert "dose on y" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_steep_but_finite_effect_is_no_separation(seed):
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([rng.standard_normal(3000), rng.random(3000) < 0.5])
+    Y = rng.logistic(size=(3000, 2)) < [20, 8] * X - [0, 4]
+    assert "SEPARATION" not in CPTDClassifier(1, 0).fit(X, Y).summary()
+
+
+def test_a_penalty_keeps_a_separating_coefficient_finite():
+    assert "SEPARATION" not in CPTDClassifier(1, 0.001).fit(*separated("complete")).summary()

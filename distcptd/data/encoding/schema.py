@@ -4,12 +4,15 @@ import math
 import re
 import unicodedata
 
-from distcptd.data import values
+from distcptd.data.encoding.levels import levels_of
 from distcptd.data.encoding.survey import MOST_LEVELS, ColumnSurvey, Survey
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.formats.fragment import Kind
+from distcptd.data.formats.header import IMPORT_ID
 from distcptd.data.sources.roles import Roles
 from distcptd.data.sources.source import Source
+from distcptd.data.values import missing
+from distcptd.data.values.labels import Label, by_any_number, plain_number
 from distcptd.errors import DataWarning, InputError, listing, warn
 
 # Up to this many distinct values, text can well be levels however few the rows.
@@ -19,49 +22,43 @@ _LOCAL_DATE = re.compile(
     r"([0-9]{1,4}([-/. ])([0-9]{1,2}|[A-Za-z]{3,9})\2[0-9]{2,4}"
     r"|[A-Za-z]{3,9} [0-9]{1,2}, [0-9]{4})\b"
 )
-_SEPARATED_NUMBER = re.compile(r"[-+]?[0-9.]*[0-9][,\s][0-9][0-9.,\s]*")
+_SEPARATED_NUMBER = re.compile(r"[-+]?(\d{1,3}([.,\s]\d{3})+([.,]\d+)?|\d+,\d+)")
 
 
-def _warn_of_lookalikes(variable: Variable) -> Variable:
-    """Warn of levels that differ only in case or punctuation, and return ``variable``.
-
-    They are not merged, since they may be two levels, as the genotypes Aa and AA are.
-    """
+def _category(name: str, levels: tuple[Label, ...], missing_is_level: bool = False) -> Variable:
+    """Return a categorical variable, and point out levels that may be mistakes."""
+    texts = [level for level in levels if isinstance(level, str)]
+    if any(text.startswith(IMPORT_ID) for text in texts):
+        raise InputError(
+            f"Column {name!r} holds the extra header rows of a survey export. Drop the first two "
+            "rows, or pass the file itself in a Dataset."
+        )
     spellings: dict[str, list[str]] = {}
-    for level in variable.levels:
-        if isinstance(level, str):
-            plain = unicodedata.normalize("NFKC", level).casefold().strip().rstrip(".")
-            spellings.setdefault(plain, []).append(ascii(level))
+    for text in texts:
+        plain = unicodedata.normalize("NFKC", text).casefold().strip().rstrip(".")
+        spellings.setdefault(plain, []).append(ascii(text))
     if alike := [" and ".join(group) for group in spellings.values() if len(group) > 1]:
         warn(
-            f"{variable.name!r} has levels that look alike but were kept apart: {listing(alike)}.",
+            f"{name!r} has levels that look alike but were kept apart: {listing(alike)}. "
+            "With merge_case, those that differ only in case are one.",
             DataWarning,
         )
-    return variable
+    words = [text for text in texts if plain_number(text) is None]
+    if 0 < len(words) < len(texts) and set(words) <= set(missing.IN_TEXT_FILES):
+        message = f"{name!r} has the level {words[0]!r} among numbers."
+        warn(f"{message} If it means missing, add it to na_values.", DataWarning)
+    return Variable(name, "category", levels, missing_is_level)
 
 
-def _levels(surveyed: ColumnSurvey, keep_floats: bool) -> tuple[values.Label, ...]:
-    """Return the sorted levels. Typed text stays as written; otherwise equal values merge."""
-    labels = list(surveyed.counts)
-    types = set(map(type, labels))
-    exact = types in ({str}, {bool}) or (types == {float} and keep_floats)
-    if exact and Kind.TEXT not in surveyed.kinds:
-        return tuple(sorted(labels))
-    if all(str(label).lower() in ("true", "false") for label in labels):
-        return tuple(sorted({bool(values.loosely(label)) for label in labels}))
-    merged = {values.by_value(label) for label in labels}
-    if any(isinstance(label, str) for label in merged):
-        return tuple(sorted(set(map(str, merged))))
-    number = float if any(isinstance(label, float) for label in merged) else int
-    return tuple(sorted(map(number, merged)))
-
-
-def response(name: str, surveyed: ColumnSurvey, keep_floats: bool) -> Variable:
+def response(
+    name: str, surveyed: ColumnSurvey, merge_case: bool | None, keep_floats: bool = False
+) -> Variable:
     """Return a response with its levels, or refuse a column that is not categorical."""
     if not surveyed.n_values:
         raise InputError(f"Response {name!r} has no values: it is missing in every row.")
-    levels = _levels(surveyed, keep_floats)
-    floats = [level for level in levels if isinstance(level, float)]
+    levels = levels_of(surveyed, merge_case, keep_floats)
+    numbers = levels if surveyed.n_numbers < surveyed.n_values else map(by_any_number, levels)
+    floats = [level for level in numbers if isinstance(level, float)]
     if not all(map(math.isfinite, floats)):
         raise InputError(f"Response {name!r} has infinite values.")
     mostly_distinct = len(levels) > max(_FEW_LEVELS, surveyed.n_values / 2)
@@ -82,29 +79,32 @@ def response(name: str, surveyed: ColumnSurvey, keep_floats: bool) -> Variable:
             f"Response {name!r} has one class only, {levels[0]!r}: it is predicted always.",
             DataWarning,
         )
-    return _warn_of_lookalikes(Variable(name, "category", levels))
+    return _category(name, levels)
 
 
 def _check_text_is_levels(name: str, surveyed: ColumnSurvey) -> None:
     """Refuse text that is more likely damaged numbers, dates, an ID or prose."""
     labels = [str(label) for label in surveyed.counts]
     stray = "Add it to na_values"
-    n_numeric = sum(not isinstance(values.by_value(label), str) for label in labels)
-    n_separated = sum(bool(_SEPARATED_NUMBER.fullmatch(label)) for label in labels)
-    fractional = any(isinstance(values.by_value(label), float) for label in labels)
+    n_numeric = sum(not isinstance(by_any_number(label), str) for label in labels)
+    is_separated = all(
+        _SEPARATED_NUMBER.fullmatch(label) or not isinstance(by_any_number(label), str)
+        for label in labels
+    )
+    fractional = any(isinstance(by_any_number(label), float) for label in labels)
     mostly_numbers = surveyed.n_values / 2 < surveyed.n_numbers < surveyed.n_values
-    if mostly_numbers and (n_numeric > _FEW_LEVELS or fractional):
+    if Kind.TEXT in surveyed.kinds and is_separated and surveyed.not_number:
+        problem = f"holds numbers such as {surveyed.not_number}, whose separator could be misread"
+        remedy = "Set decimal to '.' or ','"
+    elif mostly_numbers and (n_numeric > _FEW_LEVELS or fractional):
         problem = f"holds numbers, but also {surveyed.not_number}"
         remedy = stray
-    elif surveyed.n_dates > surveyed.n_values / 2 and surveyed.not_date:
+    elif surveyed.n_dates > surveyed.n_values / 2 and not _LOCAL_DATE.match(surveyed.not_date[1:]):
         problem = f"holds dates, but also {surveyed.not_date}"
         remedy = stray
     elif sum(bool(_LOCAL_DATE.match(label)) for label in labels) > len(labels) / 2:
-        problem = f"holds dates such as {labels[0]!r}, in an order that could be misread"
+        problem = f"holds dates such as {surveyed.not_date}, which could be misread or are none"
         remedy = "Set date_format, such as '%d/%m/%Y'"
-    elif Kind.TEXT in surveyed.kinds and n_separated and n_numeric + n_separated == len(labels):
-        problem = f"holds numbers with separators, such as {surveyed.not_number}"
-        remedy = "Set decimal"
     elif surveyed.overflows or len(labels) > max(_FEW_LEVELS, surveyed.n_values / 2):
         count = f"over {MOST_LEVELS:,}" if surveyed.overflows else len(labels)
         what = (
@@ -125,7 +125,15 @@ def _check_text_is_levels(name: str, surveyed: ColumnSurvey) -> None:
     raise InputError(f"Predictor {name!r} {problem}. {remedy}, or name it in categorical.")
 
 
-def predictor(name: str, surveyed: ColumnSurvey, forced: bool) -> Variable:
+def is_in_doubt(surveyed: ColumnSurvey) -> bool:
+    """Whether a column's first stray is a number or a date that a later row may make readable."""
+    stray = surveyed.not_date[1:].partition("' in ")[0]
+    return bool(
+        _SEPARATED_NUMBER.fullmatch(stray) or _LOCAL_DATE.match(stray) or plain_number(stray)
+    )
+
+
+def predictor(name: str, surveyed: ColumnSurvey, merge_case: bool | None, forced: bool) -> Variable:
     """Return a predictor as a number, a date or a category. If ``forced``, it is a category."""
     if not forced or not surveyed.n_values:
         typed_labels = surveyed.kinds == {Kind.LABEL}
@@ -136,8 +144,7 @@ def predictor(name: str, surveyed: ColumnSurvey, forced: bool) -> Variable:
         _check_text_is_levels(name, surveyed)
     elif surveyed.overflows:
         raise InputError(f"Predictor {name!r} has more than the limit of {MOST_LEVELS:,} levels.")
-    levels = _levels(surveyed, False)
-    return _warn_of_lookalikes(Variable(name, "category", levels, surveyed.n_missing > 0))
+    return _category(name, levels_of(surveyed, merge_case), surveyed.n_missing > 0)
 
 
 def decide(source: Source, roles: Roles, survey: Survey, from_arrays: bool = False) -> Encoding:
@@ -147,21 +154,30 @@ def decide(source: Source, roles: Roles, survey: Survey, from_arrays: bool = Fal
             "every row has a missing predictor" if survey.n_incomplete else "no row meets where"
         )
         if not survey.n_incomplete and roles.row_filter.where is None:
-            reason = "all weights are zero"
+            reason = f"all {'counts or ' * bool(roles.row_filter.count)}weights are zero"
         raise InputError(f"{source.name} has no rows to fit: {reason}.")
     columns = survey.columns
+    merge_case = source.reading.merge_case
     predictors = []
-    responses = [response(name, columns[name], from_arrays) for name in roles.responses]
+    responses = [response(name, columns[name], merge_case, from_arrays) for name in roles.responses]
     for name in roles.predictors:
         if name in columns:
-            predictors.append(predictor(name, columns[name], name in roles.categorical))
+            predictors.append(predictor(name, columns[name], merge_case, name in roles.categorical))
         else:
             predictors.append(
                 Variable(name, "date" if Kind.DATE in source.kinds[name] else "number")
             )
-    numbers = (v.name for v in predictors if v.kind == "number" and v.name not in roles.asked_for)
-    if ids := [name for name in numbers if ID_NAME.fullmatch(name)]:
+    numbers = [v.name for v in predictors if v.kind == "number"]
+    if ids := [n for n in numbers if n not in roles.asked_for and ID_NAME.fullmatch(n)]:
         warn(f"Used as a numeric predictor, but named like an ID: {listing(ids)}.", DataWarning)
-    return Encoding(
-        tuple(responses), tuple(predictors), source.spans[0].na_values, roles.row_filter.date_format
-    )
+    if codes := [name for name in numbers if name in columns and _has_leading_zeros(columns[name])]:
+        warn(
+            f"Used as a numeric predictor, but written with leading zeros, as codes are: "
+            f"{listing(codes)}. Name codes in categorical.",
+            DataWarning,
+        )
+    return Encoding(tuple(responses), tuple(predictors), source.reading)
+
+
+def _has_leading_zeros(surveyed: ColumnSurvey) -> bool:
+    return any(re.match("0[0-9]", str(label)) for label in surveyed.counts)

@@ -1,30 +1,38 @@
 """The survey before the encoding: it counts rows, gathers levels and sees what text spells."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from distcptd.data import values
+from distcptd.data.batch import Batch
+from distcptd.data.encoding.matching import standard_labels
 from distcptd.data.formats.fragment import Kind
 from distcptd.data.sources.roles import Roles
-from distcptd.data.sources.row_filter import RowFilter
-from distcptd.data.sources.source import Source, Span
+from distcptd.data.sources.row_filter import KeptRows, RowFilter
+from distcptd.data.sources.source import Source
+from distcptd.data.sources.span import Span
+from distcptd.data.values import columns, labels
+from distcptd.data.values.labels import Label
+from distcptd.data.values.notation import Notation
 
 MOST_LEVELS = 1000
 
 
 @dataclass
 class ColumnSurvey:
-    """What one column holds.
+    """What one column holds. A row counts as often as its count says.
 
     Attributes
     ----------
     counts
         The number of rows with each value. Counting stops beyond ``MOST_LEVELS`` values.
+    numbers
+        The plain numbers that those values are, and None if some value is not one.
+    is_counted
+        False if some rows are not in ``counts``, because all their values were numbers.
     kinds
         The kinds of the fragments in which it has any value.
     not_number, not_date
@@ -35,7 +43,9 @@ class ColumnSurvey:
     n_missing: int = 0
     n_numbers: int = 0
     n_dates: int = 0
-    counts: Counter[values.Label] = field(default_factory=Counter)
+    counts: Counter[Label] = field(default_factory=Counter)
+    numbers: set[Label | None] = field(default_factory=set)
+    is_counted: bool = True
     kinds: set[Kind] = field(default_factory=set)
     not_number: str = ""
     not_date: str = ""
@@ -52,6 +62,8 @@ class ColumnSurvey:
         self.n_dates += other.n_dates
         if not self.overflows:
             self.counts.update(other.counts)
+            self.numbers |= other.numbers
+        self.is_counted &= other.is_counted
         self.kinds |= other.kinds
         self.not_number = self.not_number or other.not_number
         self.not_date = self.not_date or other.not_date
@@ -64,7 +76,8 @@ class Survey:
     Attributes
     ----------
     n_rows, n_kept, n_incomplete
-        All rows; those that count; and those left out only for a missing predictor.
+        All stored rows; those that count; and those left out only for a missing predictor. The
+        last two are of the expanded table, if there are counts.
     columns
         What each surveyed column holds in the rows that count.
     """
@@ -82,6 +95,20 @@ class Survey:
             self.columns.setdefault(name, ColumnSurvey()).merge(surveyed)
 
 
+@dataclass(frozen=True)
+class SurveyPlan:
+    """The columns to survey, the rows that count, and the columns whose labels are needed."""
+
+    columns: Sequence[str]
+    row_filter: RowFilter
+    labelled: Collection[str]
+
+    @classmethod
+    def of(cls, roles: Roles, names: Sequence[str]) -> "SurveyPlan":
+        labelled = {*roles.responses, *roles.categorical, *filter(None, [roles.groups])}
+        return cls(names, roles.row_filter, labelled)
+
+
 def columns_to_survey(source: Source, roles: Roles) -> list[str]:
     """Return the columns whose values, and not only their type, decide how they are read."""
     typed = ({Kind.NUMBER}, {Kind.DATE})
@@ -90,24 +117,33 @@ def columns_to_survey(source: Source, roles: Roles) -> list[str]:
         for name in roles.predictors
         if name in roles.categorical or source.kinds[name] not in typed
     ]
-    return list(
-        dict.fromkeys([*roles.responses, *untyped, *([roles.groups] if roles.groups else [])])
-    )
+    return list(dict.fromkeys([*roles.responses, *untyped, *filter(None, [roles.groups])]))
+
+
+def _count_labels(
+    surveyed: ColumnSurvey, column: pa.Array, count: np.ndarray, notation: Notation
+) -> None:
+    found, indices = columns.distinct(column)
+    totals = np.bincount(indices + 1, count, len(found) + 1)[1:].astype(np.int64).tolist()
+    for label, total in zip(found[: MOST_LEVELS + 2], totals, strict=False):
+        if label is not None:
+            surveyed.counts[label] += total
+    standard = standard_labels(list(surveyed.counts), notation)
+    surveyed.numbers = set(map(labels.plain_number, standard))
 
 
 def _survey_column(
-    column: pa.Array, kind: Kind, counting: bool, date_format: str | None, source: str
+    batch: Batch, name: str, rows: KeptRows, kind: Kind, counting: bool
 ) -> ColumnSurvey:
-    missing = values.is_missing(column)
-    n_values = len(column) - int(np.count_nonzero(missing))
-    surveyed = ColumnSurvey(n_values, len(column) - n_values, kinds={kind} if n_values else set())
+    column = batch.column(name) if rows.kept.all() else batch.column(name).filter(rows.kept)
+    notation = batch.reading.notation(name)
+    missing = columns.is_missing(column)
+    n_missing = int(rows.count[missing].sum())
+    n_values = int(rows.count.sum()) - n_missing
+    surveyed = ColumnSurvey(n_values, n_missing, kinds={kind} if n_values else set())
     if counting:
-        labels, indices = values.distinct(column)
-        counts = np.bincount(indices + 1, minlength=len(labels) + 1)[1:].tolist()
-        known = [(label, n) for label, n in zip(labels, counts, strict=True) if label is not None]
-        surveyed.counts = Counter(dict(known[: MOST_LEVELS + 1]))
-
-    if not values.is_text(column):
+        _count_labels(surveyed, column, rows.count, notation)
+    if not columns.is_text(column):
         surveyed.n_dates = n_values if kind is Kind.DATE else 0
         surveyed.n_numbers = n_values if kind is Kind.NUMBER else 0
         return surveyed
@@ -121,32 +157,52 @@ def _survey_column(
             failed = np.append(np.isnan(parse(encoded.dictionary)), False)
             failed = failed[encoded.indices.fill_null(-1).to_numpy()]
         strays = np.flatnonzero(failed & ~missing)
-        first = f"{column[int(strays[0])].as_py()!r:.60} in {source}" if len(strays) else ""
-        return n_values - len(strays), first
+        first = f"{column[int(strays[0])].as_py()!r:.60} in {batch.source}" if len(strays) else ""
+        return n_values - int(rows.count[strays].sum()), first
 
-    surveyed.n_numbers, surveyed.not_number = count_parsed(values.as_numbers)
+    surveyed.n_numbers, surveyed.not_number = count_parsed(notation.numbers)
     if surveyed.not_number:
-        as_days = partial(values.as_days, date_format=date_format)
-        surveyed.n_dates, surveyed.not_date = count_parsed(as_days)
+        surveyed.n_dates, surveyed.not_date = count_parsed(notation.days)
     return surveyed
 
 
+def _survey_numbers(batch: Batch, names: list[str], rows: KeptRows) -> dict[str, ColumnSurvey]:
+    """Survey at once those of a text file's columns that hold nothing but numbers here."""
+    is_nan = np.isnan(batch.numbers(names))
+    n_nulls = [batch.column(name).null_count for name in names]
+    is_clean = (is_nan.sum(axis=1) == n_nulls).tolist()
+    total = int(rows.count.sum())
+    n_missing = [
+        int(rows.count[of_column[rows.kept]].sum()) if n else 0
+        for of_column, n in zip(is_nan, n_nulls, strict=True)
+    ]
+    return {
+        name: ColumnSurvey(total - n, n, total - n, is_counted=False, kinds={Kind.TEXT})
+        for name, n, clean in zip(names, n_missing, is_clean, strict=True)
+        if clean
+    }
+
+
 def survey_span(
-    span: Span,
-    columns: list[str],
-    row_filter: RowFilter,
-    after_batch: Callable[[], None] = lambda: None,
+    span: Span, plan: SurveyPlan, after_batch: Callable[[], None] = lambda: None
 ) -> Survey:
-    """Read a span, count its rows, and find out what ``columns`` hold in those that count."""
-    survey = Survey(columns={name: ColumnSurvey() for name in columns})
-    kinds: Mapping[str, Kind] = span.kinds
-    for batch in span.batches(list(dict.fromkeys([*columns, *row_filter.columns]))):
-        kept, weight, n_incomplete = row_filter.apply(batch)
-        survey.merge(Survey(batch.n_rows, len(weight), n_incomplete))
+    """Read a span, count its rows, and see what the plan's columns hold in those that count."""
+    survey = Survey(columns={name: ColumnSurvey() for name in plan.columns})
+    likely_numbers = [
+        name
+        for name in plan.columns
+        if name not in plan.labelled
+        and span.kinds[name] is Kind.TEXT
+        and not span.reading.notation(name).has_words
+    ]
+    for batch in span.batches(list(dict.fromkeys([*plan.columns, *plan.row_filter.columns]))):
+        rows = plan.row_filter.apply(batch)
+        survey.merge(Survey(batch.n_rows, int(rows.count.sum(dtype=float)), rows.n_incomplete))
+        of_numbers = _survey_numbers(batch, likely_numbers, rows)
         for name, surveyed in survey.columns.items():
-            column = batch.column(name) if kept.all() else batch.column(name).filter(kept)
-            counting = not surveyed.overflows
-            date_format = row_filter.date_format
-            surveyed.merge(_survey_column(column, kinds[name], counting, date_format, batch.source))
+            surveyed.merge(
+                of_numbers.get(name)
+                or _survey_column(batch, name, rows, span.kinds[name], not surveyed.overflows)
+            )
         after_batch()
     return survey

@@ -1,4 +1,4 @@
-"""Levels that a fit did not see: counting them, and telling the user how they were treated."""
+"""Labels that are not spelled as any level is: counting them, and saying how they were treated."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -13,10 +13,19 @@ _FEW_ROWS = 5
 
 @dataclass
 class UnseenLevels:
-    """For each column, the number of rows whose level the fit did not see, and some such levels."""
+    """The labels that were no level as they stood.
+
+    Attributes
+    ----------
+    counts, examples
+        For each column, the number of rows whose level the fit did not see, and some such levels.
+    respelled
+        For each column, the labels that were taken for a level in another case, with that level.
+    """
 
     counts: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list[Any]] = field(default_factory=dict)
+    respelled: dict[str, dict[Any, Any]] = field(default_factory=dict)
 
     def note(self, name: str, count: int, labels: Sequence[Any]) -> None:
         self.counts[name] += count
@@ -26,6 +35,8 @@ class UnseenLevels:
     def merge(self, other: "UnseenLevels") -> None:
         for name, count in other.counts.items():
             self.note(name, count, other.examples[name])
+        for name, levels in other.respelled.items():
+            self.respelled.setdefault(name, {}).update(levels)
 
     def _in(self, names: Sequence[str]) -> list[str]:
         """Describe the unseen levels of the given columns."""
@@ -44,6 +55,17 @@ class UnseenLevels:
 
     def warn(self, responses: Sequence[str], predictors: Sequence[str]) -> None:
         """Say how the levels were treated."""
+        if self.respelled:
+            merged = (
+                f"{name} ({listing((f'{a!r} as {b!r}' for a, b in sorted(levels.items())), 5)})"
+                for name, levels in self.respelled.items()
+            )
+            warn(
+                f"Labels that differ from a level only in case or spacing were read as it: "
+                f"{listing(merged)}. Set merge_case=False in a Dataset (--no-merge-case) to keep "
+                "them apart.",
+                DataWarning,
+            )
         if found := self._in(responses):
             warn(f"Labels unseen at fit were treated as missing: {listing(found)}.", DataWarning)
         if found := self._in(predictors):

@@ -1,21 +1,21 @@
 """How columns become numbers. An encoding is fixed at fit and saved with the model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import scipy.sparse
 
-from distcptd.data import values
 from distcptd.data.batch import Batch
+from distcptd.data.encoding.matching import MISSING, UNSEEN, Format1Matcher, Matcher
 from distcptd.data.encoding.unseen import UnseenLevels
+from distcptd.data.values import columns
+from distcptd.data.values.labels import Label
+from distcptd.data.values.reading import Reading
 from distcptd.errors import InputError
 
-MISSING = -1
-UNSEEN = -2
 MISSING_LEVEL = "(missing)"
 
 
@@ -31,12 +31,15 @@ class Variable:
         A category's sorted levels. A level's code is its index.
     missing_is_level
         Whether a missing value is one more level, after the others.
+    merges_numbers
+        Whether "042" is the level 42, as it is in models of format 1.
     """
 
     name: str
     kind: str
-    levels: tuple[values.Label, ...] = ()
+    levels: tuple[Label, ...] = ()
     missing_is_level: bool = False
+    merges_numbers: bool = False
 
     @cached_property
     def codes_with_a_column(self) -> range:
@@ -52,18 +55,23 @@ class Variable:
         return [f"{self.name}={labels[code]}" for code in self.codes_with_a_column]
 
     @cached_property
-    def _lookup(self) -> tuple[dict[Any, int], dict[Any, int]]:
-        exact = {level: code for code, level in enumerate(self.levels)}
-        return exact, {values.loosely(level): code for level, code in reversed(exact.items())}
+    def _matcher(self) -> Matcher:
+        return (Format1Matcher if self.merges_numbers else Matcher)(self.levels)
 
-    def codes(self, column: pa.Array, unseen: UnseenLevels) -> np.ndarray:
-        """Return each row's level by value, or ``MISSING`` or ``UNSEEN``."""
-        (exact, loose) = self._lookup
-        (labels, indices) = values.distinct(column)
-        table = [
-            MISSING if label is None else exact.get(label, loose.get(values.loosely(label), UNSEEN))
-            for label in labels
-        ]
+    def codes(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
+        """Return the level of each ``kept`` row, or ``MISSING`` or ``UNSEEN``."""
+        matcher = self._matcher
+        reading = batch.reading
+        column = batch.column(self.name)
+        labels, indices = matcher.labels_of(column if kept.all() else column.filter(kept))
+        table = []
+        for label in labels:
+            code = MISSING if label is None else matcher.code(label, reading.notation(self.name))
+            if code == UNSEEN and isinstance(label, str):
+                code = matcher.code_in_other_case(label, reading.merge_case)
+                if code != UNSEEN:
+                    unseen.respelled.setdefault(self.name, {})[label] = self.levels[code]
+            table.append(code)
         codes = np.array([*table, MISSING], np.int16)[indices]
         if new_labels := [
             label for label, code in zip(labels, table, strict=True) if code == UNSEEN
@@ -71,16 +79,16 @@ class Variable:
             unseen.note(self.name, int(np.count_nonzero(codes == UNSEEN)), new_labels)
         return codes
 
-    def predictor_codes(self, column: pa.Array, unseen: UnseenLevels) -> np.ndarray:
+    def predictor_codes(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
         """As :meth:`codes`, but a missing value has the last code if it is a level."""
-        codes = self.codes(column, unseen)
+        codes = self.codes(batch, kept, unseen)
         if self.missing_is_level:
             codes[codes == MISSING] = len(self.levels)
         return codes
 
-    def indicators(self, column: pa.Array, unseen: UnseenLevels) -> np.ndarray:
+    def indicators(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
         """Return (columns, n) zeros and ones, with NaN where the level is not one of the fit's."""
-        codes = self.predictor_codes(column, unseen)
+        codes = self.predictor_codes(batch, kept, unseen)
         return np.where(codes < 0, np.nan, codes == np.array(self.codes_with_a_column)[:, None])
 
 
@@ -88,13 +96,12 @@ class Variable:
 class Encoding:
     """How a table's columns become the level codes y and the p predictor columns x.
 
-    ``na_values`` and ``date_format`` are the training data's, and new data is read with them too.
+    ``reading`` is the training data's, and new data is read with it too.
     """
 
     responses: tuple[Variable, ...]
     predictors: tuple[Variable, ...]
-    na_values: tuple[str, ...] | None = None
-    date_format: str | None = None
+    reading: Reading = field(default_factory=Reading)
 
     @cached_property
     def response_names(self) -> list[str]:
@@ -130,7 +137,7 @@ class Encoding:
 
     def y(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
         """Return the level codes of the ``kept`` rows, of shape (n, M)."""
-        codes = [v.codes(_rows(batch, v.name, kept), unseen) for v in self.responses]
+        codes = [v.codes(batch, kept, unseen) for v in self.responses]
         return np.stack(codes, axis=1)
 
     def with_predictors(self, indices: np.ndarray) -> "Encoding":
@@ -141,7 +148,7 @@ class Encoding:
 
     def x_codes(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
         """Return the codes (n, predictors) of predictors that are all categories."""
-        codes = [v.predictor_codes(_rows(batch, v.name, kept), unseen) for v in self.predictors]
+        codes = [v.predictor_codes(batch, kept, unseen) for v in self.predictors]
         return np.stack(codes, axis=1)
 
     def x(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> Any:
@@ -162,30 +169,12 @@ class Encoding:
                 part = batch.matrix if whole else batch.matrix[:, matrix_columns]
                 parts.append(part if n_rows == batch.n_rows else part[kept])
             else:
-                parts.append(np.vstack([self._columns(v, batch, kept, unseen) for v in run]).T)
+                parts.append(_columns(list(run), batch, kept, unseen).T)
         if scipy.sparse.issparse(batch.matrix) and parts:
             parts = [scipy.sparse.csr_array(part, dtype=np.float64) for part in parts]
             return scipy.sparse.hstack(parts, format="csr") if len(parts) > 1 else parts[0]
         x = parts[0] if len(parts) == 1 else np.hstack([np.empty((n_rows, 0)), *parts])
         return x if x.dtype in (np.float32, np.float64) else x.astype(np.float64)
-
-    def _columns(
-        self, variable: Variable, batch: Batch, kept: np.ndarray, unseen: UnseenLevels
-    ) -> np.ndarray:
-        column = _rows(batch, variable.name, kept)
-        if variable.kind == "category":
-            return variable.indicators(column, unseen)
-        if not values.is_text(column):
-            return values.as_numbers(column)
-        dated = variable.kind == "date"
-        numbers = values.as_days(column, self.date_format) if dated else values.as_numbers(column)
-        for stray in np.flatnonzero(np.isnan(numbers) & ~values.is_missing(column))[:1]:
-            raise InputError(
-                f"Predictor {variable.name!r} must be a {variable.kind}, but "
-                f"{batch.place(int(np.flatnonzero(kept)[stray]))} "
-                f"has {column[stray].as_py()!r:.60}."
-            )
-        return numbers
 
     def refuse_huge(self, batch: Batch, kept: np.ndarray, limit: float) -> None:
         """Refuse the first value of a predictor that is ``limit`` or more in size."""
@@ -202,6 +191,35 @@ class Encoding:
             )
 
 
-def _rows(batch: Batch, name: str, kept: np.ndarray) -> pa.Array:
-    column = batch.column(name)
-    return column if kept.all() else column.filter(kept)
+def _columns(
+    variables: list[Variable], batch: Batch, kept: np.ndarray, unseen: UnseenLevels
+) -> np.ndarray:
+    """Return the columns of predictors that are not in the batch's matrix, as (columns, n)."""
+    parts = []
+    for kind, run in groupby(variables, lambda variable: variable.kind):
+        if kind == "category":
+            parts += [variable.indicators(batch, kept, unseen) for variable in run]
+            continue
+        names = [variable.name for variable in run]
+        if kind == "date":
+            numbers = np.array([batch.reading.notation(n).days(batch.column(n)) for n in names])
+        else:
+            numbers = batch.numbers(names)
+        _refuse_strays(batch, kept, names, kind, np.isnan(numbers))
+        parts.append(numbers if kept.all() else numbers[:, kept])
+    return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+
+def _refuse_strays(
+    batch: Batch, kept: np.ndarray, names: list[str], kind: str, is_nan: np.ndarray
+) -> None:
+    """Refuse the first value that is not missing, and yet gave no number."""
+    for name, n_nan, unread in zip(names, is_nan.sum(axis=1).tolist(), is_nan, strict=True):
+        if not n_nan or n_nan == (column := batch.column(name)).null_count:
+            continue
+        for row in np.flatnonzero(unread & kept & ~columns.is_missing(column))[:1].tolist():
+            setting = "date_format" if kind == "date" else "decimal"
+            raise InputError(
+                f"Predictor {name!r} must be a {kind}, but {batch.place(row)} has "
+                f"{column[row].as_py()!r:.60}. Add it to na_values, or set {setting}."
+            )

@@ -6,6 +6,7 @@ A file is parsed whole, by the driver. SciPy's reader takes neither sparse rows 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any
 from xml.etree import ElementTree
 
@@ -14,11 +15,13 @@ import pyarrow as pa
 import scipy.sparse
 
 from distcptd.data.batch import Batch
-from distcptd.data.formats.dialect import Codec
+from distcptd.data.formats.codec import Codec
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import check_unique
-from distcptd.data.formats.memory import MemoryFragment
-from distcptd.data.values import as_days, by_value
+from distcptd.data.formats.lines import Lines
+from distcptd.data.formats.memory import MemoryFragment, as_column
+from distcptd.data.values.labels import EXACT_IN_A_FLOAT, plain_number
+from distcptd.data.values.notation import Notation
 from distcptd.errors import InputError
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -45,6 +48,13 @@ def _fields(line: str) -> list[str]:
     return _FIELD.findall(line) if "'" in line or '"' in line else line.split(",")
 
 
+def _number(text: str) -> float | Decimal:
+    """Return a float, unless that would round a whole number, such as an ID."""
+    number = float(text)
+    is_long = abs(number) >= EXACT_IN_A_FLOAT and text.lstrip("+-").isdecimal()
+    return Decimal(text) if is_long else number
+
+
 @dataclass(frozen=True)
 class _Attribute:
     name: str
@@ -59,7 +69,7 @@ class _Attribute:
         kind = match[2].strip()
         if kind.startswith("{"):
             return cls(name, "nominal", list(map(_unquoted, _fields(kind[1 : kind.rindex("}")]))))
-        word = kind.split()[0].lower()
+        word = "".join(kind.split()[:1]).lower()
         if word not in ("numeric", "real", "integer", "string", "date"):
             raise ValueError(f"attributes of type {word} are not supported")
         return cls(name, kind if word == "date" else "string" if word == "string" else "number", [])
@@ -69,13 +79,17 @@ class _Attribute:
         """Whether a value that a sparse row leaves out is the number 0."""
         return self.type == "number" or self.levels in (["0", "1"], ["0"])
 
-    def checked(self, field: str) -> str | float | None:
+    def checked(self, field: str) -> str | float | Decimal | None:
         value = _unquoted(field)
         if value is not None and self.levels and value not in self.levels:
             raise ValueError(f"{value!r} is not a declared level of {self.name!r}")
-        return float(value) if value is not None and self.is_number else value
+        return _number(value) if value is not None and self.is_number else value
 
-    def column(self, values: list[str | float | None]) -> pa.Array:
+    def column(self, values: list[Any]) -> pa.Array:
+        if any(isinstance(value, Decimal) for value in values):
+            return as_column(
+                [v if v is None else Decimal(str(v).removesuffix(".0")) for v in values], self.name
+            )
         if self.is_number:
             return pa.array(values, pa.float64()).cast(pa.int8() if self.levels else pa.float64())
         texts = pa.array(values, pa.string())
@@ -83,13 +97,16 @@ class _Attribute:
             date_format = _unquoted(self.type[4:]) or ""
             for java, python in _JAVA_DATE.items():
                 date_format = date_format.replace(java, python)
-            seconds = pa.array(np.rint(86400 * as_days(texts, date_format)), from_pandas=True)
+            days = Notation(date_format=date_format or None).days(texts)
+            seconds = pa.array(np.rint(86400 * days), from_pandas=True)
             if seconds.null_count > texts.null_count:
                 raise ValueError(f"a date of {self.name!r} does not follow its format")
             return seconds.cast(pa.int64()).cast(pa.timestamp("s"))
-        numbers = {level: by_value(level) for level in self.levels if level is not None}
-        if numbers and all(isinstance(number, int) for number in numbers.values()):
-            return pa.array([numbers.get(str(value)) for value in values]).dictionary_encode()
+        numbers = {level: plain_number(level) for level in self.levels if level is not None}
+        if numbers and all(isinstance(n, int) and abs(n) < 2**63 for n in numbers.values()):
+            return pa.array(
+                [numbers.get(str(value)) for value in values], pa.int64()
+            ).dictionary_encode()
         return texts
 
 
@@ -109,12 +126,13 @@ def _entries(line: str, width: int) -> Iterator[tuple[int, str]]:
 
 
 def _batch(attributes: list[_Attribute], rows: list[dict[int, Any]], sparse: bool) -> Batch:
-    in_matrix = [k for k, attribute in enumerate(attributes) if sparse and attribute.is_number]
+    exact = {k for row in rows for k, value in row.items() if isinstance(value, Decimal)}
+    in_matrix = [k for k, a in enumerate(attributes) if sparse and a.is_number and k not in exact]
     matrix_columns = {k: slot for slot, k in enumerate(in_matrix)}
     columns = {}
     for k, attribute in enumerate(attributes):
         if k not in matrix_columns:
-            absent = attribute.levels[0] if attribute.levels else None
+            absent = 0.0 if attribute.is_number else next(iter(attribute.levels), None)
             columns[attribute.name] = attribute.column([row.get(k, absent) for row in rows])
     if not sparse:
         return Batch(len(rows), columns)
@@ -144,16 +162,20 @@ def _labels(file: File, relation: str, names: list[str]) -> list[str]:
     return names[:count] if count >= 0 else names[count:]
 
 
+def _numbered_lines(file: File, codec: Codec) -> Iterator[tuple[int, str]]:
+    with file.stream() as stream:
+        for number, line in enumerate(Lines(stream, codec, file.name), 1):
+            yield number, line.lstrip("\ufeff").strip()
+
+
 def read_arff(file: File, codec: Codec) -> MemoryFragment:
     """Parse a whole ARFF file into memory."""
-    with file.stream() as stream:
-        lines = codec.start_of(stream.read()).split("\n")
     attributes: list[_Attribute] = []
     relation = ""
     rows = []
     in_data = False
     sparse = False
-    for number, line in enumerate(map(str.strip, lines), 1):
+    for number, line in _numbered_lines(file, codec):
         try:
             if not line or line.startswith("%"):
                 continue
@@ -169,8 +191,9 @@ def read_arff(file: File, codec: Codec) -> MemoryFragment:
             raise InputError(f"Cannot read line {number} of {file.name}: {error}.") from None
     names = [attribute.name for attribute in attributes]
     check_unique(names, file.name)
-    fragment = MemoryFragment.of(
-        _batch(attributes, rows, sparse), file.name, _labels(file, relation, names)
-    )
+    batch = _batch(attributes, rows, sparse)
+    fragment = MemoryFragment.of(batch, file.name, _labels(file, relation, names))
+    types = [batch.columns[n].type if n in batch.columns else pa.float64() for n in names]
+    schema = pa.schema(zip(names, types, strict=True))
     kinds = {name: fragment.metadata.kinds[name] for name in names}
-    return replace(fragment, metadata=replace(fragment.metadata, kinds=kinds))
+    return replace(fragment, metadata=replace(fragment.metadata, kinds=kinds, schema=schema))

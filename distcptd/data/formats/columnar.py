@@ -1,6 +1,8 @@
 """Parquet and Arrow files."""
 
+import importlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +15,15 @@ from distcptd.data.formats.fragment import Metadata, between, index_columns, kin
 
 _BATCH_CELLS = 2**19
 _LEAST_BATCH_ROWS = 1024
+
+
+def _register_pandas_types(schema: pa.Schema) -> bool:
+    """Have Arrow know periods and intervals, if ``schema`` has some that it took for others."""
+    names = ((field.metadata or {}).get(b"ARROW:extension:name", b"") for field in schema)
+    if any(name.startswith(b"pandas.") for name in names):
+        with suppress(ImportError):
+            return bool(importlib.import_module("pandas.core.arrays.arrow.extension_types"))
+    return False
 
 
 def _parquet(stream: Any, **options: Any) -> pq.ParquetFile:
@@ -34,10 +45,13 @@ class ParquetFragment:
         with file.open() as stream:
             reader = _parquet(stream)
             schema = reader.schema_arrow
+            schema = _parquet(stream).schema_arrow if _register_pandas_types(schema) else schema
             n_rows = reader.metadata.num_rows
         kinds = kinds_of(schema, file.name)
+        labels = index_columns(schema)
+        types = schema.remove_metadata()
         metadata = Metadata(
-            file.name, kinds, n_rows, file.size, index_columns(schema), seekable=True
+            file.name, kinds, n_rows, file.size, labels, seekable=True, schema=types
         )
         return cls(file, metadata)
 
@@ -76,8 +90,12 @@ class ArrowFragment:
     def of(cls, file: File) -> "ArrowFragment":
         with file.open() as stream:
             schema = _arrow_reader(stream).schema
+            stream.seek(0)
+            schema = _arrow_reader(stream).schema if _register_pandas_types(schema) else schema
         kinds = kinds_of(schema, file.name)
-        return cls(file, Metadata(file.name, kinds, None, file.size, index_columns(schema)))
+        labels = index_columns(schema)
+        types = schema.remove_metadata()
+        return cls(file, Metadata(file.name, kinds, None, file.size, labels, schema=types))
 
     def batches(self, columns: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
         wanted = set(columns)

@@ -2,8 +2,8 @@
 
 from distcptd.data.dataset import Dataset
 from distcptd.data.formats import arff
+from distcptd.data.formats.codec import find_codec
 from distcptd.data.formats.columnar import ArrowFragment, ParquetFragment
-from distcptd.data.formats.dialect import find_codec
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Fragment
 from distcptd.data.formats.text import TextFragment

@@ -8,6 +8,7 @@ from typing import Protocol
 import pyarrow as pa
 
 from distcptd.data.batch import Batch
+from distcptd.data.values.columns import INTERVAL, PERIOD, extension
 from distcptd.errors import InputError
 
 
@@ -25,6 +26,13 @@ class Kind(StrEnum):
 def kind_of(arrow_type: pa.DataType) -> Kind:
     """Return the kind of column that an Arrow type stands for."""
     types = pa.types
+    if name := extension(arrow_type):
+        of_pandas = {PERIOD: Kind.DATE, INTERVAL: Kind.LABEL}
+        return of_pandas.get(name) or kind_of(arrow_type.storage_type)
+    if types.is_run_end_encoded(arrow_type):
+        return kind_of(arrow_type.value_type)
+    if types.is_dictionary(arrow_type) and kind_of(arrow_type.value_type) is Kind.NESTED:
+        return Kind.NESTED
     if types.is_null(arrow_type):
         return Kind.EMPTY
     if (
@@ -35,8 +43,6 @@ def kind_of(arrow_type: pa.DataType) -> Kind:
         return Kind.NUMBER
     if types.is_interval(arrow_type) or types.is_nested(arrow_type):
         return Kind.NESTED
-    if isinstance(arrow_type, pa.BaseExtensionType):
-        return kind_of(arrow_type.storage_type)
     return Kind.DATE if types.is_temporal(arrow_type) else Kind.LABEL
 
 
@@ -75,6 +81,10 @@ class Metadata:
         The columns that the file itself calls labels.
     seekable
         Whether some rows, or some columns, cost less to read than all of them.
+    schema
+        The columns' types, unless all are text.
+    decimal
+        The decimal sign that its text seems to have.
     """
 
     name: str
@@ -86,6 +96,8 @@ class Metadata:
     sparse: bool = False
     seekable: bool = False
     in_memory: bool = False
+    schema: pa.Schema | None = None
+    decimal: str = "."
 
 
 class Fragment(Protocol):

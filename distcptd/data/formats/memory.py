@@ -2,7 +2,10 @@
 
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,9 +14,11 @@ import scipy.sparse
 
 from distcptd.data.batch import Batch
 from distcptd.data.formats.fragment import Kind, Metadata, check_unique, kind_of
+from distcptd.data.values.columns import without_views
 from distcptd.errors import InputError
 
 _BATCH_ROWS = 2**16
+_NOT_IN_ARROW = ("Int128", "UInt128", "Object")
 
 
 @dataclass(frozen=True)
@@ -65,49 +70,81 @@ def is_table(value: Any) -> bool:
     return is_pandas(value) or streams
 
 
-def column_names(value: Any) -> list[str]:
-    """Return a table's names; none for an array, or for a data frame with numbered columns."""
+def is_series(value: Any) -> bool:
+    """Whether ``value`` is a vector with a type of its own, from pandas, Polars or Arrow."""
+    library = type(value).__module__.partition(".")[0]
+    return library in ("pandas", "polars", "pyarrow") and not is_table(value)
+
+
+def column_labels(value: Any) -> list[Any]:
+    """Return the labels of a table's columns, of whatever type. An array has none."""
     if not is_table(value):
         return []
-    names = list(
-        value.column_names if isinstance(value, pa.Table | pa.RecordBatch) else value.columns
-    )
-    return names if all(isinstance(name, str) for name in names) else []
+    is_arrow = isinstance(value, pa.Table | pa.RecordBatch)
+    return list(value.column_names if is_arrow else value.columns)
+
+
+def _is_null(item: Any) -> bool:
+    return item is None or (not isinstance(item, str) and str(item) in ("nan", "<NA>", "NaT"))
+
+
+def _from_polars(series: Any) -> Any:
+    """Return a Polars series as something that Arrow takes without rounding it."""
+    return series.to_list() if str(series.dtype) in _NOT_IN_ARROW else series.to_arrow()
+
+
+def _converted(values: Any) -> pa.Array:
+    if type(values).__module__.startswith("polars"):
+        values = _from_polars(values)
+    elif str(getattr(values, "dtype", "")).startswith("Sparse["):
+        values = np.asarray(values)
+    elif isinstance(values, np.ndarray) and not values.dtype.isnative:
+        values = values.astype(values.dtype.newbyteorder("="))
+    if not isinstance(values, pa.Array | pa.ChunkedArray):
+        values = pa.array(values, from_pandas=True)
+    column = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+    return without_views(column)
 
 
 def as_column(values: Any, name: str) -> pa.Array:
-    """Convert a vector. One that mixes text and numbers becomes text."""
-    if isinstance(values, np.ndarray) and not values.dtype.isnative:
-        values = values.astype(values.dtype.newbyteorder("="))
+    """Convert a vector, and round nothing. One that mixes text and numbers becomes text."""
     try:
-        return pa.array(values, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        items = list(values)
+        return _converted(values)
+    except (pa.ArrowException, OverflowError, TypeError):
+        items = [None if _is_null(item) else item for item in values]
     for item in items:
-        if isinstance(item, dict | list | tuple | set | complex):
+        if isinstance(item, dict | list | tuple | set | complex | np.ndarray):
             raise InputError(
                 f"Column {name!r} holds a {type(item).__name__}, not a number or text."
             )
-    missing = [item is None or str(item) in ("nan", "<NA>", "NaT") for item in items]
-    return pa.array([str(item) for item in items], pa.string(), mask=np.array(missing, bool))
+    known = [item for item in items if item is not None]
+    if all(isinstance(item, Integral | float | Decimal) for item in known):
+        with suppress(pa.ArrowException, ArithmeticError, TypeError):
+            return pa.array([None if item is None else Decimal(str(item)) for item in items])
+    return pa.array([None if item is None else str(item) for item in items], pa.string())
 
 
 def table_batch(table: Any, what: str) -> Batch:
     """Convert a pandas, Polars or Arrow table, copying as little as possible."""
+    if type(table).__module__.startswith("polars"):
+        return Batch(len(table), {c.name: as_column(c, c.name) for c in table.get_columns()})
     if not is_pandas(table):
         table = table if isinstance(table, pa.Table) else pa.table(table)
         check_unique(table.column_names, what)
-        views = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
-        fields = [column.with_type(views.get(column.type, column.type)) for column in table.schema]
-        return Batch.of(table.cast(pa.schema(fields)))
+        pairs = zip(table.column_names, table.columns, strict=True)
+        return Batch(table.num_rows, {name: without_views(column) for name, column in pairs})
     names = [str(name) for name in table.columns]
     check_unique(names, what)
-    if names and all(str(dtype).startswith("Sparse[") for dtype in table.dtypes):
-        if all(dtype.fill_value == 0 for dtype in table.dtypes):
-            return matrix_batch(table.sparse.to_coo(), names)
-        table = table.sparse.to_dense()
-    if names and all(isinstance(d, np.dtype) and d.kind == "f" for d in table.dtypes):
+    # One matrix has one type, to which columns of another would have to be converted.
+    dtype, *others = set(table.dtypes) or [object()]
+    if not others and isinstance(dtype, np.dtype) and dtype.kind == "f":
         return matrix_batch(table.to_numpy(), names)
+    is_sparse = (
+        str(d).startswith("Sparse[") and getattr(d, "fill_value", None) == 0
+        for d in (dtype, *others)
+    )
+    if all(is_sparse):
+        return matrix_batch(table.sparse.to_coo(), names)
     columns = {name: as_column(table.iloc[:, k], name) for k, name in enumerate(names)}
     return Batch(len(table), columns)
 

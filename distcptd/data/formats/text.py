@@ -1,10 +1,9 @@
 """CSV and its relatives. Every field is read as text; the survey decides what a column is."""
 
-import io
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import IO, Any
+from itertools import islice
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,49 +11,41 @@ import pyarrow.csv
 
 from distcptd.data.batch import Batch
 from distcptd.data.dataset import Dataset
-from distcptd.data.formats.dialect import (
-    DECIMAL_COMMA,
-    DECIMAL_POINT,
-    THOUSANDS_COMMA,
-    Codec,
-    Dialect,
-    find_dialect,
-)
+from distcptd.data.formats.codec import Codec
+from distcptd.data.formats.dialect import Dialect, find_dialect
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Kind, Metadata, between, check_unique
+from distcptd.data.formats.lines import Lines
 from distcptd.errors import InputError
 
 _CHUNK_CHARACTERS = 2**22
-_MOST_LINES_IN_A_FIELD = 1000
-_LEAST_SAMPLE_LINES = 20
-_SPACES = " \u00a0\u202f"
-_THOUSANDS_SPACE = rf"^[-+]?[0-9]{{1,3}}([{_SPACES}][0-9]{{3}})+([.,][0-9]+)?$"
-_THOUSANDS_POINT = r"^[-+]?[1-9][0-9]{0,2}(\.[0-9]{3})+$"
+# Each column of a chunk has a fixed cost, so a wide file takes larger chunks.
+_CHUNK_CHARACTERS_FOR_A_COLUMN = 2**10
+_MOST_CHUNK_CHARACTERS = 2**26
+_HEAD_CHARACTERS = 2**16
+_MOST_HEAD_CHARACTERS = 2**21
+_MORE_HEAD_LINES = 20
+_LEAST_HEAD_LINES = 3
+_FEW_ROWS = 1000
 
 
-def _lines(stream: IO[bytes], codec: Codec) -> io.TextIOWrapper:
-    return io.TextIOWrapper(stream, codec.name, codec.errors)
+def _head(lines: Lines, n_skipped: int) -> str:
+    """Return enough whole lines to tell the dialect. The ``n_skipped`` first ones come empty."""
+    skipped = "\n" * sum(1 for _ in islice(lines, n_skipped))
+    parts = [lines.whole_lines(_HEAD_CHARACTERS)]
+    for line in islice(lines, _MORE_HEAD_LINES):
+        parts.append(line)
+        if len(parts) >= _LEAST_HEAD_LINES and sum(map(len, parts)) > _MOST_HEAD_CHARACTERS:
+            break
+    return skipped + "".join(parts).lstrip("\ufeff")
 
 
-def _chunks(lines: io.TextIOWrapper) -> Iterator[str]:
-    """Cut text at line ends that are outside quotes."""
-    while chunk := lines.read(_CHUNK_CHARACTERS):
-        parts = [chunk, lines.readline()]
-        n_quotes = chunk.count('"') + parts[1].count('"')
-        while n_quotes % 2 and parts[-1] and len(parts) < _MOST_LINES_IN_A_FIELD:
-            parts.append(lines.readline())
-            n_quotes += parts[-1].count('"')
-        yield "".join(parts)
-
-
-def _replace_in(values: Any, pattern: str, swaps: Sequence[tuple[str, str]]) -> Any:
-    matching = pc.match_substring_regex(values, pattern)
-    if not pc.any(matching).as_py():
-        return values
-    changed = values
-    for old, new in swaps:
-        changed = pc.replace_substring(changed, old, new)
-    return pc.if_else(matching, changed, values)
+def _trimmed(table: pa.Table) -> Batch:
+    """Trim the fields of all columns in one call."""
+    whole = pa.concat_arrays([chunk for column in table.columns for chunk in column.chunks])
+    trimmed = pc.utf8_trim_whitespace(whole)
+    size = table.num_rows
+    return Batch(size, {n: trimmed.slice(k * size, size) for k, n in enumerate(table.column_names)})
 
 
 @dataclass(frozen=True)
@@ -69,32 +60,35 @@ class TextFragment:
     @classmethod
     def of(cls, file: File, codec: Codec, dataset: Dataset) -> "TextFragment":
         with file.stream() as stream:
-            lines = _lines(stream, codec)
-            n_more = _LEAST_SAMPLE_LINES + (dataset.skip_lines or 0)
-            head = lines.read(2**16) + "".join(lines.readline() for _ in range(n_more))
-        dialect = find_dialect(head.lstrip("\ufeff"), dataset, file.name)
+            head = _head(Lines(stream, codec, file.name), dataset.skip_lines or 0)
+        dialect = find_dialect(head, dataset, file.name)
         check_unique(dialect.names, file.name)
         kinds = dict.fromkeys(dialect.names, Kind.TEXT)
-        return cls(
-            file, codec, dialect, Metadata(file.name, kinds, None, file.size, dialect.unnamed)
+        metadata = Metadata(
+            file.name, kinds, None, file.size, dialect.unnamed, decimal=dialect.decimal
         )
+        return cls(file, codec, dialect, metadata)
 
     def batches(self, columns: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
+        wide = _CHUNK_CHARACTERS_FOR_A_COLUMN * len(self.dialect.names)
+        size = max(_CHUNK_CHARACTERS, min(wide, _MOST_CHUNK_CHARACTERS))
         with self.file.stream() as stream:
-            lines = _lines(stream, self.codec)
-            for _ in range(self.dialect.skip_lines):
-                lines.readline()
+            lines = Lines(stream, self.codec, self.file.name)
+            for _ in islice(lines, self.dialect.skip_lines):
+                pass
             wanted = list(columns) or [self.dialect.names[0]]
-            parsed = (self._parse(chunk, wanted) for chunk in _chunks(lines))
-            for batch in between(parsed, 0, start, stop):
-                tidy = {name: self._tidy(name, batch.column(name)) for name in columns}
-                yield Batch(batch.n_rows, tidy)
+            chunks = lines.chunks(max(size // 16, 1) if stop <= _FEW_ROWS else size)
+            parsed = (self._parse(chunk, wanted) for chunk in chunks)
+            yield from between(parsed, 0, start, stop)
 
     def _parse(self, chunk: str, columns: list[str]) -> Batch:
         delimiter = self.dialect.delimiter
         escaped = re.escape(self.dialect.delimiter)
         chunk = "\n" + chunk.lstrip("\ufeff").rstrip("\x1a") + "\n"
         chunk = re.sub(rf"\n[ \t{escaped}]*(?=\n)", "", chunk)  # blank rows
+        if names := self.dialect.header_line:
+            for again in (names, "\ufeff" + names):
+                chunk = chunk.replace(f"\n{again}\n", "\n")
         if delimiter == " ":
             chunk = re.sub(r' +(?=\n)|(?<=[\n ]) +|("[^"]*")', r"\1", chunk)
         elif ' "' in chunk:  # Arrow takes a quote for text if a space comes before it
@@ -122,22 +116,4 @@ class TextFragment:
             ) from None
         if chunk.count('"') % 2 and table.num_rows < chunk.count("\n") - 1:
             raise InputError(f"{self.file.name} has a quote that is never closed.")
-        return Batch.of(table)
-
-    def _tidy(self, name: str, values: pa.Array) -> pa.Array:
-        """Trim the fields, and write numbers with a decimal point."""
-        values = pc.utf8_trim_whitespace(values)
-        dialect = self.dialect
-        if dialect.decimal_given:
-            values = _replace_in(values, _THOUSANDS_SPACE, [(space, "") for space in _SPACES])
-        if dialect.decimal == ".":
-            given = dialect.decimal_given
-            return _replace_in(values, THOUSANDS_COMMA, [(",", "")]) if given else values
-        if dialect.decimal_given:
-            values = _replace_in(values, _THOUSANDS_POINT, [(".", "")])
-        elif pc.any(pc.match_substring_regex(values, DECIMAL_POINT)).as_py():
-            raise InputError(
-                f"{self.file.name} seems to use decimal commas, but column {name!r} has numbers "
-                "with a point. Set decimal to ',' or '.'."
-            )
-        return _replace_in(values, DECIMAL_COMMA, [(".", ""), (",", ".")])
+        return _trimmed(table)

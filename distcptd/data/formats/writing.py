@@ -11,7 +11,8 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from distcptd import storage
-from distcptd.data import values
+from distcptd.data.values import columns
+from distcptd.data.values.labels import NUMBER
 from distcptd.errors import InputError
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
@@ -26,18 +27,21 @@ def check_output(address: storage.Address, options: storage.Options) -> None:
     storage.check_writable(address, options)
 
 
-def _inert(column: pa.ChunkedArray | pa.Array) -> pa.Array:
+def _inert(column: pa.Array) -> pa.Array:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    if not values.is_text(column):
+    column = columns.decoded(column)
+    if columns.extension(column.type) or pa.types.is_float16(column.type):
+        column = columns.as_text(column)
+    if not columns.is_text(column):
         return column
     formula = pc.match_substring_regex(column, r"^\s*[-=+@]|^[\t\r]")
-    number = pc.match_substring_regex(column, values.NUMBER, ignore_case=True)
+    number = pc.match_substring_regex(column, NUMBER, ignore_case=True)
     return pc.if_else(pc.and_not(formula, number), pc.utf8_replace_slice(column, 0, 0, "'"), column)
 
 
 def _for_spreadsheets(table: pa.Table) -> pa.Table:
     names = _inert(pa.array(table.column_names, pa.string())).to_pylist()
-    return pa.table(list(map(_inert, table.columns)), names)
+    return pa.table([_inert(column.combine_chunks()) for column in table.columns], names)
 
 
 def _grouped(tables: Iterable[pa.Table]) -> Iterable[pa.Table]:

@@ -1,37 +1,40 @@
-"""The arguments X, Y and sample_weight, as one table."""
+"""The arguments X, Y, sample_weight, counts and groups, as one table."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import scipy.sparse
 
 from distcptd.data.batch import Batch
 from distcptd.data.formats import memory
-from distcptd.data.sources.input_table import ExpectedColumns, InputTable
+from distcptd.data.sources import alignment
+from distcptd.data.sources.input_table import Arguments, ExpectedColumns, FrameLabels, InputTable
 from distcptd.data.sources.roles import Roles
 from distcptd.data.sources.row_filter import RowFilter
 from distcptd.data.sources.source import Source
+from distcptd.data.values.labels import EXACT_IN_A_FLOAT
 from distcptd.errors import InputError
-
-
-def _has_names(value: Any) -> bool:
-    return bool(memory.column_names(value))
 
 
 def _as_array(value: Any, what: str) -> Any:
     if scipy.sparse.issparse(value):
         return value
     if isinstance(value, np.ma.MaskedArray):
-        numeric = value.dtype.kind in "fiub"
-        return np.where(np.ma.getmaskarray(value), np.nan if numeric else None, value.data)  # type: ignore[arg-type]
+        # NaN would round whole numbers, which does harm only to labels.
+        fill = np.nan if value.dtype.kind in ("fbiu" if what == "X" else "fb") else None
+        return np.where(np.ma.getmaskarray(value), fill, value.data)  # type: ignore[arg-type]
     try:
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"The rows of {what} differ in length.") from None
-    # NumPy would turn the numbers and NaNs in a list into text if anything in it is text.
-    return np.array(value, object) if array.dtype.kind == "U" and value is not array else array
+    if not isinstance(value, list | tuple):
+        return array
+    # For one text in a list NumPy makes text of all, and for one NaN it rounds whole numbers.
+    is_rounded = array.dtype.kind == "f" and (np.abs(array) >= EXACT_IN_A_FLOAT).any()
+    return np.array(value, object) if array.dtype.kind == "U" or is_rounded else array
 
 
 def _unused_name(name: str, taken: Collection[str]) -> str:
@@ -40,13 +43,33 @@ def _unused_name(name: str, taken: Collection[str]) -> str:
     return name
 
 
+def _renamed(batch: Batch, names: dict[str, str]) -> Batch:
+    """Return the batch with each column ``old`` as ``names[old]``."""
+    taken = set(names.values())
+
+    def of(columns: Any) -> dict[str, Any]:
+        kept = (old for old in columns if old in names or old not in taken)
+        return {names.get(old, old): columns[old] for old in kept}
+
+    return replace(batch, columns=of(batch.columns), matrix_columns=of(batch.matrix_columns))
+
+
 def _x_batch(X: Any, expected: ExpectedColumns | None) -> tuple[Batch, list[str]]:
-    """Return X as a batch, and the names of its columns."""
+    """Return X as a batch, and the names of its predictors."""
     if isinstance(X, str) or hasattr(X, "__fspath__"):
         raise InputError("X is a path. To read files, pass Dataset(path, responses).")
-    if _has_names(X) and (expected is None or expected.by_name):
-        batch = memory.table_batch(X, "X")
-        return batch, [*batch.matrix_columns, *batch.columns]
+    if type(X).__name__ == "LazyFrame":
+        raise InputError("X is a Polars LazyFrame. Pass X.collect(), or its files in a Dataset.")
+    labels = [str(label) for label in memory.column_labels(X)]
+    if expected is None and alignment.has_names(X):
+        return memory.table_batch(X, "X"), labels
+    if expected is not None:
+        names = list(expected.predictors)
+        wanted = expected.labels.predictors or (names if expected.by_name else ())
+        if expected.by_name and alignment.has_names(X):
+            return memory.table_batch(X, "X"), names
+        if found := alignment.by_label(labels, wanted, "X"):
+            return _renamed(memory.table_batch(X, "X"), dict(zip(found, names, strict=True))), names
     matrix = X if memory.is_table(X) else _as_array(X, "X")
     if len(matrix.shape) != 2:
         raise InputError(
@@ -62,90 +85,89 @@ def _x_batch(X: Any, expected: ExpectedColumns | None) -> tuple[Batch, list[str]
     names = list(expected.predictors) if expected else [f"x{k}" for k in range(width)]
     if not memory.is_table(X):
         return memory.matrix_batch(matrix, names), names
-    batch = memory.table_batch(X, "X")
-    matrix_columns = dict(zip(names, batch.matrix_columns.values(), strict=False))
-    columns = dict(zip(names, batch.columns.values(), strict=False))
-    return replace(batch, matrix_columns=matrix_columns, columns=columns), names
+    return _renamed(memory.table_batch(X, "X"), dict(zip(labels, names, strict=True))), names
 
 
-def _y_columns(Y: Any) -> tuple[dict[str, Any], int, bool]:
+def _y_columns(Y: Any) -> tuple[dict[str, pa.Array], int, bool]:
     """Return the responses by name, the number of rows, and whether Y is a vector."""
     if memory.is_table(Y):
         batch = memory.table_batch(Y, "Y")
         columns = {name: batch.column(name) for name in (*batch.matrix_columns, *batch.columns)}
-        if not _has_names(Y):
+        if not alignment.has_names(Y):
             columns = {f"y{k}": column for k, column in enumerate(columns.values())}
         return columns, batch.n_rows, False
+    name = Y.name if isinstance(getattr(Y, "name", None), str) and Y.name else "y"
+    if memory.is_series(Y):
+        return {name: memory.as_column(Y, name)}, len(Y), True
     array = _as_array(Y.toarray() if scipy.sparse.issparse(Y) else Y, "Y")
     if array.dtype.kind == "c":
         raise InputError("Complex data not supported.")
     if array.ndim == 1:
-        name = Y.name if isinstance(getattr(Y, "name", None), str) and Y.name else "y"
         return {name: memory.as_column(array, name)}, len(array), True
     if array.ndim != 2:
         raise InputError(
             f"Y must have one column for each response, but its shape is {array.shape}."
         )
-    names = [f"y{k}" for k in range(array.shape[1])]
-    return (
-        {n: memory.as_column(v, n) for n, v in zip(names, array.T, strict=True)},
-        len(array),
-        False,
-    )
+    columns = {f"y{k}": memory.as_column(values, f"y{k}") for k, values in enumerate(array.T)}
+    return columns, len(array), False
 
 
-def _as_expected(columns: dict[str, Any], Y: Any, names: list[str]) -> dict[str, Any]:
-    """Match responses by name if Y has the fit's names, and else by position."""
-    if all(name in columns for name in names):
-        return {name: columns[name] for name in names}
-    if len(columns) != len(names) or (_has_names(Y) and columns.keys() & set(names)):
-        raise InputError(f"Y has the responses {list(columns)}, but the model has {names}.")
-    return dict(zip(names, columns.values(), strict=True))
+def _as_expected(
+    columns: Sequence[pa.Array], Y: Any, expected: ExpectedColumns
+) -> dict[str, pa.Array]:
+    """Match responses by label if Y has the fit's labels, and else by position."""
+    names = list(expected.responses)
+    labels = [str(label) for label in memory.column_labels(Y)]
+    wanted = expected.labels.responses or names
+    if found := alignment.by_label(labels, wanted, "Y"):
+        by_label = dict(zip(labels, columns, strict=True))
+        return {name: by_label[label] for name, label in zip(names, found, strict=True)}
+    if len(columns) != len(names):
+        raise InputError(f"Y has {len(columns)} responses, but the model has {list(wanted)}.")
+    return dict(zip(names, columns, strict=True))
 
 
-def _vector(values: Any, name: str, n_rows: int) -> Any:
-    array = _as_array(values, name)
-    if array.shape != (n_rows,):
-        raise InputError(f"{name} must have shape ({n_rows},), one value a row, not {array.shape}.")
+def _vector(values: Any, name: str, n_rows: int) -> pa.Array:
+    array = values if memory.is_series(values) else _as_array(values, name)
+    if (shape := getattr(array, "shape", None) or (len(array),) * memory.is_series(array)) != (
+        n_rows,
+    ):
+        raise InputError(f"{name} must have shape ({n_rows},), one value a row, not {shape}.")
     return memory.as_column(array, name)
 
 
-def join(
-    X: Any,
-    Y: Any = None,
-    sample_weight: Any = None,
-    groups: Any = None,
-    expected: ExpectedColumns | None = None,
-) -> InputTable:
+def join(given: Arguments, expected: ExpectedColumns | None = None) -> InputTable:
     """Join the arguments as one table. Columns without names take the ``expected`` ones."""
-    batch, predictors = _x_batch(X, expected)
+    batch, predictors = _x_batch(given.X, expected)
     columns = dict(batch.columns)
     responses = []
     y_is_vector = False
-    if Y is not None:
-        given, n_rows, y_is_vector = _y_columns(Y)
+    if given.Y is not None:
+        of_y, n_rows, y_is_vector = _y_columns(given.Y)
         if n_rows != batch.n_rows:
             raise InputError(f"X has {batch.n_rows:,} rows, but Y has {n_rows:,}.")
-        if not given:
+        if not of_y:
             raise InputError("Y has no columns.")
         if expected:
-            given = _as_expected(given, Y, list(expected.responses))
-        for name, column in given.items():
+            of_y = _as_expected(list(of_y.values()), given.Y, expected)
+        for name, column in of_y.items():
             responses.append(name if expected else _unused_name(name, predictors))
             columns[responses[-1]] = column
     extra: dict[str, str] = {}
-    for name, vector in (("sample_weight", sample_weight), ("groups", groups)):
-        if vector is not None:
-            extra[name] = _unused_name(name, [*predictors, *responses])
+    for name in ("sample_weight", "counts", "groups"):
+        if (vector := getattr(given, name)) is not None and not isinstance(vector, str):
+            extra[name] = _unused_name(name, [*columns, *batch.matrix_columns])
             columns[extra[name]] = _vector(vector, name, batch.n_rows)
+        elif vector is not None and name != "groups":
+            raise InputError(f"{name} must have one value a row. A Dataset takes a column's name.")
+    alignment.warn_of_other_row_orders(vars(given))
     fragment = memory.MemoryFragment.of(replace(batch, columns=columns), "the input")
-    row_filter = RowFilter(
-        extra.get("sample_weight"), date_format=expected.date_format if expected else None
-    )
+    row_filter = RowFilter(extra.get("sample_weight"), extra.get("counts"))
     return InputTable(
-        source=Source.of("X", [fragment], expected.na_values if expected else None),
+        source=Source.of("X", [fragment]),
         roles=Roles(tuple(responses), tuple(predictors), row_filter, groups=extra.get("groups")),
         from_arrays=True,
-        x_has_names=_has_names(X),
+        x_has_names=alignment.has_names(given.X),
         y_is_vector=y_is_vector,
+        labels=FrameLabels(alignment.other_labels(given.X), alignment.other_labels(given.Y)),
     )

@@ -7,16 +7,22 @@ neither true nor false, and its row is left out. ``x is None`` finds such rows.
 import ast
 import functools
 import re
-from dataclasses import dataclass
-from typing import Any
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distcptd.data import values
 from distcptd.data.batch import Batch
+from distcptd.data.values import columns, comparison
+from distcptd.data.values.comparison import Constant
 from distcptd.errors import InputError
+
+MOST_DEPTH = 100
+MOST_CHARACTERS = 5_000_000
 
 _ORDERINGS = {
     ast.Lt: np.less,
@@ -29,61 +35,38 @@ _STRING_OR_NAME = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 _ESCAPE = "_column_"
 
 
-def _name(node: ast.expr) -> str | None:
-    if isinstance(node, ast.Attribute) and (owner := _name(node.value)):  # as in R's blood.type
-        return f"{owner}.{node.attr}"
-    if not isinstance(node, ast.Name):
-        return None
-    escaped = node.id.startswith(_ESCAPE)
-    return bytes.fromhex(node.id.removeprefix(_ESCAPE)).decode() if escaped else node.id
-
-
 @dataclass(frozen=True)
 class _Comparison:
+    """A column against ``constants``: one, several for ``in``, or None for a missing value."""
+
     column: str
     operator: type[ast.cmpop]
-    constant: Any
+    constants: tuple[Constant, ...] | None
 
-    def test(self, batch: Batch, date_format: str | None) -> pa.Array:
+    def test(self, batch: Batch) -> pa.Array:
         column = batch.column(self.column)
-        missing = values.is_missing(column)
+        notation = batch.reading.notation(self.column)
+        missing = columns.is_missing(column)
         negated = self.operator in (ast.NotEq, ast.NotIn, ast.IsNot)
-        if self.constant is None:
+        if self.constants is None:
             return pa.array(missing != negated)
-        if self.operator not in _ORDERINGS:
-            several = self.operator in (ast.In, ast.NotIn)
-            wanted = set(map(values.loosely, self.constant if several else [self.constant]))
-            labels, indices = values.distinct(column)
-            found = [label is not None and values.loosely(label) in wanted for label in labels]
-            return pa.array(np.array([*found, False])[indices] != negated, mask=missing)
-        if isinstance(self.constant, str):
-            numbers, (limit,) = (
-                values.as_days(v, date_format) for v in (column, pa.array([self.constant]))
-            )
-        else:
-            numbers = values.as_numbers(column)
-            limit = self.constant
-        if np.isnan(limit) or np.isnan(numbers[~missing]).any():
-            raise InputError(
-                f"where compares {self.column!r} with {self.constant!r} by size, "
-                "which needs numbers or dates on both sides."
-            )
-        return pa.array(_ORDERINGS[self.operator](numbers, limit), mask=missing)
-
-
-def _comparison(left: ast.expr, operator: ast.cmpop, right: ast.expr) -> _Comparison:
-    kind = type(operator)
-    if _name(left) is None and kind not in (ast.In, ast.NotIn):
-        left, right = right, left
-        kind = _MIRRORED.get(kind, kind)
-    column = _name(left)
-    constant = ast.literal_eval(right)
-    several = isinstance(constant, list | tuple | set)
-    plain = all(isinstance(c, int | float | str) for c in (constant if several else [constant]))
-    usable = plain or (constant is None and kind not in _ORDERINGS)
-    if column is None or not usable or several != (kind in (ast.In, ast.NotIn)):
-        raise ValueError
-    return _Comparison(column, kind, constant)
+        if self.operator in _ORDERINGS:
+            (constant,) = self.constants
+            signs = comparison.signs(column, constant, notation)
+            if signs is None or np.isnan(signs[~missing]).any():
+                raise InputError(
+                    f"where compares {self.column!r} with {constant!s:.60} by size, which needs "
+                    "numbers or dates on both sides. If they are, set decimal or date_format."
+                )
+            return pa.array(_ORDERINGS[self.operator](signs, 0), mask=missing)
+        for constant in self.constants if pa.types.is_temporal(column.type) else ():
+            if comparison.signs(column[:0], constant, notation) is None:
+                raise InputError(
+                    f"where compares {self.column!r}, a {column.type}, with {constant!r:.60}. "
+                    "Write a date as '2020-01-31', a time as '13:45' and a duration in days."
+                )
+        found = comparison.equals_any(column, self.constants, notation, batch.reading.merge_case)
+        return pa.array(found != negated, mask=missing)
 
 
 @dataclass(frozen=True)
@@ -95,35 +78,103 @@ class Condition:
 
     @classmethod
     def parse(cls, text: str) -> "Condition":
-        escaped = _STRING_OR_NAME.sub(lambda m: m[1] or _ESCAPE + m[2].encode().hex(), text)
+        if len(text) > MOST_CHARACTERS:
+            raise InputError(f"where is longer than the limit of {MOST_CHARACTERS:,} characters.")
         try:
-            return cls._of(ast.parse(escaped.strip(), mode="eval").body)
-        except (SyntaxError, ValueError, TypeError):
+            escaped = _STRING_OR_NAME.sub(lambda m: m[1] or _ESCAPE + m[2].encode().hex(), text)
+            line = re.sub("[\r\n]", " ", escaped).strip()
+            with warnings.catch_warnings(action="ignore"):
+                tree = ast.parse(line, mode="eval")
+            return _Parser(line.encode()).condition(tree.body, 0)
+        except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError) as error:
+            # Python's own parser has these three ways to say so.
+            if isinstance(error, RecursionError | MemoryError) or "too many nested" in str(error):
+                raise InputError(
+                    f"where is nested deeper than the limit of {MOST_DEPTH}."
+                ) from None
             raise InputError(
-                f"Cannot understand where={text!r}. Compare columns with constants, as in: "
+                f"Cannot understand where={text!r:.200}. Compare columns with constants, as in: "
                 "age >= 18 and site in ['A', 'B'] and `blood type` is not None"
             ) from None
-
-    @classmethod
-    def _of(cls, node: ast.expr) -> "Condition":
-        if isinstance(node, ast.BoolOp):
-            return cls(type(node.op), tuple(map(cls._of, node.values)))
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
-            return cls(ast.Not, (cls._of(node.operand),))
-        if not isinstance(node, ast.Compare):
-            raise ValueError
-        lefts = [node.left, *node.comparators]
-        return cls(ast.And, tuple(map(_comparison, lefts, node.ops, node.comparators)))
 
     @property
     def columns(self) -> list[str]:
         nested = (p.columns if isinstance(p, Condition) else [p.column] for p in self.parts)
-        return [name for names in nested for name in names]
+        return list(dict.fromkeys(name for names in nested for name in names))
 
-    def test(self, batch: Batch, date_format: str | None) -> pa.Array:
-        results = [part.test(batch, date_format) for part in self.parts]
+    def renamed(self, name_of: Callable[[str], str]) -> "Condition":
+        """Return this condition on the columns that ``name_of`` gives for its own."""
+        parts = (
+            p.renamed(name_of) if isinstance(p, Condition) else replace(p, column=name_of(p.column))
+            for p in self.parts
+        )
+        return replace(self, parts=tuple(parts))
+
+    def test(self, batch: Batch) -> pa.Array:
+        results = (part.test(batch) for part in self.parts)
         if self.connective is ast.Not:
-            return pc.invert(results[0])
+            return pc.invert(next(results))
         return functools.reduce(
             pc.and_kleene if self.connective is ast.And else pc.or_kleene, results
         )
+
+
+@dataclass(frozen=True)
+class _Parser:
+    """Turns Python's tree of ``line`` into a condition. It raises ValueError for other code."""
+
+    line: bytes
+
+    def condition(self, node: ast.expr, depth: int) -> Condition:
+        if depth > MOST_DEPTH:
+            raise RecursionError
+        if isinstance(node, ast.BoolOp):
+            parts = (self.condition(value, depth + 1) for value in node.values)
+            return Condition(type(node.op), tuple(parts))
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
+            return Condition(ast.Not, (self.condition(node.operand, depth + 1),))
+        if not isinstance(node, ast.Compare):
+            raise ValueError
+        lefts = [node.left, *node.comparators]
+        return Condition(ast.And, tuple(map(self._comparison, lefts, node.ops, node.comparators)))
+
+    def _text(self, node: ast.expr) -> str:
+        return self.line[node.col_offset : node.end_col_offset].decode()
+
+    def _name(self, node: ast.expr) -> str | None:
+        if isinstance(node, ast.Attribute) and (owner := self._name(node.value)):
+            return f"{owner}.{node.attr}"  # as in R's blood.type
+        if not isinstance(node, ast.Name):
+            return None
+        escaped = node.id.startswith(_ESCAPE)
+        return (
+            bytes.fromhex(node.id.removeprefix(_ESCAPE)).decode() if escaped else self._text(node)
+        )
+
+    def _constant(self, node: ast.expr) -> Constant:
+        """Return text, or a number with all the digits that were written."""
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
+            if isinstance(number := self._constant(node.operand), Decimal):
+                return number.copy_negate() if isinstance(node.op, ast.USub) else number
+        elif isinstance(node, ast.Constant):
+            if isinstance(node.value, str):
+                return node.value.encode().decode()  # this refuses half a surrogate pair
+            if isinstance(node.value, int | float):
+                return Decimal(node.value if isinstance(node.value, int) else self._text(node))
+        raise ValueError
+
+    def _comparison(self, left: ast.expr, operator: ast.cmpop, right: ast.expr) -> _Comparison:
+        kind = type(operator)
+        several = kind in (ast.In, ast.NotIn)
+        if self._name(left) is None and not several:
+            left, right = right, left
+            kind = _MIRRORED.get(kind, kind)
+        if (column := self._name(left)) is None:
+            raise ValueError
+        if several:
+            if not isinstance(right, ast.List | ast.Tuple | ast.Set):
+                raise ValueError
+            return _Comparison(column, kind, tuple(map(self._constant, right.elts)))
+        if isinstance(right, ast.Constant) and right.value is None and kind not in _ORDERINGS:
+            return _Comparison(column, kind, None)
+        return _Comparison(column, kind, (self._constant(right),))

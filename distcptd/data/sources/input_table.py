@@ -1,10 +1,37 @@
 """The data of a job, opened but not yet read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from distcptd import storage
-from distcptd.data.sources.roles import Roles
+from distcptd.data.sources.roles import Roles, RowOptions
 from distcptd.data.sources.source import Source
+from distcptd.data.values.reading import Reading
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The data as a call gives it: a ``Dataset`` alone as ``X``, or arrays.
+
+    ``groups`` is the name of a column, or for arrays one value a row.
+    """
+
+    X: Any
+    Y: Any = None
+    sample_weight: Any = None
+    counts: Any = None
+    groups: Any = None
+
+
+@dataclass(frozen=True)
+class FrameLabels:
+    """The labels of data frames' columns, as text, where they are not all strings.
+
+    Such columns are named by their position, as those of an array are, but matched by label.
+    """
+
+    predictors: tuple[str, ...] = ()
+    responses: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -13,6 +40,8 @@ class InputTable:
 
     Attributes
     ----------
+    rows
+        The options that chose and weighted its rows, as far as they name the user's columns.
     from_arrays
         Whether it came as X and Y, rather than as a ``Dataset``.
     x_has_names, y_is_vector
@@ -23,9 +52,11 @@ class InputTable:
 
     source: Source
     roles: Roles
+    rows: RowOptions = field(default_factory=RowOptions)
     from_arrays: bool = False
     x_has_names: bool = True
     y_is_vector: bool = False
+    labels: FrameLabels = field(default_factory=FrameLabels)
     storage_options: storage.Options = None
     owner: str | None = None
 
@@ -34,11 +65,16 @@ class InputTable:
 class ExpectedColumns:
     """The columns that a table must have to match the training data, and how those were read.
 
-    Predictors are matched ``by_name`` if both tables have names, and else by position.
+    Attributes
+    ----------
+    by_name
+        Whether the predictors had names. A table without names or labels is matched by position.
+    labels
+        The labels of ``responses`` and ``predictors``, if they had any other than their names.
     """
 
     responses: tuple[str, ...]
     predictors: tuple[str, ...]
     by_name: bool
-    na_values: tuple[str, ...] | None
-    date_format: str | None
+    labels: FrameLabels
+    reading: Reading

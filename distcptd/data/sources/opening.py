@@ -9,7 +9,9 @@ from distcptd.data.formats.detection import open_fragment
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Fragment
 from distcptd.data.sources.listing import find_files
-from distcptd.data.sources.source import TO_THE_END, Source, Span, cannot_read
+from distcptd.data.sources.source import Source
+from distcptd.data.sources.span import TO_THE_END, Span, cannot_read
+from distcptd.data.values.reading import Reading
 from distcptd.errors import InputError
 
 
@@ -33,15 +35,16 @@ def open_source(dataset: Dataset) -> Source:
         fragment = memory.MemoryFragment.of(
             memory.table_batch(dataset.source, "The table"), "the table"
         )
-        return Source.of("The table", [fragment], dataset.na_values)
+        return Source.of("The table", [fragment])
     found = {file.name: file for address in addresses for file in find_files(address, options)}
     with ThreadPoolExecutor(16) as pool:
         remote = not all(file.is_local for file in found.values())
         run = pool.map if remote else map
         fragments = list(run(lambda file: _fragment(file, dataset), found.values()))
     spans = [
-        Span(fragment, file.partition, dataset.na_values, 0, TO_THE_END, options=options, file=file)
+        Span(fragment, file.partition, Reading(), 0, TO_THE_END, options=options, file=file)
         for fragment, file in zip(fragments, found.values(), strict=True)
     ]
     name = ", ".join(map(storage.shown, addresses)) or "The list of files"
-    return Source(name, tuple(spans)).counted([fragment.metadata.n_rows for fragment in fragments])
+    source = Source(name, tuple(spans)).counted([f.metadata.n_rows for f in fragments])
+    return source.spelled_as(source.spans[0].kinds)

@@ -1,6 +1,5 @@
-"""Which columns are the responses, the predictors, the weight and the groups."""
+"""Which columns are the responses, the predictors, the weight, the count and the groups."""
 
-import fnmatch
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -15,29 +14,63 @@ def matching(patterns: Iterable[str] | None, source: Source, setting: str) -> li
     """Return the columns that names or globs stand for, in the order given."""
     found: list[str] = []
     for pattern in patterns or ():
-        if pattern in source.kinds:
-            found.append(pattern)
-        elif matches := [name for name in source.kinds if fnmatch.fnmatchcase(name, pattern)]:
-            found += matches
-        else:
+        if not (matches := source.columns_named(pattern)):
             hint = suggestion(pattern, source.kinds) or f" It has: {listing(source.kinds)}."
             raise InputError(f"{source.name} has no column {pattern!r} (in {setting}).{hint}")
+        found += matches
     return list(dict.fromkeys(found))
 
 
-def row_filter_of(dataset: Dataset, source: Source, predictors: Iterable[str]) -> RowFilter:
-    """Return the filter that the dataset's ``weight``, ``where`` and ``missing`` make."""
-    weights = matching([dataset.weight] if dataset.weight else [], source, "weight")
-    if len(weights) > 1:
-        raise InputError(f"weight must name one column, but matches {listing(weights)}.")
-    row_filter = RowFilter(
-        weight=weights[0] if weights else None,
-        where=Condition.parse(dataset.where) if dataset.where else None,
-        complete=tuple(predictors) if dataset.missing == "drop" else (),
-        date_format=dataset.date_format,
-    )
-    source.require(row_filter.columns)
-    return row_filter
+def one_column(pattern: str | None, source: Source, setting: str) -> str | None:
+    """Return the column that a name or a glob stands for, or None if none was given."""
+    found = matching([pattern] if pattern else [], source, setting)
+    if len(found) > 1:
+        raise InputError(f"{setting} must name one column, but matches {listing(found)}.")
+    return found[0] if found else None
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """Which rows count, how much and in what groups, as the user said it. A model keeps this.
+
+    The attributes are the options of ``Dataset``, and ``groups`` is the name of a column. None
+    means that nothing was said, and "" that there is no such column.
+    """
+
+    weight: str | None = None
+    count: str | None = None
+    groups: str | None = None
+    where: str | None = None
+    missing: str = "impute"
+
+    @classmethod
+    def of(cls, dataset: Dataset, groups: str | None = None) -> "RowOptions":
+        return cls(dataset.weight, dataset.count, groups, dataset.where, dataset.missing)
+
+    def described(self) -> str:
+        """Say what was set, such as "weighted by w, where age > 18", or nothing."""
+        phrases = {
+            "weighted by": self.weight,
+            "counted by": self.count,
+            "grouped by": self.groups,
+            "where": self.where,
+        }
+        return ", ".join(f"{words} {value:.100}" for words, value in phrases.items() if value)
+
+    def resolved(self, source: Source) -> "RowOptions":
+        """Return these options with the exact names of their columns."""
+        weight = one_column(self.weight, source, "weight")
+        count = one_column(self.count, source, "count")
+        if weight is not None and weight == count:
+            raise InputError(f"Column {weight!r} cannot be both the weight and the count.")
+        groups = one_column(self.groups, source, "groups")
+        return RowOptions(weight, count, groups, self.where or None, self.missing)
+
+    def row_filter(self, source: Source, predictors: Iterable[str]) -> RowFilter:
+        """Return the filter that :meth:`resolved` options make."""
+        where = Condition.parse(self.where).renamed(source.column_named) if self.where else None
+        complete = tuple(predictors) if self.missing == "drop" else ()
+        return RowFilter(self.weight, self.count, where, complete)
 
 
 @dataclass(frozen=True)
@@ -51,7 +84,7 @@ class Roles:
     asked_for
         Predictors that the user named one by one.
     groups
-        The column whose values each keep their rows in one fold.
+        The column whose values each keep their rows together, in folds and in resamples.
     """
 
     responses: tuple[str, ...]
@@ -62,44 +95,56 @@ class Roles:
     groups: str | None = None
     refuse_missing: bool = False
 
+    @property
+    def columns(self) -> list[str]:
+        """All the columns that are read."""
+        groups = [self.groups] if self.groups else []
+        named = [*self.responses, *self.predictors, *self.row_filter.columns, *groups]
+        return list(dict.fromkeys(named))
+
+
+def _exact(patterns: Iterable[str] | None, source: Source) -> set[str]:
+    """Return the columns that are named one by one, and not by a glob."""
+    return {source.column_named(pattern) for pattern in patterns or ()} & source.kinds.keys()
+
 
 def roles_of(
-    dataset: Dataset, source: Source, groups: str | None = None, needs_responses: bool = True
+    dataset: Dataset, source: Source, rows: RowOptions, needs_responses: bool = True
 ) -> Roles:
     """Resolve the names of ``dataset``. Where two settings claim a column, the exact name wins."""
     patterns = dataset.responses or source.spans[0].fragment.metadata.responses
     if not patterns and needs_responses:
         raise InputError(f"Name the responses. {source.name} has: {listing(source.kinds, 20)}.")
-    exact_responses = set(patterns)
-    exact_predictors = set(dataset.predictors or ())
+    exact_responses = _exact(patterns, source)
+    exact_predictors = _exact(dataset.predictors, source)
     excluded = set(matching(dataset.exclude, source, "exclude"))
-    special = {dataset.weight, groups}
-    for name in exact_responses & source.kinds.keys():
-        for setting, others in (
-            ("a predictor", exact_predictors),
-            ("the weight", {dataset.weight}),
-        ):
-            if name in others:
-                raise InputError(f"Column {name!r} cannot be both a response and {setting}.")
+    special = {rows.weight, rows.count, rows.groups}
+    for role, others in (
+        ("a predictor", exact_predictors),
+        ("the weight", {rows.weight}),
+        ("the count", {rows.count}),
+    ):
+        for name in exact_responses.intersection(others):
+            raise InputError(f"Column {name!r} cannot be both a response and {role}.")
+    taken = excluded | special | exact_predictors
     responses = [
         name
         for name in matching(patterns, source, "responses")
-        if name in exact_responses or name not in excluded | special | exact_predictors
+        if name in exact_responses or name not in taken
     ]
     if patterns and not responses:
         raise InputError("No response is left after exclude, weight and predictors.")
     unwanted = {*responses, *excluded, *special, *source.row_labels}
     given = dataset.predictors
     candidates = source.kinds if given is None else matching(given, source, "predictors")
-    exact_predictors -= set(dataset.exclude or ())
+    exact_predictors -= _exact(dataset.exclude, source)
     predictors = [name for name in candidates if name in exact_predictors or name not in unwanted]
-    source.require([*responses, *predictors, *([groups] if groups else [])])
     return Roles(
         responses=tuple(responses),
         predictors=tuple(predictors),
-        row_filter=row_filter_of(dataset, source, predictors),
+        row_filter=rows.row_filter(source, predictors),
         categorical=frozenset(matching(dataset.categorical, source, "categorical")),
         asked_for=frozenset(exact_predictors),
-        groups=groups,
-        refuse_missing=dataset.missing == "error",
+        groups=rows.groups,
+        refuse_missing=rows.missing == "error",
     )

@@ -1,13 +1,45 @@
 """Which rows count: those that meet the condition, have a weight and are complete enough."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from distcptd.data import values
 from distcptd.data.batch import Batch
 from distcptd.data.sources.condition import Condition
+from distcptd.data.values.columns import is_missing
 from distcptd.errors import InputError
+
+MOST_COUNT = 10**12
+
+
+class KeptRows(NamedTuple):
+    """The rows of a batch that count.
+
+    Attributes
+    ----------
+    kept : (batch.n_rows,)
+    weight, count : (n,)
+        Each one's sampling weight, and the number of identical rows that it stands for.
+    n_incomplete
+        The number of rows that were left out only for a missing value.
+    """
+
+    kept: np.ndarray
+    weight: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
+    n_incomplete: int
+
+
+def _refuse(batch: Batch, name: str, bad: np.ndarray, what: str, rule: str) -> None:
+    for row in np.flatnonzero(bad)[:1].tolist():
+        value = batch.column(name)[row].as_py()
+        is_negative = batch.numbers([name])[0, row] < 0
+        fault = "negative" if is_negative else "missing" if value is None else "bad"
+        raise InputError(
+            f"The {what}s ({name!r}) must be {rule}, but {batch.place(row)} has a {fault} {what}: "
+            f"{value!r:.60}."
+        )
 
 
 @dataclass(frozen=True)
@@ -16,8 +48,8 @@ class RowFilter:
 
     Attributes
     ----------
-    weight
-        The column of weights. A row counts only if its weight is above zero.
+    weight, count
+        The columns of sampling weights and of counts. A row counts only if both are above zero.
     where
         A condition that a row must meet.
     complete
@@ -25,39 +57,40 @@ class RowFilter:
     """
 
     weight: str | None = None
+    count: str | None = None
     where: Condition | None = None
     complete: tuple[str, ...] = ()
-    date_format: str | None = None
 
     @property
     def columns(self) -> list[str]:
         compared = self.where.columns if self.where else []
-        return [*([self.weight] if self.weight else []), *compared, *self.complete]
+        return [*filter(None, [self.weight, self.count]), *compared, *self.complete]
 
-    def apply(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, int]:
-        """Return which rows count, their weights, and how many fail only by being incomplete."""
+    def apply(self, batch: Batch) -> KeptRows:
+        """Return the rows that count, and refuse a bad weight or count among them."""
         kept = np.ones(batch.n_rows, bool)
-        weight = np.ones(batch.n_rows)
+        weight = count = np.ones(batch.n_rows)
         if self.where is not None:
-            kept &= np.asarray(self.where.test(batch, self.date_format).fill_null(False))
+            kept &= np.asarray(self.where.test(batch).fill_null(False))
+        if self.count is not None:
+            (count,) = batch.numbers([self.count])
+            is_whole = (count >= 0) & (count <= MOST_COUNT) & (count == np.floor(count))
+            rule = f"whole numbers from 0 to {MOST_COUNT:,} (give others as the weight)"
+            _refuse(batch, self.count, kept & ~is_whole, "count", rule)
+            kept &= count > 0
         if self.weight is not None:
-            column = batch.column(self.weight)
-            weight = values.as_numbers(column)
-            if len(bad := np.flatnonzero(kept & ~(np.isfinite(weight) & (weight >= 0)))):
-                value = column[int(bad[0])].as_py()
-                fault = "negative" if weight[bad[0]] < 0 else "missing" if value is None else "bad"
-                raise InputError(
-                    f"The weights ({self.weight!r}) must be finite and not negative, but "
-                    f"{batch.place(int(bad[0]))} has a {fault} weight: {value!r}."
-                )
+            (weight,) = batch.numbers([self.weight])
+            bad = kept & ~(np.isfinite(weight) & (weight >= 0))
+            _refuse(batch, self.weight, bad, "weight", "finite and not negative")
             kept &= weight > 0
-        n_eligible = np.count_nonzero(kept)
+        eligible = kept.copy()
         for name in self.complete:
             if name in batch.columns:
-                kept &= ~values.is_missing(batch.column(name))
+                kept &= ~is_missing(batch.column(name))
         if matrix_columns := [
             batch.matrix_columns[name] for name in self.complete if name not in batch.columns
         ]:
             part = batch.matrix[:, matrix_columns]
             kept &= ~np.isnan(part.sum(axis=1))
-        return kept, weight[kept], int(n_eligible - np.count_nonzero(kept))
+        n_incomplete = int(count[eligible & ~kept].sum())
+        return KeptRows(kept, weight[kept], count[kept].astype(np.int64), n_incomplete)

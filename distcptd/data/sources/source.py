@@ -1,137 +1,25 @@
 """A whole table: its fragments in order, and spans of their rows that a worker can read."""
 
 import re
-import sys
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
-import numpy as np
-import pyarrow as pa
-
-from distcptd import storage
-from distcptd.data import values
-from distcptd.data.batch import Batch
-from distcptd.data.formats import memory
-from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Fragment, Kind
+from distcptd.data.sources.span import TO_THE_END, Span
+from distcptd.data.values.reading import Reading
 from distcptd.errors import InputError, suggestion
+from distcptd.settings.names import Spellings
 
-TO_THE_END = sys.maxsize
 _ROW_LABEL = re.compile(r"__index_level_\d+__|Unnamed: 0|rownames|row\.names")
 
 
-def cannot_read(name: str, error: Exception, options: storage.Options) -> InputError:
-    """Return the error for a file that could not be read, with its cause and without secrets."""
-    if isinstance(error, InputError):
-        return error
-    advice = " Set encoding to the one it was saved in." if isinstance(error, UnicodeError) else ""
-    return InputError(f"Cannot read {name}: {storage.cause(error, options)}.{advice}")
-
-
-@dataclass(frozen=True)
-class Span:
-    """Consecutive rows of one fragment, which a worker can read.
-
-    Attributes
-    ----------
-    partition
-        The columns that the file's ``key=value`` folders stand for.
-    start, stop
-        The rows, counted within the fragment.
-    offset
-        The place of the fragment's first row in the whole table.
-    skipped
-        The number of rows that were cut off a fragment in memory before it was sent.
-    """
-
-    fragment: Fragment
-    partition: Mapping[str, str | None]
-    na_values: tuple[str, ...] | None
-    start: int
-    stop: int
-    offset: int = 0
-    skipped: int = 0
-    options: storage.Options = field(default=None, repr=False)
-    file: File | None = None
-
-    @cached_property
-    def kinds(self) -> Mapping[str, Kind]:
-        stored = self.fragment.metadata.kinds
-        extra = {key: Kind.TEXT for key in self.partition if key not in stored}
-        return {**stored, **extra} if extra else stored
-
-    def portable(self, columns: Sequence[str]) -> "Span":
-        """Return this span for sending to a worker, with only its own rows of a table in memory."""
-        if not isinstance(self.fragment, memory.MemoryFragment):
-            return self
-        stored = [name for name in columns if name in self.fragment.metadata.kinds]
-        fragment = self.fragment.excerpt(
-            stored, self.start - self.skipped, self.stop - self.skipped
-        )
-        return replace(self, fragment=fragment, skipped=self.start)
-
-    def _check_file(self) -> None:
-        if self.file is not None and not self.fragment.metadata.in_memory:
-            self.file.check_unchanged()
-
-    def check_readable(self) -> None:
-        """Refuse a file that this machine cannot see, or sees with other content."""
-        try:
-            storage.retried(self.file and self.file.filesystem, self._check_file)
-        except Exception as error:
-            raise cannot_read(self.fragment.metadata.name, error, self.options) from None
-
-    def _raw(self, columns: Sequence[str]) -> Iterator[Batch]:
-        """Read the stored columns. After a transient fault, go on from the row reached."""
-        row = self.start
-        name = self.fragment.metadata.name
-        pauses = storage.pauses(self.file and self.file.filesystem)
-        while True:
-            try:
-                self._check_file()
-                start = row - self.skipped
-                stop = self.stop - self.skipped
-                for batch in self.fragment.batches(columns, start, stop):
-                    yield replace(batch, source=name, first_row=row)
-                    row += batch.n_rows
-                self._check_file()
-                break
-            except MemoryError:
-                raise
-            except Exception as error:
-                if not storage.wait_to_retry(error, pauses):
-                    raise cannot_read(name, error, self.options) from None
-        if row < self.stop < TO_THE_END:
-            raise InputError(f"{name} ends at row {row:,}, too early: it changed, or is damaged.")
-
-    def batches(self, columns: Sequence[str], verbatim: Sequence[str] = ()) -> Iterator[Batch]:
-        """Yield ``columns``, with null for whatever is missing in those not ``verbatim``."""
-        stored = self.fragment.metadata.kinds
-        keys = [name for name in columns if name not in stored]
-        for batch in self._raw([name for name in columns if name in stored]):
-            read = {name: batch.column(name) for name in batch.columns}
-            for key in keys:
-                read[key] = pa.repeat(pa.scalar(self.partition[key], pa.string()), batch.n_rows)
-            clean = {
-                name: values.cleaned(column, () if name in verbatim else self._markers(name))
-                for name, column in read.items()
-            }
-            yield replace(batch, columns=clean, matrix=self._clean_matrix(batch.matrix))
-
-    def _markers(self, name: str) -> Sequence[str]:
-        if self.na_values is not None:
-            return self.na_values
-        return values.TEXT_MARKERS if self.fragment.metadata.kinds.get(name) is Kind.TEXT else ()
-
-    def _clean_matrix(self, matrix: Any) -> Any:
-        if matrix is None or not (markers := values.marker_numbers(self.na_values or ())):
-            return matrix
-        matrix = matrix.astype(np.float64)
-        numbers = matrix.data if self.fragment.metadata.sparse else matrix
-        numbers[np.isin(numbers, markers)] = np.nan
-        return matrix
+def _renamed(span: Span, names: Mapping[str, str]) -> Span:
+    if not names:
+        return span
+    stored = {name: span.stored_names.get(old, old) for name, old in names.items()}
+    kept = {name: s for name, s in span.stored_names.items() if s not in stored.values()}
+    return replace(span, stored_names=kept | stored)
 
 
 @dataclass(frozen=True)
@@ -145,8 +33,8 @@ class Source:
     spans: tuple[Span, ...]
 
     @classmethod
-    def of(cls, name: str, fragments: Sequence[Fragment], na_values: Any = None) -> "Source":
-        spans = [Span(fragment, {}, na_values, 0, TO_THE_END) for fragment in fragments]
+    def of(cls, name: str, fragments: Sequence[Fragment]) -> "Source":
+        spans = [Span(fragment, {}, Reading(), 0, TO_THE_END) for fragment in fragments]
         return cls(name, tuple(spans)).counted([fragment.metadata.n_rows for fragment in fragments])
 
     def counted(self, lengths: Sequence[int | None]) -> "Source":
@@ -160,6 +48,44 @@ class Source:
         if not spans:
             raise InputError(f"{self.name} has no rows.")
         return Source(self.name, tuple(spans))
+
+    @cached_property
+    def reading(self) -> Reading:
+        """How the values are read, without what is particular to single files."""
+        local = {k: v for span in self.spans for k, v in span.reading.local_notations.items()}
+        return replace(self.spans[0].reading.for_a_model(), local_notations=local)
+
+    def read_as(self, reading: Reading) -> "Source":
+        return Source(self.name, tuple(replace(span, reading=reading) for span in self.spans))
+
+    def renamed(self, names: Mapping[str, str]) -> "Source":
+        """Return this source with the column ``names[name]`` as ``name``."""
+        return Source(self.name, tuple(_renamed(span, names) for span in self.spans))
+
+    def spelled_as(self, names: Iterable[str]) -> "Source":
+        """Return this source with these ``names`` wherever a header has them in another case."""
+        wanted = dict.fromkeys(names)
+        spans = []
+        for span in self.spans:
+            absent = [name for name in wanted if name not in span.kinds]
+            others = Spellings(name for name in span.kinds if absent and name not in wanted)
+            found = {name: others.find(name, span.fragment.metadata.name) for name in absent}
+            # One column must not stand for both "age" and "AGE".
+            by_column = {column: name for name, column in found.items() if column is not None}
+            spans.append(_renamed(span, {name: column for column, name in by_column.items()}))
+        return Source(self.name, tuple(spans))
+
+    @cached_property
+    def _spellings(self) -> Spellings:
+        return Spellings(self.kinds)
+
+    def columns_named(self, pattern: str) -> list[str]:
+        """Return the columns that a name or a glob stands for, in another case if need be."""
+        return self._spellings.matching(pattern, self.name)
+
+    def column_named(self, name: str) -> str:
+        """Return the header's spelling of ``name``, or ``name`` itself if it has none."""
+        return self._spellings.find(name, self.name) or name
 
     @property
     def is_counted(self) -> bool:

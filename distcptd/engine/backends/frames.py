@@ -77,4 +77,4 @@ def open_dataset(dataset: Dataset) -> Source:
     if backend is None:
         return open_source(dataset)
     fragments = (_ray_fragments if backend == "ray" else _dask_fragments)(dataset.source)
-    return Source.of(f"The {backend.title()} table", fragments, dataset.na_values)
+    return Source.of(f"The {backend.title()} table", fragments)

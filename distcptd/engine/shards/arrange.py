@@ -27,7 +27,8 @@ def _words(rows: Rows) -> list[np.ndarray]:
     reals = (rows.x.dense, rows.weight[:, None])
     words = [np.ascontiguousarray(matrix).view(np.int32) for matrix in reals if matrix.size]
     codes = [rows.x.others.codes] if isinstance(rows.x.others, Categories) else []
-    return [*words, *codes, rows.y, rows.fold[:, None]]
+    groups = [rows.group[:, None]] if rows.group.any() else []
+    return [*words, *codes, rows.y, rows.fold[:, None], *groups]
 
 
 def _hashes(rows: Rows) -> np.ndarray:
@@ -59,6 +60,14 @@ def merged(rows: Rows) -> Rows:
 def with_total_weights(rows: Rows) -> Rows:
     """Give each of some :func:`merged` rows the weight of all that it stands for."""
     return replace(rows, weight=(rows.weight * rows.count).astype(rows.weight.dtype))
+
+
+def _with_own_weights(block: Block) -> Rows:
+    """Return a block's rows, each with the weight of one of the rows that it stands for."""
+    rows = block.take()
+    if block.count is None:
+        return rows
+    return replace(rows, weight=(rows.weight / rows.count).astype(rows.weight.dtype))
 
 
 def _sort_keys(rows: Rows) -> list[np.ndarray]:
@@ -101,7 +110,7 @@ def sketch(shard: Shard, stride: int, n_dense_columns: int) -> tuple[np.ndarray,
     """
 
     def of_block(block: Block) -> np.ndarray:
-        hashes = _hashes(_narrowed(block, n_dense_columns).take())
+        hashes = _hashes(_with_own_weights(_narrowed(block, n_dense_columns)))
         return np.unique(hashes[hashes % np.uint64(stride) == 0])
 
     blocks = shard.own.get(TRAINING, ())
@@ -113,7 +122,8 @@ def distinct_rows(shard: Shard) -> list[Rows]:
     """Return the worker's training rows, :func:`merged`, as one part or none."""
     parts: list[Rows] = []
     n_waiting = 0
-    for part in shard.in_threads(lambda block: merged(block.take()), shard.own.get(TRAINING, ())):
+    blocks = shard.own.get(TRAINING, ())
+    for part in shard.in_threads(lambda block: merged(_with_own_weights(block)), blocks):
         parts.append(part)
         n_waiting += len(part)
         if n_waiting > 2**20:
@@ -130,7 +140,7 @@ def _arranged(merge: bool, block: Block) -> Block:
     n_tiles, size = block.weight.shape
     if not merge and (n_tiles < _LEAST_TILES_TO_SORT or not _is_worth_sorting(block)):
         return block
-    rows = with_total_weights(merged(block.take())) if merge else block.take()
+    rows = with_total_weights(merged(_with_own_weights(block))) if merge else block.take()
     arranged = in_order(rows).block(size)
     if isinstance(spilled := block.x.dense, Spilled):
         dense = spilled.overwritten(arranged.x.dense)

@@ -1,77 +1,35 @@
 """A worker's part in loading: it reads its rows, encodes them, and stores them as blocks.
 
 That takes two calls. :func:`load_spans` reads, encodes and returns statistics of the columns. From
-those of all workers the driver fixes one scaling, which :func:`finish_blocks` applies.
+those of all workers the driver fixes one scaling, which ``finish.py`` applies.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
 from distcptd.data.batch import Batch
+from distcptd.data.encoding.matching import MISSING
 from distcptd.data.encoding.unseen import UnseenLevels
-from distcptd.data.encoding.variables import MISSING, Encoding
-from distcptd.data.sources.row_filter import RowFilter
-from distcptd.data.sources.source import Span
+from distcptd.data.encoding.variables import Encoding
+from distcptd.data.sources.span import Span
+from distcptd.data.values import groups
 from distcptd.engine.shards import scaling
-from distcptd.engine.shards.layout import Layout
+from distcptd.engine.shards.plan import GroupSplitter, LoadPlan, UnscaledBlock
 from distcptd.engine.shards.scaling import ColumnStatistics
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.spill import Spilled, SpillFile
-from distcptd.kernels.block import Block, in_whole_tiles, tiled
-from distcptd.kernels.predictors import Categories, Predictors
 
 # A Parquet reader holds a few megabytes for each column, so few are read at a time.
 _PREDICTORS_IN_A_READ = 12
 _MOST_READS = 32
 # The rest of a worker's memory is for the interpreter, the reader and the passes.
 _FRACTION_OF_MEMORY_FOR_ROWS = 0.5
-
-
-@runtime_checkable
-class GroupSplitter(Protocol):
-    """Assigns rows to folds by their values in ``column``."""
-
-    @property
-    def column(self) -> str: ...
-
-    def folds(self, groups: pa.Array) -> np.ndarray: ...
-
-
-# The other kind of splitter maps the rows' positions to their folds.
-Splitter: TypeAlias = GroupSplitter | Callable[[np.ndarray], np.ndarray]
-
-
-@dataclass(frozen=True)
-class LoadPlan:
-    """How to turn the rows of one table, ``TRAINING`` or ``VALIDATION``, into blocks."""
-
-    table: str
-    encoding: Encoding
-    row_filter: RowFilter
-    layout: Layout
-    splitter: Splitter | None
-
-    @property
-    def other_columns(self) -> list[str]:
-        """The columns to read besides the predictors."""
-        groups = [self.splitter.column] if isinstance(self.splitter, GroupSplitter) else []
-        return [*self.encoding.response_names, *self.row_filter.columns, *groups]
-
-    @property
-    def columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.other_columns, *self.encoding.predictor_names]))
-
-    @property
-    def is_coded(self) -> np.ndarray:
-        """Whether each column belongs to a predictor that is held as codes."""
-        return self.layout.coded(self.encoding).repeat(self.encoding.widths)
 
 
 @dataclass(frozen=True)
@@ -88,9 +46,13 @@ class _Read:
 
 @dataclass(frozen=True)
 class LoadSummary:
-    """What the driver needs to know of some loaded rows. Summaries of other rows add to it."""
+    """What the driver needs to know of some loaded rows. Summaries of other rows add to it.
+
+    ``total_count`` is the number of rows that the ``n_rows`` stored ones stand for.
+    """
 
     n_rows: int
+    total_count: int
     total_weight: float
     least_weight: float
     statistics: ColumnStatistics
@@ -103,30 +65,13 @@ class LoadSummary:
         unseen.merge(other.unseen)
         return LoadSummary(
             self.n_rows + other.n_rows,
+            self.total_count + other.total_count,
             self.total_weight + other.total_weight,
             min(self.least_weight, other.least_weight),
             self.statistics + other.statistics,
             unseen,
             self.n_spilled + other.n_spilled,
         )
-
-
-@dataclass
-class _UnscaledBlock:
-    """A block before the common scaling. ``x`` holds the predictors less the block's ``origin``.
-
-    ``kept`` says which of the rows that were read count. The other arrays have only those.
-    ``codes`` has the codes of the categories in each read.
-    """
-
-    kept: np.ndarray
-    y: np.ndarray
-    weight: np.ndarray
-    fold: np.ndarray
-    unseen: UnseenLevels
-    codes: list[np.ndarray] = field(default_factory=list)
-    x: Any = None
-    origin: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 def load_spans(
@@ -152,7 +97,7 @@ def _load(
     spilling = first_spilled < own_rows.stop
     if spilling and shard.spill is None:
         shard.spill = SpillFile()
-    blocks: dict[int, _UnscaledBlock] = {}
+    blocks: dict[int, UnscaledBlock] = {}
 
     def encode_and_store(read: _Read, rows: tuple[int, list[Batch]]) -> ColumnStatistics:
         index, batches = rows
@@ -229,23 +174,27 @@ def _read_blocks(
         yield position // size, held
 
 
-def _encode_responses(plan: LoadPlan, batches: list[Batch]) -> _UnscaledBlock:
+def _encode_responses(plan: LoadPlan, batches: list[Batch]) -> UnscaledBlock:
     """Begin a block with all but its predictors: the rows that count, y, weights and folds."""
     unseen = UnseenLevels()
     parts = []
     for batch in batches:
-        kept, weight, _ = plan.row_filter.apply(batch)
+        kept, weight, count, _ = plan.row_filter.apply(batch)
         fold = np.zeros(len(weight), np.int16)
         if isinstance(plan.splitter, GroupSplitter):
             fold[:] = plan.splitter.folds(batch.column(plan.splitter.column).filter(kept))
+        group = np.empty(0, np.int64)
+        if plan.resampled_groups:
+            group = groups.hashes(batch.column(plan.resampled_groups).filter(kept))
         y = np.maximum(plan.encoding.y(batch, kept, unseen), MISSING)
-        parts.append((kept, y, weight, fold))
-    kept, y, weight, fold = map(np.concatenate, zip(*parts, strict=True))
-    return _UnscaledBlock(kept, y, weight, fold, unseen)
+        parts.append((kept, y, weight, fold, count, group))
+    kept, y, weight, fold, count, group = map(np.concatenate, zip(*parts, strict=True))
+    counts = count if plan.row_filter.count else None
+    return UnscaledBlock(kept, y, weight, fold, counts, group if len(group) else None, unseen)
 
 
 def _encode_predictors(
-    plan: LoadPlan, block: _UnscaledBlock, batches: list[Batch], read: _Read
+    plan: LoadPlan, block: UnscaledBlock, batches: list[Batch], read: _Read
 ) -> ColumnStatistics:
     """Store the predictors of one ``read``, and return the statistics of their columns."""
     masks = np.split(block.kept, np.cumsum([batch.n_rows for batch in batches])[:-1])
@@ -259,6 +208,9 @@ def _encode_predictors(
             statistics = ColumnStatistics.of_sparse(block.x)
         else:
             statistics = _store_dense(plan, block, x_parts, read.first)
+        if block.count is not None and statistics.missing.any():
+            is_nan = scipy.sparse.vstack([scipy.sparse.csr_array(x != x) for x in x_parts])
+            statistics = replace(statistics, missing=block.count @ is_nan)
         bound = np.abs(statistics.mean) + np.sqrt(statistics.squares)
     if not (bound < scaling.LARGEST_VALUE).all():
         for batch, kept in pairs:
@@ -272,7 +224,7 @@ def _encode_predictors(
 
 
 def _store_dense(
-    plan: LoadPlan, block: _UnscaledBlock, x_parts: list[Any], first: int
+    plan: LoadPlan, block: UnscaledBlock, x_parts: list[Any], first: int
 ) -> ColumnStatistics:
     layout = plan.layout
     x_parts = [x.toarray() if scipy.sparse.issparse(x) else x for x in x_parts]
@@ -287,61 +239,19 @@ def _store_dense(
     if x.size:
         scaling.store(x, block.x, first, moments)
     block.origin[first : first + x.shape[1]] = moments[0]
-    return ColumnStatistics.of_moments(moments)
+    return ColumnStatistics.of_moments(moments, len(x))
 
 
-def _summary(blocks: dict[int, _UnscaledBlock], statistics: ColumnStatistics) -> LoadSummary:
+def _summary(blocks: dict[int, UnscaledBlock], statistics: ColumnStatistics) -> LoadSummary:
     unseen = UnseenLevels()
     for index in sorted(blocks):
         unseen.merge(blocks[index].unseen)
     return LoadSummary(
         n_rows=sum(len(block.y) for block in blocks.values()),
-        total_weight=sum(float(block.weight.sum()) for block in blocks.values()),
+        total_count=sum(int(block.counts.sum()) for block in blocks.values()),
+        total_weight=sum(float((block.weight * block.counts).sum()) for block in blocks.values()),
         least_weight=min(float(block.weight.min()) for block in blocks.values()),
         statistics=statistics,
         unseen=unseen,
         n_spilled=sum(len(block.y) for block in blocks.values() if isinstance(block.x, Spilled)),
     )
-
-
-def finish_blocks(
-    shard: Shard, plan: LoadPlan, common: scaling.Scaling, first_position: int
-) -> None:
-    """Move a table's loaded rows to the ``common`` scaling, which makes them ready for sums.
-
-    Only the rows that count have a position, so a filter cannot unbalance or empty a fold.
-    """
-    layout = plan.layout
-    size = layout.tile_rows
-    n_columns = plan.encoding.n_columns
-    dense_columns = np.flatnonzero(~plan.is_coded & (not layout.sparse))
-    coded = layout.coded(plan.encoding)
-    widths = plan.encoding.widths
-    first_columns = (widths.cumsum() - widths)[coded]
-
-    def finish(item: tuple[_UnscaledBlock, int]) -> Block:
-        block, first = item
-        dense, others = block.x, None
-        if layout.sparse:
-            dense, others = np.empty((-(-len(block.y) // size), 0, size)), block.x
-            others.data = (others.data - common.origin[others.indices]) / common.unit[
-                others.indices
-            ]
-        elif len(dense_columns):
-            shift = block.origin - common.origin[dense_columns]
-            scaling.rescale(np.asarray(dense), len(block.y), shift, 1 / common.unit[dense_columns])
-        if block.codes:
-            others = Categories(np.hstack(block.codes), first_columns, widths[coded])
-        x = Predictors(dense, dense_columns, in_whole_tiles(others, size), n_columns)
-        position = np.arange(first, first + len(block.y))
-        if callable(plan.splitter):
-            block.fold[:] = plan.splitter(position)
-        y = tiled(block.y, size, MISSING)
-        weight = tiled((block.weight / common.weight_unit).astype(layout.dtype), size)
-        return Block(x, y, weight, position, tiled(block.fold, size))
-
-    if blocks := shard.unscaled.pop(plan.table, None):
-        order = sorted(blocks)
-        firsts = list(accumulate((len(blocks[k].y) for k in order), initial=first_position))
-        items = zip(map(blocks.pop, order), firsts, strict=False)
-        shard.own[plan.table] = list(shard.in_threads(finish, items))

@@ -14,6 +14,7 @@ import scipy.sparse
 from distcptd.kernels.jit import compiled
 
 LARGEST_VALUE = 1e30
+_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
@@ -84,19 +85,23 @@ class ColumnStatistics:
         The number of known values, their mean, and their sum of squares about it.
     zeros : (p,)
         The number of zeros that a sparse matrix does not store.
+    missing : (p,)
+        The number of rows that lack a value, each as often as its count says.
     """
 
     count: np.ndarray
     mean: np.ndarray
     squares: np.ndarray
     zeros: np.ndarray
+    missing: np.ndarray
 
     @classmethod
-    def of_moments(cls, moments: np.ndarray) -> "ColumnStatistics":
-        """Convert what :func:`store` wrote."""
+    def of_moments(cls, moments: np.ndarray, n_rows: int) -> "ColumnStatistics":
+        """Convert what :func:`store` wrote of ``n_rows`` rows."""
         origin, count, total, square = moments
         offset = total / np.maximum(count, 1)
-        return cls(count, origin + offset, np.maximum(square - total * offset, 0), 0 * count)
+        squares = np.maximum(square - total * offset, 0)
+        return cls(count, origin + offset, squares, 0 * count, n_rows - count)
 
     @classmethod
     def of_sparse(cls, matrix: scipy.sparse.csr_array) -> "ColumnStatistics":
@@ -108,7 +113,7 @@ class ColumnStatistics:
         count = np.bincount(columns, minlength=p) + zeros
         mean = np.bincount(columns, data, p) / np.maximum(count, 1)
         squares = np.bincount(columns, (data - mean[columns]) ** 2, p) + zeros * mean**2
-        return cls(count, mean, squares, zeros)
+        return cls(count, mean, squares, zeros, n_rows - count)
 
     @classmethod
     def of_codes(cls, codes: np.ndarray, widths: np.ndarray) -> "ColumnStatistics":
@@ -117,7 +122,7 @@ class ColumnStatistics:
         ones = [np.bincount(column[column >= 0], minlength=width) for column, width in pairs]
         count = np.repeat([float(of_levels.sum()) for of_levels in ones], widths)
         mean = np.concatenate(ones) / np.maximum(count, 1)
-        return cls(count, mean, count * mean * (1 - mean), 0 * count)
+        return cls(count, mean, count * mean * (1 - mean), 0 * count, len(codes) - count)
 
     def __getitem__(self, columns: np.ndarray) -> "ColumnStatistics":
         return ColumnStatistics(*(values[columns] for values in vars(self).values()))
@@ -133,12 +138,21 @@ class ColumnStatistics:
         fraction = other.count / np.maximum(count, 1)
         squares = self.squares + other.squares + gap**2 * self.count * fraction
         return ColumnStatistics(
-            count, self.mean + gap * fraction, squares, self.zeros + other.zeros
+            count,
+            self.mean + gap * fraction,
+            squares,
+            self.zeros + other.zeros,
+            self.missing + other.missing,
         )
 
     @property
     def deviation(self) -> np.ndarray:
         return np.asarray(np.sqrt(self.squares / np.maximum(self.count, 1)))
+
+    @property
+    def constants(self) -> np.ndarray:
+        """The value of each column that has only one, and zero for any other column."""
+        return np.where(self.deviation <= _ROUNDING * np.abs(self.mean), self.mean, 0)
 
     def origin_and_unit(self) -> tuple[np.ndarray, np.ndarray]:
         """Return a rounded mean and standard deviation for each column.
@@ -148,7 +162,7 @@ class ColumnStatistics:
         movable = self.zeros == 0
         size = np.where(movable, self.deviation, np.hypot(self.deviation, self.mean))
         # What is left of a constant after rounding errors is no signal to magnify.
-        varies = size > 1e-15 * np.abs(self.mean)
+        varies = size > _ROUNDING * np.abs(self.mean)
         unit = power_of_two(np.where(varies, size, np.maximum(np.abs(self.mean), 1)))
         origin = np.where(varies, _rounded(16 * self.mean / unit) / 16 * unit, self.mean)
         return np.where(movable, origin, 0), unit

@@ -1,8 +1,7 @@
 """A worker's part in the survey, which comes before the encoding is fixed."""
 
-from distcptd.data.encoding.survey import Survey, survey_span
-from distcptd.data.sources.row_filter import RowFilter
-from distcptd.data.sources.source import Span
+from distcptd.data.encoding.survey import Survey, SurveyPlan, survey_span
+from distcptd.data.sources.span import Span
 from distcptd.engine.shards.shard import Shard
 
 
@@ -11,10 +10,10 @@ def check_readable(_: Shard, span: Span) -> None:
     span.check_readable()
 
 
-def survey_on_worker(shard: Shard, span: Span, columns: list[str], row_filter: RowFilter) -> Survey:
-    """Count the rows of ``span``, and find out what its ``columns`` hold."""
+def survey_on_worker(shard: Shard, span: Span, plan: SurveyPlan) -> Survey:
+    """Count the rows of ``span``, and find out what the plan's columns hold."""
 
     def count_batch() -> None:
         shard.work_done += 1
 
-    return survey_span(span, columns, row_filter, count_batch)
+    return survey_span(span, plan, count_batch)

@@ -1,4 +1,4 @@
-"""Telling the user why a fit did not converge, and which of its parameters run off."""
+"""Telling the user why a fit is no finite optimum, and which of its parameters run off."""
 
 import numpy as np
 
@@ -48,6 +48,16 @@ def _vanishing_levels(model: FittedModel) -> list[str]:
     return [f"{'='.join(names[c])} in component {r + 1}" for r, c in vanishing]
 
 
+def warn_separated(model: FittedModel) -> None:
+    warn(
+        "Separation: these coefficients have no finite estimate, because the predictor separates "
+        f"the levels, in all rows or in a part: {listing(model.statistics.separated)}. Their size "
+        "comes from tol or smoothing, and not from the data. A penalty on them, by lam, keeps "
+        "them finite.",
+        ConvergenceWarning,
+    )
+
+
 def warn_unconverged(model: FittedModel) -> None:
     settings = model.settings
     if len(model.statistics.history) < settings.max_iter:
@@ -58,7 +68,7 @@ def warn_unconverged(model: FittedModel) -> None:
         f"The fit did not converge: its KKT residual was {model.statistics.kkt:.1e}, above "
         f"tol={settings.tol:g}, when {cause}"
     ]
-    if slopes := _steep_slopes(model):
+    if slopes := _steep_slopes(model) or model.statistics.separated:
         sentences.append(
             "These coefficients run off, because the predictor all but separates the levels: "
             f"{listing(slopes)}. A larger penalty on them, by lam, keeps them finite."

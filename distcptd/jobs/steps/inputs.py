@@ -2,109 +2,189 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 from distcptd.data.dataset import Dataset
 from distcptd.data.sources import arrays
-from distcptd.data.sources.input_table import ExpectedColumns, InputTable
-from distcptd.data.sources.roles import Roles, roles_of, row_filter_of
+from distcptd.data.sources.condition import Condition
+from distcptd.data.sources.input_table import Arguments, ExpectedColumns, FrameLabels, InputTable
+from distcptd.data.sources.missing_codes import reading_of
+from distcptd.data.sources.roles import Roles, RowOptions, roles_of
+from distcptd.data.sources.row_filter import RowFilter
+from distcptd.data.sources.settling import settled
 from distcptd.data.sources.source import Source
+from distcptd.data.values.reading import Reading
 from distcptd.engine.backends import frames
-from distcptd.errors import InputError
+from distcptd.errors import DataWarning, InputError, warn
 from distcptd.results.fitted import FittedModel
 
 
-def _refuse_others(**others: Any) -> None:
-    for name, value in others.items():
-        if value is not None:
+def _dataset_in(given: Arguments) -> Dataset | None:
+    """Return X if it is a ``Dataset``, and refuse what must not come with one."""
+    if not isinstance(given.X, Dataset):
+        return None
+    for name in ("Y", "sample_weight", "counts"):
+        if getattr(given, name) is not None:
             raise InputError(f"A Dataset names its own columns, so {name} must be left out.")
+    if not isinstance(given.groups, str | None):
+        raise InputError("With a Dataset, groups must be the name of a column.")
+    return given.X
 
 
-def _opened(dataset: Dataset, source: Source, roles: Roles) -> InputTable:
+def _ready(data: InputTable) -> InputTable:
+    """Refuse a table that lacks a column, and settle how those of text are read."""
+    columns = data.roles.columns
+    data.source.require(columns)
+    return replace(data, source=settled(data.source, columns))
+
+
+def _of_dataset(dataset: Dataset, source: Source, roles: Roles, rows: RowOptions) -> InputTable:
     owner = frames.owner(dataset.source)
-    return InputTable(source, roles, storage_options=dataset.storage_options, owner=owner)
+    return InputTable(source, roles, rows, storage_options=dataset.storage_options, owner=owner)
 
 
-def for_fitting(X: Any, Y: Any = None, sample_weight: Any = None, groups: Any = None) -> InputTable:
+def _opened(dataset: Dataset, groups: str | None, needs_responses: bool) -> InputTable:
+    source = frames.open_dataset(dataset)
+    source = source.read_as(reading_of(dataset, source, Reading()))
+    rows = RowOptions.of(dataset, groups).resolved(source)
+    roles = roles_of(dataset, source, rows, needs_responses)
+    return _ready(_of_dataset(dataset, source, roles, rows))
+
+
+def for_fitting(
+    X: Any, Y: Any = None, sample_weight: Any = None, counts: Any = None, groups: Any = None
+) -> InputTable:
     """Open training data. ``groups`` is the name of a column, or for arrays one value a row."""
-    if isinstance(X, Dataset):
-        _refuse_others(Y=Y, sample_weight=sample_weight)
-        if not isinstance(groups, str | None):
-            raise InputError("With a Dataset, groups must be the name of a column.")
-        source = frames.open_dataset(X)
-        return _opened(X, source, roles_of(X, source, groups))
-    data = arrays.join(X, Y, sample_weight, None if isinstance(groups, str) else groups)
+    given = Arguments(X, Y, sample_weight, counts, groups)
+    if dataset := _dataset_in(given):
+        return _opened(dataset, groups, needs_responses=True)
+    data = arrays.join(given)
     if Y is None:
         raise InputError(
             "fit requires y to be passed, but the target y is None. Or pass a Dataset."
         )
     if isinstance(groups, str):
-        data.source.require([groups])
-        predictors = tuple(name for name in data.roles.predictors if name != groups)
-        data = replace(data, roles=replace(data.roles, predictors=predictors, groups=groups))
-    data.source.require([*data.roles.responses, *data.roles.predictors])
-    return data
+        rows = RowOptions(groups=groups).resolved(data.source)
+        is_kept = [name != rows.groups for name in data.roles.predictors]
+        predictors = tuple(compress(data.roles.predictors, is_kept))
+        labels = replace(data.labels, predictors=tuple(compress(data.labels.predictors, is_kept)))
+        roles = replace(data.roles, predictors=predictors, groups=rows.groups)
+        data = replace(data, roles=roles, rows=rows, labels=labels)
+    return _ready(data)
 
 
 def for_inspecting(dataset: Dataset) -> InputTable:
     """Open a dataset that need not name its responses."""
-    source = frames.open_dataset(dataset)
-    return _opened(dataset, source, roles_of(dataset, source, needs_responses=False))
+    return _opened(dataset, None, needs_responses=False)
 
 
 def for_applying(
-    model: FittedModel,
-    X: Any,
-    Y: Any = None,
-    sample_weight: Any = None,
-    *,
-    responses: Sequence[str] | None = None,
+    model: FittedModel, X: Any, Y: Any = None, *, responses: Sequence[str] | None = None
 ) -> InputTable:
     """Open data that must have the model's predictors, and these ``responses`` or else all."""
-    encoding = model.encoding
-    expected = ExpectedColumns(
-        responses=tuple(encoding.response_names if responses is None else responses),
-        predictors=tuple(encoding.predictor_names),
-        by_name=model.x_has_names,
-        na_values=encoding.na_values,
-        date_format=encoding.date_format,
-    )
-    return _matching(expected, X, Y, sample_weight)
+    return _matching(_expected_by(model, responses), Arguments(X, Y), RowOptions())
 
 
-def for_validating(
-    training: InputTable, X: Any, Y: Any = None, sample_weight: Any = None
+def for_averaging(
+    model: FittedModel, given: Arguments, responses: Sequence[str] | None = None
 ) -> InputTable:
+    """As :func:`for_applying`, and with the model's weights and counts where the data has them.
+
+    The model's filter is not applied, since it may be what set the training rows apart.
+    """
+    fitted = RowOptions(model.rows.weight, model.rows.count)
+    return _matching(_expected_by(model, responses), given, fitted)
+
+
+def for_resampling(model: FittedModel, given: Arguments) -> InputTable:
+    """Open a model's training data, with all that chose, weighted and grouped its rows."""
+    return _matching(_expected_by(model, None), given, model.rows)
+
+
+def for_validating(training: InputTable, *arguments: Any) -> InputTable:
     """Open a validation set, and refuse it if it has other columns than ``training``."""
+    roles = training.roles
     expected = ExpectedColumns(
-        responses=training.roles.responses,
-        predictors=training.roles.predictors,
-        by_name=training.x_has_names,
-        na_values=training.source.spans[0].na_values,
-        date_format=training.roles.row_filter.date_format,
+        roles.responses,
+        roles.predictors,
+        training.x_has_names,
+        training.labels,
+        training.source.reading,
     )
     try:
-        return _matching(expected, X, Y, sample_weight)
+        fitted = RowOptions(training.rows.weight, training.rows.count)
+        return _matching(expected, Arguments(*arguments), fitted)
     except InputError as error:
         raise InputError(f"The validation set cannot be used: {error}") from None
 
 
-def _matching(expected: ExpectedColumns, X: Any, Y: Any, sample_weight: Any) -> InputTable:
-    columns = [*expected.responses, *expected.predictors]
-    if not isinstance(X, Dataset):
-        if expected.responses and Y is None:
+def _expected_by(model: FittedModel, responses: Sequence[str] | None) -> ExpectedColumns:
+    encoding = model.encoding
+    names = tuple(encoding.response_names if responses is None else responses)
+    label_of = dict(zip(encoding.response_names, model.labels.responses, strict=False))
+    labels = FrameLabels(model.labels.predictors, tuple(label_of[n] for n in names if label_of))
+    variables = (*encoding.responses, *encoding.predictors)
+    reading = replace(encoding.reading, levels={v.name: v.levels for v in variables if v.levels})
+    predictors = tuple(encoding.predictor_names)
+    return ExpectedColumns(names, predictors, model.x_has_names, labels, reading)
+
+
+def _with_fitted(given: RowOptions, fitted: RowOptions, source: Source) -> RowOptions:
+    """Take what is not ``given`` from the ``fitted`` options, where the table has the columns."""
+
+    def has(*names: str) -> bool:
+        return all(source.column_named(name) in source.kinds for name in names)
+
+    taken = {
+        option: name
+        for option in ("weight", "count", "groups")
+        if (name := getattr(fitted, option))
+        and getattr(given, option) is None
+        and has(name)
+        and name not in (given.weight, given.count)
+    }
+    if fitted.where and given.where is None and has(*Condition.parse(fitted.where).columns):
+        taken["where"] = fitted.where
+    if fitted.missing == "drop" and given.missing == "impute":
+        taken["missing"] = fitted.missing
+    if taken:
+        options = " and ".join(f"{option}={value!r:.200}" for option, value in taken.items())
+        warn(f"As in the fit, the rows are read with {options}.", DataWarning)
+    return replace(given, **taken)
+
+
+def _under_fitted_names(source: Source, expected: ExpectedColumns) -> Source:
+    """Give the expected names to the columns that have them in another case, or as labels."""
+    labels = expected.labels
+    pairs = [
+        *zip(expected.predictors, labels.predictors, strict=False),
+        *zip(expected.responses, labels.responses, strict=False),
+    ]
+    by_label = {n: label for n, label in pairs if n not in source.kinds and label in source.kinds}
+    names = [*expected.responses, *expected.predictors, *expected.reading.na_values_by_column]
+    return source.renamed(by_label).spelled_as(names)
+
+
+def _matching(expected: ExpectedColumns, given: Arguments, fitted: RowOptions) -> InputTable:
+    if dataset := _dataset_in(given):
+        source = _under_fitted_names(frames.open_dataset(dataset), expected)
+        source = source.read_as(reading_of(dataset, source, expected.reading))
+        roles = Roles(expected.responses, expected.predictors, RowFilter())
+        data = _of_dataset(dataset, source, roles, RowOptions.of(dataset, given.groups))
+    else:
+        if expected.responses and given.Y is None:
             raise InputError("The responses Y are needed too, unless X is a Dataset.")
-        data = arrays.join(X, Y, sample_weight, expected=expected)
-        data.source.require(columns)
-        return data
-    _refuse_others(Y=Y, sample_weight=sample_weight)
-    na_values = expected.na_values if X.na_values is None else X.na_values
-    dataset = replace(X, na_values=na_values, date_format=X.date_format or expected.date_format)
-    source = frames.open_dataset(dataset)
-    source.require(columns)
-    row_filter = row_filter_of(dataset, source, expected.predictors)
-    refuse_missing = X.missing == "error"
-    roles = Roles(
-        expected.responses, expected.predictors, row_filter, refuse_missing=refuse_missing
+        data = arrays.join(given, expected)
+        source = data.source.spelled_as(data.roles.columns).read_as(expected.reading)
+        vectors = data.roles.row_filter
+        groups = given.groups if isinstance(given.groups, str) else data.roles.groups
+        data = replace(data, rows=RowOptions(vectors.weight, vectors.count, groups))
+    rows = _with_fitted(data.rows, fitted, source).resolved(source)
+    roles = replace(
+        data.roles,
+        row_filter=rows.row_filter(source, expected.predictors),
+        groups=rows.groups,
+        refuse_missing=rows.missing == "error",
     )
-    return _opened(dataset, source, roles)
+    return _ready(replace(data, source=source, roles=roles, rows=rows))

@@ -6,32 +6,42 @@ from typing import Any
 
 import numpy as np
 
+from distcptd.data.formats import memory
+from distcptd.data.sources.alignment import has_names
 from distcptd.errors import ConvergenceWarning, InputError, listing, warn
 from distcptd.jobs.steps.scan import Chunk
 from distcptd.model.distribution import Distribution
 from distcptd.results.fitted import FittedModel
-from distcptd.settings import checks
+from distcptd.settings.names import Columns, Spellings
 
 
-def _indices(keys: Any, names: Sequence[str], what: str) -> tuple[int, ...]:
-    """Return the indices that names, globs or indices stand for. None stands for all."""
+def _indices(keys: Any, names: Sequence[str], labels: Sequence[str], what: str) -> tuple[int, ...]:
+    """Return the indices that names, globs, labels or indices stand for. None stands for all."""
     if keys is None:
         return tuple(range(len(names)))
-    keys = checks.as_tuple(keys)
-    indices = tuple(
-        k for key in keys for k in checks.indices_of(key, names, f"The model has no {what}")
-    )
+    indices = tuple(Columns(names, labels, f"The model has no {what}").chosen(f"{what}s", keys))
     if not indices or len(set(indices)) < len(indices):
         raise InputError(f"Name one or more {what}s, each of them once.")
     return indices
 
 
 def response_indices(model: FittedModel, keys: Any) -> tuple[int, ...]:
-    return _indices(keys, model.encoding.response_names, "response")
+    return _indices(keys, model.encoding.response_names, model.labels.responses, "response")
 
 
 def predictor_indices(model: FittedModel, keys: Any) -> tuple[int, ...]:
-    return _indices(keys, model.encoding.predictor_names, "predictor")
+    return _indices(keys, model.encoding.predictor_names, model.labels.predictors, "predictor")
+
+
+def responses_in(model: FittedModel, Y: Any) -> tuple[int, ...]:
+    """Return the indices of the responses that a frame or a series has, or else of all."""
+    known = model.labels.responses or model.encoding.response_names
+    spellings = Spellings(known)
+    labels = [getattr(Y, "name", None)] if memory.is_series(Y) else memory.column_labels(Y)
+    found = [spellings.find(str(label), "The model") for label in labels]
+    if not any(found) or (None in found and not has_names(Y)):
+        return response_indices(model, None)
+    return response_indices(model, list(map(str, labels)))
 
 
 @dataclass(frozen=True)

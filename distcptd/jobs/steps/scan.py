@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse
 
 from distcptd.data.batch import Batch
+from distcptd.data.encoding.matching import MISSING
 from distcptd.data.encoding.unseen import UnseenLevels
-from distcptd.data.encoding.variables import MISSING
 from distcptd.data.sources.input_table import InputTable
 from distcptd.data.sources.row_filter import RowFilter
-from distcptd.data.sources.source import Span
+from distcptd.data.sources.span import Span
 from distcptd.engine import loading
 from distcptd.engine.backends import LocalBackend
 from distcptd.engine.backends.placement import Placement, running_kernels
@@ -43,13 +43,16 @@ class Chunk:
     ----------
     kept : (batch.n_rows,)
         Which rows of the batch these are.
-    weight, x, y : (n,), (n, p) and (n, M)
+    count, weight : (n,)
+        How many rows each stands for, and their total weight.
+    x, y : (n, p) and (n, M)
         ``x`` has no missing value. In ``y``, a response that was not read is missing.
     """
 
     model: FittedModel
     batch: Batch
     kept: np.ndarray
+    count: np.ndarray
     weight: np.ndarray
     x: Any
     y: np.ndarray
@@ -94,7 +97,7 @@ class _Scanner(Generic[Answer]):
         return filter(None, shard.in_threads(self._answer, batches))
 
     def _answer(self, batch: Batch) -> tuple[Answer, _ScanSummary] | None:
-        kept, weight, _ = self.row_filter.apply(batch)
+        kept, weight, count, _ = self.row_filter.apply(batch)
         if not len(weight):
             return None
         summary = _ScanSummary(len(weight))
@@ -103,8 +106,8 @@ class _Scanner(Generic[Answer]):
         y = np.full((len(weight), len(responses)), MISSING, np.int16)
         for m, response in enumerate(responses):
             if response.name in self.responses:
-                y[:, m] = response.codes(batch.column(response.name).filter(kept), summary.unseen)
-        return self.ask(Chunk(self.model, batch, kept, weight, x, y)), summary
+                y[:, m] = response.codes(batch, kept, summary.unseen)
+        return self.ask(Chunk(self.model, batch, kept, count, weight * count, x, y)), summary
 
     def _imputed_x(self, batch: Batch, kept: np.ndarray, summary: _ScanSummary) -> Any:
         """Encode the predictors, with the training mean for whatever is missing or unseen."""
@@ -144,23 +147,25 @@ def scan(
     execution
         By default, the work is done in this process.
     weighted
-        Whether the weights are read. If not, rows of weight zero are scanned too.
+        Whether weights and counts are read. If not, rows of weight zero are scanned too.
     carried
-        More columns to read into each chunk's batch.
+        Columns that each chunk's batch is to have ``verbatim``.
     cells_per_row
         The size of what ``ask`` builds for one row, if that is large. Chunks are cut to suit.
     """
     execution = execution or Execution(Placement("local"))
     roles = data.roles
-    row_filter = roles.row_filter if weighted else replace(roles.row_filter, weight=None)
+    row_filter = (
+        roles.row_filter if weighted else replace(roles.row_filter, weight=None, count=None)
+    )
     used = [*model.encoding.predictor_names, *roles.responses, *row_filter.columns]
     dense_width = 0 if data.source.sparse else model.encoding.n_columns
     width = max(cells_per_row, model.mixture.intercept.size, dense_width)
     scanner = _Scanner(
         model=model,
         row_filter=row_filter,
-        columns=list(dict.fromkeys([*used, *carried])),
-        verbatim=list(set(carried) - set(used)),
+        columns=list(dict.fromkeys(used)),
+        verbatim=list(carried),
         responses=roles.responses,
         chunk_size=max(16 if width <= _CELLS_IN_A_CALL else 1, _CELLS_IN_A_CHUNK // width),
         ask=ask,

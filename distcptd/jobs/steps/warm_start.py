@@ -1,15 +1,17 @@
 """Carrying an earlier model over to new data, whose columns and levels may differ a little."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from distcptd.data import values
 from distcptd.data.encoding.variables import Encoding
+from distcptd.data.values.labels import Label, by_any_number, truth
 from distcptd.errors import InputError, listing
 from distcptd.model.levels import centred, log_softmax
 from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import FittedModel
+from distcptd.settings.names import caseless
 from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem
 
@@ -17,21 +19,31 @@ from distcptd.solver.problem import Problem
 def check_responses(earlier: FittedModel, names: Sequence[str]) -> None:
     """Refuse a model that says nothing about any of the responses ``names``."""
     theirs = earlier.encoding.response_names
-    if not set(theirs) & set(names):
+    if not set(map(caseless, theirs)) & set(map(caseless, names)):
         raise InputError(
             f"The model to start from has the responses {listing(theirs)}, and the data has none "
             f"of them: its responses are {listing(names)}. Fit it without a warm start."
         )
 
 
-def _places(old: Sequence[object], new: Sequence[object]) -> np.ndarray:
-    """Return the index in ``old`` of each item of ``new``, or -1."""
+def _places(old: Sequence[Any], new: Sequence[Any], loose: Callable[[Any], object]) -> np.ndarray:
+    """Return the index in ``old`` of each item of ``new``, or -1.
+
+    An item that is not there takes the place of one that is gone, if their ``loose`` forms agree.
+    """
     index = {item: k for k, item in enumerate(old)}
-    return np.array([index.get(item, -1) for item in new], np.int64)
+    staying = set(new)
+    gone = {loose(item): k for item, k in index.items() if item not in staying}
+    return np.array([index[n] if n in index else gone.pop(loose(n), -1) for n in new], np.int64)
 
 
-def _levels(encoding: Encoding) -> list[tuple[str, object]]:
-    return [(v.name, values.loosely(level)) for v in encoding.responses for level in v.levels]
+def _levels(encoding: Encoding) -> list[tuple[str, Label]]:
+    return [(v.name, level) for v in encoding.responses for level in v.levels]
+
+
+def _loose_level(level: tuple[str, Label]) -> object:
+    value = by_any_number(truth(level[1]))
+    return caseless(level[0]), caseless(value) if isinstance(value, str) else value
 
 
 def carried_over(earlier: FittedModel, encoding: Encoding, problem: Problem) -> Params:
@@ -44,8 +56,8 @@ def carried_over(earlier: FittedModel, encoding: Encoding, problem: Problem) -> 
     design = problem.design
     mixture = earlier.mixture
     rank = mixture.effective_rank
-    columns = _places(earlier.encoding.column_names, encoding.column_names)
-    levels = _places(_levels(earlier.encoding), _levels(encoding))
+    columns = _places(earlier.encoding.column_names, encoding.column_names, caseless)
+    levels = _places(_levels(earlier.encoding), _levels(encoding), _loose_level)
 
     def on_new_columns(slopes: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the slopes, and what the columns that lose theirs added to the intercepts."""

@@ -60,7 +60,7 @@ def dependence(problem: Problem, params: Params) -> Task[Dependence | None]:
     """Measure the dependence that ``params`` leaves, or return None if that is not worthwhile."""
     n_levels = problem.design.n_levels
     n_logits = int((n_levels - 1).sum())
-    if (n_levels > 1).sum() < 2 or n_logits > _MOST_LEVELS or not problem.settings.fit_intercept:
+    if (n_levels > 1).sum() < 2 or n_logits > _MOST_LEVELS or not problem.has_intercept:
         return None
     totals = yield from ask(ErrorProducts(problem.subset, kernel_params(problem, params)))
     # A first level's error is minus the sum of the others of its response.

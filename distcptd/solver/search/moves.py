@@ -156,7 +156,7 @@ def merged(problem: Problem, params: Params, place: int) -> Params:
     total = np.logaddexp.reduce(params.gate[0, pair])
     shares = np.exp(params.gate[0, pair] - total)
     mean = np.einsum("jrc,r->jc", params.coef[:, pair], shares)
-    if problem.settings.fit_intercept:
+    if problem.has_intercept:
         profile = shares @ _probabilities(problem, params)[pair]
         mean[0] = centred(np.log(profile), problem.design.n_levels)
     coef = np.concatenate([params.coef[:, others], mean[:, None]], axis=1)

@@ -102,7 +102,7 @@ def _measure_sample(whole: Problem) -> Task[Problem]:
     # Without a pseudo-row, a level that only the sample lacks would be ruled out for good.
     smoothing = max(
         whole.smoothing * max(1, whole.effective_rows / problem.effective_rows),
-        settings.fit_intercept / problem.effective_rows,
+        problem.has_intercept / problem.effective_rows,
     )
     subset = replace(problem.subset, single=problem.n_columns > 0)
     return replace(problem, subset=subset, smoothing=smoothing, frequencies=whole.frequencies)

@@ -12,7 +12,7 @@ _MOST_PERTURBED_COLUMNS = 256
 def null(problem: Problem) -> Params:
     """Return the best model of one component and no predictors."""
     coef = centred(np.log(problem.frequencies), problem.design.n_levels)
-    coef *= problem.settings.fit_intercept
+    coef *= problem.has_intercept
     return Params.of(np.arange(0), coef[None, None], np.zeros(1))
 
 
@@ -28,7 +28,7 @@ def noise(
     changes = rng.standard_normal((n_terms, count, n_levels))
     free = (problem.scale > 0) & ~problem.design.gate_only[problem.design.predictor_of_column]
     changes[1:] *= free[params.columns, None, None] / np.sqrt(n_terms)
-    if problem.settings.fit_intercept:
+    if problem.has_intercept:
         changes[1:] *= params.coef[1:].any(axis=(1, 2), keepdims=True) / 2
     else:
         changes[0] = 0
@@ -40,7 +40,7 @@ def noise(
 
 def with_some_columns(problem: Problem, params: Params) -> Params:
     """Add columns if there are none and no intercepts either, so that components can differ."""
-    if problem.settings.fit_intercept or len(params.columns):
+    if problem.has_intercept or len(params.columns):
         return params
     predictor = problem.design.predictor_of_column
     return params.on(

@@ -1,0 +1,75 @@
+"""The levels of a categorical column, from the labels that a survey found in it."""
+
+import unicodedata
+from collections import Counter
+
+from distcptd.data.encoding.survey import ColumnSurvey
+from distcptd.data.formats.fragment import Kind
+from distcptd.data.values import labels
+from distcptd.data.values.labels import Label
+
+
+def _numbers(numbers: set[Label]) -> tuple[Label, ...]:
+    """Return numbers in one type: int, or float, or text if a float would round one of them."""
+    if all(isinstance(number, int) for number in numbers):
+        return tuple(sorted(map(int, numbers)))
+    exact = (
+        isinstance(n, float) or (isinstance(n, int) and abs(n) <= labels.EXACT_IN_A_FLOAT)
+        for n in numbers
+    )
+    return tuple(sorted(map(float, numbers))) if all(exact) else tuple(sorted(map(str, numbers)))
+
+
+def _style(text: str) -> tuple[bool, bool, bool]:
+    return text == text.strip(), text.isupper(), text[:1].isupper()
+
+
+def _one_spelling_each(counts: Counter[str], merge_case: bool | None) -> list[str]:
+    """Keep one spelling of each answer: that in the style which the column has most often."""
+    alike: dict[str, list[str]] = {}
+    styles: Counter[tuple[bool, ...]] = Counter()
+    for text, count in counts.items():
+        alike.setdefault(labels.folded(text), []).append(text)
+        styles[_style(text)] += count
+
+    def merit(text: str) -> tuple[object, ...]:
+        return (
+            text == text.strip(),
+            styles[_style(text)],
+            _style(text) == (True, False, False),
+            counts[text],
+            text,
+        )
+
+    rule = labels.case_rule(counts, merge_case)
+    kept = []
+    for spellings in alike.values():
+        answers = [spellings]
+        if not labels.is_one_answer(spellings, rule):
+            key = str if rule is False else str.strip
+            answers = [[s for s in spellings if key(s) == one] for one in set(map(key, spellings))]
+        kept += [max(answer, key=merit) for answer in answers]
+    return kept
+
+
+def levels_of(
+    surveyed: ColumnSurvey, merge_case: bool | None, keep_floats: bool = False
+) -> tuple[Label, ...]:
+    """Return the sorted levels. Text keeps its spelling, unless every value is a plain number."""
+    counts = surveyed.counts
+    types = set(map(type, counts))
+    untyped = Kind.TEXT in surveyed.kinds
+    if not untyped and (types == {bool} or (types == {float} and keep_floats)):
+        return tuple(sorted(counts))
+    if untyped or types != {str} or Kind.NUMBER in surveyed.kinds:
+        truths = set(map(labels.truth, counts))
+        merges = merge_case is not False or len(truths) == len(counts)
+        if merges and all(isinstance(label, bool) for label in truths):
+            return tuple(sorted(truths))
+        if None not in surveyed.numbers:
+            return _numbers(surveyed.numbers - {None})  # type: ignore[arg-type]
+    texts: Counter[str] = Counter()
+    for label, count in counts.items():
+        text = label if isinstance(label, str) else str(labels.by_value(label))
+        texts[unicodedata.normalize("NFC", text) if untyped else text] += count
+    return tuple(sorted(_one_spelling_each(texts, merge_case)))

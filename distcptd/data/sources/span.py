@@ -1,0 +1,186 @@
+"""A span: consecutive rows of one fragment, read with null for whatever is missing."""
+
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import pyarrow as pa
+
+from distcptd import storage
+from distcptd.data.batch import Batch
+from distcptd.data.formats import memory
+from distcptd.data.formats.file import File
+from distcptd.data.formats.fragment import Fragment, Kind
+from distcptd.data.values import missing
+from distcptd.data.values.columns import decoded, is_text
+from distcptd.data.values.notation import Notation
+from distcptd.data.values.reading import Reading
+from distcptd.errors import InputError
+
+TO_THE_END = sys.maxsize
+
+
+def cannot_read(name: str, error: Exception, options: storage.Options) -> InputError:
+    """Return the error for a file that could not be read, with its cause and without secrets."""
+    if isinstance(error, InputError):
+        return error
+    advice = " Set encoding to the one it was saved in." if isinstance(error, UnicodeError) else ""
+    return InputError(f"Cannot read {name}: {storage.cause(error, options)}.{advice}")
+
+
+@dataclass(frozen=True)
+class Span:
+    """Consecutive rows of one fragment, which a worker can read.
+
+    Attributes
+    ----------
+    partition
+        The columns that the file's ``key=value`` folders stand for.
+    start, stop
+        The rows, counted within the fragment.
+    offset
+        The place of the fragment's first row in the whole table.
+    skipped
+        The number of rows that were cut off a fragment in memory before it was sent.
+    stored_names
+        The fragment's own name for each column that goes by another.
+    """
+
+    fragment: Fragment
+    partition: Mapping[str, str | None]
+    reading: Reading
+    start: int
+    stop: int
+    offset: int = 0
+    skipped: int = 0
+    options: storage.Options = field(default=None, repr=False)
+    file: File | None = None
+    stored_names: Mapping[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def kinds(self) -> Mapping[str, Kind]:
+        stored = self.fragment.metadata.kinds
+        extra = {key: Kind.TEXT for key in self.partition if key not in stored}
+        kinds = {**stored, **extra} if extra else stored
+        return self._renamed(kinds)
+
+    def _renamed(self, by_stored_name: Mapping[str, Any]) -> Mapping[str, Any]:
+        if not self.stored_names:
+            return by_stored_name
+        names = {stored: name for name, stored in self.stored_names.items()}
+        kept = (s for s in by_stored_name if s in names or s not in self.stored_names)
+        return {names.get(stored, stored): by_stored_name[stored] for stored in kept}
+
+    def _stored(self, columns: Sequence[str]) -> list[str]:
+        """Return the fragment's names for those of ``columns`` that it holds."""
+        names = (self.stored_names.get(name, name) for name in columns)
+        return [name for name in names if name in self.fragment.metadata.kinds]
+
+    def type_of(self, name: str) -> pa.DataType:
+        """Return the Arrow type of a column of a file."""
+        schema = self.fragment.metadata.schema
+        stored = self._stored([name])
+        return schema.field(stored[0]).type if stored and schema is not None else pa.string()
+
+    def portable(self, columns: Sequence[str]) -> "Span":
+        """Return this span for sending to a worker, with only its own rows of a table in memory."""
+        if not isinstance(self.fragment, memory.MemoryFragment):
+            return self
+        fragment = self.fragment.excerpt(
+            self._stored(columns), self.start - self.skipped, self.stop - self.skipped
+        )
+        return replace(self, fragment=fragment, skipped=self.start)
+
+    def _check_file(self) -> None:
+        if self.file is not None and not self.fragment.metadata.in_memory:
+            self.file.check_unchanged()
+
+    def check_readable(self) -> None:
+        """Refuse a file that this machine cannot see, or sees with other content."""
+        try:
+            storage.retried(self.file and self.file.filesystem, self._check_file)
+        except Exception as error:
+            raise cannot_read(self.fragment.metadata.name, error, self.options) from None
+
+    def _raw(self, columns: Sequence[str], most: int) -> Iterator[Batch]:
+        """Read the stored columns. After a transient fault, go on from the row reached."""
+        row = self.start
+        name = self.fragment.metadata.name
+        pauses = storage.pauses(self.file and self.file.filesystem)
+        while True:
+            try:
+                self._check_file()
+                start = row - self.skipped
+                stop = min(self.stop, self.start + most) - self.skipped
+                for batch in self.fragment.batches(columns, start, stop):
+                    yield replace(batch, source=name, first_row=row)
+                    row += batch.n_rows
+                self._check_file()
+                break
+            except MemoryError:
+                raise
+            except Exception as error:
+                if not storage.wait_to_retry(error, pauses):
+                    raise cannot_read(name, error, self.options) from None
+        if row < self.stop < TO_THE_END and row < self.start + most:
+            raise InputError(f"{name} ends at row {row:,}, too early: it changed, or is damaged.")
+
+    def batches(
+        self, columns: Sequence[str], verbatim: Sequence[str] = (), most: int = TO_THE_END
+    ) -> Iterator[Batch]:
+        """Yield ``columns`` with null for whatever is missing, and ``verbatim`` ones as stored.
+
+        It stops after at ``most`` so many rows.
+        """
+        wanted = list(dict.fromkeys([*columns, *verbatim]))
+        keys = self._renamed(self.partition)
+        keys = {name: keys[name] for name in wanted if name in keys and not self._stored([name])}
+        for batch in self._raw(self._stored(wanted), most):
+            read = dict(self._renamed({name: batch.column(name) for name in batch.columns}))
+            for name, value in keys.items():
+                read[name] = pa.repeat(pa.scalar(value, pa.string()), batch.n_rows)
+            batch = replace(batch, columns=read, matrix_columns=self._renamed(batch.matrix_columns))
+            yield replace(
+                batch,
+                columns=self._cleaned({name: read[name] for name in columns if name in read}),
+                matrix=self._cleaned_matrix(batch),
+                reading=self.reading,
+                verbatim={name: batch.column(name) for name in verbatim},
+            )
+
+    def _cleaned(self, read: Mapping[str, pa.Array]) -> dict[str, pa.Array]:
+        """Put null for missing codes. The columns of a text file are treated many at a time."""
+        reading = self.reading
+        clean = {}
+        alike: dict[tuple[tuple[str, ...], Notation], list[str]] = {}
+        for name, column in read.items():
+            if (
+                self.kinds[name] is Kind.TEXT
+                and self.stored_names.get(name, name) not in self.partition
+            ):
+                alike.setdefault(
+                    (reading.text_codes(name, True), reading.notation(name)), []
+                ).append(name)
+                continue
+            column = decoded(column)
+            codes = (
+                reading.text_codes(name, False) if is_text(column) else reading.given_codes(name)
+            )
+            clean[name] = missing.without(column, codes or (), reading.notation(name))
+        for (codes, notation), names in alike.items():
+            whole = pa.concat_arrays([read[name] for name in names])
+            without = missing.without(whole, codes, notation)
+            size = len(whole) // len(names)
+            for k, name in enumerate(names):
+                clean[name] = read[name] if without is whole else without.slice(k * size, size)
+        return clean
+
+    def _cleaned_matrix(self, batch: Batch) -> Any:
+        if batch.matrix is None or not (self.reading.na_values or self.reading.na_values_by_column):
+            return batch.matrix
+        places: dict[tuple[str, ...], list[int]] = {}
+        for name, place in batch.matrix_columns.items():
+            places.setdefault(self.reading.given_codes(name) or (), []).append(place)
+        return missing.matrix_without(batch.matrix, places)

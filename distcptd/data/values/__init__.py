@@ -1,0 +1,1 @@
+"""The values of single columns: their types, labels, notations and missing codes."""

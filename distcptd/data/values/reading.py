@@ -1,0 +1,73 @@
+"""All that decides how a table's values are read. A model keeps it, and reads new data alike."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from distcptd.data.values import missing
+from distcptd.data.values.notation import Notation
+
+_USUAL = {
+    True: missing.IN_TEXT_FILES + missing.SPREADSHEET_ERRORS,
+    False: missing.TAGGED + missing.SPREADSHEET_ERRORS,
+}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The missing codes and the notation of each column.
+
+    Attributes
+    ----------
+    na_values, na_values_by_column
+        The codes that replace the usual ones: in general, and in single columns by exact name.
+    date_format, merge_case
+        As in ``Dataset``.
+    decimal
+        The decimal sign that the user gave, if any.
+    notations
+        The notation of each column of text that has been looked at.
+    local_notations
+        Those that needed settling, since the column has separators or dates such as 03/04/2020.
+        A model keeps only these.
+    levels
+        The levels of a model's columns. A usual code that is among them is not missing.
+    """
+
+    na_values: tuple[str, ...] | None = None
+    na_values_by_column: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    date_format: str | None = None
+    merge_case: bool | None = None
+    decimal: str | None = None
+    notations: Mapping[str, Notation] = field(default_factory=dict)
+    local_notations: Mapping[str, Notation] = field(default_factory=dict)
+    levels: Mapping[str, tuple[object, ...]] = field(default_factory=dict)
+
+    @cached_property
+    def _usual_notation(self) -> Notation:
+        return Notation(self.decimal or ".", self.decimal is not None, self.date_format)
+
+    def notation(self, name: str) -> Notation:
+        return self.notations.get(name, self._usual_notation)
+
+    def given_codes(self, name: str) -> tuple[str, ...] | None:
+        """Return the missing codes that the user gave for a column, if any."""
+        return self.na_values_by_column.get(name, self.na_values)
+
+    def text_codes(self, name: str, untyped: bool) -> tuple[str, ...]:
+        """Return the missing codes of a column of text, which is ``untyped`` in a text file."""
+        given = self.given_codes(name)
+        implied = _USUAL[untyped] if given is None else missing.SPREADSHEET_ERRORS
+        if levels := set(self.levels.get(name, ())).intersection(implied):
+            implied = tuple(code for code in implied if code not in levels)
+        return given + implied if given else implied
+
+    def for_a_model(self) -> "Reading":
+        """Return what is not particular to the files that were read."""
+        return Reading(
+            self.na_values,
+            self.na_values_by_column,
+            self.date_format,
+            self.merge_case,
+            local_notations=self.local_notations,
+        )

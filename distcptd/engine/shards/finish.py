@@ -1,0 +1,81 @@
+"""The second call of a load: a worker scales its rows, numbers them and deals them to folds."""
+
+from dataclasses import replace
+from itertools import accumulate
+
+import numpy as np
+
+from distcptd.data.encoding.matching import MISSING
+from distcptd.engine.shards import scaling
+from distcptd.engine.shards.plan import LoadPlan, PositionSplitter, UnscaledBlock
+from distcptd.engine.shards.shard import Shard
+from distcptd.engine.shards.spill import Spilled
+from distcptd.kernels.block import Block, in_whole_tiles, tiled
+from distcptd.kernels.predictors import Categories, Predictors
+
+
+def _divided_among_folds(shard: Shard, block: Block, splitter: PositionSplitter) -> Block:
+    """Give each fold the share of a row's count that it would have in the expanded table."""
+    parts = []
+    for fold, (count, first) in enumerate(splitter.dealt(block.position, block.counts)):
+        (chosen,) = np.nonzero(count)
+        parts.append((chosen, np.full(len(chosen), fold, np.int16), count[chosen], first[chosen]))
+    chosen, folds, count, position = map(np.concatenate, zip(*parts, strict=True))
+    rows = block.take(chosen)
+    weight = (rows.weight / rows.count * count).astype(rows.weight.dtype)
+    rows = replace(rows, weight=weight, position=position, fold=folds, count=count)
+    divided = rows.block(block.weight.shape[1])
+    if isinstance(block.x.dense, Spilled) and shard.spill is not None:
+        return replace(divided, x=replace(divided.x, dense=shard.spill.put(divided.x.dense)))
+    return divided
+
+
+def finish_blocks(
+    shard: Shard, plan: LoadPlan, common: scaling.Scaling, first_position: int
+) -> None:
+    """Move a table's loaded rows to the ``common`` scaling, which makes them ready for sums.
+
+    Only the rows that count have a position, so a filter cannot unbalance or empty a fold.
+    """
+    layout = plan.layout
+    size = layout.tile_rows
+    n_columns = plan.encoding.n_columns
+    dense_columns = np.flatnonzero(~plan.is_coded & (not layout.sparse))
+    coded = layout.coded(plan.encoding)
+    widths = plan.encoding.widths
+    first_columns = (widths.cumsum() - widths)[coded]
+
+    def finish(item: tuple[UnscaledBlock, int]) -> Block:
+        block, first = item
+        dense, others = block.x, None
+        if layout.sparse:
+            dense, others = np.empty((-(-len(block.y) // size), 0, size)), block.x
+            others.data = (others.data - common.origin[others.indices]) / common.unit[
+                others.indices
+            ]
+        elif len(dense_columns):
+            shift = block.origin - common.origin[dense_columns]
+            scaling.rescale(np.asarray(dense), len(block.y), shift, 1 / common.unit[dense_columns])
+        if block.codes:
+            others = Categories(np.hstack(block.codes), first_columns, widths[coded])
+        x = Predictors(dense, dense_columns, in_whole_tiles(others, size), n_columns)
+        counts = block.counts
+        position = first + np.cumsum(counts) - counts
+        by_position = plan.splitter if isinstance(plan.splitter, PositionSplitter) else None
+        if by_position is not None:
+            block.fold[:] = by_position(position)
+        y = tiled(block.y, size, MISSING)
+        weight = tiled((block.weight * counts / common.weight_unit).astype(layout.dtype), size)
+        count = counts if (counts > 1).any() else None
+        finished = Block(x, y, weight, position, tiled(block.fold, size), count, block.group)
+        if by_position is None or count is None:
+            return finished
+        return _divided_among_folds(shard, finished, by_position)
+
+    if blocks := shard.unscaled.pop(plan.table, None):
+        order = sorted(blocks)
+        firsts = list(
+            accumulate((int(blocks[k].counts.sum()) for k in order), initial=first_position)
+        )
+        items = zip(map(blocks.pop, order), firsts, strict=False)
+        shard.own[plan.table] = list(shard.in_threads(finish, items))

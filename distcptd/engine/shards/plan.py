@@ -1,0 +1,94 @@
+"""What the driver tells a worker about a load, and what the worker holds between its two calls."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+import pyarrow as pa
+
+from distcptd.data.encoding.unseen import UnseenLevels
+from distcptd.data.encoding.variables import Encoding
+from distcptd.data.sources.row_filter import RowFilter
+from distcptd.engine.shards.layout import Layout
+
+
+@runtime_checkable
+class GroupSplitter(Protocol):
+    """Assigns rows to folds by their values in ``column``."""
+
+    @property
+    def column(self) -> str: ...
+
+    def folds(self, groups: pa.Array) -> np.ndarray: ...
+
+
+@runtime_checkable
+class PositionSplitter(Protocol):
+    """Assigns rows to folds by their position."""
+
+    def __call__(self, position: np.ndarray) -> np.ndarray: ...
+
+    def dealt(
+        self, first: np.ndarray, count: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield, for each fold, how many of each run of rows it has, and where the first is."""
+
+
+Splitter: TypeAlias = GroupSplitter | PositionSplitter
+
+
+@dataclass(frozen=True)
+class LoadPlan:
+    """How to turn the rows of one table, ``TRAINING`` or ``VALIDATION``, into blocks.
+
+    ``resampled_groups`` is the column whose values a bootstrap draws in place of rows.
+    """
+
+    table: str
+    encoding: Encoding
+    row_filter: RowFilter
+    layout: Layout
+    splitter: Splitter | None
+    resampled_groups: str | None = None
+
+    @property
+    def other_columns(self) -> list[str]:
+        """The columns to read besides the predictors."""
+        groups = [self.splitter.column] if isinstance(self.splitter, GroupSplitter) else []
+        groups += filter(None, [self.resampled_groups])
+        return [*self.encoding.response_names, *self.row_filter.columns, *groups]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.other_columns, *self.encoding.predictor_names]))
+
+    @property
+    def is_coded(self) -> np.ndarray:
+        """Whether each column belongs to a predictor that is held as codes."""
+        return self.layout.coded(self.encoding).repeat(self.encoding.widths)
+
+
+@dataclass
+class UnscaledBlock:
+    """A block before the common scaling. ``x`` holds the predictors less the block's ``origin``.
+
+    ``kept`` says which of the rows that were read count. The other arrays have only those.
+    ``codes`` has the codes of the categories in each read. ``count`` and ``group`` are None if the
+    table has none.
+    """
+
+    kept: np.ndarray
+    y: np.ndarray
+    weight: np.ndarray
+    fold: np.ndarray
+    count: np.ndarray | None
+    group: np.ndarray | None
+    unseen: UnseenLevels
+    codes: list[np.ndarray] = field(default_factory=list)
+    x: Any = None
+    origin: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.ones(len(self.y), np.int64) if self.count is None else self.count

@@ -1,0 +1,61 @@
+"""Percentile intervals from the replicates of a bootstrap."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distcptd import storage
+from distcptd.data.formats import writing
+from distcptd.data.formats.fragment import check_unique
+from distcptd.data.sources.input_table import InputTable
+from distcptd.jobs.bootstrap import Replicates
+from distcptd.jobs.steps.kept_columns import KeptColumns
+from distcptd.jobs.steps.scan import Chunk, scan
+from distcptd.results.fitted import FittedModel
+from distcptd.results.tables import level_names
+from distcptd.settings.bootstrap import check_level
+
+
+def percentile_interval(values: np.ndarray, level: float) -> np.ndarray:
+    """Return the interval over the first axis, as a new last axis."""
+    level = check_level(level)
+    ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="median_unbiased")
+    return np.moveaxis(ends, 0, -1)
+
+
+@dataclass(frozen=True)
+class ProbabilityIntervals:
+    """Intervals at this confidence ``level`` for the probability of each level of each response."""
+
+    model: FittedModel
+    replicates: Replicates
+    level: float
+
+    def at(self, x: Any) -> np.ndarray:
+        """Return those for encoded rows, of shape (n, C, 2)."""
+        marginals = [mixture.at(x).marginals() for mixture in self.replicates.mixtures()]
+        return percentile_interval(np.array(marginals), self.level)
+
+    def _scan(self, data: InputTable, ask: Any, kept: Sequence[str] = ()) -> Any:
+        cells = len(self.replicates.results) * self.model.mixture.n_levels.sum() // 8
+        return scan(self.model, data, ask, carried=tuple(kept), cells_per_row=cells)
+
+    def of_table(self, data: InputTable) -> np.ndarray:
+        """Return those for the rows of a table, of shape (n, C, 2)."""
+        return np.concatenate(list(self._scan(data, lambda chunk: self.at(chunk.x))))
+
+    def write(self, data: InputTable, kept: KeptColumns, out: storage.Address) -> int:
+        """Write each row's probabilities with their intervals, and return the number of rows."""
+        names = [f"P({response}={level})" for response, level in level_names(self.model)]
+        header = [*kept.names, *(name + end for name in names for end in ("", "_low", "_high"))]
+        check_unique(header, "The output")
+
+        def table(chunk: Chunk) -> pa.Table:
+            numbers = np.dstack([chunk.distribution.marginals(), self.at(chunk.x)])
+            copied = kept.of(chunk.batch, np.flatnonzero(chunk.kept))
+            return pa.table([*copied, *numbers.reshape(len(numbers), -1).T], header)
+
+        return writing.write_tables(self._scan(data, table, kept.names), out, data.storage_options)
