@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from distcptd.data.encoding.survey import ColumnSurvey
 from distcptd.data.sources.input_table import FrameLabels, InputTable
+from distcptd.data.values.groups import of_labels
 from distcptd.engine.backends.placement import uses_pool
 from distcptd.engine.loading import SurveyedTable, load_table, survey_columns
 from distcptd.engine.scheduling.checkpoint import Checkpoint
@@ -18,7 +19,7 @@ from distcptd.engine.scheduling.workflows import Workflow, WorkItem, run_workflo
 from distcptd.errors import ConvergenceWarning, DataWarning, InputError, warn
 from distcptd.jobs.steps.execution import Execution
 from distcptd.jobs.steps.training import driver_seconds, log_likelihood, prepare
-from distcptd.kernels.subset import Subset
+from distcptd.kernels.subset import Subset, resampled_groups
 from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.bootstrap import BootstrapSettings
@@ -77,8 +78,7 @@ def resample(
     with execution.open_workers(backend, pool) as workers:
         groups = data.roles.groups
         data, survey = survey_columns(workers, data, [groups] if groups else [])
-        if groups:
-            _check_groups(groups, survey.columns[groups])
+        seeds = _seeds(settings, _few_groups(groups, survey.columns[groups]) if groups else None)
         table = SurveyedTable(data, survey, model.encoding)
         design = load_table(workers, table, refit, no_checkpoint, resampled_groups=groups)
         runner = ShardRunner(workers)
@@ -86,21 +86,33 @@ def resample(
         params = problem.params(model.mixture)
         runner.run(_check_training_rows(model, problem, params))
         start = problem.to_stored(params)
-        workflow = _fit_replicates(problem, start, settings, execution.on_progress)
+        workflow = _fit_replicates(problem, start, seeds, execution.on_progress)
         with workers.silent():
             ended = run_workflow(workflow, PoolRunner(workers) if pool else runner, no_checkpoint)
     return Replicates(problem, _successes(ended))
 
 
-def _check_groups(name: str, surveyed: ColumnSurvey) -> None:
+def _few_groups(name: str, surveyed: ColumnSurvey) -> np.ndarray | None:
+    """Return the numbers of the groups if they are few, and say so."""
     sizes = group_sizes(name, surveyed)
     if sizes is None or len(sizes) >= _FEW_GROUPS:
-        return
+        return None
     way_out = "To resample single rows, set groups to ''."
     if len(sizes) < 2:
         raise InputError(f"{name!r} has one group only, which cannot be resampled. {way_out}")
     message = f"{name!r} has only {len(sizes)} groups to resample, so the intervals are rough."
     warn(f"{message} {way_out}", DataWarning)
+    return of_labels(sizes)
+
+
+def _seeds(settings: BootstrapSettings, few_groups: np.ndarray | None) -> list[int]:
+    """Return a seed for each replicate. One that would draw none of a few groups is replaced."""
+    rng = np.random.default_rng(settings.random_state)
+    seeds: list[int] = rng.integers(2**62, size=settings.n_replicates).tolist()
+    for k in range(len(seeds)):
+        while few_groups is not None and not resampled_groups(few_groups, seeds[k]).any():
+            seeds[k] = int(rng.integers(2**62))
+    return seeds
 
 
 def _check_training_rows(model: FittedModel, problem: Problem, params: Params) -> Task[None]:
@@ -126,18 +138,16 @@ def _fit_replicate(
 
 
 def _fit_replicates(
-    problem: Problem, start: Params, settings: BootstrapSettings, on_progress: ProgressCallback
+    problem: Problem, start: Params, seeds: list[int], on_progress: ProgressCallback
 ) -> Workflow[list[TaskResult]]:
     n_done = itertools.count(1)
 
     def fit_one(k: int, seed: int) -> Workflow[TaskResult]:
         arguments = (problem.design, problem.settings, seed, start)
         (ended,) = yield [WorkItem(f"replicate {k}", _fit_replicate, arguments)]
-        on_progress(Progress("Resampling", "", next(n_done), settings.n_replicates))
+        on_progress(Progress("Resampling", "", next(n_done), len(seeds)))
         return ended
 
-    rng = np.random.default_rng(settings.random_state)
-    seeds = rng.integers(2**62, size=settings.n_replicates).tolist()
     return (yield [fit_one(k, seed) for k, seed in enumerate(seeds)])
 
 

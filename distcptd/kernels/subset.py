@@ -14,6 +14,11 @@ VALIDATION = "validation"
 _MOST_CACHED_RESAMPLES = 16
 
 
+def resampled_groups(groups: np.ndarray, seed: int) -> np.ndarray:
+    """Return how often each group occurs in the replicate ``seed``."""
+    return poisson(uniform(groups, seed, Purpose.RESAMPLE), np.ones(len(groups)))
+
+
 def _resampled_counts(block: Block, seed: int) -> np.ndarray:
     """Return how often each row occurs in the replicate ``seed``, of shape (tiles, T)."""
     cached: dict[int, np.ndarray] = block.cache.setdefault("bootstrap counts", {})
@@ -23,8 +28,7 @@ def _resampled_counts(block: Block, seed: int) -> np.ndarray:
         if block.group is None:
             draws = poisson(uniform(block.position, seed, Purpose.RESAMPLE), block.counts)
         else:
-            once = np.ones(len(block.group))
-            draws = poisson(uniform(block.group, seed, Purpose.RESAMPLE), once) * block.counts
+            draws = resampled_groups(block.group, seed) * block.counts
         draws = draws.astype(np.min_scalar_type(draws.max()))
         counts = cached[seed] = tiled(draws, block.weight.shape[1])
     return counts

@@ -4,6 +4,7 @@ Settings are stored under their public names. One that a file lacks takes its de
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from distcptd.data.encoding.survey import MOST_LEVELS
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.sources.input_table import FrameLabels
 from distcptd.data.sources.roles import RowOptions
+from distcptd.data.values.dates import DAY_FIRST, MONTH_FIRST
 from distcptd.data.values.notation import Notation
 from distcptd.data.values.reading import Reading
 from distcptd.engine.shards.layout import check_limits
@@ -30,6 +32,7 @@ FORMAT_VERSION = 2
 _VARIABLE_KEYS = ("name", "kind", "levels", "missing_is_level", "merges_numbers")
 _ROW_KEYS = ("weight", "count", "groups", "where", "missing")
 _NOTATION_KEYS = ("decimal", "is_settled", "date_order")
+_NOTATIONS = set(product(".,", (False, True), (None, DAY_FIRST, MONTH_FIRST)))
 _RECORD_KEYS = (
     "n_rows",
     "log_likelihood",
@@ -131,9 +134,7 @@ def _variable(stored: Mapping[str, Any]) -> Variable:
         sound = types in ({bool}, {int}, {float}, {str}) and len(variable.levels) <= MOST_LEVELS
     else:
         sound = variable.kind in ("number", "date") and not types
-    if not (
-        sound and isinstance(variable.name, str) and isinstance(variable.missing_is_level, bool)
-    ):
+    if not (sound and isinstance(variable.name, str)):
         raise ValueError(f"the column {variable.name!r:.40} makes no sense")
     return variable
 
@@ -188,12 +189,17 @@ def _check_types(model: FittedModel) -> None:
     names = [*encoding.response_names, *encoding.predictor_names]
     numbers = (getattr(statistics, key) for key in _RECORD_KEYS if key != "history")
     texts = (reading.date_format, *vars(model.rows).values())
+    switches = [model.x_has_names, model.y_is_vector, reading.merge_case]
+    for variable in (*encoding.responses, *encoding.predictors):
+        switches += [variable.missing_is_level, variable.merges_numbers]
+    notations = [(n.decimal, n.is_settled, n.date_order) for n in reading.local_notations.values()]
     sound = (
+        all(isinstance(switch, bool | None) for switch in switches),
         len(set(names)) == len(names),
         encoding.responses and all(response.levels for response in encoding.responses),
         all(isinstance(number, int | float) for number in numbers),
         all(isinstance(text, str | None) for text in texts),
-        all(notation.decimal in (".", ",") for notation in reading.local_notations.values()),
+        all(notation in _NOTATIONS for notation in notations),
         statistics.history.dtype == HISTORY_FIELDS and statistics.history.ndim == 1,
         len(model.labels.predictors) in (0, len(encoding.predictors)),
         len(model.labels.responses) in (0, len(encoding.responses)),

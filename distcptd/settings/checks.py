@@ -96,11 +96,18 @@ def chosen_labels(name: str, value: Any) -> tuple[Any, ...] | None:
     return tuple(label for label, chosen in mask.items() if chosen)
 
 
+def label_text(label: Any) -> str:
+    """Return a data frame's label as text, alike for Python's and NumPy's numbers within it."""
+    if isinstance(label, tuple):
+        return str(tuple(part.item() if hasattr(part, "item") else part for part in label))
+    return str(label)
+
+
 def column_name(name: str, value: Any) -> str:
     """Accept a column's label, of any type that a data frame allows, as text."""
     if value is None or is_switch(value) or not isinstance(value, Hashable):
         raise InputError(f"{name} must hold column names, not {value!r:.60}.")
-    return str(value)
+    return label_text(value)
 
 
 def column_names(name: str, value: Any) -> tuple[str, ...]:

@@ -67,19 +67,20 @@ class Columns:
         self._complaint = complaint
 
     def is_exact(self, key: Any) -> bool:
-        return str(key) in self._by_name or str(key) in self._by_label
+        text = checks.label_text(key)
+        return text in self._by_name or text in self._by_label
 
     def indices(self, key: Any, label_first: bool = False) -> list[int]:
         """Return what an index, a label, a name or a glob stands for, tried in that order."""
         is_index = isinstance(key, Integral) and 0 <= int(key) < len(self._by_name)
         if is_index and not (label_first and self.is_exact(key)):
             return [int(key)]
-        if str(key) in self._by_label:
-            return [self._by_label[str(key)]]
-        if found := self._spellings.matching(str(key), "The table"):
+        if (text := checks.label_text(key)) in self._by_label:
+            return [self._by_label[text]]
+        if found := self._spellings.matching(text, "The table"):
             return [self._by_name[name] for name in found]
         known = self._by_label or self._by_name
-        hint = suggestion(str(key), known) or f" There are: {listing(known) or 'none'}."
+        hint = suggestion(text, known) or f" There are: {listing(known) or 'none'}."
         raise InputError(f"{self._complaint} {key!r}.{hint}")
 
     def chosen(self, name: str, value: Any) -> list[int]:

@@ -167,17 +167,14 @@ def decide(source: Source, roles: Roles, survey: Survey, from_arrays: bool = Fal
             predictors.append(
                 Variable(name, "date" if Kind.DATE in source.kinds[name] else "number")
             )
-    numbers = [v.name for v in predictors if v.kind == "number"]
-    if ids := [n for n in numbers if n not in roles.asked_for and ID_NAME.fullmatch(n)]:
+    numbers = [v.name for v in predictors if v.kind == "number" and v.name not in roles.asked_for]
+    if ids := [n for n in numbers if ID_NAME.fullmatch(n)]:
         warn(f"Used as a numeric predictor, but named like an ID: {listing(ids)}.", DataWarning)
-    if codes := [name for name in numbers if name in columns and _has_leading_zeros(columns[name])]:
+    reading = source.spans[0].reading
+    if codes := [name for name in numbers if reading.notation(name).has_leading_zeros]:
         warn(
             f"Used as a numeric predictor, but written with leading zeros, as codes are: "
             f"{listing(codes)}. Name codes in categorical.",
             DataWarning,
         )
     return Encoding(tuple(responses), tuple(predictors), source.reading)
-
-
-def _has_leading_zeros(surveyed: ColumnSurvey) -> bool:
-    return any(re.match("0[0-9]", str(label)) for label in surveyed.counts)

@@ -16,6 +16,7 @@ from distcptd.data.batch import Batch
 from distcptd.data.formats.fragment import Kind, Metadata, check_unique, kind_of
 from distcptd.data.values.columns import without_views
 from distcptd.errors import InputError
+from distcptd.settings.checks import label_text
 
 _BATCH_ROWS = 2**16
 _NOT_IN_ARROW = ("Int128", "UInt128", "Object")
@@ -84,6 +85,12 @@ def column_labels(value: Any) -> list[Any]:
     return list(value.column_names if is_arrow else value.columns)
 
 
+def label_texts(value: Any) -> list[str]:
+    """Return the labels of a table's columns, or the one of a series that has one, as text."""
+    name = getattr(value, "name", None) if is_series(value) else None
+    return list(map(label_text, column_labels(value) if name is None else [name]))
+
+
 def _is_null(item: Any) -> bool:
     return item is None or (not isinstance(item, str) and str(item) in ("nan", "<NA>", "NaT"))
 
@@ -133,7 +140,7 @@ def table_batch(table: Any, what: str) -> Batch:
         check_unique(table.column_names, what)
         pairs = zip(table.column_names, table.columns, strict=True)
         return Batch(table.num_rows, {name: without_views(column) for name, column in pairs})
-    names = [str(name) for name in table.columns]
+    names = label_texts(table)
     check_unique(names, what)
     # One matrix has one type, to which columns of another would have to be converted.
     dtype, *others = set(table.dtypes) or [object()]

@@ -60,7 +60,8 @@ class TextFragment:
     @classmethod
     def of(cls, file: File, codec: Codec, dataset: Dataset) -> "TextFragment":
         with file.stream() as stream:
-            head = _head(Lines(stream, codec, file.name), dataset.skip_lines or 0)
+            lines = Lines(stream, codec, file.name)
+            head = _head(lines, dataset.skip_lines or 0)
         dialect = find_dialect(head, dataset, file.name)
         check_unique(dialect.names, file.name)
         kinds = dict.fromkeys(dialect.names, Kind.TEXT)

@@ -16,7 +16,9 @@ def has_names(value: Any) -> bool:
 
 def other_labels(value: Any) -> tuple[str, ...]:
     """Return a table's labels as text, if they are not all strings."""
-    return () if has_names(value) else tuple(map(str, memory.column_labels(value)))
+    return (
+        () if has_names(value) or not memory.is_table(value) else tuple(memory.label_texts(value))
+    )
 
 
 def _is_numbered(labels: Sequence[str]) -> bool:

@@ -60,7 +60,7 @@ def _x_batch(X: Any, expected: ExpectedColumns | None) -> tuple[Batch, list[str]
         raise InputError("X is a path. To read files, pass Dataset(path, responses).")
     if type(X).__name__ == "LazyFrame":
         raise InputError("X is a Polars LazyFrame. Pass X.collect(), or its files in a Dataset.")
-    labels = [str(label) for label in memory.column_labels(X)]
+    labels = memory.label_texts(X) if memory.is_table(X) else []
     if expected is None and alignment.has_names(X):
         return memory.table_batch(X, "X"), labels
     if expected is not None:
@@ -117,7 +117,7 @@ def _as_expected(
 ) -> dict[str, pa.Array]:
     """Match responses by label if Y has the fit's labels, and else by position."""
     names = list(expected.responses)
-    labels = [str(label) for label in memory.column_labels(Y)]
+    labels = memory.label_texts(Y) if memory.is_table(Y) else []
     wanted = expected.labels.responses or names
     if found := alignment.by_label(labels, wanted, "Y"):
         by_label = dict(zip(labels, columns, strict=True))

@@ -145,7 +145,8 @@ def _notation(seen: _Seen, span: Span, name: str) -> Notation:
         sign = fitted.decimal if fitted.decimal == usual or seen & _IN_DOUBT[usual] else None
     order = _ORDERS.get(seen & _ANY_ORDER) if seen & _ANY_ORDER else fitted.date_order
     has_words = _Seen.WORD in seen or span.kinds[name] is not Kind.TEXT
-    return Notation(sign or usual, sign is not None, reading.date_format, order, has_words)
+    zeros = _Seen.LEADING_ZERO in seen
+    return Notation(sign or usual, sign is not None, reading.date_format, order, has_words, zeros)
 
 
 def _settled_reading(spans: Sequence[Span], names: Sequence[str], doubted: bool) -> Reading:

@@ -14,7 +14,7 @@ from distcptd.data.formats import memory
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Fragment, Kind
 from distcptd.data.values import missing
-from distcptd.data.values.columns import decoded, is_text
+from distcptd.data.values.columns import decoded, is_text, matches, nulled
 from distcptd.data.values.notation import Notation
 from distcptd.data.values.reading import Reading
 from distcptd.errors import InputError
@@ -147,8 +147,12 @@ class Span:
                 columns=self._cleaned({name: read[name] for name in columns if name in read}),
                 matrix=self._cleaned_matrix(batch),
                 reading=self.reading,
-                verbatim={name: batch.column(name) for name in verbatim},
+                verbatim={name: self._verbatim(name, batch.column(name)) for name in verbatim},
             )
+
+    def _verbatim(self, name: str, column: pa.Array) -> pa.Array:
+        """An empty field is how a text file writes null."""
+        return nulled(column, matches(column, "^$")) if self.kinds[name] is Kind.TEXT else column
 
     def _cleaned(self, read: Mapping[str, pa.Array]) -> dict[str, pa.Array]:
         """Put null for missing codes. The columns of a text file are treated many at a time."""

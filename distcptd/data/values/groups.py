@@ -16,8 +16,13 @@ def digests(labels: Iterable[Label]) -> np.ndarray:
     return np.frombuffer(b"".join(each), "<u8")
 
 
+def of_labels(labels: Iterable[Label | None]) -> np.ndarray:
+    """Return a number other than zero for each group."""
+    values = (by_value("" if label is None else label) for label in labels)
+    return np.asarray(digests(values).view(np.int64) | 1)
+
+
 def hashes(column: pa.Array) -> np.ndarray:
-    """Return a number for each row that only rows of its group share, and that is not zero."""
+    """Return the number of each row's group."""
     labels, indices = distinct(column)
-    of_labels = digests(by_value("" if label is None else label) for label in labels)
-    return np.asarray(of_labels.view(np.int64)[indices] | 1)
+    return np.asarray(of_labels(labels)[indices])

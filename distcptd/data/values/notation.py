@@ -59,6 +59,8 @@ class Notation:
         As for :func:`dates.moment`.
     has_words
         Whether the column is known or taken to hold words or codes, and not only numbers.
+    has_leading_zeros
+        Whether some of its first numbers have one.
     """
 
     decimal: str = "."
@@ -66,6 +68,7 @@ class Notation:
     date_format: str | None = None
     date_order: str | None = None
     has_words: bool = True
+    has_leading_zeros: bool = False
 
     def standard(self, texts: pa.Array) -> pa.Array:
         """Return each number with a decimal point and no separator, and null for other text."""

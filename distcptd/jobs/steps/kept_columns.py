@@ -57,7 +57,6 @@ class KeptColumns:
             column = batch.verbatim[name]
             if kind == pa.string():
                 column = columns.as_text(column)
-                column = columns.nulled(column, columns.matches(column, "^$"))
             elif column.type != kind:
                 column = column.cast(kind)
             copied.append(columns.without_views(column).take(rows))

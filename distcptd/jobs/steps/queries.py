@@ -37,11 +37,11 @@ def responses_in(model: FittedModel, Y: Any) -> tuple[int, ...]:
     """Return the indices of the responses that a frame or a series has, or else of all."""
     known = model.labels.responses or model.encoding.response_names
     spellings = Spellings(known)
-    labels = [getattr(Y, "name", None)] if memory.is_series(Y) else memory.column_labels(Y)
-    found = [spellings.find(str(label), "The model") for label in labels]
+    labels = memory.label_texts(Y)
+    found = [spellings.find(label, "The model") for label in labels]
     if not any(found) or (None in found and not has_names(Y)):
         return response_indices(model, None)
-    return response_indices(model, list(map(str, labels)))
+    return response_indices(model, labels)
 
 
 @dataclass(frozen=True)
