@@ -88,6 +88,14 @@ def test_more_lines_to_skip_than_there_are(tmp_path):
         plain().fit(Dataset(tmp_path / "rows.csv", "y", skip_lines=10**15))
 
 
+def test_half_a_character_is_refused_by_name():
+    half = "caf\udce9"
+    with pytest.raises(InputError, match=r"na_values holds 'caf.*not valid Unicode"):
+        Dataset(FRAME, "y", na_values=[half])
+    with pytest.raises(InputError, match=r"'shop' holds 'caf.*not valid Unicode"):
+        plain().fit(Dataset(FRAME.assign(shop=pd.Series([half] * 40, dtype=object)), "y"))
+
+
 def members_of(path):
     with zipfile.ZipFile(path) as archive:
         return {name: archive.read(name) for name in archive.namelist()}

@@ -15,12 +15,16 @@ Names: TypeAlias = str | Iterable[str] | None
 
 
 def _codes(value: Any) -> tuple[str, ...]:
-    return tuple(map(str, checks.as_tuple(value)))
+    codes = tuple(map(str, checks.as_tuple(value)))
+    for code in codes:
+        if code.encode(errors="replace").decode() != code:
+            raise InputError(f"na_values holds {code!r:.60}, which is not valid Unicode.")
+    return codes
 
 
 def _missing_codes(name: str, value: Any) -> Any:
     if isinstance(value, parsing.TypedCodes):
-        return value
+        return parsing.TypedCodes(map(_codes, value))
     by_column = checks.by_label(name, value)
     # A Series of codes, such as a column of a code book, is numbered and names no columns.
     if by_column is None or (not isinstance(value, Mapping) and value.index.dtype.kind == "i"):

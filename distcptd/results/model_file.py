@@ -123,6 +123,7 @@ def load(address: storage.Address, options: storage.Options = None) -> FittedMod
 def _texts(stored: Any) -> tuple[str, ...]:
     if not (isinstance(stored, list | tuple) and all(isinstance(text, str) for text in stored)):
         raise ValueError(f"{stored!r:.40} is no list of texts")
+    "".join(stored).encode()  # JSON can spell half a character, which Arrow refuses
     return tuple(stored)
 
 
@@ -197,7 +198,7 @@ def _check_types(model: FittedModel) -> None:
         all(isinstance(switch, bool | None) for switch in switches),
         len(set(names)) == len(names),
         encoding.responses and all(response.levels for response in encoding.responses),
-        all(isinstance(number, int | float) for number in numbers),
+        all(isinstance(n, float) or (isinstance(n, int) and abs(n) < 2**63) for n in numbers),
         all(isinstance(text, str | None) for text in texts),
         all(notation in _NOTATIONS for notation in notations),
         statistics.history.dtype == HISTORY_FIELDS and statistics.history.ndim == 1,

@@ -23,6 +23,8 @@ _ITERATIONS = 80
 # It runs on if it grows by this much, and by this share.
 _LEAST_GROWTH = 1.0
 _LEAST_SHARE = 0.1
+# Or it has come to rest where the loss rounds to zero, at this many times its fitted size.
+_LEAP = 10.0
 # A weaker penalty than this holds a coefficient only far beyond where a fit stops.
 _NO_PENALTY = 1e-6
 GATE = -1
@@ -75,6 +77,7 @@ def runaways(problem: Problem, params: Params) -> Task[list[Runaway]]:
         params = (yield from quietly(em.minimize(bare.having(tol=tol), params))).params
         sizes.append(_log_odds_ratios(problem, params))
     before, after = sizes
-    running = suspect & (after - before > np.maximum(_LEAST_GROWTH, _LEAST_SHARE * before))
+    growing = after - before > np.maximum(_LEAST_GROWTH, _LEAST_SHARE * before)
+    running = suspect & (growing | (after > _LEAP * fitted))
     found = sorted(np.argwhere(running).tolist(), key=lambda at: -fitted[tuple(at)])
     return [Runaway(j, m if m < len(lams) - 1 else GATE) for j, m in found]

@@ -117,6 +117,10 @@ def as_column(values: Any, name: str) -> pa.Array:
     """Convert a vector, and round nothing. One that mixes text and numbers becomes text."""
     try:
         return _converted(values)
+    except UnicodeEncodeError as error:
+        raise InputError(
+            f"Column {name!r} holds {error.object!r:.60}, which is not valid Unicode."
+        ) from None
     except (pa.ArrowException, OverflowError, TypeError):
         items = [None if _is_null(item) else item for item in values]
     for item in items:
