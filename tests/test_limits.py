@@ -1,4 +1,4 @@
-"""What is past a limit is refused before it is worked on, and any bytes give a result or an error."""
+"""What is past a limit is refused at once, and any bytes give a result or an ``InputError``."""
 
 import contextlib
 import gzip
@@ -182,20 +182,9 @@ ARFF_PIECES = [
     *(b"@relation r\n", b"@data\n", b"@attribute ", b" string", b"-C -9", b"inf", b"9" * 30, b"%Y"),
 ]
 FILTER_PIECES = [
-    *(
-        word.encode()
-        for word in "age city day ( ) [ ] , ' ` . - == < != None True 1e999 1j 0x1 \\".split()
-    ),
-    *(
-        b" and ",
-        b" or ",
-        b" not ",
-        b" in ",
-        b" is ",
-        b"'2020-13-01'",
-        b"'0001-01-01T00:00+23:00'",
-        b"9" * 400,
-    ),
+    *b"age city day ( ) [ ] , ' ` . - == < != None True 1e999 1j 0x1 \\".split(),
+    *(b" and ", b" or ", b" not ", b" in ", b" is "),
+    *(b"'2020-13-01'", b"'0001-01-01T00:00+23:00'", b"9" * 400),
 ]
 
 

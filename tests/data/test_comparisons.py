@@ -117,7 +117,7 @@ def test_text_compares_by_its_spelling(saved, values, where, kept):
 
 
 def test_a_date_column_is_not_compared_with_what_is_no_date():
-    with pytest.raises(InputError, match="compares 'v', a timestamp.* with '02/01/2020'"):
+    with pytest.raises(InputError, match=r"compares 'v', a timestamp.* with '02/01/2020'"):
         read(Dataset(pd.DataFrame({"v": MOMENTS, "y": 1}), "y", where="v == '02/01/2020'"))
 
 

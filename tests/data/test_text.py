@@ -7,7 +7,6 @@ import lzma
 import zipfile
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pytest
 
