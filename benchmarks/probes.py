@@ -28,7 +28,7 @@ def loaded(estimator, *data):
     """Load rows as ``estimator.fit(*data)`` would. Yield a runner of tasks, and the design."""
     table = inputs.for_fitting(*data)
     checkpoint = Checkpoint(None)
-    settings = prepare(fit_settings(estimator._values()), table.roles.predictors, checkpoint)
+    settings = prepare(fit_settings(estimator._values()), table, checkpoint)
     execution = estimator._predicting
     with execution.open_workers(execution.backend_for(table)) as workers:
         design = load_table(
