@@ -49,6 +49,18 @@ def test_a_model_file_gives_its_answers_and_can_be_bootstrapped(version):
     assert bootstrap(model, DATA, n_replicates=3).delta_.sum(axis=1) == pytest.approx(1)
 
 
+def test_a_model_keeps_the_matching_that_it_was_fitted_with(tmp_path):
+    """In format 1, "042" and "42" were one level, and "Yes" and "YES" were two."""
+    data = Dataset(STORED / "spellings.csv")
+    expected = pd.read_csv(STORED / "spellings-1-answers.csv")["log_likelihood"]
+    model = load(STORED / "spellings-1.cptd")
+    model.save(tmp_path / "again.cptd")
+    for opened in (model, load(tmp_path / "again.cptd"), pickle.loads(pickle.dumps(model))):
+        assert [levels.tolist() for levels in opened.classes_] == [[42, 250], ["NO", "No", "yes"]]
+        np.testing.assert_allclose(opened.log_likelihood(data), expected, rtol=1e-12)
+    assert bootstrap(model, data, n_replicates=3).delta_.tolist() == [[1.0]] * 3
+
+
 @pytest.mark.filterwarnings("ignore:Separation.*age on smoker")
 def test_a_pickled_classifier_gives_its_answers_and_can_be_fitted_again():
     model = unpickled("classifier-1")

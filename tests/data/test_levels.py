@@ -268,3 +268,25 @@ def test_merge_case_decides_either_way_and_the_model_keeps_it(tmp_path):
     assert model.classes_[0].tolist() == ["Yes", "no", "yes"]
     with pytest.warns(DataWarning, match="unseen at fit.*'NO'"):
         model.evaluate(Dataset(words.replace("no", "NO")))
+
+
+@pytest.mark.filterwarnings("ignore:Missing predictor")
+def test_columns_with_the_same_levels_are_each_matched_as_if_alone():
+    rng = np.random.default_rng(0)
+    answers = np.array(["maybe", "no", "yes", None])
+    X = pd.DataFrame(rng.choice(answers, (200, 4)), columns=list("abcd"))
+    X["e"] = rng.choice(answers[:3], 200)
+    y = (rng.random(200) < 0.3 + 0.3 * (X["b"] == "yes")).astype(int)
+    apart = X.apply(lambda column: column + column.name)
+    model, expected = (
+        plain().fit(Dataset(t.assign(y=y, w=np.arange(200) % 5), "y", weight="w"))
+        for t in (X, apart)
+    )
+    np.testing.assert_array_equal(model.coef_, expected.coef_)
+    X.loc[:9, "b"], apart.loc[:9, "b"] = "YES", "yesb"
+    X.loc[:4, "c"] = apart.loc[:4, "c"] = "never"
+    with (
+        pytest.warns(DataWarning, match=r"read as it: b \('YES' as 'yes'\)\."),
+        pytest.warns(DataWarning, match=r"known ones: c \(5 rows: 'never'\)\."),
+    ):
+        np.testing.assert_array_equal(model.predict_proba(X), expected.predict_proba(apart))

@@ -213,3 +213,22 @@ def test_rows_that_do_not_count_have_no_say_in_the_folds(backend):
     expected = search.fit(X[weight], Y[weight]).results_.validation_loss
     search.set_params(backend=backend, n_workers=2).fit(X, Y, weight)
     np.testing.assert_allclose(search.results_.validation_loss, expected, rtol=1e-7)
+
+
+@slow_on_clusters
+@pytest.mark.filterwarnings("ignore:As in the fit")
+def test_counts_and_groups_do_not_depend_on_the_workers(backend, tmp_path):
+    rng = np.random.default_rng(0)
+    frame = frame_of(*small(3000))
+    frame = frame.assign(n=rng.integers(4, size=3000), site=rng.integers(40, size=3000))
+    for k in range(3):
+        frame[1000 * k : 1000 * (k + 1)].to_csv(tmp_path / f"{k}.csv", index=False)
+    data = Dataset(tmp_path, "y*", count="n")
+    found = []
+    for where in ({"backend": backend, "n_workers": 2}, ONE_THREAD):
+        search = CPTDClassifierCV([2], 3, cv=3, n_init=1, random_state=0, **where)
+        search.fit(data, groups="site")
+        replicates = bootstrap(search, data, n_replicates=3, random_state=0)
+        found.append([search.results_.validation_loss, replicates.delta_])
+    for on_backend, expected in zip(*found, strict=True):
+        np.testing.assert_allclose(on_backend, expected, rtol=1e-9)

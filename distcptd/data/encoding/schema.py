@@ -86,12 +86,11 @@ def _check_text_is_levels(name: str, surveyed: ColumnSurvey) -> None:
     """Refuse text that is more likely damaged numbers, dates, an ID or prose."""
     labels = [str(label) for label in surveyed.counts]
     stray = "Add it to na_values"
-    n_numeric = sum(not isinstance(by_any_number(label), str) for label in labels)
-    is_separated = all(
-        _SEPARATED_NUMBER.fullmatch(label) or not isinstance(by_any_number(label), str)
-        for label in labels
-    )
-    fractional = any(isinstance(by_any_number(label), float) for label in labels)
+    values = list(map(by_any_number, labels))
+    words = [label for label, value in zip(labels, values, strict=True) if isinstance(value, str)]
+    n_numeric = len(labels) - len(words)
+    is_separated = all(map(_SEPARATED_NUMBER.fullmatch, words))
+    fractional = any(isinstance(value, float) for value in values)
     mostly_numbers = surveyed.n_values / 2 < surveyed.n_numbers < surveyed.n_values
     if Kind.TEXT in surveyed.kinds and is_separated and surveyed.not_number:
         problem = f"holds numbers such as {surveyed.not_number}, whose separator could be misread"

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +20,8 @@ from distcptd.data.values.labels import Label
 from distcptd.data.values.notation import Notation
 
 MOST_LEVELS = 1000
+
+_Parse = Callable[[Notation, pa.Array], np.ndarray]
 
 
 @dataclass
@@ -120,49 +123,59 @@ def columns_to_survey(source: Source, roles: Roles) -> list[str]:
     return list(dict.fromkeys([*roles.responses, *untyped, *filter(None, [roles.groups])]))
 
 
-def _count_labels(
-    surveyed: ColumnSurvey, column: pa.Array, count: np.ndarray, notation: Notation
-) -> None:
-    found, indices = columns.distinct(column)
-    totals = np.bincount(indices + 1, count, len(found) + 1)[1:].astype(np.int64).tolist()
-    for label, total in zip(found[: MOST_LEVELS + 2], totals, strict=False):
-        if label is not None:
-            surveyed.counts[label] += total
-    standard = standard_labels(list(surveyed.counts), notation)
-    surveyed.numbers = set(map(labels.plain_number, standard))
+class _Spellings:
+    """What sets of labels spell. A wide file's columns, such as genotypes, share a few sets."""
+
+    def __init__(self) -> None:
+        self.plain_numbers = cache(self._plain_numbers)
+        self.unparsed = cache(self._unparsed)
+
+    @staticmethod
+    def _plain_numbers(notation: Notation, _: pa.DataType, *known: Label) -> set[Label | None]:
+        """The column's type is part of the key, since True, 1 and 1.0 are equal."""
+        return set(map(labels.plain_number, standard_labels(known, notation)))
+
+    @staticmethod
+    def _unparsed(parse: _Parse, notation: Notation, *texts: Label | None) -> np.ndarray:
+        """Return which texts ``parse`` cannot read, and then False, for a missing value."""
+        return np.append(np.isnan(parse(notation, pa.array(texts, pa.large_string()))), False)
 
 
 def _survey_column(
-    batch: Batch, name: str, rows: KeptRows, kind: Kind, counting: bool
+    batch: Batch, name: str, rows: KeptRows, kind: Kind, spellings: _Spellings | None
 ) -> ColumnSurvey:
+    """Survey one column of a batch. Without ``spellings``, its labels are not counted."""
     column = batch.column(name) if rows.kept.all() else batch.column(name).filter(rows.kept)
     notation = batch.reading.notation(name)
     missing = columns.is_missing(column)
     n_missing = int(rows.count[missing].sum())
     n_values = int(rows.count.sum()) - n_missing
     surveyed = ColumnSurvey(n_values, n_missing, kinds={kind} if n_values else set())
-    if counting:
-        _count_labels(surveyed, column, rows.count, notation)
+    if spellings:
+        found, indices = columns.distinct(column)
+        totals = np.bincount(indices + 1, rows.count, len(found) + 1)[1:].astype(np.int64).tolist()
+        for label, total in zip(found[: MOST_LEVELS + 2], totals, strict=False):
+            if label is not None:
+                surveyed.counts[label] += total
+        surveyed.numbers |= spellings.plain_numbers(notation, column.type, *surveyed.counts)
     if not columns.is_text(column):
         surveyed.n_dates = n_values if kind is Kind.DATE else 0
         surveyed.n_numbers = n_values if kind is Kind.NUMBER else 0
         return surveyed
-    # Failing to parse is slow, so a category's few texts are each tried once.
-    encoded = None if surveyed.overflows or not counting else column.dictionary_encode()
 
-    def count_parsed(parse: Callable[[pa.Array], np.ndarray]) -> tuple[int, str]:
-        if encoded is None:
-            failed = np.isnan(parse(column))
+    def count_parsed(parse: _Parse) -> tuple[int, str]:
+        if spellings and not surveyed.overflows:
+            # Failing to parse is slow, so a category's few texts are each tried once.
+            failed = spellings.unparsed(parse, notation, *found)[indices]
         else:
-            failed = np.append(np.isnan(parse(encoded.dictionary)), False)
-            failed = failed[encoded.indices.fill_null(-1).to_numpy()]
+            failed = np.isnan(parse(notation, column))
         strays = np.flatnonzero(failed & ~missing)
         first = f"{column[int(strays[0])].as_py()!r:.60} in {batch.source}" if len(strays) else ""
         return n_values - int(rows.count[strays].sum()), first
 
-    surveyed.n_numbers, surveyed.not_number = count_parsed(notation.numbers)
+    surveyed.n_numbers, surveyed.not_number = count_parsed(Notation.numbers)
     if surveyed.not_number:
-        surveyed.n_dates, surveyed.not_date = count_parsed(notation.days)
+        surveyed.n_dates, surveyed.not_date = count_parsed(Notation.days)
     return surveyed
 
 
@@ -199,10 +212,12 @@ def survey_span(
         rows = plan.row_filter.apply(batch)
         survey.merge(Survey(batch.n_rows, int(rows.count.sum(dtype=float)), rows.n_incomplete))
         of_numbers = _survey_numbers(batch, likely_numbers, rows)
+        spellings = _Spellings()
         for name, surveyed in survey.columns.items():
+            counting = None if surveyed.overflows else spellings
             surveyed.merge(
                 of_numbers.get(name)
-                or _survey_column(batch, name, rows, span.kinds[name], not surveyed.overflows)
+                or _survey_column(batch, name, rows, span.kinds[name], counting)
             )
         after_batch()
     return survey

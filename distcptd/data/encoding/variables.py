@@ -1,11 +1,14 @@
 """How columns become numbers. An encoding is fixed at fit and saved with the model."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import groupby
+from itertools import compress, groupby
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 import scipy.sparse
 
 from distcptd.data.batch import Batch
@@ -79,16 +82,20 @@ class Variable:
             unseen.note(self.name, int(np.count_nonzero(codes == UNSEEN)), new_labels)
         return codes
 
-    def predictor_codes(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
-        """As :meth:`codes`, but a missing value has the last code if it is a level."""
-        codes = self.codes(batch, kept, unseen)
+    def exact_codes(self, texts: pa.Array) -> np.ndarray:
+        """As :meth:`codes`, for levels that are text: any other spelling is ``UNSEEN``."""
+        found = pc.index_in(texts, pa.array(self.levels, texts.type)).fill_null(UNSEEN)
+        return np.where(columns.is_missing(texts), MISSING, found.to_numpy())
+
+    def with_missing_level(self, codes: np.ndarray) -> np.ndarray:
+        """Return ``codes``, in which a missing value has the last one if it is a level."""
         if self.missing_is_level:
             codes[codes == MISSING] = len(self.levels)
         return codes
 
-    def indicators(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
-        """Return (columns, n) zeros and ones, with NaN where the level is not one of the fit's."""
-        codes = self.predictor_codes(batch, kept, unseen)
+    def indicators(self, codes: np.ndarray) -> np.ndarray:
+        """Return (..., columns, n) zeros and ones for codes (..., n), and NaN for no level."""
+        codes = self.with_missing_level(codes)[..., None, :]
         return np.where(codes < 0, np.nan, codes == np.array(self.codes_with_a_column)[:, None])
 
 
@@ -148,7 +155,7 @@ class Encoding:
 
     def x_codes(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
         """Return the codes (n, predictors) of predictors that are all categories."""
-        codes = [v.predictor_codes(batch, kept, unseen) for v in self.predictors]
+        codes = [v.with_missing_level(v.codes(batch, kept, unseen)) for v in self.predictors]
         return np.stack(codes, axis=1)
 
     def x(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> Any:
@@ -198,7 +205,7 @@ def _columns(
     parts = []
     for kind, run in groupby(variables, lambda variable: variable.kind):
         if kind == "category":
-            parts += [variable.indicators(batch, kept, unseen) for variable in run]
+            parts += _indicators(list(run), batch, kept, unseen)
             continue
         names = [variable.name for variable in run]
         if kind == "date":
@@ -208,6 +215,33 @@ def _columns(
         _refuse_strays(batch, kept, names, kind, np.isnan(numbers))
         parts.append(numbers if kept.all() else numbers[:, kept])
     return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+
+def _indicators(
+    variables: list[Variable], batch: Batch, kept: np.ndarray, unseen: UnseenLevels
+) -> list[np.ndarray]:
+    """Return each category's columns. Text with the same levels is matched in one piece.
+
+    A batch of a wide file has too few rows to pay for a call for each column.
+    """
+    alike: dict[Hashable, dict[int, pa.Array]] = {}
+    for k, variable in enumerate(variables):
+        if variable.levels and isinstance(variable.levels[0], str):
+            column = batch.column(variable.name)
+            key = variable.levels, variable.missing_is_level, column.type.id
+            alike.setdefault(key, {})[k] = column
+    parts: dict[int, np.ndarray] = {}
+    for group in alike.values():
+        first = next(iter(group))
+        if len(group) > 1 and columns.is_text(group[first]):
+            codes = variables[first].exact_codes(pa.concat_arrays(list(group.values())))
+            codes = codes.reshape(len(group), batch.n_rows)[:, kept]
+            found = zip(group, variables[first].indicators(codes), strict=True)
+            parts.update(compress(found, (codes != UNSEEN).all(axis=1)))
+    return [
+        parts[k] if k in parts else variable.indicators(variable.codes(batch, kept, unseen))
+        for k, variable in enumerate(variables)
+    ]
 
 
 def _refuse_strays(

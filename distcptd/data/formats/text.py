@@ -26,7 +26,8 @@ _HEAD_CHARACTERS = 2**16
 _MOST_HEAD_CHARACTERS = 2**21
 _MORE_HEAD_LINES = 20
 _LEAST_HEAD_LINES = 3
-_FEW_ROWS = 1000
+# For a look at a file's first rows, a chunk need be no longer than they are likely to be.
+_CHARACTERS_FOR_A_FIELD = 16
 
 
 def _head(lines: Lines, n_skipped: int) -> str:
@@ -73,12 +74,13 @@ class TextFragment:
     def batches(self, columns: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
         wide = _CHUNK_CHARACTERS_FOR_A_COLUMN * len(self.dialect.names)
         size = max(_CHUNK_CHARACTERS, min(wide, _MOST_CHUNK_CHARACTERS))
+        needed = _CHARACTERS_FOR_A_FIELD * len(self.dialect.names) * stop
         with self.file.stream() as stream:
             lines = Lines(stream, self.codec, self.file.name)
             for _ in islice(lines, self.dialect.skip_lines):
                 pass
             wanted = list(columns) or [self.dialect.names[0]]
-            chunks = lines.chunks(max(size // 16, 1) if stop <= _FEW_ROWS else size)
+            chunks = lines.chunks(min(size, max(needed, _HEAD_CHARACTERS)))
             parsed = (self._parse(chunk, wanted) for chunk in chunks)
             yield from between(parsed, 0, start, stop)
 

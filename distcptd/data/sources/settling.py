@@ -7,6 +7,7 @@ one. The first rows usually show it. A column that they leave open is read on un
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from enum import IntFlag, auto
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
@@ -52,6 +53,7 @@ _SIGNS = {_Seen.DECIMAL_POINT: ".", _Seen.DECIMAL_COMMA: ","}
 _ORDERS = {_Seen.DAY_FIRST: dates.DAY_FIRST, _Seen.MONTH_FIRST: dates.MONTH_FIRST}
 _ANY_SIGN = _Seen.DECIMAL_POINT | _Seen.DECIMAL_COMMA
 _ANY_ORDER = _Seen.DAY_FIRST | _Seen.MONTH_FIRST
+_LOCAL = _Seen.SEPARATOR | _ANY_ORDER
 # What a file with this decimal sign cannot read, unless the column settles it.
 _IN_DOUBT = {".": _Seen.EITHER_COMMA, ",": _Seen.EITHER_POINT}
 
@@ -85,7 +87,10 @@ def _of_columns(batch: Batch, names: Sequence[str]) -> dict[str, _Seen]:
     texts = {name: column for name in names if is_text(column := batch.column(name))}
     if not texts:
         return {}
-    whole = pa.concat_arrays([column.cast(pa.large_string()) for column in texts.values()])
+    alike = list(texts.values())
+    if len({column.type.id for column in alike}) > 1:
+        alike = [column.cast(pa.large_string()) for column in alike]
+    whole = pa.concat_arrays(alike)
     encoded = whole.dictionary_encode()
     indices = encoded.indices.fill_null(-1).to_numpy().reshape(len(texts), batch.n_rows)
     bits = np.bitwise_or.reduce(np.append(_of_values(encoded.dictionary), 0)[indices], axis=1)
@@ -135,16 +140,16 @@ def _look(spans: Sequence[Span], names: Sequence[str], doubted: bool) -> dict[st
     return found
 
 
-def _notation(seen: _Seen, span: Span, name: str) -> Notation:
-    """Return a column's notation. Where it shows none, a model's own for that column serves."""
+def _notation(span: Span, seen: _Seen, kind: Kind, fitted: Notation | None) -> Notation:
+    """Return a column's notation. Where it shows none, the one that a model ``fitted`` serves."""
     reading = span.reading
-    fitted = reading.local_notations.get(name, Notation())
+    fitted = fitted or Notation()
     usual = span.fragment.metadata.decimal
     sign = reading.decimal or _SIGNS.get(seen & _ANY_SIGN)
     if sign is None and fitted.is_settled and not seen & _ANY_SIGN:
         sign = fitted.decimal if fitted.decimal == usual or seen & _IN_DOUBT[usual] else None
     order = _ORDERS.get(seen & _ANY_ORDER) if seen & _ANY_ORDER else fitted.date_order
-    has_words = _Seen.WORD in seen or span.kinds[name] is not Kind.TEXT
+    has_words = _Seen.WORD in seen or kind is not Kind.TEXT
     zeros = _Seen.LEADING_ZERO in seen
     return Notation(sign or usual, sign is not None, reading.date_format, order, has_words, zeros)
 
@@ -154,10 +159,11 @@ def _settled_reading(spans: Sequence[Span], names: Sequence[str], doubted: bool)
     reading = first.reading
     notations = dict(reading.notations)
     local = dict(reading.local_notations)
+    notation_of = cache(partial(_notation, first))
     for name, seen in _look(spans, names, doubted).items():
-        notations[name] = notation = _notation(seen, first, name)
-        if seen & (_Seen.SEPARATOR | _ANY_ORDER):
-            local[name] = notation
+        notations[name] = notation_of(seen, first.kinds[name], local.get(name))
+        if seen & _LOCAL:
+            local[name] = notations[name]
     return replace(reading, notations=notations, local_notations=local)
 
 

@@ -73,6 +73,8 @@ def decoded(column: pa.Array) -> pa.Array:
 
 def is_missing(column: pa.Array) -> np.ndarray:
     """Return, for each value, whether it is null or NaN."""
+    if is_text(column) and not column.null_count:
+        return np.zeros(len(column), bool)
     return np.asarray(pc.is_null(stored(column), nan_is_null=True))
 
 
@@ -139,7 +141,8 @@ def distinct(column: pa.Array) -> tuple[list[Label | None], np.ndarray]:
         values = encoded.dictionary.to_pylist()
     if extension(column.type) == UUID:
         values = [uuid.UUID(bytes=value) for value in values]
-    return list(map(_label, values)), encoded.indices.fill_null(-1).to_numpy()
+    indices = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
+    return values if is_text(column) else list(map(_label, values)), indices.to_numpy()
 
 
 def as_text(column: pa.Array) -> pa.Array:
