@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,3 +85,25 @@ def test_a_steep_but_finite_effect_is_no_separation(seed):
 
 def test_a_penalty_keeps_a_separating_coefficient_finite():
     assert "SEPARATION" not in CPTDClassifier(1, 0.001).fit(*separated("complete")).summary()
+
+
+@pytest.mark.parametrize("rank", [1, 2, 3])
+@pytest.mark.parametrize("lacking", ["female", "male"])
+@pytest.mark.parametrize("n_exceptions", [0, 3])
+def test_an_empty_cell_is_named_at_any_rank_and_a_sparse_one_is_not(rank, lacking, n_exceptions):
+    rng = np.random.default_rng(0)
+    n_rows = 20_000
+    sex = rng.choice(["female", "male"], n_rows)
+    hidden = rng.integers(rank, size=n_rows)
+    risk = rng.permuted(np.tile(np.linspace(0.1, 0.9, rank), (8, 1)), axis=1).T[hidden]
+    Y = pd.DataFrame(1 * (rng.random((n_rows, 8)) < risk), columns=list("abcdefgh"))
+    Y.loc[(sex != lacking) & (rng.random(n_rows) < 0.3), "a"] = 2
+    for r in range(rank):  # the plainest members of each component
+        plain = ((Y.iloc[:, 1:] - risk[:, 1:]) ** 2).sum(axis=1)[(sex == lacking) & (hidden == r)]
+        Y.loc[plain.nsmallest(n_exceptions).index, "a"] = 2
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        summary = (
+            CPTDClassifier(rank, 0, random_state=0).fit(pd.DataFrame({"sex": sex}), Y).summary()
+        )
+    assert ("SEPARATION: no finite estimate for sex on a" in summary) == (not n_exceptions)
