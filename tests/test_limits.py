@@ -37,8 +37,9 @@ def fuzzing(test):
         (lambda X, y: CPTDClassifierCV(cv=LeaveOneOut()).fit(X, y), "limit is 1,000 folds"),
         (lambda X, y: bootstrap(plain().fit(X, y), X, y, n_replicates=10**9), "to 1,000,000"),
         (lambda X, y: plain().fit(X, y, counts=np.full(len(y), 10**12)), "counts add up to more"),
+        (lambda X, y: CPTDClassifierCV(range(1, 10**12)).fit(X, y), "ranks lists more than"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_too_many_are_refused(job, message):
     with pytest.raises(InputError, match=message):

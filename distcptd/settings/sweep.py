@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,13 +16,17 @@ _MOST_LAMS = 1000
 # This very object marks the default grid, which extends itself. An equal one was given.
 DEFAULT_RANKS = (1, 2, 3, 4, 6, 8)
 _DEFAULT_MAX_RANK = 32
+_MOST_LISTED = 100_000
 
 
 def _items(name: str, value: Any) -> list[Any]:
     if isinstance(value, Real):
         return [value]
-    if isinstance(value, str) or not isinstance(value, Iterable) or not (items := list(value)):
+    is_list = isinstance(value, Iterable) and not isinstance(value, str)
+    if not (items := list(islice(value, _MOST_LISTED + 1)) if is_list else []):
         raise InputError(f"{name} must be a list of one or more numbers, not {value!r}.")
+    if len(items) > _MOST_LISTED:
+        raise InputError(f"{name} lists more than the limit of {_MOST_LISTED:,} values.")
     return items
 
 

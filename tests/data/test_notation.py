@@ -105,7 +105,7 @@ def test_full_width_digits(saved):
 FORMATS = [
     "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%m-%d-%Y", "%-d/%-m/%Y", "%d. %m. %Y", "%d %b %Y",
     "%d-%b-%Y", "%d%^b%Y", "%B %-d, %Y", "%b %d %Y", "%Y.%m.%d", "%Y/%-m/%-d",
-    "%m/%d/%Y %I:%M %p", "%d.%m.%Y %H:%M:%S",
+    "%m/%d/%Y %I:%M %p", "%d.%m.%Y %H:%M:%S", "%A, %d %B %Y", "%a %b %-d, %Y",
 ]  # fmt: skip
 
 

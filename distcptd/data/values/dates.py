@@ -9,7 +9,11 @@ MONTH_FIRST = "month first"
 
 # Text that matches none of these is no date. They are few enough features for Arrow's matcher.
 ISO = r"^[0-9]{4}[-/][0-9]{2}[-/][0-9]{2}([T ][0-9]{2}:[0-9]{2}[0-9:.]*(Z|[-+][0-9:]+)?)?$"
-DATE_LIKE = r"^[0-9a-z]{1,9}[-/., ]+[0-9a-z]{1,9}[-/., ]+[0-9]|^[0-9]{1,2}[a-z]{3}[0-9]{4}"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? )?"
+DATE_LIKE = (
+    f"^{_WEEKDAY}[0-9a-z]{{1,9}}[-/., ]+[0-9a-z]{{1,9}}[-/., ]+[0-9]"
+    "|^[0-9]{1,2}[a-z]{3}[0-9]{4}"
+)
 _MONTH = "(0?[1-9]|1[0-2])[-/.] ?"
 _LATE_DAY = "(1[3-9]|2[0-9]|3[01])[-/.] ?"
 # Each of these shows the order of a column's dates, or leaves it open.
@@ -38,8 +42,8 @@ _FORMS = [
     for form in (
         rf"(?P<first>[0-9]{{1,2}})(?P<mark>[-/.]) ?(?P<then>[0-9]{{1,2}})(?P=mark) ?{_YEAR}",
         rf"{_YEAR}(?P<mark>[-/.])(?P<month>[0-9]{{1,2}}|[a-z]{{3,9}})(?P=mark){_DAY}",
-        rf"{_DAY}\.?[-/ ]?(?P<month>[a-z]{{3,9}})[.,]?[-/ ]?{_YEAR}",
-        rf"(?P<month>[a-z]{{3,9}})\.?[-/ ]{_DAY},?[-/ ]{_YEAR}",
+        rf"{_WEEKDAY}{_DAY}\.?[-/ ]?(?P<month>[a-z]{{3,9}})[.,]?[-/ ]?{_YEAR}",
+        rf"{_WEEKDAY}(?P<month>[a-z]{{3,9}})\.?[-/ ]{_DAY},?[-/ ]{_YEAR}",
     )
 ]
 
