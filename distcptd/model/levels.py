@@ -24,6 +24,13 @@ def centred(logits: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
     return np.asarray(logits - means.repeat(n_levels, axis=-1))
 
 
+def logit_spans(logits: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
+    """Return the largest log odds within each response, along the last axis, of length C."""
+    starts = level_starts(n_levels)
+    highest = np.maximum.reduceat(logits, starts, axis=-1)
+    return np.asarray(highest - np.minimum.reduceat(logits, starts, axis=-1))
+
+
 def log_sum_exp(values: np.ndarray) -> np.ndarray:
     """Return log Σ exp over the last axis."""
     top = values.max(axis=-1, keepdims=True)

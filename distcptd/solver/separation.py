@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distcptd.model.levels import level_starts
+from distcptd.model.levels import level_starts, logit_spans
 from distcptd.solver import em
 from distcptd.solver.e_step import e_step
 from distcptd.solver.params import Params
@@ -47,10 +47,10 @@ class Runaway(NamedTuple):
 
 
 def _blocks(problem: Problem, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return where each softmax starts in a row of ``theta``, and its response or ``GATE``."""
+    """Return the size of each softmax in a row of ``theta``, and its response or ``GATE``."""
     n_levels = problem.design.n_levels
     responses = np.tile(np.arange(len(n_levels)), rank)
-    return level_starts(np.append(n_levels[responses], rank)), np.append(responses, GATE)
+    return np.append(n_levels[responses], rank), np.append(responses, GATE)
 
 
 def _is_indicator(problem: Problem) -> np.ndarray:
@@ -63,9 +63,8 @@ def _spans(problem: Problem, params: Params) -> np.ndarray:
 
     The step is a standard deviation, or for indicators that from one level to another.
     """
-    starts, _ = _blocks(problem, params.rank)
-    slopes = params.theta[1:]
-    spans = np.maximum.reduceat(slopes, starts, 1) - np.minimum.reduceat(slopes, starts, 1)
+    sizes, _ = _blocks(problem, params.rank)
+    spans = logit_spans(params.theta[1:], sizes)
     step = np.where(_is_indicator(problem), 1 / problem.design.unit, problem.deviation)
     return np.asarray(spans * (step * problem.scale)[params.columns, None])
 
@@ -96,8 +95,8 @@ def _emptied(problem: Problem, params: Params, k: int, block: slice) -> Iterator
 
 def _empty_cells(problem: Problem, params: Params, suspect: np.ndarray) -> Task[np.ndarray]:
     """Return which of the ``suspect`` fit no worse if some of an indicator's rows lack a level."""
-    starts, targets = _blocks(problem, params.rank)
-    stops = np.append(starts[1:], params.theta.shape[1])
+    sizes, targets = _blocks(problem, params.rank)
+    starts = level_starts(sizes)
     predictors = problem.design.predictor_of_column[params.columns]
     spans = _spans(problem, params) * _is_indicator(problem)[params.columns, None]
     cells = np.argwhere((spans > _SUSPECT) & suspect[predictors[:, None], targets]).tolist()
@@ -108,7 +107,7 @@ def _empty_cells(problem: Problem, params: Params, suspect: np.ndarray) -> Task[
     most = (yield from e_step(problem, params, penalty)).smooth.loss + _NO_WORSE / problem.n_rows
     for k, b in sorted(cells, key=lambda at: -spans[tuple(at)])[:_MOST_CELLS]:
         at = predictors[k], targets[b]
-        for emptied in _emptied(problem, params, k, slice(starts[b], stops[b])):
+        for emptied in _emptied(problem, params, k, slice(starts[b], starts[b] + sizes[b])):
             found[at] = (
                 found[at] or (yield from e_step(problem, emptied, penalty)).smooth.loss <= most
             )

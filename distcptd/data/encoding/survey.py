@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -127,12 +127,11 @@ class _Spellings:
     """What sets of labels spell. A wide file's columns, such as genotypes, share a few sets."""
 
     def __init__(self) -> None:
-        self.plain_numbers = cache(self._plain_numbers)
+        self.plain_numbers = lru_cache(None, typed=True)(self._plain_numbers)  # True is not 1
         self.unparsed = cache(self._unparsed)
 
     @staticmethod
-    def _plain_numbers(notation: Notation, _: pa.DataType, *known: Label) -> set[Label | None]:
-        """The column's type is part of the key, since True, 1 and 1.0 are equal."""
+    def _plain_numbers(notation: Notation, *known: Label) -> set[Label | None]:
         return set(map(labels.plain_number, standard_labels(known, notation)))
 
     @staticmethod
@@ -157,7 +156,7 @@ def _survey_column(
         for label, total in zip(found[: MOST_LEVELS + 2], totals, strict=False):
             if label is not None:
                 surveyed.counts[label] += total
-        surveyed.numbers |= spellings.plain_numbers(notation, column.type, *surveyed.counts)
+        surveyed.numbers |= spellings.plain_numbers(notation, *surveyed.counts)
     if not columns.is_text(column):
         surveyed.n_dates = n_values if kind is Kind.DATE else 0
         surveyed.n_numbers = n_values if kind is Kind.NUMBER else 0

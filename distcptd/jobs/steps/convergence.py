@@ -3,7 +3,7 @@
 import numpy as np
 
 from distcptd.errors import ConvergenceWarning, listing, warn
-from distcptd.model.levels import level_starts, log_softmax
+from distcptd.model.levels import log_softmax, logit_spans
 from distcptd.results.fitted import FittedModel
 from distcptd.results.tables import level_names
 
@@ -16,10 +16,8 @@ def _steep_slopes(model: FittedModel) -> list[str]:
     """Name the coefficients that no finite value satisfies, steepest first."""
     mixture = model.mixture
     encoding = model.encoding
-    starts = level_starts(mixture.n_levels)
-    coef = mixture.coef[mixture.selected]
-    spans = np.maximum.reduceat(coef, starts, axis=2) - np.minimum.reduceat(coef, starts, axis=2)
-    spans = spans.reshape(len(coef), len(mixture.delta) * len(starts))
+    spans = logit_spans(mixture.coef[mixture.selected], mixture.n_levels)
+    spans = spans.reshape(len(spans), len(mixture.delta) * len(mixture.n_levels))
     targets = [
         f"{name} in component {r + 1}"
         for r in range(len(mixture.delta))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distcptd.model.levels import centred, level_starts, log_softmax
+from distcptd.model.levels import centred, level_starts, log_softmax, logit_spans
 from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem
 from distcptd.solver.search import starts
@@ -59,7 +59,7 @@ def split_along(
     shift *= 1 if (p @ shift**3 > 0) == (k >= 0) else -1
     excess = max(excess, 1e-3)
     shift *= np.sqrt(excess / (1 + excess) / (_SPLIT_FRACTION * (1 - _SPLIT_FRACTION)))
-    longest = (np.maximum.reduceat(shift, firsts) - np.minimum.reduceat(shift, firsts)).max()
+    longest = logit_spans(shift, n_levels).max()
     shift = centred(shift / max(1, longest / _LONGEST_SPLIT), n_levels)
     coef = params.coef.copy()
     coef[0, component] -= _SPLIT_FRACTION * shift
