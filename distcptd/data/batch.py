@@ -27,6 +27,8 @@ class Batch:
         How text is read as numbers and dates.
     verbatim
         Columns as they are stored, missing codes included, for copying to an output.
+    orders
+        For the columns whose type was an ordered categorical, its categories in their order.
     """
 
     n_rows: int
@@ -37,6 +39,7 @@ class Batch:
     first_row: int = 0
     reading: Reading = field(default_factory=Reading)
     verbatim: Mapping[str, pa.Array] = field(default_factory=dict)
+    orders: Mapping[str, pa.Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, table: pa.Table | pa.RecordBatch) -> "Batch":

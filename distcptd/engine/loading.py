@@ -13,6 +13,7 @@ from distcptd.data.encoding.variables import Encoding
 from distcptd.data.sources.input_table import InputTable
 from distcptd.data.sources.settling import settled
 from distcptd.data.sources.source import Source
+from distcptd.engine import structure
 from distcptd.engine.arranging import arrange_rows
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.worker_group import Call, WorkerGroup
@@ -21,7 +22,7 @@ from distcptd.engine.shards.finish import finish_blocks
 from distcptd.engine.shards.layout import Layout, check_limits
 from distcptd.engine.shards.load import LoadSummary, load_spans
 from distcptd.engine.shards.plan import LoadPlan, Splitter
-from distcptd.engine.shards.survey import check_readable, survey_on_worker
+from distcptd.engine.shards.survey import ROWS_IN_A_SURVEY_CALL, check_readable, survey_on_worker
 from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.kernels.subset import TRAINING, VALIDATION
 from distcptd.settings.fit import FitSettings
@@ -29,7 +30,6 @@ from distcptd.solver.methods import needs_float64
 from distcptd.solver.problem import Design
 from distcptd.solver.tasks import Progress
 
-_ROWS_IN_A_SURVEY_CALL = 2**21
 # A float holds each row's position in the expanded table exactly.
 _MOST_ROWS = 10**15
 # Rows in the driver's memory go out in waves, so that no second copy of them all is made.
@@ -52,10 +52,16 @@ def check_access(workers: WorkerGroup, source: Source) -> None:
         workers.each(lambda _: (check_readable, files[0]))
 
 
-def survey_table(workers: WorkerGroup, data: InputTable, largest_rank: int) -> SurveyedTable:
-    """Count the rows, and decide how each column is encoded. Refuse a model that is too large."""
+def survey_table(
+    workers: WorkerGroup, data: InputTable, settings: FitSettings, largest_rank: int
+) -> SurveyedTable:
+    """Count the rows, and decide how each column is encoded. Refuse a model that is too large.
+
+    ``settings`` must name columns exactly, but for globs in ``splines``.
+    """
     data, survey = survey_columns(workers, data, columns_to_survey(data.source, data.roles))
     encoding = schema.decide(data.source, data.roles, survey, data.from_arrays)
+    encoding = structure.with_structure(workers, data, encoding, settings)
     check_limits(encoding, largest_rank)
     return SurveyedTable(data, survey, encoding)
 
@@ -82,7 +88,7 @@ def survey_columns(
 
 
 def _survey(workers: WorkerGroup, source: Source, plan: SurveyPlan) -> tuple[Source, Survey]:
-    spans = list(source.split(_ROWS_IN_A_SURVEY_CALL))
+    spans = list(source.split(ROWS_IN_A_SURVEY_CALL))
     in_files = [span for _, span in spans if not span.fragment.metadata.in_memory]
     answers = workers.map((survey_on_worker, span, plan) for span in in_files)
     whole = Survey()
@@ -145,14 +151,11 @@ def _load_training(
     measured = scaling.Scaling(origin, unit, weight_unit)
     origin, unit = np.where(plan.is_coded, 0, origin), np.where(plan.is_coded, 1, unit)
     _finish(workers, plan, scaling.Scaling(origin, unit, weight_unit), rows_held)
-    factors = settings.penalty_factor or {}
-    gate_only = set(settings.gate_only or ())
     design = Design(
         n_rows=summary.total_count,
         n_levels=encoding.n_levels,
-        predictor_of_column=encoding.predictor_of_column,
-        penalty_factor=np.array([factors.get(name, 1.0) for name in encoding.predictor_names]),
-        gate_only=np.array([name in gate_only for name in encoding.predictor_names], bool),
+        predictor_of_column=encoding.effect_of_column,
+        **structure.of_design(encoding, settings),
         origin=origin,
         unit=unit,
         has_missing=_has_missing(summary),
@@ -247,7 +250,7 @@ def _check_missing(table: SurveyedTable, summary: LoadSummary) -> None:
     """Say how missing predictors were treated, or refuse them if the user asked for that."""
     encoding = table.encoding
     survey = table.survey
-    first_columns = np.cumsum(encoding.widths) - encoding.widths
+    first_columns = (np.cumsum(encoding.widths) - encoding.widths)[: len(encoding.predictors)]
     counts = summary.statistics.missing[first_columns].astype(int)
     found = []
     for predictor, count in zip(encoding.predictors, counts.tolist(), strict=True):

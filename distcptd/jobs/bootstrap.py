@@ -51,8 +51,9 @@ class Replicates:
     def selection_frequency(self) -> np.ndarray:
         """Return the fraction of replicates that selected each predictor."""
         design = self.problem.design
-        selected = [design.predictors_of(result.params.columns) for result in self.results]
-        counts = np.bincount(np.concatenate(selected), minlength=len(design.penalty_factor))
+        selected = [design.sources_of(result.params.columns) for result in self.results]
+        n_predictors = len(design.sources) - len(design.derived_degrees)
+        counts = np.bincount(np.concatenate(selected), minlength=n_predictors)
         return counts / len(self.results)
 
     def delta(self, model: FittedModel) -> np.ndarray:

@@ -30,7 +30,7 @@ def fit(
         warm_start.check_responses(start, data.roles.responses)
     backend = execution.backend_for(data)
     with execution.open_workers(backend) as workers, checkpoint.saving_on_exit():
-        table = survey_table(workers, data, settings.rank)
+        table = survey_table(workers, data, settings, settings.rank)
         design = load_table(workers, table, settings, checkpoint)
         runner = ShardRunner(workers)
         problem = runner.run(build_problem(design, settings, Subset()))

@@ -51,7 +51,7 @@ def sweep(
     backend = execution.backend_for(data, _serial_seconds(data, settings, grid, validated))
     pool = uses_pool(backend, data.source.n_cells)
     with execution.open_workers(backend, pool) as workers, checkpoint.saving_on_exit():
-        table = survey_table(workers, data, max(grid.ranks))
+        table = survey_table(workers, data, settings, max(grid.ranks))
         cv = None if validated else folds.resolve_cv(grid.cv, table.survey.n_kept)
         splitter = folds.splitter_for(cv, data.roles.groups, table.survey, settings.random_state)
         design = load_table(workers, table, settings, checkpoint, splitter, validation)

@@ -19,6 +19,9 @@ from distcptd.kernels.simd import (
     zero_half,
 )
 
+# A shared part keeps at least this share of the loss's curvature, which bounds its step.
+_LEAST_SHARE = 1e-3
+
 
 @inlined
 def _minimize_group(room: np.ndarray, count: int, lasso: float) -> None:
@@ -53,6 +56,23 @@ def _minimize_group(room: np.ndarray, count: int, lasso: float) -> None:
     for k in range(0, count, n_lanes(room)):
         denominator = multiply_add(load(room, 1, k), norm, lasso if norm else 1.0)
         store(room, 0, k, load(room, 0, k) * norm / denominator)
+
+
+@inlined
+def _couple(
+    gram: np.ndarray, change: np.ndarray, first: int, n_terms: int, width: int, coupling: np.ndarray
+) -> None:
+    """Multiply the steps so far by one predictor's rows of ``gram``, into ``coupling``."""
+    for a in range(n_terms):
+        for k in range(0, width, 4):
+            s0 = s1 = s2 = s3 = zero_half(gram)
+            for i in range(0, gram.shape[1], n_lanes(gram) // 2):
+                own = load_half(gram, first + a - 1, i)
+                s0 = multiply_add(own, load_half(change, k, i), s0)
+                s1 = multiply_add(own, load_half(change, k + 1, i), s1)
+                s2 = multiply_add(own, load_half(change, k + 2, i), s2)
+                s3 = multiply_add(own, load_half(change, k + 3, i), s3)
+            store_totals(coupling, a, k, s0, s1, s2, s3)
 
 
 @compiled_as_written
@@ -90,16 +110,8 @@ def block_coordinate_descent(
             j = len(lipschitz) - 1 - visit if sweep & 1 else visit
             first = term_edges[j]
             n_terms = term_edges[j + 1] - first
-            for a in range(n_terms if len(gram) else 0):
-                for k in range(0, len(curvature), 4):
-                    s0 = s1 = s2 = s3 = zero_half(gram)
-                    for i in range(0, gram.shape[1], n_lanes(gram) // 2):
-                        own = load_half(gram, first + a - 1, i)
-                        s0 = multiply_add(own, load_half(change, k, i), s0)
-                        s1 = multiply_add(own, load_half(change, k + 1, i), s1)
-                        s2 = multiply_add(own, load_half(change, k + 2, i), s2)
-                        s3 = multiply_add(own, load_half(change, k + 3, i), s3)
-                    store_totals(coupling, a, k, s0, s1, s2, s3)
+            if len(gram):
+                _couple(gram, change, first, n_terms, len(curvature), coupling)
             for g in range(len(group_edges) - 1):
                 place = 0
                 for a in range(n_terms):
@@ -117,6 +129,110 @@ def block_coordinate_descent(
                         change[k, row - 1] += step
                         theta[row, k] = room[0, place]
                         place += 1
+        if progress > most_progress:
+            most_progress = progress
+        if sweep & 1 and progress <= 1e-4 * most_progress:
+            break
+
+
+@inlined
+def _norm_curvatures(
+    rows: np.ndarray, edges: np.ndarray, lasso: np.ndarray, ridge: np.ndarray, out: np.ndarray
+) -> None:
+    """Write for each column the curvature of a parabola that touches its group's penalty."""
+    for g in range(len(edges) - 1):
+        square = 0.0
+        for a in range(len(rows)):
+            for k in range(edges[g], edges[g + 1]):
+                square += rows[a, k] * rows[a, k]
+        for k in range(edges[g], edges[g + 1]):
+            out[k] = ridge[g] + lasso[g] / max(np.sqrt(square), 1e-200)
+
+
+@compiled_as_written
+def descent_with_shared_part(
+    theta: np.ndarray,
+    gradient: np.ndarray,
+    gram: np.ndarray,
+    lipschitz: np.ndarray,
+    curvature: np.ndarray,
+    n_sweeps: int,
+    term_edges: np.ndarray,
+    group_edges: np.ndarray,
+    lasso: np.ndarray,
+    ridge: np.ndarray,
+    shared_start: int,
+    shared_stop: int,
+    change: np.ndarray,
+    coupling: np.ndarray,
+    room: np.ndarray,
+    of_norms: np.ndarray,
+) -> None:
+    """As :func:`block_coordinate_descent`, where some columns are added to every component's.
+
+    The loss cannot tell a shared part from equal deviations, so updating each in turn would crawl.
+    The shared part therefore takes the step that is best if the deviations follow it, with a
+    parabola in place of their penalty. They are then updated exactly.
+
+    Parameters
+    ----------
+    shared_start, shared_stop
+        The columns of the shared part. Those before them are the components' deviations.
+    of_norms
+        Room for ``shared_start`` numbers.
+    """
+    n_levels = shared_stop - shared_start
+    n_groups = len(group_edges) - 1
+    n_own = 0
+    while group_edges[n_own] < shared_start:
+        n_own += 1
+    most_progress = 0.0
+    for sweep in range(n_sweeps):
+        progress = 0.0
+        for visit in range(len(lipschitz)):
+            j = len(lipschitz) - 1 - visit if sweep & 1 else visit
+            first = term_edges[j]
+            n_terms = term_edges[j + 1] - first
+            if len(gram):
+                _couple(gram, change, first, n_terms, len(curvature), coupling)
+            else:
+                coupling[:] = 0
+            rows = theta[first : first + n_terms]
+            _norm_curvatures(rows, group_edges[: n_own + 1], lasso[j], ridge[j], of_norms)
+            for turn in range(n_groups):
+                g = (n_own + turn) % n_groups  # the shared part goes first
+                is_shared = shared_start <= group_edges[g] < shared_stop
+                place = 0
+                for a in range(n_terms):
+                    for k in range(group_edges[g], group_edges[g + 1]):
+                        slope = gradient[first + a, k]
+                        if is_shared:
+                            second = 0.0
+                            for own in range(k - shared_start, shared_start, n_levels):
+                                of_loss = curvature[own] * lipschitz[j]
+                                follows = of_loss / (of_loss + of_norms[own])
+                                coupled = curvature[own] * coupling[a, own]
+                                of_own = gradient[first + a, own] + of_norms[own] * rows[a, own]
+                                slope += coupled - follows * (coupled + of_own)
+                                second += follows * of_norms[own] + _LEAST_SHARE * of_loss
+                        else:
+                            slope += curvature[k] * coupling[a, k]
+                            second = curvature[k] * lipschitz[j]
+                        room[0, place] = second * rows[a, k] - slope
+                        room[1, place] = second + ridge[j, g]
+                        place += 1
+                _minimize_group(room, place, lasso[j, g])
+                place = 0
+                for a in range(n_terms):
+                    for k in range(group_edges[g], group_edges[g + 1]):
+                        step = room[0, place] - rows[a, k]
+                        rows[a, k] = room[0, place]
+                        place += 1
+                        start, stop = (k - shared_start, shared_start) if is_shared else (k, k + 1)
+                        for own in range(start, stop, n_levels):
+                            progress += curvature[own] * step * step
+                            change[own, first + a - 1] += step
+                            coupling[a, own] += lipschitz[j] * step
         if progress > most_progress:
             most_progress = progress
         if sweep & 1 and progress <= 1e-4 * most_progress:

@@ -1,10 +1,11 @@
 """A fitted model, with all that is needed to use it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from distcptd.data.encoding.derived import Curve, Interaction
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.sources.input_table import FrameLabels
 from distcptd.data.sources.roles import RowOptions
@@ -46,6 +47,8 @@ class FittedModel:
 
     Attributes
     ----------
+    mixture
+        It applies to the encoding's columns, in which interactions are centred.
     mean, deviation : (p,)
         The mean and standard deviation of the training rows' columns. The mean stands in for a
         missing value.
@@ -73,21 +76,93 @@ class FittedModel:
         """Each response's levels."""
         return [label_array(response.levels) for response in self.encoding.responses]
 
+    @cached_property
+    def at_the_mean(self) -> np.ndarray:
+        """(p,): the columns of a row whose predictors all have their mean."""
+        encoding = self.encoding
+        row = self.mean[None].copy()
+        for effect in encoding.derived:
+            sources = encoding.source_columns(effect, row)
+            row[:, encoding.columns_of[effect.name]] = effect.columns(sources)
+        return np.asarray(row[0])
+
+    @cached_property
+    def uncentred(self) -> Mixture:
+        """The same model for interactions that are plain products, which is how users get it.
+
+        (a - ā)(b - b̄) is ab - b̄a - āb + āb̄, so only main effects and intercepts change.
+        """
+        mixture = self.mixture
+        if not any(isinstance(effect, Interaction) for effect in self.encoding.derived):
+            return mixture
+        coef = self._multiplied_out(np.concatenate([mixture.intercept[None], mixture.coef]))
+        gate = None if mixture.gate is None else self._multiplied_out(mixture.gate.copy())
+        return replace(mixture, intercept=coef[0], coef=coef[1:], gate=gate)
+
+    def _multiplied_out(self, terms: np.ndarray) -> np.ndarray:
+        columns_of = self.encoding.columns_of
+        slopes = terms[1:]
+        for effect in self.encoding.derived:
+            if isinstance(effect, Interaction) and effect.is_centred:
+                a, b = effect.means
+                products = slopes[columns_of[effect.name]].reshape(len(a), len(b), *terms.shape[1:])
+                of_first = np.tensordot(b, products, (0, 1))
+                slopes[columns_of[effect.sources[0].name]] -= of_first
+                slopes[columns_of[effect.sources[1].name]] -= np.tensordot(a, products, 1)
+                terms[0] += np.tensordot(a, of_first, 1)
+        return terms
+
+    @property
+    def selected_effects(self) -> np.ndarray:
+        """The indices of the effects that have a coefficient other than zero."""
+        return np.unique(self.encoding.effect_of_column[self.mixture.selected])
+
     @property
     def selected(self) -> np.ndarray:
-        """The indices of the predictors that have a coefficient other than zero."""
-        return np.unique(self.encoding.predictor_of_column[self.mixture.selected])
+        """The indices of the predictors that the model depends on, through any effect."""
+        return np.unique(self.encoding.predictors_of_effect[self.selected_effects])
+
+    @property
+    def varying_effects(self) -> np.ndarray:
+        """The indices of the effects whose coefficients differ between components."""
+        columns = self.mixture.selected
+        coef = self.mixture.coef[columns, : self.mixture.effective_rank]
+        differs = (coef != coef[:, :1]).any(axis=(1, 2))
+        return np.unique(self.encoding.effect_of_column[columns[differs]])
+
+    @property
+    def varying(self) -> np.ndarray:
+        """The indices of the predictors that have an effect which differs between components."""
+        return np.unique(self.encoding.predictors_of_effect[self.varying_effects])
+
+    def shapes(self) -> dict[str, str]:
+        """Say of each predictor that may be curved if it is "absent", "linear" or "curved"."""
+        encoding = self.encoding
+        names = encoding.effect_names
+        in_use = {names[j] for j in (*self.selected_effects, *self.selected)}
+        return {
+            name: "curved" if effect.name in in_use else "linear" if name in in_use else "absent"
+            for effect in encoding.derived
+            if isinstance(effect, Curve)
+            for name in [effect.sources[0].name]
+        }
+
+    def _sizes(self, squares: np.ndarray) -> np.ndarray:
+        """Return each predictor's norm over all its effects, from (p, ...) squares of slopes."""
+        encoding = self.encoding
+        sources = encoding.predictors_of_effect[encoding.effect_of_column]
+        standardized = (squares.T * self.deviation**2).T
+        totals = np.zeros((len(encoding.predictors), *squares.shape[1:]))
+        np.add.at(totals, sources[:, 0], standardized)
+        of_pairs = sources[:, 0] != sources[:, 1]
+        np.add.at(totals, sources[of_pairs, 1], standardized[of_pairs])
+        return np.sqrt(totals)
 
     def effect_sizes(self) -> np.ndarray:
         """Return the norm of each predictor's standardized coefficients: (predictors, R)."""
-        squares = np.zeros((len(self.encoding.predictors), len(self.mixture.delta)))
-        of_columns = np.square(self.mixture.coef).sum(axis=2) * self.deviation[:, None] ** 2
-        np.add.at(squares, self.encoding.predictor_of_column, of_columns)
-        return np.sqrt(squares)
+        return self._sizes(np.square(self.mixture.coef).sum(axis=2))
 
     def gate_sizes(self) -> np.ndarray:
         """Return the norm of each predictor's standardized coefficients in the model's gate."""
         assert self.mixture.gate is not None
-        of_columns = np.square(self.mixture.gate[1:]).sum(axis=1) * self.deviation**2
-        n_predictors = len(self.encoding.predictors)
-        return np.sqrt(np.bincount(self.encoding.predictor_of_column, of_columns, n_predictors))
+        return self._sizes(np.square(self.mixture.gate[1:]).sum(axis=1))

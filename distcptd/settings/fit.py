@@ -17,6 +17,7 @@ from distcptd.settings.declaration import Flag, checked_values, setting
 MOST_COMPONENTS = 1000
 _MOST_STARTS = 100_000
 _MOST_WORKERS = 100_000
+_MOST_KNOTS = 50
 
 check_rank = partial(checks.whole_number, most=MOST_COMPONENTS)
 SEED_FLAG = Flag(name="seed", default=0)
@@ -54,6 +55,48 @@ class ModelSettings:
         "With gating, these predictors act on the mixing weights alone. "
         "'*' names them all, which gives latent class regression.",
         flag=parsing.NAMES,
+    )
+    splines: Any = setting(
+        None,
+        None,
+        "These numeric predictors may have a curved effect, a natural cubic spline. The curve is "
+        "selected apart from the linear effect. '*' names all that can have one.",
+        flag=parsing.NAMES,
+    )
+    n_knots: int = setting(
+        5,
+        partial(checks.whole_number, least=3, most=_MOST_KNOTS),
+        "The number of knots of each spline. They are at quantiles of the training rows.",
+    )
+    interactions: Any = setting(
+        None,
+        None,
+        "Products of two predictors, such as 'age:sex', or 'age:*' for age with every other. "
+        "Each product is selected as a whole.",
+        in_python="A pair of names or indices does as well.",
+        flag=Flag(parsing.names, repeatable=True, metavar="A:B"),
+    )
+    shared: Any = setting(
+        None,
+        None,
+        "These predictors have the same coefficients in all components, as have their curves and "
+        "interactions. '*' names them all.",
+        flag=parsing.NAMES,
+    )
+    deviation_factor: float | None = setting(
+        None,
+        partial(checks.number, positive=True),
+        "Shrinks the components toward each other. Each effect is then a shared part plus a "
+        "deviation for each component, and the deviations have this multiple of the penalty.",
+    )
+    ordinal: Any = setting(
+        None,
+        None,
+        "These responses have ordered levels, and adjacent-category logits with one slope for "
+        "each predictor and component. The order is that of the levels listed, or else of the "
+        "column's type or its numbers.",
+        in_python="Give names, or a dictionary such as {'health': ['Poor', 'Fair', 'Good']}.",
+        flag=Flag(parsing.orders, repeatable=True, metavar="NAME[=LEVELS]"),
     )
     solver: str = setting(
         "gram",
@@ -128,9 +171,17 @@ def fit_settings(values: Mapping[str, Any]) -> FitSettings:
     settings = FitSettings(**checked_values(FitSettings, values))
     if settings.gate_lam is not None:
         require_gating("gate_lam", settings)
-    if settings.gating and settings.solver == "rowwise":
-        raise InputError("solver='rowwise' is the paper's algorithm, which has no gating.")
+    if settings.gating:
+        refuse_in_rowwise("gating", settings)
+    if settings.deviation_factor is not None:
+        refuse_in_rowwise("deviation_factor", settings)
     return settings
+
+
+def refuse_in_rowwise(name: str, settings: ModelSettings) -> None:
+    """Refuse the setting ``name``, which was given, if the solver is the paper's."""
+    if settings.solver == "rowwise":
+        raise InputError(f"solver='rowwise' is the paper's algorithm, which has no {name}.")
 
 
 def require_gating(name: str, settings: ModelSettings) -> None:

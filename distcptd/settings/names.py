@@ -70,6 +70,9 @@ class Columns:
         text = checks.label_text(key)
         return text in self._by_name or text in self._by_label
 
+    def is_glob(self, key: Any) -> bool:
+        return isinstance(key, str) and not self.is_exact(key) and any(c in key for c in "*?[")
+
     def indices(self, key: Any, label_first: bool = False) -> list[int]:
         """Return what an index, a label, a name or a glob stands for, tried in that order."""
         is_index = isinstance(key, Integral) and 0 <= int(key) < len(self._by_name)

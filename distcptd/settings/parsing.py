@@ -47,6 +47,18 @@ def named_numbers(flag: str, texts: list[str]) -> dict[str, float] | None:
     return {name: numbers(flag, value)[0] for name, _, value in pairs} or None
 
 
+def orders(flag: str, texts: list[str]) -> dict[str, list[str] | None] | None:
+    """Parse ``health=Poor,Fair,Good``, or else names without levels."""
+    found: dict[str, list[str] | None] = {}
+    for text in texts:
+        name, has_levels, levels = text.partition("=")
+        if has_levels:
+            found[name.strip()] = names(flag, [levels])
+        else:
+            found |= dict.fromkeys(names(flag, [text]))
+    return found or None
+
+
 def ranges(flag: str, text: str) -> list[int]:
     """Parse whole numbers and ranges of them, such as ``1-4,8``."""
     found: list[int] = []

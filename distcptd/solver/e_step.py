@@ -17,6 +17,7 @@ from distcptd.model.levels import log_softmax
 from distcptd.solver.params import Params, on_columns
 from distcptd.solver.penalties import Penalty, penalty_on
 from distcptd.solver.problem import Problem
+from distcptd.solver.structure import feasible, project_on_scores, with_shared_part
 from distcptd.solver.tasks import Task, ask
 
 
@@ -101,19 +102,27 @@ class Iterate:
 
 def e_step(problem: Problem, params: Params, penalty: Penalty) -> Task[Iterate]:
     """Make one pass over the rows, with the gradient on the columns of ``params``."""
-    at = kernel_params(problem, params)
-    totals = yield from ask(EStep(problem.subset, at, len(params.columns)))
-    smooth = smooth_part(problem, params, at.unpack(totals), params.columns)
+    smooth = yield from _pass(problem, params, params.columns)
     return Iterate.at(params, penalty, smooth)
 
 
 def full_e_step(problem: Problem, params: Params) -> Task[Iterate]:
     """Make one pass over the rows, with the gradient on all columns."""
-    at = kernel_params(problem, params.pruned())
+    params = feasible(problem, params)
     columns = np.arange(problem.n_columns)
-    totals = yield from ask(EStep(problem.subset, at, len(columns)))
-    smooth = smooth_part(problem, params, at.unpack(totals), columns)
+    smooth = yield from _pass(problem, params.pruned(), columns)
     return Iterate.at(params.on(columns), penalty_on(problem, columns, params.rank), smooth)
+
+
+def _pass(problem: Problem, params: Params, columns: np.ndarray) -> Task[SmoothPart]:
+    """Return the smooth part, with its gradient on ``columns``: those of ``params``, or all."""
+    combined = params.combined()
+    at = kernel_params(problem, combined)
+    totals = yield from ask(EStep(problem.subset, at, len(columns)))
+    smooth = smooth_part(problem, combined, at.unpack(totals), columns)
+    if combined is params:
+        return smooth
+    return replace(smooth, gradient=with_shared_part(smooth.gradient, params.rank))
 
 
 def kernel_params(problem: Problem, params: Params) -> KernelParams:
@@ -153,6 +162,7 @@ def _loss_gradient(
     scale = np.concatenate([[float(problem.has_intercept)], problem.scale[columns]])
     gradient = np.zeros((len(centred), params.theta.shape[1]))
     gradient_for_all_levels(centred, scale, np.tile(problem.design.n_levels, rank), gradient)
+    project_on_scores(problem.design, gradient[1:, :-rank])
     gradient[0, -rank:] = log_delta_gradient
     if gating:
         gradient[1:, -rank:] = centred[1:, n_logits:] * scale[1:, None]

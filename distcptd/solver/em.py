@@ -23,6 +23,7 @@ from distcptd.solver.quadratic import (
     update_coefficients,
 )
 from distcptd.solver.result import History, Patience, SolverResult
+from distcptd.solver.structure import feasible, project_on_scores
 from distcptd.solver.tasks import Task
 from distcptd.solver.working_set import choose_working_set
 
@@ -49,6 +50,7 @@ def run_em(
         if not settings.gating:
             theta = update_delta(current, theta, gradient, state.damping)
         theta = state.lbfgs.correct_step(current, theta)
+        project_on_scores(problem.design, theta[1:, : -current.params.rank])  # undoes rounding
         # E-step, eq. 12:  π_ir = δ_r f_r(y_i | x_i) / Σ_s δ_s f_s(y_i | x_i)
         proposal = yield from e_step(problem, replace(current.params, theta=theta), current.penalty)
         # Lemma 1: the objective of eq. 15 never gets worse.
@@ -103,7 +105,7 @@ class _State:
     def use_working_set(self, problem: Problem, columns: np.ndarray, rank: int) -> Task[None]:
         if self.columns is None or not np.array_equal(self.columns, columns):
             self.quadratic = yield from QuadraticModel.on(problem, columns, rank)
-            width = rank * (1 + int(problem.design.n_levels.sum()))
+            width = (rank + problem.has_shared_part) * int(problem.design.n_levels.sum()) + rank
             lbfgs = LBFGS((1 + len(columns), width), problem.n_distinct, problem.step_dtype)
             if self.columns is not None:
                 lbfgs.take_over(self.lbfgs, self.columns, columns)
@@ -194,6 +196,7 @@ def minimize(
     history = History(patience)
     state = _State()
     if screened:
+        start = feasible(problem, start)
         yield from state.use_working_set(problem, start.columns, start.rank)
         current = yield from e_step(problem, start, state.quadratic.penalty)
         yield from history.record(current)

@@ -1,6 +1,6 @@
 """The parameters θ as the solvers hold them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,7 +58,11 @@ class Params:
 
     def on(self, columns: np.ndarray) -> "Params":
         """Return the same model on other ``columns``, which must hold all that are not zero."""
-        return Params(columns, on_columns(self.theta, self.columns, columns), self.rank)
+        return replace(self, columns=columns, theta=on_columns(self.theta, self.columns, columns))
+
+    def combined(self) -> "Params":
+        """Return the same model with no shared part held apart, as all but EM itself need it."""
+        return self
 
     def pruned(self) -> "Params":
         """Return the same model on only the columns that are not zero."""

@@ -1,8 +1,8 @@
 """The penalties. Each is one class, which both solvers use.
 
 A *group* is the set of coefficients that one norm runs over: one predictor's rows of ``theta``, by
-a range of its columns. A gate adds one more group to each predictor. Equation numbers are those of
-Molstad and Zhang.
+a range of its columns. A shared part has the groups of one more component, and a gate adds one more
+group to each predictor. Equation numbers are those of Molstad and Zhang.
 
 A new penalty is a subclass of :class:`Penalty` in ``PENALTIES``, and one more choice of the
 setting ``penalty``.
@@ -15,10 +15,10 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from distcptd.kernels.coordinate_descent import block_coordinate_descent
+from distcptd.kernels.coordinate_descent import block_coordinate_descent, descent_with_shared_part
 from distcptd.kernels.groups import add_group_products, multiply_groups
 from distcptd.kernels.simd import whole_vectors
-from distcptd.solver.problem import Problem
+from distcptd.solver.problem import Design, Problem
 
 # The weight of a group that must stay at zero. Infinity would make its penalty NaN.
 EXCLUDED = 1e30
@@ -65,19 +65,22 @@ class Penalty(ABC):
     group_edges : (groups + 1,)
         The columns of ``theta`` at which the groups begin, and where the last one ends.
     lasso, ridge : (predictors, groups)
+    shared_columns
+        The columns of ``theta`` that hold a shared part, if any. They follow the components'.
     """
 
     term_edges: np.ndarray
     group_edges: np.ndarray
     lasso: np.ndarray
     ridge: np.ndarray
+    shared_columns: range = range(0)
 
     # Whether the penalty is least where each response's coefficients sum to zero.
     least_when_centred: ClassVar[bool] = True
 
     @staticmethod
     @abstractmethod
-    def group_sizes(rank: int, n_levels: np.ndarray) -> np.ndarray:
+    def group_sizes(rank: int, design: Design) -> np.ndarray:
         """Return the sizes of the consecutive groups that a predictor's R·C coefficients form."""
 
     @cached_property
@@ -102,7 +105,12 @@ class Penalty(ABC):
             change = np.zeros((width, metric.gram.shape[1] or len(theta)), metric.gram.dtype)
             coupling = np.zeros((self._most_terms, width), metric.gram.dtype)
             room = np.empty((2, (self._most_terms + 1) * width))
-            block_coordinate_descent(theta, gradient, *metric, *groups, change, coupling, room)
+            if shared := self.shared_columns:
+                arguments = (*metric, *groups, shared.start, shared.stop, change, coupling, room)
+                weights = np.empty(shared.start)
+                descent_with_shared_part(theta, gradient, *arguments, weights)
+            else:
+                block_coordinate_descent(theta, gradient, *metric, *groups, change, coupling, room)
             return
         # With a step size there is a closed form, eq. 20:  max(1 - λτ / ‖u‖, 0)·u
         theta[:, : gradient.shape[1]] -= metric * gradient
@@ -159,26 +167,28 @@ class GlobalPenalty(Penalty):
     """The paper's G, eq. 17: Σ_j ‖B[j, :, :]‖. A predictor is in all components or in none."""
 
     @staticmethod
-    def group_sizes(rank: int, n_levels: np.ndarray) -> np.ndarray:
-        return np.array([rank * n_levels.sum()])
+    def group_sizes(rank: int, design: Design) -> np.ndarray:
+        return np.array([rank * design.n_levels.sum()])
 
 
 class LocalPenalty(Penalty):
     """The paper's H, eq. 18: Σ_j Σ_r ‖B[j, r, :]‖. Each component selects its own predictors."""
 
     @staticmethod
-    def group_sizes(rank: int, n_levels: np.ndarray) -> np.ndarray:
-        return np.full(rank, n_levels.sum())
+    def group_sizes(rank: int, design: Design) -> np.ndarray:
+        return np.full(rank, design.n_levels.sum())
 
 
 class EntrywisePenalty(Penalty):
-    """The lasso: Σ_j Σ_r Σ_c |B[j, r, c]|."""
+    """The lasso: Σ_j Σ_r Σ_c |B[j, r, c]|. An ordinal response has one slope, so one group."""
 
     least_when_centred = False  # it is least where the median is zero, and finds that itself
 
     @staticmethod
-    def group_sizes(rank: int, n_levels: np.ndarray) -> np.ndarray:
-        return np.full(rank * n_levels.sum(), 1)
+    def group_sizes(rank: int, design: Design) -> np.ndarray:
+        sizes = np.ones(len(design.n_levels), int)
+        sizes[design.ordinal_responses] = design.n_levels[design.ordinal_responses]
+        return np.tile(sizes.repeat(design.n_levels // sizes), rank)
 
 
 PENALTIES: dict[str, type[Penalty]] = {
@@ -192,17 +202,28 @@ def penalty_on(problem: Problem, columns: np.ndarray, rank: int) -> Penalty:
     """Return the problem's penalty on ``columns``, which must be those of whole predictors."""
     settings = problem.settings
     kind = PENALTIES[settings.penalty]
-    predictor_of_column = problem.design.predictor_of_column[columns]
+    design = problem.design
+    predictor_of_column = design.predictor_of_column[columns]
     first_columns = np.flatnonzero(np.diff(predictor_of_column, prepend=-1))
     predictors = predictor_of_column[first_columns]
-    sizes = kind.group_sizes(rank, problem.design.n_levels)
+    sizes = kind.group_sizes(rank, design)
+    n_own = len(sizes)
+    lams = np.full(n_own, settings.lam)
+    shared_columns = range(0)
+    if problem.has_shared_part:
+        of_shared = kind.group_sizes(1, design)
+        shared_columns = range(sizes.sum(), sizes.sum() + of_shared.sum())
+        sizes = np.append(sizes, of_shared)
+        lams = np.append(lams * (settings.deviation_factor or 1), [settings.lam] * len(of_shared))
     n_response_groups = len(sizes)
-    lams = np.full(n_response_groups, settings.lam)
     if settings.gating:
         sizes = np.append(sizes, rank)
         lams = np.append(lams, settings.lam if settings.gate_lam is None else settings.gate_lam)
     lasso = np.outer(settings.l1_ratio * problem.lasso[predictors], lams)
-    lasso[problem.design.gate_only[predictors], :n_response_groups] = EXCLUDED
+    lasso[design.gate_only[predictors], :n_response_groups] = EXCLUDED
+    if shared_columns:
+        lasso[design.shared[predictors], :n_own] = EXCLUDED
+        lasso[~problem.may_share(predictors), n_own:n_response_groups] = EXCLUDED
     ridge = np.outer((1 - settings.l1_ratio) * problem.ridge[predictors], lams)
     term_edges = 1 + np.append(first_columns, len(columns))
-    return kind(term_edges, np.append(0, sizes.cumsum()), lasso, ridge)
+    return kind(term_edges, np.append(0, sizes.cumsum()), lasso, ridge, shared_columns)

@@ -6,6 +6,7 @@ the rows (:class:`Problem`), so that a fold learns nothing from the rows that it
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ _MOST_CELLS_TO_COPY = 2**23
 class Design:
     """The loaded data. Column j is stored as ``(x - origin[j]) / unit[j]``.
 
+    To a solver, a curve or an interaction is one more predictor, after the user's own.
+
     Attributes
     ----------
     n_rows
@@ -41,7 +44,13 @@ class Design:
     n_levels : (M,)
     predictor_of_column : (p,)
         The index of the predictor that each column encodes, ascending.
-    penalty_factor, gate_only : (predictors,)
+    penalty_factor, gate_only, shared : (predictors,)
+    sources : (predictors, 2)
+        The user's predictors that each is made of: an interaction's two, or else one twice.
+    derived_degrees
+        The degrees of freedom of each curve and interaction.
+    ordinal_scores : (C,)
+        Evenly spaced over an ordinal response's levels, with sum 0 and norm 1, and else zero.
     origin, unit : (p,)
     dtype
         The floating-point type that the predictors are stored in.
@@ -58,6 +67,10 @@ class Design:
     predictor_of_column: np.ndarray
     penalty_factor: np.ndarray
     gate_only: np.ndarray
+    shared: np.ndarray
+    sources: np.ndarray
+    derived_degrees: np.ndarray
+    ordinal_scores: np.ndarray
     origin: np.ndarray
     unit: np.ndarray
     has_missing: bool
@@ -74,6 +87,16 @@ class Design:
     def predictors_of(self, columns: np.ndarray) -> np.ndarray:
         """Return the indices of the predictors that ``columns`` belong to, each once."""
         return np.unique(self.predictor_of_column[columns])
+
+    def sources_of(self, columns: np.ndarray) -> np.ndarray:
+        """Return the indices of the user's predictors that ``columns`` are made of, each once."""
+        return np.unique(self.sources[self.predictor_of_column[columns]])
+
+    @cached_property
+    def ordinal_responses(self) -> np.ndarray:
+        """The indices of the responses whose slopes are constrained."""
+        sizes = np.add.reduceat(np.abs(self.ordinal_scores), level_starts(self.n_levels))
+        return np.flatnonzero(sizes)
 
 
 @dataclass(frozen=True)
@@ -122,6 +145,18 @@ class Problem:
     @property
     def has_intercept(self) -> bool:
         return self.design.has_intercept(self.settings)
+
+    @property
+    def has_shared_part(self) -> bool:
+        """Whether some slopes have a part that all components share."""
+        settings = self.settings
+        return settings.rank > 1 and bool(settings.deviation_factor or settings.shared)
+
+    def may_share(self, predictors: np.ndarray) -> np.ndarray:
+        """Return which ``predictors`` have a shared part. Free deviations would not identify it."""
+        settings = self.settings
+        is_shrunk = (settings.deviation_factor or 0) * settings.lam * self.lasso[predictors] > 0
+        return np.asarray(self.design.shared[predictors] | is_shrunk)
 
     @property
     def dtype(self) -> Any:
@@ -261,6 +296,7 @@ def build_problem(design: Design, settings: FitSettings, subset: Subset) -> Task
     # Where only two occur in these rows, weight √2 makes them the one column they would have been.
     n_indicators = np.bincount(design.predictor_of_column, scale > 0, len(penalty_unit))
     degrees = np.where(n_indicators > 2, n_indicators - 1, np.maximum(n_indicators, 1))
+    degrees[len(degrees) - len(design.derived_degrees) :] = design.derived_degrees
     pseudo_row = design.pseudo_row_weight * subset.normalizer
     counts = np.where(counted.level_frequencies > 0, counted.level_frequencies, pseudo_row / 2)
     totals = np.add.reduceat(counts, level_starts(design.n_levels))

@@ -11,7 +11,8 @@ import numpy as np
 from distcptd.kernels.logits import centre_levels
 from distcptd.solver.e_step import Iterate
 from distcptd.solver.penalties import KroneckerHessian, Penalty, padded, penalty_on
-from distcptd.solver.problem import Problem
+from distcptd.solver.problem import Design, Problem
+from distcptd.solver.structure import curvature_along_scores
 from distcptd.solver.tasks import Task
 
 # Above this many working columns, the model keeps only the Gram matrix's diagonal.
@@ -31,12 +32,14 @@ class QuadraticModel:
     gram, lipschitz, n_sweeps
         They go into each :class:`KroneckerHessian`.
     sizes
-        The number of levels of each response in each component, and then R if there is a gate.
-    softmax_factor : (sizes.sum(),)
-        c / (c - 1) for a response of c levels. Along directions that sum to zero, the softmax's
-        curvature is this multiple of its diagonal.
+        The number of levels of each response in each component and in any shared part, and then R
+        if there is a gate.
+    softmax_factor
+        c / (c - 1) for each entry of the E-step's curvature, whose response has c levels. Along
+        directions that sum to zero, the softmax's curvature is this multiple of its diagonal.
     """
 
+    design: Design
     penalty: Penalty
     gram: np.ndarray
     lipschitz: np.ndarray
@@ -59,7 +62,10 @@ class QuadraticModel:
             gram = np.zeros((0, 0))
             n_sweeps = 1
         softmax_factor = (sizes / np.maximum(sizes - 1, 1)).repeat(sizes)
+        if problem.has_shared_part:
+            sizes = np.append(problem.design.n_levels, sizes)
         return cls(
+            problem.design,
             penalty,
             padded(gram, problem.step_dtype),
             _lipschitz(gram, penalty),
@@ -92,13 +98,22 @@ def update_coefficients(
     """
     smooth = current.smooth
     rank = current.params.rank
-    width = len(smooth.curvature)
+    shared = model.penalty.shared_columns
+    width = len(smooth.curvature) + len(shared)
+    n_own = rank * len(model.design.ordinal_scores)
     floor = np.abs(current.subgradient[:, :width]).max(axis=0) / LONGEST_STEP + LEAST_CURVATURE
-    curvature = damping * np.maximum(smooth.curvature * model.softmax_factor, floor)
+    curvature = smooth.curvature * model.softmax_factor
     smoothing_curvature = damping * smooth.smoothing_curvature * model.softmax_factor
+    if shared:  # its curvature is the sum of the components', which the proximal step adds up
+        floor[:n_own] = np.maximum(floor[:n_own], np.tile(floor[shared] / rank, rank))
+        curvature = np.insert(curvature, n_own, np.ones(len(shared)))
+        smoothing_curvature = np.insert(smoothing_curvature, n_own, np.zeros(len(shared)))
+    curvature = damping * np.maximum(curvature, floor)
     theta = current.params.theta.copy()
     # The predictors are centred, so the intercepts take a Newton step of their own.
     theta[0, :width] -= gradient[0, :width] / (curvature + smoothing_curvature)
+    if len(model.design.ordinal_responses):
+        curvature[:n_own] = curvature_along_scores(model.design, curvature[:n_own])
     hessian = KroneckerHessian(model.gram, model.lipschitz, curvature, model.n_sweeps)
     if len(theta) > 1:
         model.penalty.prox(theta, gradient, hessian)

@@ -66,7 +66,7 @@ class History:
             f"iteration {len(self)}, objective {current.objective:.6f}, "
             f"KKT residual {current.kkt:.1e}, {n_selected} predictors"
         )
-        yield from ask(Progress("Fitting", detail, reached=current.params))
+        yield from ask(Progress("Fitting", detail, reached=current.params.combined()))
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class SolverResult:
         """Return the result of a run that ended at ``last``, which is on all columns."""
         delta = last.smooth.mean_delta
         return cls(
-            params=last.params.pruned(),
+            params=last.params.combined().pruned(),
             delta=np.maximum(delta / delta.sum(), EMPTY),
             objective=float(last.objective),
             loss=last.smooth.loss,

@@ -66,7 +66,7 @@ def _training_figures(problem: Problem, result: SolverResult) -> list[float]:
     size = n_free_parameters(problem, result.params)
     return [
         effective_rank(result.delta),
-        len(problem.design.predictors_of(result.params.columns)),
+        len(problem.design.sources_of(result.params.columns)),
         result.objective,
         deviance + 2 * size,
         deviance + np.log(problem.n_rows) * size,

@@ -5,6 +5,7 @@ import re
 import unicodedata
 
 from distcptd.data.encoding.levels import levels_of
+from distcptd.data.encoding.orders import in_order_of_type
 from distcptd.data.encoding.survey import MOST_LEVELS, ColumnSurvey, Survey
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.formats.fragment import Kind
@@ -79,7 +80,7 @@ def response(
             f"Response {name!r} has one class only, {levels[0]!r}: it is predicted always.",
             DataWarning,
         )
-    return _category(name, levels)
+    return in_order_of_type(_category(name, levels), surveyed.orders)
 
 
 def _check_text_is_levels(name: str, surveyed: ColumnSurvey) -> None:
@@ -143,7 +144,8 @@ def predictor(name: str, surveyed: ColumnSurvey, merge_case: bool | None, forced
         _check_text_is_levels(name, surveyed)
     elif surveyed.overflows:
         raise InputError(f"Predictor {name!r} has more than the limit of {MOST_LEVELS:,} levels.")
-    return _category(name, levels_of(surveyed, merge_case), surveyed.n_missing > 0)
+    category = _category(name, levels_of(surveyed, merge_case), surveyed.n_missing > 0)
+    return in_order_of_type(category, surveyed.orders)
 
 
 def decide(source: Source, roles: Roles, survey: Survey, from_arrays: bool = False) -> Encoding:

@@ -40,6 +40,8 @@ class ColumnSurvey:
         The kinds of the fragments in which it has any value.
     not_number, not_date
         Its first value that is not a number, or not a date, and where that value stands.
+    orders
+        Each order of its labels that the type of some batch declared.
     """
 
     n_values: int = 0
@@ -52,6 +54,7 @@ class ColumnSurvey:
     kinds: set[Kind] = field(default_factory=set)
     not_number: str = ""
     not_date: str = ""
+    orders: set[tuple[Label, ...]] = field(default_factory=set)
 
     @property
     def overflows(self) -> bool:
@@ -68,6 +71,7 @@ class ColumnSurvey:
             self.numbers |= other.numbers
         self.is_counted &= other.is_counted
         self.kinds |= other.kinds
+        self.orders |= other.orders
         self.not_number = self.not_number or other.not_number
         self.not_date = self.not_date or other.not_date
 
@@ -157,6 +161,9 @@ def _survey_column(
             if label is not None:
                 surveyed.counts[label] += total
         surveyed.numbers |= spellings.plain_numbers(notation, *surveyed.counts)
+        if name in batch.orders:
+            declared, _ = columns.distinct(columns.decoded(batch.orders[name]))
+            surveyed.orders.add(tuple(label for label in declared if label is not None))
     if not columns.is_text(column):
         surveyed.n_dates = n_values if kind is Kind.DATE else 0
         surveyed.n_numbers = n_values if kind is Kind.NUMBER else 0

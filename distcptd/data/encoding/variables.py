@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import compress, groupby
+from itertools import accumulate, compress, groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 import scipy.sparse
 
 from distcptd.data.batch import Batch
+from distcptd.data.encoding.derived import Derived
 from distcptd.data.encoding.matching import MISSING, UNSEEN, Format1Matcher, Matcher
 from distcptd.data.encoding.unseen import UnseenLevels
 from distcptd.data.values import columns
@@ -36,6 +37,8 @@ class Variable:
         Whether a missing value is one more level, after the others.
     merges_numbers
         Whether "042" is the level 42, as it is in models of format 1.
+    order
+        The codes in the order that was declared for the levels. It is empty if none was.
     """
 
     name: str
@@ -43,12 +46,23 @@ class Variable:
     levels: tuple[Label, ...] = ()
     missing_is_level: bool = False
     merges_numbers: bool = False
+    order: tuple[int, ...] = ()
+
+    @property
+    def codes_in_order(self) -> list[int]:
+        """The codes of the levels, in their declared order or else as they are sorted."""
+        return list(self.order or range(len(self.levels)))
 
     @cached_property
     def codes_with_a_column(self) -> range:
         """The codes that have a column. Two levels need only one, for the second."""
         count = len(self.levels) + self.missing_is_level
         return range(1 if count == 2 else 0, count)
+
+    @property
+    def width(self) -> int:
+        """The number of its columns, as a predictor."""
+        return len(self.codes_with_a_column) if self.levels else 1
 
     @property
     def column_names(self) -> list[str]:
@@ -103,12 +117,14 @@ class Variable:
 class Encoding:
     """How a table's columns become the level codes y and the p predictor columns x.
 
-    ``reading`` is the training data's, and new data is read with it too.
+    ``reading`` is the training data's, and new data is read with it too. An *effect* is what the
+    penalty selects: one of the ``predictors``, or a curve or an interaction ``derived`` from them.
     """
 
     responses: tuple[Variable, ...]
     predictors: tuple[Variable, ...]
     reading: Reading = field(default_factory=Reading)
+    derived: tuple[Derived, ...] = ()
 
     @cached_property
     def response_names(self) -> list[str]:
@@ -123,35 +139,74 @@ class Encoding:
         return np.array([len(response.levels) for response in self.responses], np.int64)
 
     @property
+    def effects(self) -> tuple[Variable | Derived, ...]:
+        return (*self.predictors, *self.derived)
+
+    @property
+    def effect_names(self) -> list[str]:
+        return [effect.name for effect in self.effects]
+
+    @property
     def column_names(self) -> list[str]:
-        return [name for predictor in self.predictors for name in predictor.column_names]
+        return [name for effect in self.effects for name in effect.column_names]
 
     @cached_property
     def widths(self) -> np.ndarray:
-        """The number of columns of each predictor."""
-        return np.array(
-            [len(v.codes_with_a_column) if v.levels else 1 for v in self.predictors], np.int64
-        )
+        """The number of columns of each effect."""
+        return np.array([effect.width for effect in self.effects], np.int64)
 
     @property
     def n_columns(self) -> int:
         return int(self.widths.sum())
 
     @property
-    def predictor_of_column(self) -> np.ndarray:
-        """The predictor that each column belongs to."""
-        return np.repeat(np.arange(len(self.predictors)), self.widths)
+    def effect_of_column(self) -> np.ndarray:
+        """The effect that each column belongs to."""
+        return np.repeat(np.arange(len(self.widths)), self.widths)
+
+    @cached_property
+    def columns_of(self) -> dict[str, slice]:
+        """The columns of each effect, by its name."""
+        edges = pairwise(accumulate(self.widths.tolist(), initial=0))
+        return {name: slice(*ends) for name, ends in zip(self.effect_names, edges, strict=True)}
+
+    @cached_property
+    def predictors_of_effect(self) -> np.ndarray:
+        """(effects, 2): the indices of an interaction's predictors, or else of the one twice."""
+        n_predictors = len(self.predictors)
+        index = dict(zip(self.predictor_names, range(n_predictors), strict=True))
+        pairs = [index[effect.sources[k].name] for effect in self.derived for k in (0, -1)]
+        return np.append(np.arange(n_predictors).repeat(2), np.array(pairs, int)).reshape(-1, 2)
+
+    @cached_property
+    def sources(self) -> "Encoding":
+        """The encoding of the predictors that effects are derived from."""
+        found = {v.name: v for effect in self.derived for v in effect.sources}
+        return Encoding((), tuple(found.values()))
 
     def y(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
         """Return the level codes of the ``kept`` rows, of shape (n, M)."""
         codes = [v.codes(batch, kept, unseen) for v in self.responses]
         return np.stack(codes, axis=1)
 
-    def with_predictors(self, indices: np.ndarray) -> "Encoding":
-        """Return the encoding of only some of the predictors."""
-        if len(indices) == len(self.predictors):
+    def with_effects(self, indices: np.ndarray) -> "Encoding":
+        """Return the encoding of only some of the effects, whose ``indices`` ascend."""
+        if len(indices) == len(self.widths):
             return self
-        return replace(self, predictors=tuple(self.predictors[j] for j in indices.tolist()))
+        first = len(self.predictors)
+        return replace(
+            self,
+            predictors=tuple(self.predictors[j] for j in indices[indices < first].tolist()),
+            derived=tuple(self.derived[j - first] for j in indices[indices >= first].tolist()),
+        )
+
+    def source_columns(self, effect: Derived, x: Any) -> list[np.ndarray]:
+        """Return the columns of each source of ``effect``, from dense or sparse ``x``."""
+        parts = (x[:, self.columns_of[source.name]] for source in effect.sources)
+        return [
+            np.asarray(part.toarray() if scipy.sparse.issparse(part) else part, np.float64)
+            for part in parts
+        ]
 
     def x_codes(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
         """Return the codes (n, predictors) of predictors that are all categories."""
@@ -159,7 +214,7 @@ class Encoding:
         return np.stack(codes, axis=1)
 
     def x(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> Any:
-        """Return the predictors' columns, with NaN where a value is missing.
+        """Return the columns of all effects, with NaN where a value is missing.
 
         The result is sparse if the batch is, and may be a view of the batch's own matrix.
         """
@@ -177,6 +232,11 @@ class Encoding:
                 parts.append(part if n_rows == batch.n_rows else part[kept])
             else:
                 parts.append(_columns(list(run), batch, kept, unseen).T)
+        if self.derived:
+            of_sources = self.sources.x(batch, kept, UnseenLevels())
+            with np.errstate(invalid="ignore", over="ignore"):  # huge values are refused later
+                for effect in self.derived:
+                    parts.append(effect.columns(self.sources.source_columns(effect, of_sources)))
         if scipy.sparse.issparse(batch.matrix) and parts:
             parts = [scipy.sparse.csr_array(part, dtype=np.float64) for part in parts]
             return scipy.sparse.hstack(parts, format="csr") if len(parts) > 1 else parts[0]

@@ -14,7 +14,7 @@ from distcptd.data.formats import memory
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Fragment, Kind
 from distcptd.data.values import missing
-from distcptd.data.values.columns import decoded, is_text, matches, nulled
+from distcptd.data.values.columns import decoded, is_ordered, is_text, matches, nulled
 from distcptd.data.values.notation import Notation
 from distcptd.data.values.reading import Reading
 from distcptd.errors import InputError
@@ -148,6 +148,7 @@ class Span:
                 matrix=self._cleaned_matrix(batch),
                 reading=self.reading,
                 verbatim={name: self._verbatim(name, batch.column(name)) for name in verbatim},
+                orders={name: c.dictionary for name, c in read.items() if is_ordered(c)},
             )
 
     def _verbatim(self, name: str, column: pa.Array) -> pa.Array:

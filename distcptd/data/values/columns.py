@@ -22,6 +22,11 @@ def is_text(column: pa.Array) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
+def is_ordered(column: pa.Array) -> bool:
+    """Whether a column's Arrow type is an ordered categorical."""
+    return isinstance(column, pa.DictionaryArray) and bool(column.type.ordered)
+
+
 def extension(kind: pa.DataType) -> str:
     """Return the name of an extension type, or "" for any other type."""
     return kind.extension_name if isinstance(kind, pa.BaseExtensionType) else ""
@@ -42,9 +47,9 @@ def without_views(column: pa.Array) -> pa.Array:
     if not (pa.types.is_string_view(inner) or pa.types.is_binary_view(inner)):
         return column
     inner = pa.large_string() if pa.types.is_string_view(inner) else pa.large_binary()
-    return column.cast(
-        pa.dictionary(kind.index_type, inner) if pa.types.is_dictionary(kind) else inner
-    )
+    if pa.types.is_dictionary(kind):
+        return column.cast(pa.dictionary(kind.index_type, inner, kind.ordered))
+    return column.cast(inner)
 
 
 def _in_pandas(column: pa.Array) -> Any:

@@ -61,8 +61,10 @@ class Layout:
         return [part.block(self.tile_rows, self.dtype) for part in parts]
 
     def coded(self, encoding: Encoding) -> np.ndarray:
-        """Return which predictors are held as codes, and not as a column for each level."""
-        return (encoding.widths >= _LEAST_CODED_LEVELS) & (not self.sparse)
+        """Return which effects are held as codes, and not as a column for each level."""
+        coded = (encoding.widths >= _LEAST_CODED_LEVELS) & (not self.sparse)
+        coded[len(encoding.predictors) :] = False
+        return coded
 
     def n_dense_columns(self, encoding: Encoding) -> int:
         return 0 if self.sparse else int(encoding.widths[~self.coded(encoding)].sum())

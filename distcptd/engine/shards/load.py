@@ -113,7 +113,8 @@ def _load(
     statistics: list[ColumnStatistics] = []
     for read in _reads(plan, spans, spilling):
         columns = [] if statistics else plan.other_columns
-        columns = [*columns, *read.in_columns.predictor_names, *read.in_codes.predictor_names]
+        for encoding in (read.in_columns, read.in_columns.sources, read.in_codes):
+            columns = [*columns, *encoding.predictor_names]
         rows = _read_blocks(spans, list(dict.fromkeys(columns)), block_rows)
         of_blocks = iter(shard.in_threads(partial(encode_and_store, read), rows))
         statistics.append(sum(of_blocks, next(of_blocks)))
@@ -148,8 +149,8 @@ def _reads(plan: LoadPlan, spans: Sequence[Span], spilling: bool) -> Iterator[_R
     first = 0
     for start in range(0, max(len(order), 1), size):
         some = order[start : start + size]
-        in_columns = encoding.with_predictors(some[~coded[some]])
-        yield _Read(in_columns, encoding.with_predictors(some[coded[some]]), first)
+        in_columns = encoding.with_effects(some[~coded[some]])
+        yield _Read(in_columns, encoding.with_effects(some[coded[some]]), first)
         first += in_columns.n_columns
 
 

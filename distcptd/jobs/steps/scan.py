@@ -122,10 +122,10 @@ class _Scanner(Generic[Answer]):
         missing = np.isnan(numbers)
         columns = x.indices[missing] if sparse else np.nonzero(missing)[1]
         (x.data if sparse else x)[missing] = self.model.mean[columns]
-        n_cells = np.bincount(encoding.predictor_of_column[columns], minlength=len(encoding.widths))
+        n_cells = np.bincount(encoding.effect_of_column[columns], minlength=len(encoding.widths))
         counts = n_cells // encoding.widths
         for j in np.flatnonzero(counts):
-            name = encoding.predictor_names[j]
+            name = encoding.effect_names[j]
             summary.missing[name] += int(counts[j]) - summary.unseen.counts[name]
         return x
 

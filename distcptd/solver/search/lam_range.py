@@ -23,7 +23,7 @@ def noise_level(problem: Problem) -> float:
     if not len(penalized):
         return 0.0
     variances = problem.frequencies * (1 - problem.frequencies)
-    n_groups = len(PENALTIES[settings.penalty].group_sizes(settings.rank, problem.design.n_levels))
+    n_groups = len(PENALTIES[settings.penalty].group_sizes(settings.rank, problem.design))
     chance_gradient_norm = np.sqrt(variances.sum() / n_groups / problem.effective_rows)
     return float(chance_gradient_norm / np.median(penalized) / _lasso_fraction(settings))
 

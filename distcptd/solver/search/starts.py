@@ -26,7 +26,8 @@ def noise(
     """
     n_terms, _, n_levels = params.coef.shape
     changes = rng.standard_normal((n_terms, count, n_levels))
-    free = (problem.scale > 0) & ~problem.design.gate_only[problem.design.predictor_of_column]
+    design = problem.design
+    free = (problem.scale > 0) & ~(design.gate_only | design.shared)[design.predictor_of_column]
     changes[1:] *= free[params.columns, None, None] / np.sqrt(n_terms)
     if problem.has_intercept:
         changes[1:] *= params.coef[1:].any(axis=(1, 2), keepdims=True) / 2
