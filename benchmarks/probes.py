@@ -32,7 +32,7 @@ def loaded(estimator, *data):
     execution = estimator._predicting
     with execution.open_workers(execution.backend_for(table)) as workers:
         design = load_table(
-            workers, survey_table(workers, table, settings.rank), settings, checkpoint
+            workers, survey_table(workers, table, settings, settings.rank), settings, checkpoint
         )
         yield ShardRunner(workers), design
 

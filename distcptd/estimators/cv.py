@@ -15,6 +15,7 @@ from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.steps import inputs
 from distcptd.jobs.sweep import SweepResult, sweep
 from distcptd.pickles import exported
+from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section
 from distcptd.results.sweep_table import sweep_summary
 from distcptd.settings import checks
@@ -40,7 +41,7 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
     ----------
     best_estimator_ : CPTDClassifier
         The chosen model. If folds or a fraction were held out, it was refitted on all rows.
-    rank_, lam_, gate_lam_
+    rank_, lam_, gate_lam_, deviation_factor_
         The chosen values.
     results_ : (points,)
         A record array with the columns of ``results.csv``. ``pandas.DataFrame`` takes it.
@@ -99,6 +100,10 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
         self.lam_ = swept.best.settings.lam
         self.gate_lam_ = swept.best.settings.gate_lam
         return self
+
+    def _set_fitted(self, model: FittedModel) -> None:
+        super()._set_fitted(model)
+        self.deviation_factor_ = model.settings.deviation_factor
 
     def __sklearn_clone__(self) -> Self:
         """Keep the default ranks from being copied, which would make them given ones."""

@@ -69,7 +69,7 @@ def sweep(
         for task_result in chosen.task_results:
             task_result.unwrap()  # this raises only if every point failed
         execution.on_progress(Progress("Refitting", f"rank {chosen.rank}, lam {chosen.lam:.3g}"))
-        problem = whole.having(rank=chosen.rank, lam=chosen.lam, gate_lam=chosen.gate_lam)
+        problem = whole.having(rank=chosen.rank, **chosen.lams.settings)
         stored = _refit_of_unnamed_point(problem, runner, checkpoint)
         refit = _final_fit(problem, chosen, cv)
         result, n_best_starts = stored or run_workflow(refit, runner, checkpoint)
@@ -122,7 +122,7 @@ def _final_fit(
         problem.taken_from(split.problem, point.result.params)
         for split, point in zip(chosen.splits, chosen.points, strict=True)
     ]
-    name = f" at rank {chosen.rank}, lam {chosen.lam:.9g}, gate {chosen.gate_lam or 0:.9g}"
+    name = f" at rank {chosen.rank}, {chosen.lams.key}"
     return (yield from search_and_solve(problem, refine, optima_of_folds, name=name))
 
 

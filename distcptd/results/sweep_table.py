@@ -10,7 +10,7 @@ from distcptd.results.sections import Section
 from distcptd.sweep.trials import RESULT_COLUMNS
 
 # The columns that the tables of earlier releases lack.
-_OPTIONAL_CELLS = {"paired_se": ""}
+_OPTIONAL_CELLS = {"paired_se": "", "deviation_factor": ""}
 
 
 def criterion(results: np.ndarray) -> np.ndarray:
@@ -23,7 +23,10 @@ def sweep_summary(results: np.ndarray, judged_by: str) -> Section:
     """Show each rank's best point, and the chosen one. ``judged_by`` may be empty."""
     validated = bool(np.isfinite(results["validation_loss"]).any())
     gated = bool(np.isfinite(results["gate_lam"]).any())
-    paired = "paired_se" in (results.dtype.names or ()) and np.isfinite(results["paired_se"]).any()
+    paired, shrunk = (
+        name in (results.dtype.names or ()) and bool(np.isfinite(results[name]).any())
+        for name in ("paired_se", "deviation_factor")
+    )
     losses = criterion(results)
     ranks = results["rank"]
     best = {int(np.flatnonzero(ranks == r)[losses[ranks == r].argmin()]) for r in np.unique(ranks)}
@@ -32,6 +35,8 @@ def sweep_summary(results: np.ndarray, judged_by: str) -> Section:
     for k in sorted(best | set(np.flatnonzero(results["chosen"]).tolist())):
         row = results[k]
         cells = [str(row["rank"]), f"{row['lam']:.4g}", *[f"{row['gate_lam']:.4g}"] * gated]
+        if shrunk:
+            cells.append(f"{row['deviation_factor']:.3g}".replace("nan", ""))
         cells.append(
             f"{2 * losses[k]:.3f} ± {2 * row['validation_se']:.3f}"
             if validated
@@ -48,8 +53,9 @@ def sweep_summary(results: np.ndarray, judged_by: str) -> Section:
         "rank",
         "lam",
         *["gate_lam"] * gated,
+        *["deviation"] * shrunk,
         score,
-        *["above best"] * bool(paired),
+        *["above best"] * paired,
         "vs rank 1",
         "nonempty",
         "predictors",

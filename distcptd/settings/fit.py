@@ -85,9 +85,10 @@ class ModelSettings:
     )
     deviation_factor: float | None = setting(
         None,
-        partial(checks.number, positive=True),
-        "Shrinks the components toward each other. Each effect is then a shared part plus a "
-        "deviation for each component, and the deviations have this multiple of the penalty.",
+        checks.number,
+        "Above 0, this shrinks the components toward each other: each effect is a shared part plus "
+        "a deviation for each component, and the deviations have this multiple of the penalty. "
+        "By default there is no shared part, but a sweep with gating and splines searches for it.",
     )
     ordinal: Any = setting(
         None,
@@ -173,7 +174,7 @@ def fit_settings(values: Mapping[str, Any]) -> FitSettings:
         require_gating("gate_lam", settings)
     if settings.gating:
         refuse_in_rowwise("gating", settings)
-    if settings.deviation_factor is not None:
+    if settings.deviation_factor:
         refuse_in_rowwise("deviation_factor", settings)
     return settings
 

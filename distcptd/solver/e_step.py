@@ -185,7 +185,9 @@ def smooth_part(
     smoothing_curvature = np.zeros(len(curvature))
     if problem.smoothing:
         # Each component adds KL(pooled frequencies ‖ its probabilities at the predictors' mean).
-        weight = problem.smoothing / problem.settings.rank
+        # They divide the pseudo-rows among them, unless they are to be shrunk toward each other.
+        settings = problem.settings
+        weight = problem.smoothing / (1 if settings.deviation_factor else settings.rank)
         pooled = problem.frequencies
         log_p = log_softmax(params.coef[0], problem.design.n_levels)
         p = np.exp(log_p)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,25 @@ from distcptd.solver.tasks import Task
 
 # An automatic grid of lam goes on, at either end, by up to this factor.
 _MOST_EXTENSION = 100
+
+
+class Lams(NamedTuple):
+    """The penalties at one point. ``deviation_factor`` is None unless the sweep searches it."""
+
+    lam: float
+    gate_lam: float | None
+    deviation_factor: float | None = None
+
+    @property
+    def settings(self) -> dict[str, float | None]:
+        searched = {"deviation_factor": self.deviation_factor} if self.deviation_factor else {}
+        return {"lam": self.lam, "gate_lam": self.gate_lam, **searched}
+
+    @property
+    def key(self) -> str:
+        """How a checkpoint names them."""
+        searched = f", deviation {self.deviation_factor:.9g}" if self.deviation_factor else ""
+        return f"lam {self.lam:.9g}, gate {self.gate_lam or 0:.9g}{searched}"
 
 
 @dataclass(frozen=True)
@@ -26,6 +46,8 @@ class Grid:
         They descend. If they are ``automatic``, a path takes only as many as it needs.
     gate_lams
         The values that were given for the gate, if any.
+    searches_deviations
+        Whether the components are shrunk toward each other, by as much as predicts best.
     """
 
     ranks: Sequence[int]
@@ -33,6 +55,7 @@ class Grid:
     lams: Sequence[float]
     automatic: bool
     gate_lams: Sequence[float] | None
+    searches_deviations: bool
 
 
 def grid_of(whole: Problem, settings: SweepSettings) -> Task[Grid]:
@@ -41,7 +64,14 @@ def grid_of(whole: Problem, settings: SweepSettings) -> Task[Grid]:
     if isinstance(lams, int):
         lams = yield from _automatic_lams(whole.having(rank=max(settings.ranks)), lams)
     further_ranks = _further_ranks(max(settings.ranks), settings.max_rank or 1)
-    return Grid(settings.ranks, further_ranks, lams, automatic, settings.gate_lam)
+    model = whole.settings
+    may_deviate = (whole.lasso > 0) & ~(whole.design.shared | whole.design.gate_only)
+    searches_deviations = bool(
+        model.gating and model.splines and model.deviation_factor is None and may_deviate.any()
+    )
+    return Grid(
+        settings.ranks, further_ranks, lams, automatic, settings.gate_lam, searches_deviations
+    )
 
 
 def _further_ranks(rank: int, max_rank: int) -> list[int]:

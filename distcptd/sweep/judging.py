@@ -19,6 +19,8 @@ from distcptd.sweep.trials import Trial
 _TIE = 2.0
 # A further rank is tried if each of the last components added this share of the whole gain.
 _LEAST_GAIN_OF_A_COMPONENT = 0.01
+# Or this share, where the components are shrunk toward each other and so cost few parameters.
+_LEAST_GAIN_OF_A_SHRUNK_COMPONENT = 0.002
 # A lower rank may tie with the best if it gives up no more than this share of the whole gain.
 _NEGLIGIBLE_SHARE = 0.005
 
@@ -90,16 +92,23 @@ def has_levelled_off(of_ranks: Sequence[Trial]) -> Workflow[bool]:
         return bool(last.error)
     rival = min(lower, key=lambda trial: trial.score)
     gain = rival.score - last.score
-    least_share = _LEAST_GAIN_OF_A_COMPONENT * (last.rank - lower[-1].rank)
+    is_shrunk = last.row["deviation_factor"] > 0
+    of_one = _LEAST_GAIN_OF_A_SHRUNK_COMPONENT if is_shrunk else _LEAST_GAIN_OF_A_COMPONENT
+    least_share = of_one * (last.rank - lower[-1].rank)
     if gain <= max(_tie(last), least_share * (lower[0].score - last.score)):
         return True
     (error,) = yield from paired_errors([rival], last)
     return bool(gain <= error)
 
 
+def _other_penalties(trial: Trial) -> tuple[float, float]:
+    """Return what breaks a tie in favour of the larger penalties besides ``lam``."""
+    return -(trial.gate_lam or 0), -(trial.lams.deviation_factor or 0)
+
+
 def best_trial(trials: Sequence[Trial]) -> Trial:
     """Return the trial of the least score. The order of ``trials`` has no say."""
-    return min(trials, key=lambda t: (t.score, -t.lam, t.rank, -(t.gate_lam or 0)))
+    return min(trials, key=lambda t: (t.score, -t.lam, t.rank, *_other_penalties(t)))
 
 
 def least_loss(trials: Sequence[Trial], errors: np.ndarray) -> Trial:
@@ -126,4 +135,4 @@ def simplest_within_error(trials: Sequence[Trial], errors: np.ndarray) -> Trial:
     least = best_trial(trials).score
     pairs = zip(trials, np.nan_to_num(errors), strict=True)
     near = [trial for trial, error in pairs if trial.score <= least + error]
-    return min(near, key=lambda t: (t.rank, -t.lam, t.score, -(t.gate_lam or 0)))
+    return min(near, key=lambda t: (t.rank, -t.lam, t.score, *_other_penalties(t)))

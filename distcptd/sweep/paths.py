@@ -26,11 +26,8 @@ from distcptd.solver.search.path import (
 from distcptd.solver.search.warm import N_OPTIMA, WarmStart, warm_start
 from distcptd.solver.tasks import Progress, ProgressCallback
 from distcptd.sweep import judging
-from distcptd.sweep.grid import Grid
+from distcptd.sweep.grid import Grid, Lams
 from distcptd.sweep.trials import Trial
-
-# A value of lam, and one of gate_lam.
-Lams = tuple[float, float | None]
 
 # A search costs about as much as this many warm fits.
 _COLD_COST = 8
@@ -38,15 +35,18 @@ _COLD_COST = 8
 _USUAL_LENGTH = 5
 # A later fit of a point replaces an earlier one only if its objective is lower by more than this.
 _SAME_OPTIMUM = 1e-5
+# A search for deviation_factor begins here, and keeps within these bounds.
+_FIRST_DEVIATION_FACTOR = 4.0
+_DEVIATION_FACTORS = (0.5, 64)
 _KEY = re.compile(
-    r"(?P<point>rank (?P<rank>\d+), lam (?P<lam>\S+), gate (?P<gate>\S+), .+, split) 0"
+    r"(?P<point>rank (?P<rank>\d+), lam (?P<lam>\S+), gate (?P<gate>\S+), [^,]+, split) 0"
 )
 
 
 def _warm_start(walked: Sequence[Trial], lams: Lams, split: int) -> WarmStart:
     """Return a start for one split from the trials so far, of which one at least succeeded."""
     recent = [trial for trial in walked if not trial.error][-N_OPTIMA:]
-    totals = [lam + (gate or 0) for lam, gate in (*(trial.lams for trial in recent), lams)]
+    totals = [lam + (gate or 0) for lam, gate, _ in (*(trial.lams for trial in recent), lams)]
     optima = [trial.points[split].result for trial in recent]
     return warm_start(recent[0].splits[split].problem, optima, totals)
 
@@ -65,7 +65,8 @@ class Paths:
     """The paths of one sweep. ``trials`` fills as the workflow :meth:`walk_all` runs.
 
     If there is a gate but the grid has no values for it, ``gate_lam`` first equals ``lam``, and
-    then is searched over the same values.
+    then is searched over the same values. A search for ``deviation_factor`` follows, from the value
+    that was best at the rank below.
 
     Attributes
     ----------
@@ -146,8 +147,11 @@ class Paths:
             above = leader.rank
             ranks = sorted({rank for rank, _ in self.trials})
             if above - 1 not in ranks:
-                still_rising = above == ranks[-1] and above - 2 not in ranks
-                if above == ranks[0] or still_rising or not self.grid.further_ranks:
+                # Among high ranks, one shrunk component fewer changes too little to be worth a path.
+                settled = above == ranks[-1] or leader.row["deviation_factor"] > 0
+                if above == ranks[0] or not self.grid.further_ranks:
+                    return
+                if settled and above - 2 not in ranks:
                     return
                 self._plan(1)
                 yield from self._climb_all([above - 1])
@@ -163,7 +167,7 @@ class Paths:
         for key in sorted(self.stored.keys() - self._keys):
             if not (found := _KEY.fullmatch(key)) or found["lam"] not in values:
                 continue
-            lams = values[found["lam"]], values.get(found["gate"], 0.0) if gating else None
+            lams = Lams(values[found["lam"]], values.get(found["gate"], 0.0) if gating else None)
             results = [self.stored.get(f"{found['point']} {k}") for k in range(len(self.splits))]
             if all(results):
                 self._keep(int(found["rank"]), lams, [result for result in results if result])
@@ -180,7 +184,10 @@ class Paths:
             return
         rank, *higher = ranks
         lower = None if lower is None or lower.error else lower
-        path = self._path(gate_lam)
+        factor = None
+        if self.grid.searches_deviations and rank > 1:
+            factor = (lower and lower.lams.deviation_factor) or _FIRST_DEVIATION_FACTOR
+        path = self._path(gate_lam, factor)
         starts = [point.result.params for point in lower.points] if lower else None
         cost = (_COLD_COST + self._path_length) * len(ranks)
         first = self._first_lams(rank, path, lower)
@@ -190,9 +197,26 @@ class Paths:
         else:
             yield [self._climb(higher, origin, gate_lam), self._walk_rank(origin, path)]
 
-    def _path(self, gate_lam: float | None) -> list[Lams]:
+    def _path(self, gate_lam: float | None, deviation_factor: float | None) -> list[Lams]:
         tied = self.splits[0].problem.settings.gating and gate_lam is None
-        return [(lam, lam if tied else gate_lam) for lam in self.grid.lams]
+        return [Lams(lam, lam if tied else gate_lam, deviation_factor) for lam in self.grid.lams]
+
+    def _shared_path(self, origin: Lams) -> list[Lams]:
+        """Return the points that differ from ``origin`` in the shared part's penalty alone.
+
+        The loss changes slowly with it, so an automatic path takes every second value.
+        """
+        lams = list(self.grid.lams)
+        stride = 1 + self.grid.automatic
+        of_deviations = origin.lam * (origin.deviation_factor or 0)
+        least, most = _DEVIATION_FACTORS
+        return [
+            origin
+            if lam == origin.lam
+            else Lams(lam, origin.gate_lam, float(f"{of_deviations / lam:.3g}"))
+            for lam in lams[lams.index(origin.lam) % stride :: stride]
+            if lam == origin.lam or 0 < least * lam <= of_deviations <= most * lam
+        ]
 
     def _first_lams(self, rank: int, path: Sequence[Lams], lower: Trial | None) -> Lams:
         if len(self.grid.ranks) == rank == 1 and not self.grid.automatic:
@@ -200,15 +224,21 @@ class Paths:
         wanted = noise_level(self.splits[0].problem.having(rank=rank))
         if lower and self.grid.automatic:
             wanted = min(wanted, lower.lam)
-        return min(path, key=lambda lams: abs(np.log((lams[0] + 1e-150) / (wanted + 1e-150))))
+        return min(path, key=lambda lams: abs(np.log((lams.lam + 1e-150) / (wanted + 1e-150))))
 
     def _walk_rank(self, origin: Trial, path: Sequence[Lams]) -> Workflow[Trial]:
         best = yield from self._walk_both_ways(origin, path, "path")
-        if origin.gate_lam is not None and self.grid.gate_lams is None and origin.rank > 1:
-            self._n_planned += 2 * (self._path_length - 1)
-            along_gate_lam = [(best.lam, value) for value in self.grid.lams]
+        searches_gate = origin.gate_lam is not None and self.grid.gate_lams is None
+        if searches_gate and origin.rank > 1:
+            self._n_planned += self._path_length - 1
+            along_gate_lam = [best.lams._replace(gate_lam=value) for value in self.grid.lams]
             best = yield from self._walk_both_ways(best, along_gate_lam, "gate")
-            best = yield from self._walk_both_ways(best, self._path(best.gate_lam), "responses")
+        if origin.lams.deviation_factor:
+            self._n_planned += self._path_length - 1
+            best = yield from self._walk_both_ways(best, self._shared_path(best.lams), "shared")
+        if (searches_gate and origin.rank > 1) or origin.lams.deviation_factor:
+            self._n_planned += self._path_length - 1
+            best = yield from self._walk_both_ways(best, self._path(*best.lams[1:]), "responses")
         return best
 
     def _walk_both_ways(self, origin: Trial, path: Sequence[Lams], stage: str) -> Workflow[Trial]:
@@ -242,23 +272,22 @@ class Paths:
         trial = yield from self._fit(best.rank, best.lams, searched_point, best.points, "check", 1)
         if trial.row["objective"] < best.row["objective"]:
             self._n_planned += self._path_length - 1
-            yield from self._walk_both_ways(trial, self._path(best.gate_lam), "second path")
+            yield from self._walk_both_ways(trial, self._path(*best.lams[1:]), "second path")
 
     def _keep(self, rank: int, lams: Lams, results: Sequence[TaskResult]) -> None:
         """Record a point's fit to each split, unless an earlier fit of it is better."""
         if earlier := self.trials.get((rank, lams)):
             results = list(map(_better, earlier.task_results, results))
-        self.trials[rank, lams] = Trial(rank, *lams, self.splits, results)
+        self.trials[rank, lams] = Trial(rank, lams, self.splits, results)
 
     def _fit(
         self, rank: int, lams: Lams, task: Any, starts: Sequence[Any] | None, stage: str, cost: int
     ) -> Workflow[Trial]:
         """Fit a point to each split, and return its best trial so far."""
-        lam, gate_lam = lams
-        key = f"rank {rank}, lam {lam:.9g}, gate {gate_lam or 0:.9g}, {stage}, split"
+        key = f"rank {rank}, {lams.key}, {stage}, split"
         items: list[WorkItem | Workflow[None]] = []
         for k, split in enumerate(self.splits):
-            arguments = (split.having(rank=rank, lam=lam, gate_lam=gate_lam), starts and starts[k])
+            arguments = (split.having(rank=rank, **lams.settings), starts and starts[k])
             items.append(WorkItem(f"{key} {k}", task, arguments, rank * cost))
         self._keys.add(f"{key} 0")
         self._keep(rank, lams, (yield items))

@@ -14,6 +14,7 @@ from distcptd.solver.problem import Problem, build_problem, count_rows
 from distcptd.solver.result import SolverResult
 from distcptd.solver.search.path import PathPoint, Split
 from distcptd.solver.tasks import Task, together
+from distcptd.sweep.grid import Lams
 
 # The columns of ``results_`` and of results.csv. They may be added to, at the end.
 RESULT_COLUMNS = np.dtype(
@@ -35,6 +36,7 @@ RESULT_COLUMNS = np.dtype(
         ("delta", "O"),
         ("error", "O"),
         ("paired_se", "f8"),
+        ("deviation_factor", "f8"),
     ]
 )
 
@@ -78,14 +80,17 @@ class Trial:
     """One rank and penalty, with the result of fitting it to each split."""
 
     rank: int
-    lam: float
-    gate_lam: float | None
+    lams: Lams
     splits: Sequence[Split]
     task_results: Sequence[TaskResult]
 
     @property
-    def lams(self) -> tuple[float, float | None]:
-        return self.lam, self.gate_lam
+    def lam(self) -> float:
+        return self.lams.lam
+
+    @property
+    def gate_lam(self) -> float | None:
+        return self.lams.gate_lam
 
     @property
     def error(self) -> str:
@@ -127,7 +132,9 @@ class Trial:
         seconds = sum(result.seconds for result in self.task_results)
         gate_lam = np.nan if self.gate_lam is None else self.gate_lam
         values = (self.rank, self.lam, gate_lam, *figures, converged, passes, seconds)
-        return np.array((*values, False, delta, self.error, np.nan), RESULT_COLUMNS)
+        factor = self.lams.deviation_factor or self.splits[0].problem.settings.deviation_factor
+        last = (False, delta, self.error, np.nan, factor or np.nan)
+        return np.array((*values, *last), RESULT_COLUMNS)
 
     @property
     def score(self) -> float:
@@ -142,4 +149,5 @@ def table(trials: Sequence[Trial], paired_errors: np.ndarray, chosen: Trial) -> 
     rows = np.array([trial.row for trial in trials], RESULT_COLUMNS)
     rows["chosen"] = [trial is chosen for trial in trials]
     rows["paired_se"] = paired_errors
-    return rows[np.lexsort((-np.nan_to_num(rows["gate_lam"]), -rows["lam"], rows["rank"]))]
+    penalties = (-np.nan_to_num(rows[name]) for name in ("deviation_factor", "gate_lam", "lam"))
+    return rows[np.lexsort((*penalties, rows["rank"]))]
