@@ -65,8 +65,8 @@ class Paths:
     """The paths of one sweep. ``trials`` fills as the workflow :meth:`walk_all` runs.
 
     If there is a gate but the grid has no values for it, ``gate_lam`` first equals ``lam``, and
-    then is searched over the same values. A search for ``deviation_factor`` follows, from the value
-    that was best at the rank below.
+    then is searched over the same values. Any search for ``deviation_factor`` follows that. With one,
+    each further rank begins at the penalties that were best for the rank below.
 
     Attributes
     ----------
@@ -184,16 +184,20 @@ class Paths:
             return
         rank, *higher = ranks
         lower = None if lower is None or lower.error else lower
-        factor = None
-        if self.grid.searches_deviations and rank > 1:
-            factor = (lower and lower.lams.deviation_factor) or _FIRST_DEVIATION_FACTOR
-        path = self._path(gate_lam, factor)
+        shrinks = self.grid.searches_deviations and rank > 1
+        path = self._path(gate_lam, _FIRST_DEVIATION_FACTOR if shrinks else None)
+        is_tuned = False
+        if lower and lower.lams.deviation_factor and self.grid.automatic:
+            own_gate_lam = lower.gate_lam if gate_lam is None else gate_lam
+            path = self._path(own_gate_lam, lower.lams.deviation_factor)
+            is_tuned = True
         starts = [point.result.params for point in lower.points] if lower else None
         cost = (_COLD_COST + self._path_length) * len(ranks)
         first = self._first_lams(rank, path, lower)
         origin = yield from self._fit(rank, first, first_point, starts, "path", cost)
         if self.grid.automatic:
-            yield [self._climb(higher, (yield from self._walk_rank(origin, path)), gate_lam)]
+            best = yield from self._walk_rank(origin, path, is_tuned)
+            yield [self._climb(higher, best, gate_lam)]
         else:
             yield [self._climb(higher, origin, gate_lam), self._walk_rank(origin, path)]
 
@@ -201,20 +205,24 @@ class Paths:
         tied = self.splits[0].problem.settings.gating and gate_lam is None
         return [Lams(lam, lam if tied else gate_lam, deviation_factor) for lam in self.grid.lams]
 
-    def _shared_path(self, origin: Lams) -> list[Lams]:
-        """Return the points that differ from ``origin`` in the shared part's penalty alone.
+    def _values_around(self, value: float | None) -> Sequence[float]:
+        """Return the values for the gate's or the shared part's penalty, which has ``value`` now.
 
-        The loss changes slowly with it, so an automatic path takes every second value.
+        The loss changes slowly with both, so a search for both takes every second one.
         """
         lams = list(self.grid.lams)
-        stride = 1 + self.grid.automatic
+        is_coarse = self.grid.automatic and self.grid.searches_deviations
+        return lams[lams.index(value or 0) % 2 :: 2] if is_coarse else lams
+
+    def _shared_path(self, origin: Lams) -> list[Lams]:
+        """Return the points that differ from ``origin`` in the shared part's penalty alone."""
         of_deviations = origin.lam * (origin.deviation_factor or 0)
         least, most = _DEVIATION_FACTORS
         return [
             origin
             if lam == origin.lam
             else Lams(lam, origin.gate_lam, float(f"{of_deviations / lam:.3g}"))
-            for lam in lams[lams.index(origin.lam) % stride :: stride]
+            for lam in self._values_around(origin.lam)
             if lam == origin.lam or 0 < least * lam <= of_deviations <= most * lam
         ]
 
@@ -226,17 +234,25 @@ class Paths:
             wanted = min(wanted, lower.lam)
         return min(path, key=lambda lams: abs(np.log((lams.lam + 1e-150) / (wanted + 1e-150))))
 
-    def _walk_rank(self, origin: Trial, path: Sequence[Lams]) -> Workflow[Trial]:
+    def _walk_rank(
+        self, origin: Trial, path: Sequence[Lams], is_tuned: bool = False
+    ) -> Workflow[Trial]:
+        """Walk along each penalty in turn, and then along ``lam`` again.
+
+        That last walk is not needed if the others began where a lower rank had them tuned.
+        """
         best = yield from self._walk_both_ways(origin, path, "path")
         searches_gate = origin.gate_lam is not None and self.grid.gate_lams is None
-        if searches_gate and origin.rank > 1:
+        searches_gate &= origin.rank > 1
+        if searches_gate:
             self._n_planned += self._path_length - 1
-            along_gate_lam = [best.lams._replace(gate_lam=value) for value in self.grid.lams]
+            values = self._values_around(best.gate_lam)
+            along_gate_lam = [best.lams._replace(gate_lam=value) for value in values]
             best = yield from self._walk_both_ways(best, along_gate_lam, "gate")
         if origin.lams.deviation_factor:
             self._n_planned += self._path_length - 1
             best = yield from self._walk_both_ways(best, self._shared_path(best.lams), "shared")
-        if (searches_gate and origin.rank > 1) or origin.lams.deviation_factor:
+        if (searches_gate or origin.lams.deviation_factor) and not is_tuned:
             self._n_planned += self._path_length - 1
             best = yield from self._walk_both_ways(best, self._path(*best.lams[1:]), "responses")
         return best
