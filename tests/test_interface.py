@@ -22,6 +22,7 @@ from distcptd import cli, metrics, report
 
 STORED = Path(__file__).parent / "stored"
 ROWS = str(STORED / "rows.csv")
+_BY_NAME = (".levels", ".level_order", ".shapes", ".selection_frequency")
 RESPONSES = ["pain", "smoker"]
 COMMAND_LINE = typer.main.get_command(cli._app)
 
@@ -66,6 +67,7 @@ def python_lines():
         "history_": model.history_,
         "results_": search.results_,
         "coef_table": model.coef_table(),
+        "effect_curve": model.effect_curve("age"),
         "average_effects": model.average_effects(data, "age"),
     }
     for name, table in tables.items():
@@ -90,7 +92,7 @@ def key_paths(value, prefix):
     if isinstance(value, list):
         for item in value[:1]:
             yield from key_paths(item, f"{prefix}[]")
-    elif isinstance(value, dict) and not prefix.endswith((".levels", ".selection_frequency")):
+    elif isinstance(value, dict) and not prefix.endswith(_BY_NAME):
         for key, item in value.items():
             yield f"{prefix}.{key}"
             yield from key_paths(item, f"{prefix}.{key}")

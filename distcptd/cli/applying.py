@@ -133,7 +133,8 @@ def bootstrap(
     if out is not None:
         n_rows = ProbabilityIntervals(fitted, replicates, level).write(new, kept, out)
     if as_json:
-        at_mean = zip(tables.level_names(fitted), result._at_the_mean(level), strict=True)
+        levels = list(zip(tables.level_names(fitted), result._at_the_mean(level), strict=True))
+        at_mean = [levels[c] for c in tables.level_order(fitted)]
         keys = ("response", "level", "probability", "low", "high")
         output.print_json(
             {

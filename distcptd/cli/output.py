@@ -62,6 +62,12 @@ def model_json(model: "FittedModel") -> dict[str, Any]:
         "levels": {response.name: response.levels for response in encoding.responses},
         "predictors": encoding.predictor_names,
         "selected": [encoding.predictor_names[k] for k in model.selected],
+        "level_order": {
+            v.name: [v.levels[code] for code in v.order] for v in encoding.responses if v.order
+        },
+        "selected_effects": [encoding.effects[k].name for k in model.selected_effects],
+        "shapes": model.shapes(),
+        "varying": [encoding.predictor_names[k] for k in model.varying],
         "separated": statistics.separated,
         **rows_json(model.rows),
         "settings": vars(model.settings),

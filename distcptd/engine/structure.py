@@ -50,7 +50,9 @@ def with_structure(
         if len(knots := found[name].knots(settings.n_knots)) >= _LEAST_KNOTS:
             derived.append(Curve.of(predictors[name], found[name], knots))
         elif name in settings.splines:
-            message = f"{name!r} has fewer than {_LEAST_KNOTS} distinct values, too few for a spline"
+            message = (
+                f"{name!r} has fewer than {_LEAST_KNOTS} distinct values, too few for a spline"
+            )
             warn(f"{message}. Its effect is linear.", DataWarning)
     for a, b in pairs:
         means = _means(predictors[a], found[a]), _means(predictors[b], found[b])

@@ -34,11 +34,18 @@ classes_ : list of M arrays
     Each response's sorted levels, in the order of ``response_names_``. If Y was a vector, this
     is one array, and predictions lose their response axis too.
 response_names_, column_names_ : list of str
-    The M responses, and the p columns that the predictors were encoded as.
+    The M responses, and the p columns that the predictors were encoded as. Those of curves and
+    of interactions come last.
 n_features_in_, feature_names_in_
     The number of predictors, and their names if X had any.
 selected_features_ : array
-    The predictors that have a coefficient: names if X had them, and else indices.
+    The predictors that the model depends on: names if X had them, and else indices.
+varying_features_ : array
+    Those of them whose coefficients differ between components.
+selected_effects_ : list of str
+    What the penalty has kept: predictors, curves such as "spline(age)", and interactions.
+shapes_ : dict
+    For each predictor that has a spline, "absent", "linear" or "curved".
 effective_rank_ : int
     The number of components that are not empty.
 objective_, converged_, n_iter_
@@ -111,7 +118,7 @@ class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
             yield Execution(placement, on_progress, self.checkpoint)
 
     def _set_fitted(self, model: FittedModel) -> None:
-        mixture = model.mixture
+        mixture = model.uncentred
         statistics = model.statistics
         names = np.array(model.encoding.predictor_names, object)
         self._fitted = model
@@ -130,6 +137,9 @@ class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
         self.n_best_starts_ = statistics.n_best_starts
         self.effective_rank_ = mixture.effective_rank
         self.selected_features_ = names[model.selected] if model.x_has_names else model.selected
+        self.selected_effects_ = [model.encoding.effects[j].name for j in model.selected_effects]
+        self.varying_features_ = names[model.varying] if model.x_has_names else model.varying
+        self.shapes_ = model.shapes()
         self.n_features_in_ = len(names)
         self.__dict__.pop("feature_names_in_", None)
         if model.x_has_names:

@@ -175,7 +175,7 @@ class Predictions(BaseCPTD):
             parts.append(part)
             n_rows += len(part)
 
-    def odds_ratios(self, X: Any, first: Any, second: Any) -> np.ndarray:
+    def odds_ratios(self, X: Any, first: Any, second: Any, *, reference: Any = None) -> np.ndarray:
         """Predict the odds ratios between two responses, which measure their dependence given x.
 
         Parameters
@@ -184,24 +184,37 @@ class Predictions(BaseCPTD):
             An array, a sparse matrix, a data frame or a ``Dataset``.
         first, second
             The names or indices of the two responses, which have c_1 and c_2 levels.
+        reference
+            The levels to compare with: a pair, or a dictionary such as ``{"health": "Poor"}``.
+            By default, each response's is the first of its ``classes_``.
 
         Returns
         -------
         array, (n, c_1 - 1, c_2 - 1)
-            The odds ratio of each pair of levels, against the two first levels.
+            The odds ratio of each pair of the other levels, which are ordered as in ``classes_``.
         """
         data, query = self._open_query(X, [first, second])
-        ratios = partial(Distribution.log_odds_ratios, first=0, second=1)
+        pair = [self._model.encoding.responses[m] for m in query.responses]
+        if len(pair) != 2:
+            raise InputError(f"Odds ratios are between two responses, not {len(pair)}.")
+        references = queries.reference_codes(self._model, pair, reference)
+        ratios = partial(Distribution.log_odds_ratios, references=references)
         cells = len(self.delta_) * n_outcomes(self._n_levels(query))
         return np.asarray(np.exp(np.concatenate(self._ask(data, query, ratios, cells))))
 
     def average_effects(
-        self, X: Any, predictors: Any, sample_weight: Any = None, *, counts: Any = None
+        self,
+        X: Any,
+        predictors: Any,
+        sample_weight: Any = None,
+        *,
+        counts: Any = None,
+        reference: Any = None,
     ) -> np.ndarray:
         """Average the effects of predictors on each level's probability over the rows.
 
         A number's effect is the derivative, per unit. A category's is the difference between each
-        of its levels and the first.
+        of its levels and a reference. Both include the predictor's curve and interactions.
 
         Parameters
         ----------
@@ -213,6 +226,9 @@ class Predictions(BaseCPTD):
             The rows' weights in the average.
         counts : (n,)
             For a frequency table, the number of identical rows that each row stands for.
+        reference
+            The categories' reference levels, such as ``{"region": "North"}``. By default, each
+            one's is the first in sorted order.
 
         Returns
         -------
@@ -220,7 +236,41 @@ class Predictions(BaseCPTD):
             It has the fields predictor, response, level and effect.
         """
         data = inputs.for_averaging(self._model, Arguments(X, None, sample_weight, counts), ())
-        return effects.average_effects(self._model, data, predictors, self._predicting)
+        return effects.average_effects(self._model, data, predictors, reference, self._predicting)
+
+    def effect_curve(
+        self,
+        predictor: Any,
+        X: Any = None,
+        sample_weight: Any = None,
+        *,
+        counts: Any = None,
+        values: Any = None,
+    ) -> np.ndarray:
+        """Predict each level's probability along one predictor: overall, and in each component.
+
+        Parameters
+        ----------
+        predictor
+            Its name or index.
+        X : (n, predictors)
+            Rows to average over, each with the predictor set to one value after another. Without
+            them, the other predictors are held at their mean.
+        sample_weight, counts : (n,)
+            The rows' weights in the average, and how many rows each stands for.
+        values
+            The predictor's values. By default these are a category's levels, or evenly spaced
+            over the range where a number has most of its rows.
+
+        Returns
+        -------
+        structured array, (values · (1 + effective rank) · C,)
+            It has the fields value, component, response, level and probability. Component 0 is
+            the whole mixture. Dates are days since 1970.
+        """
+        arguments = Arguments(X, None, sample_weight, counts)
+        data = None if X is None else inputs.for_averaging(self._model, arguments, ())
+        return effects.effect_curve(self._model, data, predictor, values, self._predicting)
 
     def mixing_weights(self, X: Any) -> np.ndarray:
         """Predict δ, the probability of each component before the responses are seen.

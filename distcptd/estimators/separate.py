@@ -10,6 +10,7 @@ from distcptd.errors import InputError
 from distcptd.estimators.classifier import CPTDClassifier, classifier_of
 from distcptd.estimators.cv import CPTDClassifierCV, open_validation
 from distcptd.jobs.steps import inputs
+from distcptd.jobs.steps.naming import ordinal_levels
 from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import FittedModel
 from distcptd.settings import checks
@@ -53,11 +54,16 @@ def fit_separately(
     search = CPTDClassifierCV(ranks=[1], penalty=penalty, **settings)
     data = inputs.for_fitting(X, Y, sample_weight, counts)
     held_out = open_validation(validation, data)
+    ordinal = ordinal_levels(search.ordinal, data)
     fits = []
     for name in data.roles.responses:
         alone = replace(data, roles=replace(data.roles, responses=(name,)))
+        search.ordinal = {name: ordinal[name]} if name in ordinal else None
         fits.append(search._sweep(alone, held_out, search.cv).best)
-    return classifier_of(_joined(fits))
+    joined = _joined(fits)
+    return classifier_of(
+        replace(joined, settings=replace(joined.settings, ordinal=ordinal or None))
+    )
 
 
 def _joined(fits: Sequence[FittedModel]) -> FittedModel:

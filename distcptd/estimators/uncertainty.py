@@ -86,7 +86,7 @@ class Bootstrap:
     def _at_the_mean(self, level: float) -> np.ndarray:
         """Return each level's probability at the predictors' mean, and its interval: (C, 3)."""
         model = self._model
-        x = model.mean[None]
+        x = model.at_the_mean[None]
         (ends,) = ProbabilityIntervals(model, self._replicates, level).at(x)
         return np.column_stack([model.mixture.at(x).marginals()[0], ends])
 

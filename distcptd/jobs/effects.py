@@ -1,81 +1,221 @@
-"""The average effects of predictors on the responses' probabilities."""
+"""The effects of predictors on the responses' probabilities: on average, and along their values.
 
-from collections.abc import Sequence
+A predictor acts through all its effects: its own columns, its curve and its interactions.
+"""
+
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from distcptd.data.encoding.variables import Variable
+from distcptd.data.encoding.derived import Curve, Derived
+from distcptd.data.encoding.histogram import Histogram
+from distcptd.data.encoding.orders import level_code
+from distcptd.data.encoding.variables import MISSING_LEVEL, Encoding, Variable
 from distcptd.data.sources.input_table import InputTable
+from distcptd.errors import InputError
 from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.queries import predictor_indices
+from distcptd.jobs.steps.queries import predictor_indices, reference_codes
 from distcptd.jobs.steps.scan import Chunk, scan
 from distcptd.model.levels import level_starts
 from distcptd.results.fitted import FittedModel
-from distcptd.results.tables import level_names
+from distcptd.results.tables import level_names, level_order
+
+_POINTS_ON_A_CURVE = 41
+# With data, a curve leaves out about 1 / (4 · this) of the rows at either end.
+_QUANTILES_FOR_A_RANGE = 25
 
 
-def _effect_names(variable: Variable) -> list[str]:
-    if variable.kind != "category":
-        return [variable.name]
-    names = variable.column_names
-    return names if variable.codes_with_a_column.start else names[1:]
+def _derived_from(encoding: Encoding, variable: Variable) -> Iterator[tuple[Derived, int]]:
+    """Yield each effect that is derived from ``variable``, and which of its sources that is."""
+    for effect in encoding.derived:
+        yield from ((effect, k) for k, v in enumerate(effect.sources) if v.name == variable.name)
 
 
-def _derivatives(chunk: Chunk, column: int) -> np.ndarray:
-    """Return the derivative of each level's probability, of shape (n, C)."""
+def _with_each(encoding: Encoding, x: Any, variable: Variable, values: Any) -> Iterator[Any]:
+    """Yield the rows ``x`` with one number, or one level's code, after another for ``variable``."""
+    x = x.tolil() if scipy.sparse.issparse(x) else x.copy()
+    for value in values:
+        own = np.array(variable.codes_with_a_column) == value if variable.levels else value
+        x[:, encoding.columns_of[variable.name]] = own
+        for effect, _ in _derived_from(encoding, variable):
+            sources = encoding.source_columns(effect, x)
+            x[:, encoding.columns_of[effect.name]] = effect.columns(sources)
+        yield x
+
+
+def _codes(variable: Variable) -> list[int]:
+    """Return a category's codes in order, and last that of the missing value if it is a level."""
+    return variable.codes_in_order + [len(variable.levels)] * variable.missing_is_level
+
+
+def _labels(variable: Variable) -> tuple[Any, ...]:
+    return (*variable.levels, MISSING_LEVEL)
+
+
+def _derivatives(chunk: Chunk, variable: Variable) -> np.ndarray:
+    """Return the derivative of each level's probability by a number, of shape (n, C)."""
     mixture = chunk.model.mixture
+    encoding = chunk.model.encoding
     distribution = chunk.distribution
     n_levels = mixture.n_levels
-    coef = mixture.coef[column]
+    parts = [(encoding.columns_of[variable.name], np.ones((1, 1)))]
+    for effect, k in _derived_from(encoding, variable):
+        of_columns = effect.derivatives(encoding.source_columns(effect, chunk.x), k)
+        parts.append((encoding.columns_of[effect.name], of_columns))
+
+    def slopes(coef: np.ndarray) -> np.ndarray:
+        return np.asarray(sum(np.tensordot(by, coef[columns], 1) for columns, by in parts))
+
+    coef = slopes(mixture.coef)
     p = np.exp(distribution.log_p)
     delta = np.exp(distribution.log_delta)
     means = np.add.reduceat(p * coef, level_starts(n_levels), axis=2)
     log_derivative = coef - means.repeat(n_levels, axis=2)
     if mixture.gate is not None:
-        gate = mixture.gate[1 + column]
-        log_derivative += (gate - (delta @ gate)[:, None])[:, :, None]
+        gate = slopes(mixture.gate[1:])
+        log_derivative += (gate - (delta * gate).sum(axis=1, keepdims=True))[:, :, None]
     return np.asarray(np.einsum("nr,nrc->nc", delta, p * log_derivative))
 
 
-def _effects(predictor: int, chunk: Chunk) -> np.ndarray:
+def _effects(variable: Variable, reference: int, chunk: Chunk) -> np.ndarray:
     """Return the weighted sums (effects, C) of a predictor's effect on the marginals.
 
-    For a number that is the derivative; for a category, each level against the first.
+    For a number that is the derivative; for a category, each level against the ``reference``.
     """
-    encoding = chunk.model.encoding
-    variable = encoding.predictors[predictor]
-    columns = np.flatnonzero(encoding.predictor_of_column == predictor)
-    if variable.kind != "category":
-        return np.asarray(chunk.weight @ _derivatives(chunk, columns[0]))[None]
-    x = chunk.x.tolil() if scipy.sparse.issparse(chunk.x) else chunk.x.copy()
-    sums = []
-    for code in range(variable.codes_with_a_column.stop):
-        x[:, columns] = np.array(variable.codes_with_a_column) == code
-        sums.append(chunk.weight @ chunk.model.mixture.at(x).marginals())
-    return np.asarray(np.array(sums)[1:] - sums[0])
+    if not variable.levels:
+        return np.asarray(chunk.weight @ _derivatives(chunk, variable))[None]
+    codes = [reference, *(code for code in _codes(variable) if code != reference)]
+    rows = _with_each(chunk.model.encoding, chunk.x, variable, codes)
+    sums = np.array([chunk.weight @ chunk.model.mixture.at(x).marginals() for x in rows])
+    return np.asarray(sums[1:] - sums[0])
 
 
-def _all_effects(predictors: Sequence[int], chunk: Chunk) -> tuple[float, np.ndarray]:
-    return chunk.weight.sum(), np.concatenate([_effects(index, chunk) for index in predictors])
+def _all_effects(references: Mapping[Variable, int], chunk: Chunk) -> tuple[float, np.ndarray]:
+    of_each = [_effects(variable, code, chunk) for variable, code in references.items()]
+    return chunk.weight.sum(), np.concatenate(of_each)
+
+
+def _effect_names(variable: Variable, reference: int) -> list[str]:
+    if not variable.levels:
+        return [variable.name]
+    labels = _labels(variable)
+    return [f"{variable.name}={labels[code]}" for code in _codes(variable) if code != reference]
 
 
 def average_effects(
-    model: FittedModel, data: InputTable, predictors: Any, execution: Execution
+    model: FittedModel, data: InputTable, predictors: Any, reference: Any, execution: Execution
 ) -> np.ndarray:
     """Return a tidy table of predictors' mean effects on each level's probability."""
-    indices = predictor_indices(model, predictors)
-    weights, sums = zip(
-        *scan(model, data, partial(_all_effects, indices), execution, weighted=True), strict=True
-    )
+    variables = [model.encoding.predictors[j] for j in predictor_indices(model, predictors)]
+    references = dict(zip(variables, reference_codes(model, variables, reference), strict=True))
+    parts = scan(model, data, partial(_all_effects, references), execution, weighted=True)
+    weights, sums = zip(*parts, strict=True)
     means = np.sum(sums, axis=0) / sum(weights)
     levels = level_names(model)
-    names = [name for index in indices for name in _effect_names(model.encoding.predictors[index])]
+    names = [name for item in references.items() for name in _effect_names(*item)]
     rows = [
-        (name, *level, effect)
+        (name, *levels[c], effects[c])
         for name, effects in zip(names, means, strict=True)
-        for level, effect in zip(levels, effects, strict=True)
+        for c in level_order(model)
     ]
     return np.array(rows, [("predictor", "O"), ("response", "O"), ("level", "O"), ("effect", "f8")])
+
+
+def _curve_sums(
+    model: FittedModel, variable: Variable, values: Any, x: Any, weight: np.ndarray
+) -> np.ndarray:
+    """Return the weighted sums (values, 1 + R, C) of the marginals and of each component's."""
+    sums = []
+    for rows in _with_each(model.encoding, x, variable, values):
+        distribution = model.mixture.at(rows)
+        by_component = np.tensordot(weight, np.exp(distribution.log_p), 1)
+        sums.append(np.vstack([weight @ distribution.marginals(), by_component]))
+    return np.array(sums)
+
+
+def _curve_of_chunk(variable: Variable, values: Any, chunk: Chunk) -> tuple[float, np.ndarray]:
+    return chunk.weight.sum(), _curve_sums(chunk.model, variable, values, chunk.x, chunk.weight)
+
+
+def _histogram(column: slice, chunk: Chunk) -> Histogram:
+    x = chunk.x[:, column]
+    values = (x.toarray() if scipy.sparse.issparse(x) else x)[:, 0]
+    return Histogram.of(values, chunk.weight, np.ones(len(values)))
+
+
+def _usual_values(
+    model: FittedModel, variable: Variable, data: InputTable | None, execution: Execution
+) -> np.ndarray:
+    """Return evenly spaced values over the range where a number has most of its rows."""
+    column = model.encoding.columns_of[variable.name]
+    curves = [e for e, _ in _derived_from(model.encoding, variable) if isinstance(e, Curve)]
+    if data is not None:
+        parts = scan(model, data, partial(_histogram, column), execution, weighted=True)
+        ends = sum(parts, Histogram.empty()).knots(_QUANTILES_FOR_A_RANGE)
+    elif curves:
+        ends = curves[0].knots
+    else:  # the range of a uniform distribution with this mean and variance
+        ends = model.mean[column] + np.sqrt(3) * model.deviation[column] * [-1, 1]
+    return np.linspace(ends[0], ends[-1], _POINTS_ON_A_CURVE)
+
+
+def _given_numbers(variable: Variable, values: Any) -> np.ndarray:
+    try:
+        given = np.ravel(values)
+        if variable.kind == "date" and given.dtype.kind not in "fiu":
+            given = (given.astype("datetime64[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "D")
+        numbers = given.astype(np.float64)
+    except (TypeError, ValueError):
+        numbers = np.empty(0)
+    if not (len(numbers) and np.isfinite(numbers).all()):
+        raise InputError(
+            f"The values of {variable.name!r} must be one or more {variable.kind}s, none of them "
+            f"missing, not {values!r:.60}."
+        )
+    return numbers
+
+
+def effect_curve(
+    model: FittedModel, data: InputTable | None, predictor: Any, values: Any, execution: Execution
+) -> np.ndarray:
+    """Return a tidy table of each level's probability along one predictor.
+
+    The other predictors are averaged over the rows of ``data``, or without any held at their mean.
+    """
+    first, *others = predictor_indices(model, predictor)
+    if others:
+        raise InputError(f"A curve runs along one predictor, but {predictor!r} names several.")
+    variable = model.encoding.predictors[first]
+    grid: Any
+    shown: Any
+    if variable.levels:
+        grid = _codes(variable)
+        if values is not None:
+            grid = [level_code(variable, label) for label in np.ravel(values).tolist()]
+        shown = [_labels(variable)[code] for code in grid]
+    elif values is None:
+        shown = grid = _usual_values(model, variable, data, execution)
+    else:
+        shown = grid = _given_numbers(variable, values)
+    if data is None:
+        means = _curve_sums(model, variable, grid, model.at_the_mean[None], np.ones(1))
+    else:
+        ask = partial(_curve_of_chunk, variable, grid)
+        total, means = 0.0, np.zeros(())
+        for weight, sums in scan(model, data, ask, execution, weighted=True):
+            total += weight
+            means = means + sums
+        means /= total
+    levels = level_names(model)
+    rows = [
+        (value, r, *levels[c], at_value[r, c])
+        for r in range(1 + model.mixture.effective_rank)
+        for c in level_order(model)
+        for value, at_value in zip(shown, means, strict=True)
+    ]
+    texts = [("response", "O"), ("level", "O")]
+    kind = "O" if variable.levels else "f8"
+    return np.array(rows, [("value", kind), ("component", "i8"), *texts, ("probability", "f8")])

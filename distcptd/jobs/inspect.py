@@ -64,7 +64,8 @@ def _column(data: InputTable, name: str, surveyed: ColumnSurvey) -> tuple[Column
             variable = schema.predictor(name, surveyed, merge_case, name in roles.categorical)
     except InputError as error:
         return Column(name, role, n_missing=surveyed.n_missing, problem=str(error)), None
-    return Column(name, role, variable.kind, variable.levels, surveyed.n_missing), variable
+    levels = tuple(variable.levels[code] for code in variable.codes_in_order)
+    return Column(name, role, variable.kind, levels, surveyed.n_missing), variable
 
 
 def _others(roles: Roles, names: list[str]) -> Iterator[Column]:

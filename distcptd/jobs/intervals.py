@@ -15,7 +15,7 @@ from distcptd.jobs.bootstrap import Replicates
 from distcptd.jobs.steps.kept_columns import KeptColumns
 from distcptd.jobs.steps.scan import Chunk, scan
 from distcptd.results.fitted import FittedModel
-from distcptd.results.tables import level_names
+from distcptd.results.tables import level_names, level_order
 from distcptd.settings.bootstrap import check_level
 
 
@@ -49,12 +49,14 @@ class ProbabilityIntervals:
 
     def write(self, data: InputTable, kept: KeptColumns, out: storage.Address) -> int:
         """Write each row's probabilities with their intervals, and return the number of rows."""
-        names = [f"P({response}={level})" for response, level in level_names(self.model)]
+        order = level_order(self.model)
+        levels = level_names(self.model)
+        names = [f"P({'='.join(levels[c])})" for c in order]
         header = [*kept.names, *(name + end for name in names for end in ("", "_low", "_high"))]
         check_unique(header, "The output")
 
         def table(chunk: Chunk) -> pa.Table:
-            numbers = np.dstack([chunk.distribution.marginals(), self.at(chunk.x)])
+            numbers = np.dstack([chunk.distribution.marginals(), self.at(chunk.x)])[:, order]
             copied = kept.of(chunk.batch, np.flatnonzero(chunk.kept))
             return pa.table([*copied, *numbers.reshape(len(numbers), -1).T], header)
 

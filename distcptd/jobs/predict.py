@@ -1,7 +1,7 @@
 """Predictions as a table on disk."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from distcptd import storage
 from distcptd.data.dataset import Dataset
+from distcptd.data.encoding.variables import Variable
 from distcptd.data.formats import writing
 from distcptd.data.formats.fragment import check_unique
 from distcptd.data.sources.input_table import Arguments, InputTable
@@ -19,15 +20,34 @@ from distcptd.jobs.effects import average_effects
 from distcptd.jobs.steps import inputs
 from distcptd.jobs.steps.execution import Execution
 from distcptd.jobs.steps.kept_columns import KeptColumns
-from distcptd.jobs.steps.queries import Query, response_indices, warn_of_inexact
+from distcptd.jobs.steps.queries import Query, reference_codes, response_indices, warn_of_inexact
 from distcptd.jobs.steps.scan import Chunk, scan
 from distcptd.model.distribution import Distribution
-from distcptd.model.levels import n_outcomes
+from distcptd.model.levels import level_starts, n_outcomes
 from distcptd.model.mode import most_probable
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.prediction import PredictionSettings
 
 _MOST_JOINT_COLUMNS = 4096
+
+
+def _cells(
+    symbol: str, responses: Sequence[Variable], table: np.ndarray, left_out: Sequence[int] = ()
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the name and the column of each cell of a flat (n, c_1 · ...) table, in order.
+
+    Each response lacks the level that is ``left_out`` of it, if any.
+    """
+    axes = []
+    for k, response in enumerate(responses):
+        codes = [code for code in response.codes_in_order if code not in left_out[k : k + 1]]
+        names = [f"{response.name}={response.levels[code]}" for code in codes]
+        axes.append(list(zip(names, np.argsort(np.argsort(codes)).tolist(), strict=True)))
+    for cell in itertools.product(*axes):
+        column = 0
+        for axis, (_, place) in zip(axes, cell, strict=True):
+            column = column * len(axis) + place
+        yield f"{symbol}({', '.join(name for name, _ in cell)})", table[:, column]
 
 
 @dataclass(frozen=True)
@@ -36,13 +56,15 @@ class OutputColumns:
 
     Attributes
     ----------
-    odds_ratio
-        The indices of the two responses of ``settings.odds_ratio``, or none.
+    odds_ratio, references
+        The indices of the two responses of ``settings.odds_ratio``, or none, and the codes of
+        their reference levels.
     """
 
     settings: PredictionSettings
     query: Query
     odds_ratio: tuple[int, ...]
+    references: list[int]
     kept: KeptColumns
 
     def __call__(self, chunk: Chunk) -> tuple[pa.Table, np.ndarray]:
@@ -71,19 +93,19 @@ class OutputColumns:
     def _numbers(self, chunk: Chunk, distribution: Distribution) -> Iterator[tuple[str, Any]]:
         settings = self.settings
         responses = chunk.model.encoding.responses
-        levels = [[f"{v.name}={level}" for level in v.levels] for v in responses]
-        shown = [levels[m] for m in self.query.responses]
+        shown = [responses[m] for m in self.query.responses]
         if settings.proba:
-            names = [f"P({name})" for name in itertools.chain(*shown)]
-            yield from zip(names, distribution.marginals().T, strict=True)
+            of_each = np.split(distribution.marginals(), level_starts(distribution.n_levels)[1:], 1)
+            for response, marginals in zip(shown, of_each, strict=True):
+                yield from _cells("P", [response], marginals)
         if settings.joint and (len(shown) > 1 or not settings.proba):
-            names = [f"P({', '.join(cell)})" for cell in itertools.product(*shown)]
-            yield from zip(names, distribution.joint().T, strict=True)
+            yield from _cells("P", shown, distribution.joint())
         if self.odds_ratio:
-            cells = itertools.product(*(levels[m][1:] for m in self.odds_ratio))
-            ratios = Query(self.odds_ratio, self.query.given)(chunk).log_odds_ratios(0, 1)
-            names = [f"OR({a}, {b})" for a, b in cells]
-            yield from zip(names, np.exp(ratios).reshape(len(chunk.y), -1).T, strict=True)
+            ratios = Query(self.odds_ratio, self.query.given)(chunk).log_odds_ratios(
+                self.references
+            )
+            pair = [responses[m] for m in self.odds_ratio]
+            yield from _cells("OR", pair, np.exp(ratios).reshape(len(ratios), -1), self.references)
         if settings.responsibilities:
             for r, resp in enumerate(np.exp(chunk.distribution.given(chunk.y).log_delta).T, 1):
                 yield f"responsibility_{r}", resp
@@ -105,6 +127,12 @@ def open_for_prediction(
     pair = () if settings.odds_ratio is None else response_indices(model, settings.odds_ratio)
     if pair and (len(pair) != 2 or set(pair) & set(given)):
         raise InputError("--odds-ratio takes two responses that are not given.")
+    references = []
+    if settings.effects is None and pair:
+        variables = [model.encoding.responses[m] for m in pair]
+        references = reference_codes(model, variables, settings.reference)
+    elif settings.effects is None and settings.reference:
+        raise InputError("--reference has no effect without --odds-ratio or --effects.")
     needs_all = settings.responsibilities or settings.log_likelihood
     responses = names if needs_all else [names[m] for m in given]
     if settings.effects is None:
@@ -112,7 +140,7 @@ def open_for_prediction(
     else:
         data = inputs.for_averaging(model, Arguments(dataset), responses)
     kept = KeptColumns.chosen(settings.keep, data.source, names)
-    return data, OutputColumns(settings, query, pair, kept)
+    return data, OutputColumns(settings, query, pair, references, kept)
 
 
 def write_predictions(
@@ -125,7 +153,7 @@ def write_predictions(
     """Write the predictions in the table's order, and return the number of rows written."""
     settings = columns.settings
     if settings.effects is not None:
-        found = average_effects(model, data, settings.effects, execution)
+        found = average_effects(model, data, settings.effects, settings.reference, execution)
         return writing.write_tables([writing.from_records(found)], out, data.storage_options)
     n_levels = model.mixture.n_levels
     n_joint = n_outcomes(n_levels[list(columns.query.responses)]) if settings.joint else 0

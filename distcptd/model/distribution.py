@@ -86,9 +86,15 @@ class Distribution:
         flat = factors.reshape(-1, factors.shape[2])
         return np.asarray(flat.T @ flat)
 
-    def log_odds_ratios(self, first: int, second: int) -> np.ndarray:
-        """Return (n, c_1 - 1, c_2 - 1): each pair of levels against the two first levels."""
-        a, b = (self.of([m]).log_p.transpose(0, 2, 1) for m in (first, second))
+    def log_odds_ratios(self, references: Sequence[int] = (0, 0)) -> np.ndarray:
+        """Return (n, c_1 - 1, c_2 - 1) for the first two responses.
+
+        Each pair of their other levels is compared with the two ``references``.
+        """
+        a, b = (
+            self.of([m]).log_p.transpose(0, 2, 1)[:, [k, *np.delete(range(self.n_levels[m]), k)]]
+            for m, k in enumerate(references)
+        )
         table = log_sum_exp(a[:, :, None] + b[:, None] + self.log_delta[:, None, None])
         return np.asarray(table[:, 1:, 1:] - table[:, 1:, :1] - table[:, :1, 1:] + table[:, :1, :1])
 

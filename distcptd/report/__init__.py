@@ -7,6 +7,7 @@ from distcptd.errors import MissingLibrary
 if importlib.util.find_spec("matplotlib") is None:
     raise MissingLibrary("Plots need the plots extra, or pip install matplotlib.")
 
+from distcptd.report.curves import plot_effect
 from distcptd.report.page import write_report
 from distcptd.report.plots import (
     plot_association,
@@ -23,6 +24,7 @@ __all__ = [
     "plot_calibration",
     "plot_convergence",
     "plot_delta_path",
+    "plot_effect",
     "plot_predictors",
     "plot_profiles",
     "plot_validation",

@@ -78,7 +78,7 @@ def _sections(
     model: Predictions, found: Diagnosis | None, results: np.ndarray | None
 ) -> Iterator[str]:
     fitted = model._model
-    yield f"<section>{as_html(summary.model_summary(fitted)[:2])}</section>"
+    yield f"<section>{as_html(summary.model_summary(fitted)[:-1])}</section>"
     if results is not None:
         yield _pair(
             _plot(

@@ -21,7 +21,8 @@ _LONGEST_LABEL = 36
 _MOST_NUMBERED_COLUMNS = 12
 
 
-def _axes(ax: Axes | None, n_lines: int = 0) -> Axes:
+def given_or_new(ax: Axes | None, n_lines: int = 0) -> Axes:
+    """Return ``ax``, or else those of a new figure with room for so many labelled lines."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -100,7 +101,7 @@ def plot_profiles(model: Predictions, ax: Axes | None = None, *, most: int = 200
     fitted = model._model
     levels = tables.levels_to_show(fitted)[:most]
     names = tables.level_names(fitted)
-    ax = _axes(ax, len(levels))
+    ax = given_or_new(ax, len(levels))
     table = tables.profiles(fitted)[:, levels].T
     _component_heatmap(
         ax, table, [" = ".join(names[c]) for c in levels], _components(model), "probability", 1
@@ -133,7 +134,7 @@ def plot_predictors(model: Predictions, ax: Axes | None = None, *, most: int = 4
     order = np.argsort(-np.linalg.norm(sizes, axis=1), kind="stable")[
         : min(most, len(fitted.selected))
     ]
-    ax = _axes(ax, len(order))
+    ax = given_or_new(ax, len(order))
     if not len(order):
         ax.set_axis_off()
         ax.text(0.5, 0.5, "No predictor is selected.", ha="center")
@@ -184,7 +185,7 @@ def plot_validation(search: Any, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     results = _results(search)
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     ranks = np.unique(results["rank"])
     for rank, colour in zip(
         ranks, matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(ranks))), strict=True
@@ -230,7 +231,7 @@ def plot_delta_path(search: Any, ax: Axes | None = None, *, rank: int | None = N
     path = _path(results, rank or chosen["rank"])
     if not len(path):
         raise InputError(f"The sweep did not try rank {rank}.")
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     delta = np.array([text.split() for text in path["delta"]], float)
     ax.plot(path["lam"], delta, ".-")
     ax.axvline(chosen["lam"], color="crimson", linestyle=":")
@@ -254,7 +255,7 @@ def plot_convergence(model: Predictions, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     history = model._model.statistics.history
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     excess = history["objective"] - history["objective"][-1:]
     for values, label in (
         (history["kkt"], "KKT residual"),
@@ -299,7 +300,7 @@ def plot_association(model: Predictions, X: Any, Y: Any = None, ax: Axes | None 
     found = diagnosis_of(model, X, Y)
     names = model.response_names_[: len(found.observed)]
     table = np.where(np.tri(len(names), dtype=bool), found.observed, found.expected)
-    ax = _axes(ax, len(names) + 6)
+    ax = given_or_new(ax, len(names) + 6)
     _heatmap(ax, table, names, "Cramér's V", max(np.nan_to_num(table).max(), 0.1))
     _label(ax.xaxis, names, rotation=90)
     ax.set_title("observed (below the diagonal) and fitted (above)", fontsize=9)
@@ -323,7 +324,7 @@ def plot_calibration(model: Predictions, X: Any, Y: Any = None, ax: Axes | None 
     matplotlib.axes.Axes
     """
     found = diagnosis_of(model, X, Y)
-    ax = _axes(ax)
+    ax = given_or_new(ax)
     ax.plot([0, 1], [0, 1], ":", color="grey")
     ax.scatter(
         found.predicted,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from distcptd import archive, storage
+from distcptd.data.encoding.derived import Curve, Derived, Interaction
 from distcptd.data.encoding.survey import MOST_LEVELS
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.sources.input_table import FrameLabels
@@ -29,7 +30,7 @@ from distcptd.version import __version__
 FORMAT_VERSION = 2
 
 # These keys are the names of attributes too. Renaming one of those takes a mapping here.
-_VARIABLE_KEYS = ("name", "kind", "levels", "missing_is_level", "merges_numbers")
+_VARIABLE_KEYS = ("name", "kind", "levels", "missing_is_level", "merges_numbers", "order")
 _ROW_KEYS = ("weight", "count", "groups", "where", "missing")
 _NOTATION_KEYS = ("decimal", "is_settled", "date_order")
 _NOTATIONS = set(product(".,", (False, True), (None, DAY_FIRST, MONTH_FIRST)))
@@ -48,6 +49,15 @@ def _stored_variables(variables: Sequence[Variable]) -> list[dict[str, Any]]:
     return [{key: getattr(variable, key) for key in _VARIABLE_KEYS} for variable in variables]
 
 
+def _stored_effect(effect: Derived) -> dict[str, Any]:
+    names = [source.name for source in effect.sources]
+    if isinstance(effect, Curve):
+        numbers = {"knots": effect.knots.tolist(), "values": effect.values.tolist()}
+        return {"kind": "spline", "of": names, **numbers}
+    means = [part.tolist() for part in effect.means]
+    return {"kind": "interaction", "of": names, "means": means, "centred": effect.is_centred}
+
+
 def to_bytes(model: FittedModel) -> bytes:
     """Return the content of the model's file."""
     mixture = model.mixture
@@ -60,6 +70,7 @@ def to_bytes(model: FittedModel) -> bytes:
         "encoding": {
             "responses": _stored_variables(model.encoding.responses),
             "predictors": _stored_variables(model.encoding.predictors),
+            "derived": list(map(_stored_effect, model.encoding.derived)),
             "na_values": reading.na_values,
             "na_values_by_column": reading.na_values_by_column,
             "date_format": reading.date_format,
@@ -129,15 +140,38 @@ def _texts(stored: Any) -> tuple[str, ...]:
 
 def _variable(stored: Mapping[str, Any]) -> Variable:
     """Format 1 has no ``merges_numbers``, and was fitted with it."""
-    variable = Variable(**{"merges_numbers": True, **stored, "levels": tuple(stored["levels"])})
+    lists = {"levels": tuple(stored["levels"]), "order": tuple(stored.get("order", ()))}
+    variable = Variable(**{"merges_numbers": True, **stored, **lists})
     types = set(map(type, variable.levels))
     if variable.kind == "category":
         sound = types in ({bool}, {int}, {float}, {str}) and len(variable.levels) <= MOST_LEVELS
     else:
         sound = variable.kind in ("number", "date") and not types
+    codes = variable.codes_in_order
+    sound &= set(map(type, codes)) <= {int} and sorted(codes) == list(range(len(variable.levels)))
     if not (sound and isinstance(variable.name, str)):
         raise ValueError(f"the column {variable.name!r:.40} makes no sense")
     return variable
+
+
+def _effect(stored: Mapping[str, Any], predictors: Mapping[str, Variable]) -> Derived:
+    sources = [predictors[name] for name in _texts(stored["of"])]
+    effect: Derived
+    if stored["kind"] == "spline":
+        (source,) = sources
+        arrays = knots, values = [np.array(stored[key], float) for key in ("knots", "values")]
+        effect = Curve((source,), knots, values)
+        sound = knots.ndim == 1 and values.shape == (len(knots), effect.width)
+        sound = sound and effect.width > 0 and not source.levels and all(np.diff(knots) > 0)
+    else:
+        first, second = sources
+        arrays = a, b = [np.array(means, float) for means in stored["means"]]
+        effect = Interaction((first, second), (a, b), stored["centred"] is True)
+        sound = stored["kind"] == "interaction" and first is not second
+        sound = sound and (a.shape, b.shape) == ((first.width,), (second.width,))
+    if not (sound and all(np.isfinite(array).all() for array in arrays)):
+        raise ValueError(f"the effect {effect.name!r:.40} makes no sense")
+    return effect
 
 
 def _encoding(stored: Mapping[str, Any]) -> Encoding:
@@ -149,8 +183,11 @@ def _encoding(stored: Mapping[str, Any]) -> Encoding:
         merge_case=stored.get("merge_case"),
         local_notations={name: Notation(**n) for name, n in stored.get("notations", {}).items()},
     )
-    responses, predictors = (map(_variable, stored[role]) for role in ("responses", "predictors"))
-    return Encoding(tuple(responses), tuple(predictors), reading)
+    responses = tuple(map(_variable, stored["responses"]))
+    predictors = tuple(map(_variable, stored["predictors"]))
+    by_name = {predictor.name: predictor for predictor in predictors}
+    derived = tuple(_effect(effect, by_name) for effect in stored.get("derived", ()))
+    return Encoding(responses, predictors, reading, derived)
 
 
 def _settings(stored: Mapping[str, Any], name: str) -> FitSettings:
@@ -197,6 +234,8 @@ def _check_types(model: FittedModel) -> None:
     sound = (
         all(isinstance(switch, bool | None) for switch in switches),
         len(set(names)) == len(names),
+        len(encoding.columns_of) == len(encoding.effects),
+        isinstance(model.settings.ordinal, dict | None),
         encoding.responses and all(response.levels for response in encoding.responses),
         all(isinstance(n, float) or (isinstance(n, int) and abs(n) < 2**63) for n in numbers),
         all(isinstance(text, str | None) for text in texts),

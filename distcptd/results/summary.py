@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from distcptd.data.encoding.derived import Curve, Interaction
+from distcptd.data.encoding.variables import Variable
 from distcptd.errors import listing
 from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section
 from distcptd.results.tables import level_names, levels_to_show, profiles
 
 _MOST_NAMES = 6
+_MOST_EFFECTS = 40
 _MOST_PROFILE_RESPONSES = 30
 _MOST_PROFILE_COMPONENTS = 8
 
@@ -23,6 +26,8 @@ def _overview(model: FittedModel) -> Section:
     if settings.gating:
         gate_lam = settings.lam if settings.gate_lam is None else settings.gate_lam
         title += f", gated with gate_lam {gate_lam:.4g}"
+    if settings.deviation_factor and rank > 1:
+        title += f", deviation_factor {settings.deviation_factor:.3g}"
     sizes = (
         f"{statistics.n_rows:,} rows, {len(encoding.responses):,} responses, "
         f"{len(model.selected):,} of {len(encoding.predictors):,} predictors selected"
@@ -38,11 +43,19 @@ def _overview(model: FittedModel) -> Section:
         f"Objective {statistics.objective:.6f}, log-likelihood {statistics.log_likelihood:,.2f}",
         f"{ending} after {len(statistics.history)} iterations (KKT residual {statistics.kkt:.1e})",
     ]
+    if ordinal := [v for v in encoding.responses if v.name in (settings.ordinal or ())]:
+        lines.append(f"Ordinal: {listing(map(_with_order, ordinal), _MOST_NAMES)}")
     if statistics.separated:
         lines.append(f"SEPARATION: no finite estimate for {listing(statistics.separated)}")
     if rank > 1 and settings.n_init > 1:
         lines.append(_agreement(statistics.n_best_starts, settings.n_init))
     return Section(lines)
+
+
+def _with_order(response: Variable) -> str:
+    levels = [str(response.levels[code]) for code in response.codes_in_order]
+    shown = levels if len(levels) <= 2 * _MOST_NAMES else [*levels[:2], "…", levels[-1]]
+    return f"{response.name} ({' < '.join(shown)})"
 
 
 def _agreement(n_best_starts: int, n_init: int) -> str:
@@ -69,6 +82,38 @@ def _components(model: FittedModel) -> Section:
     return Section([], ["component", "δ", "predictors", "strongest first"], rows, [3])
 
 
+def _effects(model: FittedModel) -> Section:
+    """Say of each effect whether it is selected, and whether it differs between components."""
+    encoding = model.encoding
+    mixture = model.mixture
+    of_column = encoding.effect_of_column
+    acting = set(of_column[mixture.coef.any(axis=(1, 2))].tolist())
+    varying = set(model.varying_effects.tolist())
+    gating = (
+        set() if mixture.gate is None else set(of_column[mixture.gate[1:].any(axis=1)].tolist())
+    )
+    selected = {*model.selected.tolist(), *acting, *gating}
+    # A predictor's row stands for its curve too.
+    members = {j: {j} for j, effect in enumerate(encoding.effects) if not isinstance(effect, Curve)}
+    for j in set(range(len(encoding.effects))) - members.keys():
+        members[encoding.predictors_of_effect[j, 0]].add(j)
+    shapes = model.shapes()
+    rows = []
+    for j in sorted(members, key=lambda j: j not in selected)[:_MOST_EFFECTS]:
+        effect = encoding.effects[j]
+        form = "product" if isinstance(effect, Interaction) else "levels"
+        if isinstance(effect, Variable) and not effect.levels:
+            form = shapes.get(effect.name, "linear")
+        row = [effect.name, form if j in selected else "absent"]
+        if mixture.effective_rank > 1:
+            row.append("differs" if members[j] & varying else "shared" * bool(members[j] & acting))
+        rows.append(row + ["yes" * bool(members[j] & gating)] * (mixture.gate is not None))
+    header = ["effect", "form", *["between components"] * (mixture.effective_rank > 1)]
+    header += ["in the gate"] * (mixture.gate is not None)
+    title = "Effects" + f" ({len(rows)} of {len(members):,})" * (len(rows) < len(members))
+    return Section([title], header, rows, range(len(header)))
+
+
 def _profiles(model: FittedModel) -> Section:
     table = profiles(model)[:_MOST_PROFILE_COMPONENTS]
     names = level_names(model)
@@ -83,5 +128,8 @@ def _profiles(model: FittedModel) -> Section:
 
 
 def model_summary(model: FittedModel) -> list[Section]:
-    """Return an overview of the fit, the components, and their response profiles."""
-    return [_overview(model), _components(model), _profiles(model)]
+    """Return an overview of the fit, the components, any structured effects, and the profiles."""
+    settings = model.settings
+    is_structured = model.encoding.derived or settings.shared or settings.deviation_factor
+    effects = [_effects(model)] if is_structured else []
+    return [_overview(model), _components(model), *effects, _profiles(model)]

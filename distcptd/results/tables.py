@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from distcptd.data.encoding.derived import Interaction
+from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.model.levels import level_starts
 from distcptd.results.fitted import FittedModel
 
@@ -11,27 +13,61 @@ def level_names(model: FittedModel) -> list[tuple[str, str]]:
     return [(v.name, str(level)) for v in model.encoding.responses for level in v.levels]
 
 
+def level_order(model: FittedModel) -> np.ndarray:
+    """Return the entries of the C axis, with each response's levels in their declared order."""
+    responses = model.encoding.responses
+    starts = level_starts(model.mixture.n_levels)
+    pairs = zip(starts, responses, strict=True)
+    return np.array([start + code for start, v in pairs for code in v.codes_in_order])
+
+
 def levels_to_show(model: FittedModel) -> np.ndarray:
-    """Return the entries of the C axis that say something: all but a binary response's first."""
+    """Return :func:`level_order` without the first level of a binary response."""
     n_levels = model.mixture.n_levels
-    return np.delete(np.arange(n_levels.sum()), level_starts(n_levels)[n_levels == 2])
+    return np.delete(level_order(model), level_starts(n_levels)[n_levels == 2])
+
+
+def _column_order(encoding: Encoding) -> np.ndarray:
+    """Return the columns, with the levels of each category in their declared order."""
+
+    def of_variable(variable: Variable) -> np.ndarray:
+        if variable.width <= 1:
+            return np.arange(variable.width)
+        return np.append(variable.codes_in_order, range(len(variable.levels), variable.width))
+
+    order = np.arange(encoding.n_columns)
+    for effect in encoding.effects:
+        if isinstance(effect, Interaction):
+            first, second = map(of_variable, effect.sources)
+            own = (first[:, None] * len(second) + second).ravel()
+        elif isinstance(effect, Variable) and effect.order:
+            own = of_variable(effect)
+        else:
+            continue
+        columns = encoding.columns_of[effect.name]
+        order[columns] = columns.start + own
+    return order
 
 
 def profiles(model: FittedModel) -> np.ndarray:
     """Return (effective rank, C): each component's probabilities at the predictors' mean."""
-    log_p = model.mixture.at(model.mean[None]).log_p[0]
+    log_p = model.mixture.at(model.at_the_mean[None]).log_p[0]
     return np.asarray(np.exp(log_p[: model.mixture.effective_rank]))
 
 
 def coefficients(model: FittedModel) -> np.ndarray:
     """Return a tidy table of intercepts and of the coefficients that are not zero."""
-    mixture = model.mixture
+    mixture = model.uncentred
+    levels = level_order(model)
     names = level_names(model)
+    names = [names[c] for c in levels]
+    columns = _column_order(model.encoding)
+    columns = columns[np.isin(columns, mixture.selected)]
     terms = ["(intercept)", *model.encoding.column_names]
     scale = np.append(np.nan, model.deviation)
     rank = mixture.effective_rank
-    used = np.append(0, 1 + mixture.selected)
-    values = np.concatenate([mixture.intercept[None], mixture.coef[mixture.selected]])[:, :rank]
+    used = np.append(0, 1 + columns)
+    values = np.concatenate([mixture.intercept[None], mixture.coef[columns]])[:, :rank, levels]
     if mixture.gate is not None:
         values = np.concatenate([values, mixture.gate[used, :rank, None]], axis=2)
         names = [*names, ("(gate)", "")]

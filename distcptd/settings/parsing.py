@@ -47,6 +47,14 @@ def named_numbers(flag: str, texts: list[str]) -> dict[str, float] | None:
     return {name: numbers(flag, value)[0] for name, _, value in pairs} or None
 
 
+def named_levels(flag: str, texts: list[str]) -> dict[str, str] | None:
+    """Parse pairs such as ``health=Poor``, one for each use of the flag."""
+    pairs = [text.partition("=") for text in texts]
+    if not all(name and level for name, _, level in pairs):
+        raise InputError(f"{flag} takes NAME=LEVEL, such as health=Poor.")
+    return {name.strip(): level.strip() for name, _, level in pairs} or None
+
+
 def orders(flag: str, texts: list[str]) -> dict[str, list[str] | None] | None:
     """Parse ``health=Poor,Fair,Good``, or else names without levels."""
     found: dict[str, list[str] | None] = {}

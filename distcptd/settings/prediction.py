@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from distcptd.settings import checks, parsing
-from distcptd.settings.declaration import setting
+from distcptd.settings.declaration import Flag, setting
 
 Names: TypeAlias = list[str] | None
 
@@ -43,7 +43,7 @@ class PredictionSettings:
     odds_ratio: Names = setting(
         None,
         None,
-        "Add the odds ratios between these two responses, against their first levels.",
+        "Add the odds ratios between these two responses, against their reference levels.",
         flag=replace(parsing.NAMES, metavar="A,B"),
     )
     responsibilities: bool = setting(
@@ -55,4 +55,10 @@ class PredictionSettings:
         None,
         "Instead of predictions, write these predictors' average effects on each probability.",
         flag=parsing.NAMES,
+    )
+    reference: dict[str, str] | None = setting(
+        None,
+        None,
+        "A reference level for --odds-ratio or --effects. By default it is the first when sorted.",
+        flag=Flag(parsing.named_levels, repeatable=True, metavar="NAME=LEVEL"),
     )

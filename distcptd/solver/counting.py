@@ -20,27 +20,38 @@ def _n_independent(problem: Problem, columns: np.ndarray, has_intercept: bool) -
         gram = problem.whole_gram[np.ix_(columns, columns)]
         size = np.sqrt(np.maximum(np.diag(gram), 1e-300))
         return int(lapack.dpstrf(gram / np.outer(size, size), _ALIASED[np.dtype(design.dtype)])[2])
-    # Without the Gram matrix, one aliasing is known: all of a category's indicators add up to 1.
+    # Without the Gram matrix, one aliasing is known: all of a category's indicators add up to 1,
+    # which limits its interactions too.
     in_use = np.bincount(design.predictor_of_column[columns], minlength=len(problem.lasso))
     n_usable = np.bincount(design.predictor_of_column, usable)
-    n_whole = int(np.count_nonzero((in_use > 1) & (in_use == n_usable)))
-    return len(columns) - (n_whole if has_intercept else max(n_whole - 1, 0))
+    first_derived = len(in_use) - len(design.derived_degrees)
+    n_whole = int(np.count_nonzero(((in_use > 1) & (in_use == n_usable))[:first_derived]))
+    surplus = int(np.maximum(in_use[first_derived:] - design.derived_degrees, 0).sum())
+    return len(columns) - surplus - (n_whole if has_intercept else max(n_whole - 1, 0))
 
 
 def n_free_parameters(problem: Problem, params: Params) -> int:
     """Count the dimensions that the coefficients in use, the intercepts and δ span.
 
     A column's coefficients for the c levels of one response span at most c - 1 dimensions, since
-    adding a constant to them changes no probability.
+    adding a constant to them changes no probability. An ordinal response has one, and slopes that
+    components share count once.
     """
     n_levels = problem.design.n_levels
     rank = params.rank
     count = rank * int((n_levels - 1).sum()) * problem.has_intercept + rank - 1
     if not len(params.columns):
         return count
-    n_nonzero = np.add.reduceat(params.coef[1:] != 0, level_starts(n_levels), axis=2, dtype=int)
+    slopes = params.coef[1:]
+    starts = level_starts(n_levels)
+    n_nonzero = np.add.reduceat(slopes != 0, starts, axis=2, dtype=int)
+    for r in range(1, rank if problem.settings.shared or problem.settings.deviation_factor else 0):
+        is_equal = np.logical_and.reduceat(slopes[:, :r] == slopes[:, [r]], starts, axis=2)
+        n_nonzero[:, r] *= ~is_equal.any(axis=1)
     n_nonzero = n_nonzero.reshape(len(params.columns), -1).T
-    dimensions = np.tile(n_levels - 1, rank)
+    dimensions = n_levels - 1
+    dimensions[problem.design.ordinal_responses] = 1
+    dimensions = np.tile(dimensions, rank)
     is_full = n_nonzero >= dimensions[:, None]
     count += int(n_nonzero[~is_full].sum())
     of_patterns: dict[bytes, int] = {}

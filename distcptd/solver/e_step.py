@@ -114,6 +114,11 @@ def full_e_step(problem: Problem, params: Params) -> Task[Iterate]:
     return Iterate.at(params.on(columns), penalty_on(problem, columns, params.rank), smooth)
 
 
+def loss_at(problem: Problem, params: Params) -> Task[float]:
+    """Make one pass over the rows for the mean negative log-likelihood."""
+    return (yield from _pass(problem, params, params.columns)).loss
+
+
 def _pass(problem: Problem, params: Params, columns: np.ndarray) -> Task[SmoothPart]:
     """Return the smooth part, with its gradient on ``columns``: those of ``params``, or all."""
     combined = params.combined()

@@ -14,9 +14,8 @@ import numpy as np
 
 from distcptd.model.levels import level_starts, logit_spans
 from distcptd.solver import em
-from distcptd.solver.e_step import e_step
+from distcptd.solver.e_step import loss_at
 from distcptd.solver.params import Params
-from distcptd.solver.penalties import penalty_on
 from distcptd.solver.problem import Problem
 from distcptd.solver.tasks import Task, quietly
 
@@ -99,18 +98,18 @@ def _empty_cells(problem: Problem, params: Params, suspect: np.ndarray) -> Task[
     starts = level_starts(sizes)
     predictors = problem.design.predictor_of_column[params.columns]
     spans = _spans(problem, params) * _is_indicator(problem)[params.columns, None]
+    # Neither an ordinal nor a shared coefficient can empty one cell by itself.
+    spans[:, np.isin(targets, problem.design.ordinal_responses)] = 0
+    spans[problem.design.shared[predictors] & (params.rank > 1), :-1] = 0
     cells = np.argwhere((spans > _SUSPECT) & suspect[predictors[:, None], targets]).tolist()
     found = np.zeros_like(suspect)
     if not cells:
         return found
-    penalty = penalty_on(problem, params.columns, params.rank)
-    most = (yield from e_step(problem, params, penalty)).smooth.loss + _NO_WORSE / problem.n_rows
+    most = (yield from loss_at(problem, params)) + _NO_WORSE / problem.n_rows
     for k, b in sorted(cells, key=lambda at: -spans[tuple(at)])[:_MOST_CELLS]:
         at = predictors[k], targets[b]
         for emptied in _emptied(problem, params, k, slice(starts[b], starts[b] + sizes[b])):
-            found[at] = (
-                found[at] or (yield from e_step(problem, emptied, penalty)).smooth.loss <= most
-            )
+            found[at] = found[at] or (yield from loss_at(problem, emptied)) <= most
     return found
 
 

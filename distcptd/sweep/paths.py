@@ -65,8 +65,8 @@ class Paths:
     """The paths of one sweep. ``trials`` fills as the workflow :meth:`walk_all` runs.
 
     If there is a gate but the grid has no values for it, ``gate_lam`` first equals ``lam``, and
-    then is searched over the same values. Any search for ``deviation_factor`` follows that. With one,
-    each further rank begins at the penalties that were best for the rank below.
+    then is searched over the same values. Any search for ``deviation_factor`` follows that.
+    With one, each further rank begins at the penalties that were best for the rank below.
 
     Attributes
     ----------
@@ -147,7 +147,7 @@ class Paths:
             above = leader.rank
             ranks = sorted({rank for rank, _ in self.trials})
             if above - 1 not in ranks:
-                # Among high ranks, one shrunk component fewer changes too little to be worth a path.
+                # At a high rank, one shrunk component fewer changes too little to be worth a path.
                 settled = above == ranks[-1] or leader.row["deviation_factor"] > 0
                 if above == ranks[0] or not self.grid.further_ranks:
                     return

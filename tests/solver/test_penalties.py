@@ -72,8 +72,8 @@ def test_the_prox_is_the_same_for_a_step_size_and_for_the_hessian_that_it_stands
 def test_a_new_penalty_is_one_class_that_both_solvers_can_use(monkeypatch):
     class ByResponse(Penalty):
         @staticmethod
-        def group_sizes(rank, n_levels):
-            return np.tile(n_levels, rank)
+        def group_sizes(rank, design):
+            return np.tile(design.n_levels, rank)
 
     monkeypatch.setitem(PENALTIES, "by response", ByResponse)
     with problem_of(quick(rank=1, lam=0.05, tol=1e-7), *small()) as (runner, problem):

@@ -60,7 +60,7 @@ class Curve:
         line = [np.ones(len(knots)), (knots - mean) / deviation]
         at_knots = np.column_stack([*line, np.eye(len(knots))[:, 1:-1]])
         basis = _continued(_natural_splines(knots, at_knots), x)
-        triangle = np.linalg.qr(basis * np.sqrt(share)[:, None], mode="r")
+        triangle = np.linalg.qr(basis * np.sqrt(share)[:, None]).R
         triangle *= np.sign(triangle.diagonal())[:, None]
         orthonormal = np.linalg.solve(triangle.T, at_knots.T).T
         return cls((variable,), knots, deviation * orthonormal[:, 2:])

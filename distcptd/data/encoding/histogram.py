@@ -1,7 +1,7 @@
 """A histogram of a column that is the same however its rows are divided or ordered.
 
-A bin holds the floating-point numbers that agree in all but their last bits. As few bits are dropped
-as keep the occupied bins within a limit, so a column with fewer distinct values is held exactly.
+A bin holds the floating-point numbers that agree in all but their last bits. As few bits are
+dropped as keep the occupied bins within a limit. A column of fewer distinct values is held exactly.
 """
 
 from dataclasses import dataclass

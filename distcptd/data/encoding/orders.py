@@ -1,13 +1,14 @@
-"""The order of a category's levels, where its type or the user declares one."""
+"""Levels that the user names, and their order where the user or their type declares one."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
+from typing import Any
 
 from distcptd.data.encoding.matching import UNSEEN, Matcher
 from distcptd.data.encoding.variables import Variable
-from distcptd.data.values.labels import Label
+from distcptd.data.values.labels import Label, plain_label
 from distcptd.data.values.notation import Notation
 from distcptd.errors import DataWarning, InputError, listing, warn
 
@@ -19,6 +20,21 @@ def _codes(variable: Variable, labels: Sequence[Label]) -> list[int]:
         matcher.code_in_other_case(label, None) if code == UNSEEN else code
         for label, code in zip(labels, codes, strict=True)
     ]
+
+
+def has_level(variable: Variable, label: Any) -> bool:
+    return _codes(variable, [plain_label(label)]) != [UNSEEN]
+
+
+def level_code(variable: Variable, label: Any) -> int:
+    """Return the code of a level that the user names, or refuse it."""
+    if not has_level(variable, label):
+        levels = listing(variable.levels[code] for code in variable.codes_in_order)
+        raise InputError(
+            f"{variable.name!r} has no level {label!r:.60}. "
+            + (f"Its levels are {levels}." if levels else f"It is a {variable.kind}.")
+        )
+    return _codes(variable, [plain_label(label)])[0]
 
 
 def in_order_of_type(variable: Variable, orders: Collection[Sequence[Label]]) -> Variable:

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 from itertools import combinations
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -29,6 +29,12 @@ def exact_label(number: Decimal) -> Label:
         return int(number)
     is_short = Decimal(repr(float(number))) == number
     return float(number) if is_short else format(number, "f").rstrip("0")
+
+
+def plain_label(value: Any) -> Label:
+    """Return a level that the user gave, of whatever type, as one of the types of labels."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, bool | int | float | str) else str(value)
 
 
 def plain_number(label: Label) -> Label | None:

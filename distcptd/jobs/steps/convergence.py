@@ -29,7 +29,8 @@ def _steep_slopes(model: FittedModel) -> list[str]:
         targets.append("the gate")
     # An indicator is judged by its whole step, of which the deviation says little if it is rare.
     is_number = np.array([not v.levels for v in encoding.predictors], bool)
-    unit = np.where(is_number[encoding.predictor_of_column], model.deviation, 0.5)
+    has_number = is_number[encoding.predictors_of_effect].any(axis=1)
+    unit = np.where(has_number[encoding.effect_of_column], model.deviation, 0.5)
     spans *= unit[mixture.selected, None]
     names = encoding.column_names
     steep = sorted(np.argwhere(spans > _STEEP).tolist(), key=lambda at: -spans[tuple(at)])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from distcptd.data.sources.input_table import InputTable
-from distcptd.data.values.labels import Label
+from distcptd.data.values.labels import Label, plain_label
 from distcptd.errors import InputError
 from distcptd.settings import checks
 from distcptd.settings.fit import FitSettings, refuse_in_rowwise, require_gating
@@ -104,7 +104,9 @@ def _interactions(given: Any, data: InputTable) -> list[list[str]]:
             if a != b:
                 pairs.setdefault(frozenset((a, b)), [names[a], names[b]])
             if len(pairs) > _MOST_INTERACTIONS:
-                raise InputError(f"interactions names over {_MOST_INTERACTIONS:,} pairs, the limit.")
+                raise InputError(
+                    f"interactions names over {_MOST_INTERACTIONS:,} pairs, the limit."
+                )
     return list(pairs.values())
 
 
@@ -112,12 +114,12 @@ def _listed_levels(key: Any, levels: Any) -> list[Label] | None:
     if levels is None:
         return None
     is_list = isinstance(levels, Iterable) and not isinstance(levels, str | set | frozenset)
-    items = [item.item() if hasattr(item, "item") else item for item in levels] if is_list else []
-    if len(items) < 2 or any(item is None or item != item for item in items):
+    items = list(map(plain_label, levels)) if is_list else []
+    if len(items) < 2 or any(item != item for item in items):
         raise InputError(
             f"For ordinal, {key!r} needs a list of two or more levels in order, not {levels!r:.60}."
         )
-    return [item if isinstance(item, bool | int | float | str) else str(item) for item in items]
+    return items
 
 
 def ordinal_levels(given: Any, data: InputTable) -> dict[str, list[Label] | None]:

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from distcptd.data.encoding.orders import has_level, level_code
+from distcptd.data.encoding.variables import Variable
 from distcptd.data.formats import memory
 from distcptd.data.sources.alignment import has_names
 from distcptd.errors import ConvergenceWarning, InputError, listing, warn
 from distcptd.jobs.steps.scan import Chunk
 from distcptd.model.distribution import Distribution
 from distcptd.results.fitted import FittedModel
+from distcptd.settings import checks
 from distcptd.settings.names import Columns, Spellings
 
 
@@ -31,6 +34,28 @@ def response_indices(model: FittedModel, keys: Any) -> tuple[int, ...]:
 
 def predictor_indices(model: FittedModel, keys: Any) -> tuple[int, ...]:
     return _indices(keys, model.encoding.predictor_names, model.labels.predictors, "predictor")
+
+
+def reference_codes(model: FittedModel, variables: Sequence[Variable], reference: Any) -> list[int]:
+    """Return the code of each variable's reference level, which by default is its first.
+
+    ``reference`` maps names to levels, lists one for each, or is one level for all that have it.
+    """
+    names = [variable.name for variable in variables]
+    if (by_name := checks.by_label("reference", reference)) is not None:
+        labels = dict(zip(model.encoding.response_names, model.labels.responses, strict=False))
+        labels |= zip(model.encoding.predictor_names, model.labels.predictors, strict=False)
+        own = [labels[name] for name in names if name in labels]
+        columns = Columns(names, own, "For reference, the question has no")
+        given = {k: by_name[key] for key in by_name for k in columns.indices(key, label_first=True)}
+    elif isinstance(reference, list | tuple):
+        if len(reference) != len(names):
+            raise InputError(f"reference must list one level for each of {listing(names)}.")
+        given = dict(enumerate(reference))
+    else:
+        having = [k for k, variable in enumerate(variables) if has_level(variable, reference)]
+        given = dict.fromkeys(having or [0], reference)
+    return [0 if given.get(k) is None else level_code(v, given[k]) for k, v in enumerate(variables)]
 
 
 def responses_in(model: FittedModel, Y: Any) -> tuple[int, ...]:

@@ -1,0 +1,100 @@
+"""The plot of a response's probability along a predictor."""
+
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+
+from distcptd.data.encoding.orders import level_code
+from distcptd.errors import InputError
+from distcptd.estimators.predictions import Predictions
+from distcptd.jobs.steps.queries import predictor_indices, response_indices
+from distcptd.report.plots import given_or_new
+from distcptd.results.sections import printable
+
+_MOST_LEVELS_UPRIGHT = 6
+
+
+def _plain(text: str) -> str:
+    """Return a name from the data as text that matplotlib does not parse as mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def _positions(values: np.ndarray, kind: str) -> np.ndarray:
+    if kind == "date":
+        return np.asarray((values * 86400).astype("datetime64[s]"))
+    return np.arange(len(values)) if kind == "category" else values
+
+
+def plot_effect(
+    model: Predictions,
+    response: Any,
+    predictor: Any,
+    X: Any = None,
+    ax: Axes | None = None,
+    *,
+    level: Any = None,
+    values: Any = None,
+) -> Axes:
+    """Show a response's probability along a predictor: overall, and in each component.
+
+    Parameters
+    ----------
+    model
+        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
+    response, predictor
+        Their names or indices.
+    X : (n, predictors)
+        Rows to average the other predictors over. Without them, those are held at their mean.
+    ax
+        The axes to draw on. By default, a new figure is made.
+    level
+        The level whose probability is shown. By default it is the second of two. If there are
+        more, each has a colour, and its thin lines are the components.
+    values
+        The predictor's values, as for ``effect_curve``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    fitted = model._model
+    m, *others = response_indices(fitted, response)
+    if others:
+        raise InputError(f"This plot shows one response, but {response!r} names several.")
+    outcome = fitted.encoding.responses[m]
+    codes = outcome.codes_in_order[len(outcome.levels) == 2 :]
+    codes = codes if level is None else [level_code(outcome, level)]
+    table = model.effect_curve(predictor, X, values=values)
+    table = table[table["response"] == outcome.name]
+    variable = fitted.encoding.predictors[predictor_indices(fitted, predictor)[0]]
+    rank = model.effective_rank_
+    ax = given_or_new(ax)
+    marker = "o" if variable.levels else None
+    n_colours = len(codes) if len(codes) > 1 else rank
+    colours = matplotlib.colormaps["turbo"](np.linspace(0.08, 0.92, n_colours))
+    for k, code in enumerate(codes):
+        label = str(outcome.levels[code])
+        curves = table[table["level"] == label].reshape(1 + rank, -1)
+        along = curves["value"][0]
+        x = _positions(along, variable.kind)
+        overall, *of_components = curves["probability"]
+        if len(codes) > 1:
+            ax.plot(x, overall, color=colours[k], lw=2.5, marker=marker, label=_plain(f" {label}"))
+        else:
+            ax.plot(x, overall, color="black", lw=2.5, marker=marker, label="overall", zorder=3)
+        for r, curve in enumerate(of_components if rank > 1 else ()):
+            if len(codes) > 1:
+                ax.plot(x, curve, color=colours[k], lw=0.7, alpha=0.5)
+            else:
+                name = f"component {r + 1}, δ {model.delta_[r]:.2f}"
+                ax.plot(x, curve, color=colours[r], lw=1.2, marker=marker, ms=3, label=name)
+    if variable.levels:
+        rotation = 90 * (len(x) > _MOST_LEVELS_UPRIGHT)
+        ax.set_xticks(x, [_plain(str(value)) for value in along], rotation=rotation)
+    event = outcome.name if len(codes) > 1 else f"{outcome.name} = {label}"
+    ax.set(xlabel=_plain(variable.name), ylabel=_plain(f"P({event})"), ylim=(0, None))
+    n_columns = 1 + n_colours // 18
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8, ncols=n_columns)
+    return ax
