@@ -35,6 +35,11 @@ def chest_x_rays():
     return table[predictors].join(findings), list(findings)
 
 
+def patients_of_x_rays():
+    """The number of each image's patient."""
+    return pd.read_csv(_path("Data_Entry_2017_v2020.csv.gz"))["Patient ID"].to_numpy()
+
+
 def hsns():
     """The complete rows of the 22 items, without predictors."""
     items = pd.read_csv(_path("hsns_dd.tsv.gz"), sep="\t", usecols=range(22))

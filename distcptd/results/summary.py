@@ -34,17 +34,18 @@ def _overview(model: FittedModel) -> Section:
     )
     if options := model.rows.described():
         sizes += f"; {options}"
+    ordinal = [v for v in encoding.responses if v.name in (settings.ordinal or ())]
+    orders = [f"Ordinal: {listing(map(_with_order, ordinal), _MOST_NAMES)}"] * bool(ordinal)
     if not len(statistics.history):
-        return Section([f"Rank {rank}, not fitted as one model", sizes])
+        return Section([f"Rank {rank}, not fitted as one model", sizes, *orders])
     ending = "Converged" if statistics.converged else "NOT converged"
     lines = [
         title,
         sizes,
+        *orders,
         f"Objective {statistics.objective:.6f}, log-likelihood {statistics.log_likelihood:,.2f}",
         f"{ending} after {len(statistics.history)} iterations (KKT residual {statistics.kkt:.1e})",
     ]
-    if ordinal := [v for v in encoding.responses if v.name in (settings.ordinal or ())]:
-        lines.append(f"Ordinal: {listing(map(_with_order, ordinal), _MOST_NAMES)}")
     if statistics.separated:
         lines.append(f"SEPARATION: no finite estimate for {listing(statistics.separated)}")
     if rank > 1 and settings.n_init > 1:

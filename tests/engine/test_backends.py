@@ -143,6 +143,22 @@ def test_more_workers_than_blocks_and_a_level_that_one_shard_lacks(backend, tmp_
     assert_same_model(model, quick().fit(Dataset(frame, ["pain", "smoker"])))
 
 
+@slow_on_clusters
+def test_knots_and_structured_effects_do_not_depend_on_the_shards(backend, tmp_path):
+    """There are more distinct values than a histogram has bins."""
+    frame = frame_of(*small(20_000)).assign(w=np.random.default_rng(0).lognormal(size=20_000))
+    for k, (start, stop) in enumerate([(0, 17_000), (17_000, 17_010), (17_010, 20_000)]):
+        frame[start:stop].to_parquet(tmp_path / f"{k}.parquet", index=False)
+    settings = {"splines": "x[01]", "interactions": "x0:x2", "shared": "x1", "ordinal": "y0"}
+    settings |= {"gating": True, "deviation_factor": 2, "lam": 0.002, "n_init": 1}
+    here = quick(**settings, **ONE_THREAD).fit(Dataset(frame, "y*", weight="w"))
+    data = Dataset(tmp_path, "y*", weight="w")
+    there = quick(**settings, backend=backend, n_workers=3).fit(data)
+    assert_same_model(there, here, 0)
+    curves = [model.effect_curve("x0", data, values=[0, 1]) for model in (here, there)]
+    np.testing.assert_allclose(*(curve["probability"] for curve in curves), rtol=1e-12)
+
+
 @cache
 def swept(backend, n_workers):
     search = CPTDClassifierCV([1, 2], 5, cv=2, n_init=2, random_state=0)

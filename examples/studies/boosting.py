@@ -1,0 +1,137 @@
+"""A gated sweep with splines against a chain of boosted trees, on real cohorts.
+
+Both are tuned on four fifths of the rows, and scored on the rest. It needs the extra ``studies``,
+and the variable COHORTS for the folder that holds the cohorts.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import lightgbm
+import numpy as np
+import pandas as pd
+from common import print_table
+
+from distcptd import CPTDClassifier, CPTDClassifierCV
+
+CHAIN = {"num_leaves": 15, "learning_rate": 0.06, "verbose": -1}
+
+
+def split(name, seed, by_patient=False):
+    """Return X and Y of the training rows and of the test rows. A patient's number is a group."""
+    sys.path.append(str(Path(__file__).parents[2]))
+    from benchmarks import cohort_tables
+
+    table, responses = getattr(cohort_tables, name)()
+    rng = np.random.default_rng(seed)
+    groups = cohort_tables.patients_of_x_rays() if by_patient else np.arange(len(table))
+    rows = np.argsort(rng.permutation(groups.max() + 1)[groups], kind="stable")
+    table = table.assign(group=groups).iloc[rows]
+    parts = table[: len(table) * 4 // 5], table[len(table) * 4 // 5 :]
+    dropped = [*responses, *["group"] * (not by_patient)]
+    return [(part.drop(columns=dropped), part[responses]) for part in parts]
+
+
+def chain(train, test, seed):
+    """Return the test loss and the seconds of one model for each response, given the earlier."""
+    X, Y = (pd.concat(parts) for parts in zip(train, test, strict=True))
+    X = X.drop(columns="group", errors="ignore")
+    X = X.apply(lambda column: column if column.dtype.kind in "if" else column.astype("category"))
+    Y = Y.astype("category")
+    n_rows = len(train[0])
+    fitted, judging, tested = (
+        slice(n_rows * 4 // 5),
+        slice(n_rows * 4 // 5, n_rows),
+        slice(n_rows, None),
+    )
+    loss = seconds = 0
+    for m, name in enumerate(Y):
+        features = pd.concat([X, Y.iloc[:, :m]], axis=1)
+        features.columns = [f"f{j}" for j in range(features.shape[1])]
+        y, n_levels = Y[name].cat.codes.to_numpy(), len(Y[name].cat.categories)
+        kind = {"objective": "binary"}
+        if n_levels > 2:
+            kind = {"objective": "multiclass", "num_class": n_levels}
+        began = time.perf_counter()
+        rows, others = (lightgbm.Dataset(features[part], y[part]) for part in (fitted, judging))
+        stop = lightgbm.early_stopping(30, verbose=False)
+        trees = lightgbm.train(CHAIN | kind | {"seed": seed}, rows, 600, [others], callbacks=[stop])
+        seconds += time.perf_counter() - began
+        p = trees.predict(features[tested])
+        p = p if n_levels > 2 else np.column_stack([1 - p, p])
+        loss -= np.log(p[np.arange(len(p)), y[tested]]).mean()
+    return loss, seconds
+
+
+def remedies(search, train, test):
+    """Return the test losses of other ways to use what the sweep chose, at its rank."""
+    best = search.best_estimator_
+    settings = best.get_params() | {"n_init": 2, "tol": 1e-4}
+
+    def refitted(**changes):
+        return CPTDClassifier(**settings | changes).fit(*train).log_likelihood(*test)
+
+    starts = [best.log_likelihood(*test), *(refitted(random_state=100 + k) for k in range(3))]
+    relaxed = best.set_params(warm_start=True, lam=best.lam / 10, gate_lam=best.gate_lam / 10)
+    unshrunk = CPTDClassifierCV(**search.get_params() | {"deviation_factor": 0}).fit(*train)
+    return {
+        "no shared part": unshrunk.evaluate(*test).loss,
+        "rank 32": -refitted(rank=32).mean(),
+        "relaxed refit": relaxed.fit(*train).evaluate(*test).loss,
+        "mean of four starts": -np.log(np.exp(starts).mean(axis=0)).mean(),
+    }
+
+
+def compare(name, seed, flags):
+    train, test = split(name, seed, flags.by_patient)
+    numbers = list(train[0].select_dtypes("number").columns.drop("group", errors="ignore"))
+    groups = {"groups": "group"} if flags.by_patient else {}
+    independent = (
+        CPTDClassifierCV([1], random_state=seed).fit(*train, **groups).evaluate(*test).loss
+    )
+    boosted, boosted_seconds = chain(train, test, seed)
+    began = time.perf_counter()
+    search = CPTDClassifierCV(gating=True, splines=numbers, random_state=seed).fit(*train, **groups)
+    seconds = time.perf_counter() - began
+
+    def share(loss):
+        return f"{(independent - loss) / (independent - boosted):.1%}"
+
+    loss = search.evaluate(*test).loss
+    row = {
+        "cohort": name,
+        "seed": seed,
+        "rank 1": f"{independent:.4f}",
+        "chain": f"{boosted:.4f}",
+        "sweep": f"{loss:.4f}",
+        "share of the chain's gain": share(loss),
+        "rank": search.rank_,
+        "seconds": f"{seconds:.0f}",
+        "times the chain's": f"{seconds / boosted_seconds:.1f}",
+    }
+    others = remedies(search, train, test) if flags.remedies else {}
+    return row | {remedy: share(loss) for remedy, loss in others.items()}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cohorts", nargs="*", default=["brfss", "chest_x_rays", "yeast"])
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--remedies", action="store_true", help="also try four ways to gain more")
+    parser.add_argument("--by-patient", action="store_true", help="split the X-rays by patient")
+    flags = parser.parse_args()
+    if flags.by_patient and (flags.remedies or flags.cohorts != ["chest_x_rays"]):
+        parser.error("--by-patient is for chest_x_rays alone, and without --remedies")
+    warnings.simplefilter("ignore", UserWarning)
+    # The first fit on a machine compiles the kernels, which is not what is timed.
+    X, Y = (part[:5000] for part in split(flags.cohorts[0], 0)[0])
+    CPTDClassifier(2, gating=True, deviation_factor=2, n_init=2).fit(X, Y)
+    rows = [compare(name, seed, flags) for name in flags.cohorts for seed in range(flags.seeds)]
+    print_table(list(rows[0]), [row.values() for row in rows])
+
+
+if __name__ == "__main__":
+    main()
