@@ -73,7 +73,9 @@ def plot_effect(
     ax = given_or_new(ax)
     marker = "o" if variable.levels else None
     n_colours = len(codes) if len(codes) > 1 else rank
-    colours = matplotlib.colormaps["turbo"](np.linspace(0.08, 0.92, n_colours))
+    colours = matplotlib.colormaps["tab10"](np.arange(n_colours))
+    if n_colours > matplotlib.colormaps["tab10"].N:
+        colours = matplotlib.colormaps["viridis"](np.linspace(0.1, 0.9, n_colours))
     for k, code in enumerate(codes):
         label = str(outcome.levels[code])
         curves = table[table["level"] == label].reshape(1 + rank, -1)

@@ -31,10 +31,9 @@ def test_every_plot_draws_on_the_axes_given_or_on_new_ones():
         [1, 2], [0.1, 0.02, 0], cv=2, n_init=2, gating=True, random_state=0
     ).fit(X, Y)
     for name in set(report.__all__) - {"write_report"}:
-        plot, data = (
-            getattr(report, name),
-            (X, Y) * (name in ("plot_association", "plot_calibration")),
-        )
+        plot = getattr(report, name)
+        needs = {"plot_association": (X, Y), "plot_calibration": (X, Y), "plot_effect": (0, 0)}
+        data = needs.get(name, ())
         ax = Figure().subplots()
         assert plot(search, *data, ax=ax) is ax
         assert ax.has_data()
