@@ -143,10 +143,9 @@ def _norm_curvatures(
     for g in range(len(edges) - 1):
         square = 0.0
         for a in range(len(rows)):
-            for k in range(edges[g], edges[g + 1]):
+            for k in range(np.uintp(edges[g]), np.uintp(edges[g + 1])):
                 square += rows[a, k] * rows[a, k]
-        for k in range(edges[g], edges[g + 1]):
-            out[k] = ridge[g] + lasso[g] / max(np.sqrt(square), 1e-200)
+        out[edges[g] : edges[g + 1]] = ridge[g] + lasso[g] / max(np.sqrt(square), 1e-200)
 
 
 @compiled_as_written
@@ -182,6 +181,7 @@ def descent_with_shared_part(
         Room for ``shared_start`` numbers.
     """
     n_levels = shared_stop - shared_start
+    rank = shared_start // n_levels
     n_groups = len(group_edges) - 1
     n_own = 0
     while group_edges[n_own] < shared_start:
@@ -201,38 +201,45 @@ def descent_with_shared_part(
             _norm_curvatures(rows, group_edges[: n_own + 1], lasso[j], ridge[j], of_norms)
             for turn in range(n_groups):
                 g = (n_own + turn) % n_groups  # the shared part goes first
-                is_shared = shared_start <= group_edges[g] < shared_stop
-                place = 0
+                low = group_edges[g]
+                size = group_edges[g + 1] - low
+                is_shared = shared_start <= low < shared_stop
+                # The group is added to these runs of total coefficients, n_levels apart.
+                start, n_runs = (low - shared_start, rank) if is_shared else (low, 1)
                 for a in range(n_terms):
-                    for k in range(group_edges[g], group_edges[g + 1]):
-                        slope = gradient[first + a, k]
-                        if is_shared:
-                            second = 0.0
-                            for own in range(k - shared_start, shared_start, n_levels):
-                                of_loss = curvature[own] * lipschitz[j]
+                    slope = room[0, a * size : (a + 1) * size]
+                    second = room[1, a * size : (a + 1) * size]
+                    row, of_row, coupled = rows[a], gradient[first + a], coupling[a]
+                    for k in range(size):
+                        slope[k] = of_row[np.uintp(low + k)]
+                        second[k] = 0
+                    for run in range(n_runs):
+                        for k in range(size):
+                            own = np.uintp(start + run * n_levels + k)
+                            of_loss = curvature[own] * lipschitz[j]
+                            from_steps = curvature[own] * coupled[own]
+                            if is_shared:
                                 follows = of_loss / (of_loss + of_norms[own])
-                                coupled = curvature[own] * coupling[a, own]
-                                of_own = gradient[first + a, own] + of_norms[own] * rows[a, own]
-                                slope += coupled - follows * (coupled + of_own)
-                                second += follows * of_norms[own] + _LEAST_SHARE * of_loss
-                        else:
-                            slope += curvature[k] * coupling[a, k]
-                            second = curvature[k] * lipschitz[j]
-                        room[0, place] = second * rows[a, k] - slope
-                        room[1, place] = second + ridge[j, g]
-                        place += 1
-                _minimize_group(room, place, lasso[j, g])
-                place = 0
+                                of_own = from_steps + of_row[own] + of_norms[own] * row[own]
+                                slope[k] += from_steps - follows * of_own
+                                second[k] += follows * of_norms[own] + _LEAST_SHARE * of_loss
+                            else:
+                                slope[k] += from_steps
+                                second[k] += of_loss
+                    for k in range(size):
+                        slope[k] = second[k] * row[np.uintp(low + k)] - slope[k]
+                        second[k] += ridge[j, g]
+                _minimize_group(room, n_terms * size, lasso[j, g])
                 for a in range(n_terms):
-                    for k in range(group_edges[g], group_edges[g + 1]):
-                        step = room[0, place] - rows[a, k]
-                        rows[a, k] = room[0, place]
-                        place += 1
-                        start, stop = (k - shared_start, shared_start) if is_shared else (k, k + 1)
-                        for own in range(start, stop, n_levels):
-                            progress += curvature[own] * step * step
-                            change[own, first + a - 1] += step
-                            coupling[a, own] += lipschitz[j] * step
+                    for k in range(size):
+                        step = room[0, a * size + k] - rows[a, low + k]
+                        if step != 0:
+                            rows[a, low + k] = room[0, a * size + k]
+                            for run in range(n_runs):
+                                own = np.uintp(start + run * n_levels + k)
+                                progress += curvature[own] * step * step
+                                change[own, first + a - 1] += step
+                                coupling[a, own] += lipschitz[j] * step
         if progress > most_progress:
             most_progress = progress
         if sweep & 1 and progress <= 1e-4 * most_progress:
