@@ -19,6 +19,7 @@ from distcptd.solver.tasks import Task, ask, quietly
 # A rough point stops once a few iterations gain less than this, times tol / √rows. The noise in a
 # difference of held-out losses falls with the rows in the same way.
 _ENOUGH_PROGRESS = 500
+_COMPONENTS_FOR_A_SPARE = 5
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,10 @@ def first_point(split: Split, lower: Params | None) -> Task[PathPoint]:
 
 def next_point(split: Split, warm: WarmStart) -> Task[PathPoint]:
     """Fit from ``warm``. EM never adds a component, so any that it has lost are offered again."""
-    if warm.params.rank < split.problem.settings.rank:
+    settings = split.problem.settings
+    # Among many shrunk components, a few more are not worth a search at each rough point.
+    spare = settings.rank // _COMPONENTS_FOR_A_SPARE if split.rough else 0
+    if warm.params.rank < settings.rank - spare * bool(settings.deviation_factor):
         warm = WarmStart((yield from onward.regain(split.problem, warm.params.pruned())))
     return (yield from _scored(split, (yield from _solve(split, warm)), 0))
 
