@@ -49,6 +49,14 @@ def test_a_model_file_gives_its_answers_and_can_be_bootstrapped(version):
     assert bootstrap(model, DATA, n_replicates=3).delta_.sum(axis=1) == pytest.approx(1)
 
 
+def test_a_model_with_structured_effects_gives_its_answers_and_can_be_bootstrapped():
+    model = load(STORED / "structured-2.cptd")
+    assert_gives_its_answers(model, "structured-2")
+    assert model.column_names_[-1] == "age:visits"
+    assert "none < mild < severe" in model.summary()
+    assert bootstrap(model, DATA, n_replicates=3).delta_.sum(axis=1) == pytest.approx(1)
+
+
 def test_a_model_keeps_the_matching_that_it_was_fitted_with(tmp_path):
     """In format 1, "042" and "42" were one level, and "Yes" and "YES" were two."""
     data = Dataset(STORED / "spellings.csv")

@@ -178,6 +178,7 @@ def minimize(
     screened: bool = False,
     keep_screening: bool = False,
     patience: Patience | None = None,
+    keep_split: bool = False,
 ) -> Task[SolverResult]:
     """Run EM from ``start`` on one working set after another, until the KKT residual is ``tol``.
 
@@ -191,6 +192,8 @@ def minimize(
         Whether the result says which predictors are nearest to entering, as a path needs.
     patience
         It makes this a rough fit, which may stop earlier.
+    keep_split
+        Whether the result holds any shared part apart, for another run to go on exactly there.
     """
     tol = problem.settings.tol
     history = History(patience)
@@ -223,4 +226,5 @@ def minimize(
         current = current.restricted(columns, state.quadratic.penalty)
         current = yield from run_em(problem, current, state, history, target_kkt)
         current = yield from _on_all_columns(problem, current)
-    return SolverResult.at(current, history, tol, keep_screening)
+    result = SolverResult.at(current, history, tol, keep_screening)
+    return replace(result, params=current.params.pruned()) if keep_split else result

@@ -20,7 +20,7 @@ def _gram(
     single = problem.in_single_precision()
     if single.dtype == problem.dtype or settings.rank == 1 or needs_float64(settings):
         return (yield from em.minimize(problem, start, screened, keep_screening))
-    first = yield from em.minimize(single, start, screened)
+    first = yield from em.minimize(single, start, screened, keep_split=True)
     remaining = problem.having(max_iter=settings.max_iter + 1 - len(first.history))
     last = yield from em.minimize(remaining, first.params, False, keep_screening)
     # Both runs have the point where they meet, which shows how far rounding had shifted the first.

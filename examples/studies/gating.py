@@ -62,21 +62,21 @@ def replicate(X, Y, seed):
 
 def scene(folder):
     train, test = (Dataset(f"{folder}/scene-{part}.arff") for part in ("train", "test"))
+    ridge = {"l1_ratio": 0, "standardize": False, "random_state": 0}
+    settings = {"linear": {}, "splines": {"splines": "*", "n_knots": 3, "smoothing": 1}}
     searches = {
-        (l1_ratio, standardize): CPTDClassifierCV(
-            [20], l1_ratio=l1_ratio, standardize=standardize, random_state=0, **GATED
-        ).fit(train)
-        for l1_ratio, standardize in itertools.product((0, 0.2), (True, False))
+        name: CPTDClassifierCV([12], **GATED | ridge | own).fit(train)
+        for name, own in settings.items()
     }
     losses = {key: search.results_.validation_loss.min() for key, search in searches.items()}
     chosen = min(losses, key=losses.get)
     scores = searches[chosen].evaluate(test)
     tested = f"{scores.loss:.3f}", f"{scores.subset_accuracy:.3f}"
     rows = [
-        [*map(str, key), f"{loss:.3f}", *(tested if key == chosen else ("", ""))]
+        [key, f"{loss:.3f}", *(tested if key == chosen else ("", ""))]
         for key, loss in losses.items()
     ]
-    print_table(["l1_ratio", "standardize", "5-fold loss", "test loss", "subset accuracy"], rows)
+    print_table(["effects", "5-fold loss", "test loss", "subset accuracy"], rows)
 
 
 def main():

@@ -191,6 +191,13 @@ def test_the_data_decide_which_effects_differ():
         assert row in rows
 
 
+def test_the_history_has_no_jump_where_single_precision_ends():
+    X, Y = one_effect_differs()
+    history = quick(rank=3, lam=0.002, deviation_factor=2, penalty="local").fit(X, Y).history_
+    assert (np.diff(history.objective) <= 0).all()
+    assert history.kkt[np.argmax(history.kkt <= 1e-5) :].max() < 1e-4
+
+
 def test_without_a_gram_matrix_the_optimum_is_the_same(monkeypatch):
     X, Y = standardized()
     model = quick(deviation_factor=2, ordinal=ORDINAL, gating=True, tol=1e-7, n_init=1)
