@@ -241,9 +241,9 @@ ENTRIES = st.one_of(
 
 
 @fuzzing
-@given(st.integers(0, 10**6), ENTRIES)
-def test_any_entry_in_a_model_file(scratch, choice, entry):
-    members = members_of(MODEL)
+@given(st.sampled_from([MODEL, STORED / "structured-2.cptd"]), st.integers(0, 10**6), ENTRIES)
+def test_any_entry_in_a_model_file(scratch, model, choice, entry):
+    members = members_of(model)
     document = json.loads(members["contents.json"])
     places = list(places_in(document))
     node, key = places[choice % len(places)]

@@ -16,6 +16,7 @@ from distcptd.data.encoding.orders import as_ordinal
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.sources.input_table import InputTable
 from distcptd.engine.scheduling.worker_group import WorkerGroup
+from distcptd.engine.shards.scaling import LARGEST_VALUE
 from distcptd.engine.shards.survey import ROWS_IN_A_SURVEY_CALL, histograms
 from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.model.levels import level_starts
@@ -48,6 +49,8 @@ def with_structure(
     derived: list[Derived] = []
     for name in curved:
         if len(knots := found[name].knots(settings.n_knots)) >= _LEAST_KNOTS:
+            if (span := knots[-1] - knots[0]) < 1 / LARGEST_VALUE:
+                raise InputError(f"Predictor {name!r} varies by only {span:.0e}. Rescale it.")
             derived.append(Curve.of(predictors[name], found[name], knots))
         elif name in settings.splines:
             message = (

@@ -19,6 +19,7 @@ from distcptd.data.values.dates import DAY_FIRST, MONTH_FIRST
 from distcptd.data.values.notation import Notation
 from distcptd.data.values.reading import Reading
 from distcptd.engine.shards.layout import check_limits
+from distcptd.engine.shards.scaling import LARGEST_VALUE
 from distcptd.errors import InputError, listing
 from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import FitStatistics, FittedModel
@@ -103,7 +104,7 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
         labels = contents.get("labels", {})
         record = {key: contents["record"][key] for key in _RECORD_KEYS}
         coef = np.zeros((encoding.n_columns, len(contents["delta"]), encoding.n_levels.sum()))
-        coef[contents["columns"]] = contents["coef"]
+        coef[contents["columns"]] = np.reshape(contents["coef"], (-1, *coef.shape[1:]))
         model = FittedModel(
             mixture=Mixture(
                 contents["delta"], contents["intercept"], coef, encoding.n_levels, contents["gate"]
@@ -169,7 +170,7 @@ def _effect(stored: Mapping[str, Any], predictors: Mapping[str, Variable]) -> De
         effect = Interaction((first, second), (a, b), stored["centred"] is True)
         sound = stored["kind"] == "interaction" and first is not second
         sound = sound and (a.shape, b.shape) == ((first.width,), (second.width,))
-    if not (sound and all(np.isfinite(array).all() for array in arrays)):
+    if not (sound and all((np.abs(array) < LARGEST_VALUE).all() for array in arrays)):
         raise ValueError(f"the effect {effect.name!r:.40} makes no sense")
     return effect
 

@@ -375,6 +375,7 @@ def test_the_commands_do_what_the_estimator_does(table, model, tmp_path):
         ({"splines": ["z*"]}, "For splines, there is no predictor 'z\\*'"),
         ({"splines": "smoker"}, "For splines, there is no predictor 'smoker'"),
         ({"splines": "city"}, "splines needs numbers or dates, but 'city' is categorical"),
+        ({"splines": {"age": 4}}, "splines takes a list of names, and no value for each"),
         ({"splines": "c*"}, "'city' is categorical"),
         ({"splines": "age", "n_knots": 2}, "n_knots must be a whole number from 3"),
         ({"interactions": "age:town"}, "For interactions, there is no predictor 'town'"),
@@ -410,5 +411,7 @@ def test_odd_columns_are_named_or_passed_over(table):
         plain(ordinal={"pain": ["none", "mild", "moderate", "severe"]}).fit(X, table[["pain"]])
     with pytest.raises(InputError, match="'age' is infinite in row 1 "):
         plain(splines="age").fit(X.assign(age=[np.inf, *X["age"][1:]]), y)
+    with pytest.raises(InputError, match="'age' varies by only"):
+        plain(splines="age").fit(X.assign(age=X["age"] * 1e-200), y)
     with pytest.raises(InputError, match="would be named 'age:city', as another effect is"):
         plain(interactions=[("age", "city")]).fit(X.assign(**{"age:city": 1.0}), y)

@@ -52,7 +52,10 @@ def _effects(setting: str, given: Any, data: InputTable, products: Mapping[str, 
     if given is None:
         return []
     named = set()
-    if checks.by_label(setting, given) is None:
+    if isinstance(given, Mapping) and given and setting != "gate_only":
+        if checks.chosen_labels(setting, given) is None:
+            raise InputError(f"{setting} takes a list of names, and no value for each.")
+    elif checks.by_label(setting, given) is None:
         keys = checks.as_tuple(given)
         named = {key for key in keys if isinstance(key, str) and key in products}
         given = [key for key in keys if not (isinstance(key, str) and key in named)]

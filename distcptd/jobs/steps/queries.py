@@ -48,7 +48,7 @@ def reference_codes(model: FittedModel, variables: Sequence[Variable], reference
         own = [labels[name] for name in names if name in labels]
         columns = Columns(names, own, "For reference, the question has no")
         given = {k: by_name[key] for key in by_name for k in columns.indices(key, label_first=True)}
-    elif isinstance(reference, list | tuple):
+    elif isinstance(reference, list | tuple) or getattr(reference, "ndim", 0) == 1:
         if len(reference) != len(names):
             raise InputError(f"reference must list one level for each of {listing(names)}.")
         given = dict(enumerate(reference))
