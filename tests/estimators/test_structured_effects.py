@@ -307,7 +307,7 @@ def test_odds_ratios_take_reference_levels(table, model):
         found = model.odds_ratios(X, "pain", "smoker", reference=reference)
         np.testing.assert_allclose(found, expected)
     np.testing.assert_allclose(model.odds_ratios(X, 0, 1, reference="none"), 1 / expected)
-    with pytest.raises(InputError, match="no level 'awful'. Its levels are none, mild, severe"):
+    with pytest.raises(InputError, match=r"no level 'awful'\. Its levels are none, mild, severe"):
         model.odds_ratios(X, 0, 1, reference={"pain": "awful"})
 
 
