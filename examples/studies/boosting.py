@@ -14,6 +14,7 @@ import lightgbm
 import numpy as np
 import pandas as pd
 from common import print_table
+from gating import GATED
 
 from distcptd import CPTDClassifier, CPTDClassifierCV
 
@@ -93,8 +94,11 @@ def compare(name, seed, flags):
         CPTDClassifierCV([1], random_state=seed).fit(*train, **groups).evaluate(*test).loss
     )
     boosted, boosted_seconds = chain(train, test, seed)
+    settings = {"gating": True, "splines": numbers}
+    if flags.rank_100:
+        settings = GATED | {"ranks": [100], "cv": 0.2}
     began = time.perf_counter()
-    search = CPTDClassifierCV(gating=True, splines=numbers, random_state=seed).fit(*train, **groups)
+    search = CPTDClassifierCV(**settings, random_state=seed).fit(*train, **groups)
     seconds = time.perf_counter() - began
 
     def share(loss):
@@ -121,6 +125,7 @@ def main():
     parser.add_argument("cohorts", nargs="*", default=["brfss", "chest_x_rays", "yeast"])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--remedies", action="store_true", help="also try four ways to gain more")
+    parser.add_argument("--rank-100", action="store_true", help="use the model of gating.py")
     parser.add_argument("--by-patient", action="store_true", help="split the X-rays by patient")
     flags = parser.parse_args()
     if flags.by_patient and (flags.remedies or flags.cohorts != ["chest_x_rays"]):
