@@ -46,11 +46,6 @@ def _with_each(encoding: Encoding, x: Any, variable: Variable, values: Any) -> I
         yield x
 
 
-def _codes(variable: Variable) -> list[int]:
-    """Return a category's codes in order, and last that of the missing value if it is a level."""
-    return variable.codes_in_order + [len(variable.levels)] * variable.missing_is_level
-
-
 def _labels(variable: Variable) -> tuple[Any, ...]:
     return (*variable.levels, MISSING_LEVEL)
 
@@ -87,7 +82,7 @@ def _effects(variable: Variable, reference: int, chunk: Chunk) -> np.ndarray:
     """
     if not variable.levels:
         return np.asarray(chunk.weight @ _derivatives(chunk, variable))[None]
-    codes = [reference, *(code for code in _codes(variable) if code != reference)]
+    codes = [reference, *(code for code in variable.all_codes_in_order if code != reference)]
     rows = _with_each(chunk.model.encoding, chunk.x, variable, codes)
     sums = np.array([chunk.weight @ chunk.model.mixture.at(x).marginals() for x in rows])
     return np.asarray(sums[1:] - sums[0])
@@ -102,7 +97,11 @@ def _effect_names(variable: Variable, reference: int) -> list[str]:
     if not variable.levels:
         return [variable.name]
     labels = _labels(variable)
-    return [f"{variable.name}={labels[code]}" for code in _codes(variable) if code != reference]
+    return [
+        f"{variable.name}={labels[code]}"
+        for code in variable.all_codes_in_order
+        if code != reference
+    ]
 
 
 def average_effects(
@@ -192,7 +191,7 @@ def effect_curve(
     grid: Any
     shown: Any
     if variable.levels:
-        grid = _codes(variable)
+        grid = variable.all_codes_in_order
         if values is not None:
             grid = [level_code(variable, label) for label in np.ravel(values).tolist()]
         shown = [_labels(variable)[code] for code in grid]

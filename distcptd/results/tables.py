@@ -31,9 +31,7 @@ def _column_order(encoding: Encoding) -> np.ndarray:
     """Return the columns, with the levels of each category in their declared order."""
 
     def of_variable(variable: Variable) -> np.ndarray:
-        if variable.width <= 1:
-            return np.arange(variable.width)
-        return np.append(variable.codes_in_order, range(len(variable.levels), variable.width))
+        return np.array(variable.all_codes_in_order if variable.width > 1 else [0])
 
     order = np.arange(encoding.n_columns)
     for effect in encoding.effects:

@@ -28,13 +28,14 @@ def has_level(variable: Variable, label: Any) -> bool:
 
 def level_code(variable: Variable, label: Any) -> int:
     """Return the code of a level that the user names, or refuse it."""
-    if not has_level(variable, label):
+    (code,) = _codes(variable, [plain_label(label)])
+    if code == UNSEEN:
         levels = listing(variable.levels[code] for code in variable.codes_in_order)
         raise InputError(
             f"{variable.name!r} has no level {label!r:.60}. "
             + (f"Its levels are {levels}." if levels else f"It is a {variable.kind}.")
         )
-    return _codes(variable, [plain_label(label)])[0]
+    return code
 
 
 def in_order_of_type(variable: Variable, orders: Collection[Sequence[Label]]) -> Variable:

@@ -53,6 +53,11 @@ class Variable:
         """The codes of the levels, in their declared order or else as they are sorted."""
         return list(self.order or range(len(self.levels)))
 
+    @property
+    def all_codes_in_order(self) -> list[int]:
+        """As :attr:`codes_in_order`, and last the missing value's code if it is a level."""
+        return self.codes_in_order + [len(self.levels)] * self.missing_is_level
+
     @cached_property
     def codes_with_a_column(self) -> range:
         """The codes that have a column. Two levels need only one, for the second."""
@@ -138,11 +143,11 @@ class Encoding:
     def n_levels(self) -> np.ndarray:
         return np.array([len(response.levels) for response in self.responses], np.int64)
 
-    @property
+    @cached_property
     def effects(self) -> tuple[Variable | Derived, ...]:
         return (*self.predictors, *self.derived)
 
-    @property
+    @cached_property
     def effect_names(self) -> list[str]:
         return [effect.name for effect in self.effects]
 
