@@ -17,14 +17,21 @@ __all__ = [
     "DataWarning",
     "Dataset",
     "GridWarning",
+    "Inference",
     "InputError",
     "LocalBackend",
+    "RankComparison",
     "RayBackend",
     "Scores",
     "Simulation",
+    "Table",
     "TopOutcomes",
     "bootstrap",
+    "compare_ranks",
+    "diagnose",
+    "distal",
     "fit_separately",
+    "infer",
     "load",
     "simulate",
 ]
@@ -37,13 +44,20 @@ _MODULES = {
     "CPTDClassifierCV": "estimators.cv",
     "DaskBackend": "engine.backends",
     "Dataset": "data.dataset",
+    "Inference": "results.inference",
     "LocalBackend": "engine.backends",
+    "RankComparison": "estimators.analysis",
     "RayBackend": "engine.backends",
     "Scores": "jobs.score",
     "Simulation": "estimators.simulation",
+    "Table": "results.table",
     "TopOutcomes": "estimators.predictions",
     "bootstrap": "estimators.uncertainty",
+    "compare_ranks": "estimators.analysis",
+    "diagnose": "estimators.analysis",
+    "distal": "estimators.analysis",
     "fit_separately": "estimators.separate",
+    "infer": "estimators.analysis",
     "load": "estimators.classifier",
     "simulate": "estimators.simulation",
 }
@@ -51,6 +65,7 @@ _MODULES = {
 if TYPE_CHECKING:
     from distcptd.data.dataset import Dataset
     from distcptd.engine.backends import DaskBackend, LocalBackend, RayBackend
+    from distcptd.estimators.analysis import RankComparison, compare_ranks, diagnose, distal, infer
     from distcptd.estimators.classifier import CPTDClassifier, load
     from distcptd.estimators.cv import CPTDClassifierCV
     from distcptd.estimators.predictions import TopOutcomes
@@ -58,6 +73,8 @@ if TYPE_CHECKING:
     from distcptd.estimators.simulation import Simulation, simulate
     from distcptd.estimators.uncertainty import Bootstrap, bootstrap
     from distcptd.jobs.score import Scores
+    from distcptd.results.inference import Inference
+    from distcptd.results.table import Table
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,9 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
@@ -30,8 +32,40 @@ class GridWarning(UserWarning):
     """A sweep's best point is on the edge of its grid, so a better one may lie beyond."""
 
 
+_recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
+_subject = ContextVar("subject", default="")
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Collect the messages of :func:`warn`, each once, whether or not they are shown.
+
+    Within another recording, this is that same one.
+    """
+    outer = _recorded.get()
+    recorded = [] if outer is None else outer
+    token = _recorded.set(recorded)
+    try:
+        yield recorded
+    finally:
+        _recorded.reset(token)
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Begin each message of :func:`warn` with what it is about."""
+    token = _subject.set(f"{subject}: ")
+    try:
+        yield
+    finally:
+        _subject.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the line outside this package that led here."""
+    message = _subject.get() + message
+    if (recorded := _recorded.get()) is not None and message not in recorded:
+        recorded.append(message)
     level = 1
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("distcptd.", "contextlib")):

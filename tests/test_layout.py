@@ -14,8 +14,8 @@ from tests.helpers import ROOT
 
 # From the top down. A part may import those after it, and a file belongs to the longest match.
 LAYERS = [
-    "__main__", "cli", "report", "metrics", "estimators", "jobs", "jobs.steps", "results", "sweep",
-    "engine.backends", "engine", "engine.scheduling", "engine.shards", "solver.search", "solver",
+    "__main__", "cli", "report", "metrics", "estimators", "jobs", "jobs.steps", "results",
+    "inference", "sweep",    "engine.backends", "engine", "engine.scheduling", "engine.shards", "solver.search", "solver",
     "data.encoding", "data.sources", "data.formats", "data", "model", "kernels",
     "archive", "storage", "settings", "pickles", "errors", "interrupts", "version",
 ]  # fmt: skip

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from distcptd.cli import applying, fitting, looking
+from distcptd.cli import analysing, applying, fitting, looking
 from distcptd.cli.flags import with_flags
 from distcptd.errors import ClusterError, InputError
 from distcptd.interrupts import redelivering
@@ -35,6 +35,10 @@ for _command in (
     applying.predict,
     applying.score,
     applying.bootstrap,
+    analysing.compare_ranks,
+    analysing.diagnose,
+    analysing.infer,
+    analysing.distal,
     looking.report,
     fitting.simulate,
 ):

@@ -131,7 +131,7 @@ def bootstrap(
         replicates = resample(fitted, table, settings, execution)
     result = Bootstrap(fitted, replicates, table.rows)
     if out is not None:
-        n_rows = ProbabilityIntervals(fitted, replicates, level).write(new, kept, out)
+        n_rows = ProbabilityIntervals(result._model, replicates, level).write(new, kept, out)
     if as_json:
         levels = list(zip(tables.level_names(fitted), result._at_the_mean(level), strict=True))
         at_mean = [levels[c] for c in tables.level_order(fitted)]
@@ -139,6 +139,7 @@ def bootstrap(
         output.print_json(
             {
                 "n_replicates": len(result.delta_),
+                "refit": settings.refit,
                 "level": level,
                 "delta_interval": result.delta_interval(level),
                 "probability_intervals": [

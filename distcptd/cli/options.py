@@ -11,7 +11,7 @@ from typer import Argument, Option
 from distcptd.cli.flags import Flags, Values
 from distcptd.data.dataset import Dataset
 from distcptd.engine.backends import ClusterBackend, DaskBackend, LocalBackend, RayBackend
-from distcptd.errors import InputError
+from distcptd.errors import InputError, recording
 from distcptd.settings.declaration import Flag, declarations, setting
 from distcptd.settings.fit import RunSettings
 
@@ -33,6 +33,17 @@ Data = Annotated[
 ]
 Model = Annotated[str, Argument(help="A model file, as fit or sweep saved it.", metavar="MODEL")]
 AsJson = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
+Clusters = Annotated[
+    str | None,
+    Option(
+        help="The column of clusters, such as a survey's primary sampling units. By default it is "
+        "the model's groups, if it had any; '' means none.",
+        metavar="NAME",
+    ),
+]
+Strata = Annotated[
+    str | None, Option(help="The column of strata, within which clusters nest.", metavar="NAME")
+]
 RoleFlags = Annotated[Values, Flags(Dataset, only=_ROLES)]
 ReadingFlags = Annotated[Values, Flags(Dataset, without=_ROLES)]
 StorageFlags = Annotated[Values, Flags(Dataset, only=["storage_options"])]
@@ -52,7 +63,11 @@ def executing(run: Values) -> Iterator["Execution"]:
     from distcptd.jobs.steps.progress import showing_progress
 
     placement = _placement(run)
-    with redirect_stdout(sys.stderr), showing_progress(not run["quiet"]) as on_progress:
+    with (
+        recording(),
+        redirect_stdout(sys.stderr),
+        showing_progress(not run["quiet"]) as on_progress,
+    ):
         yield Execution(placement, on_progress, run.get("checkpoint"))
 
 

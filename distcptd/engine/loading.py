@@ -18,6 +18,7 @@ from distcptd.engine.arranging import arrange_rows
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.worker_group import Call, WorkerGroup
 from distcptd.engine.shards import fingerprint, scaling
+from distcptd.engine.shards.extras import Extras
 from distcptd.engine.shards.finish import finish_blocks
 from distcptd.engine.shards.layout import Layout, check_limits
 from distcptd.engine.shards.load import LoadSummary, load_spans
@@ -109,19 +110,18 @@ def load_table(
     checkpoint: Checkpoint,
     splitter: Splitter | None = None,
     validation: InputTable | None = None,
-    resampled_groups: str | None = None,
+    extras: Extras | None = None,
 ) -> Design:
     """Have each worker read, encode and store its shard of the rows, and describe the result.
 
     ``settings`` must name predictors exactly. A ``checkpoint`` of other rows is refused.
-    ``resampled_groups`` is the column whose values a bootstrap draws in place of rows.
     """
     source = table.data.source
     layout = Layout.of(
         source.n_rows, table.encoding.n_columns, source.sparse, needs_float64(settings)
     )
     row_filter = table.data.roles.row_filter
-    plan = LoadPlan(TRAINING, table.encoding, row_filter, layout, splitter, resampled_groups)
+    plan = LoadPlan(TRAINING, table.encoding, row_filter, layout, splitter, extras or Extras())
     design, measured, n_stored = _load_training(workers, table, plan, settings)
     _log.info("Loaded %s rows, %s.", f"{design.n_rows:,}", workers.cluster.name)
     workers.on_progress(Progress("Measuring"))

@@ -1,5 +1,6 @@
 """How much a fit would vary with the rows that were drawn."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ class Bootstrap:
     """
 
     def __init__(self, model: FittedModel, replicates: Replicates, rows: RowOptions) -> None:
-        self._model = model
+        self._model = replace(model, mixture=replicates.centre(model))
         self._described = rows.described()
         self._replicates = replicates
         frequencies = replicates.selection_frequency().tolist()
@@ -117,6 +118,7 @@ class Bootstrap:
         ranked = sorted(self.selection_frequency_.items(), key=lambda item: -item[1])
         selected = [[name, f"{often:.0%}"] for name, often in ranked[:_MOST_PREDICTORS_SHOWN]]
         title = f"{level:.0%} intervals from {len(self.delta_)} replicates"
+        title += ", refitted without a penalty" * (self._replicates.refitted is not None)
         title += f"; {self._described}" * bool(self._described)
         names = level_names(self._model)
         at_mean = self._at_the_mean(level)
@@ -150,6 +152,7 @@ def bootstrap(
     groups: Any = None,
     n_replicates: int = BootstrapSettings.n_replicates,
     random_state: Any = BootstrapSettings.random_state,
+    refit: bool = BootstrapSettings.refit,
     backend: Any = None,
     n_workers: int | None = None,
     verbose: bool = False,
@@ -181,7 +184,7 @@ def bootstrap(
         The replicates, which give selection frequencies and intervals.
     """
     fitted = model._model
-    values = {"n_replicates": n_replicates, "random_state": seed_of(random_state)}
+    values = {"n_replicates": n_replicates, "random_state": seed_of(random_state), "refit": refit}
     settings = BootstrapSettings(**checked_values(BootstrapSettings, values))
     data = inputs.for_resampling(fitted, Arguments(X, Y, sample_weight, counts, groups))
     placement = Placement(backend or model.backend, n_workers or model.n_workers)

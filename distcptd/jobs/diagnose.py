@@ -1,87 +1,124 @@
-"""A model against data: the association between responses, and calibration."""
+"""Whether a model's rank is enough, and how sharply its components divide the rows."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
+from scipy import special
 
+from distcptd.data.encoding.variables import Encoding
 from distcptd.data.sources.input_table import InputTable
+from distcptd.engine.shards.extras import Extras
+from distcptd.inference.classification import classification
+from distcptd.inference.criteria import criteria
+from distcptd.inference.parameters import Parameters, parameters_of
+from distcptd.inference.patterns import PatternFit, pattern_fit
+from distcptd.inference.residuals import MOST_ADJUSTED_FOR, bivariate_residuals
+from distcptd.inference.rows import RowModel
+from distcptd.inference.terms import terms_of
+from distcptd.jobs.steps import analysis
 from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.scan import Chunk, scan
-from distcptd.model.levels import level_starts
+from distcptd.results.diagnosis import diagnosis_table
 from distcptd.results.fitted import FittedModel
+from distcptd.results.table import Table
+from distcptd.solver import em
+from distcptd.solver.counting import n_parameters
+from distcptd.solver.params import Params
+from distcptd.solver.problem import Problem
+from distcptd.solver.refit import is_penalized, unpenalized
+from distcptd.solver.tasks import Progress, Task, quietly
 
-MOST_RESPONSES = 60
-_MOST_LEVELS = 2000
-_N_BINS = 20
-
-
-@dataclass(frozen=True)
-class Diagnosis:
-    """The figures behind the association and calibration plots.
-
-    Attributes
-    ----------
-    observed, expected : (m, m)
-        Cramér's V in the data and under the model, for each pair among the first m responses,
-        over the rows that have both.
-    predicted, frequency, bin_weight : (bins,)
-        For bins of a level's predicted probability: its mean, how often the level occurred,
-        and the bin's weight.
-    rows
-        Says how the rows were weighted, counted or filtered, if they were.
-    """
-
-    observed: np.ndarray
-    expected: np.ndarray
-    predicted: np.ndarray
-    frequency: np.ndarray
-    bin_weight: np.ndarray
-    rows: str
+_ROWS_FOR_A_PARAMETER = 5
+_MOST_ITERATIONS = 300
+# The χ² distribution holds for a table that has this many rows for each cell.
+_ROWS_FOR_A_CELL = 5
 
 
-def _n_paired(n_levels: np.ndarray) -> int:
-    """Return how many of the first responses are few enough to be compared in pairs."""
-    return min(MOST_RESPONSES, int(np.count_nonzero(np.cumsum(n_levels) <= _MOST_LEVELS)))
+def _for_residuals(
+    encoding: Encoding, problem: Problem, params: Params, notes: list[str]
+) -> Task[tuple[RowModel, Parameters]]:
+    """Return the model whose residuals are tested, and the parameters that the tests allow for."""
+    free, kept = unpenalized(problem, params)
+    terms = terms_of(encoding, free, kept, {})
+    parameters = parameters_of(free, terms, params.rank)
+    count = len(parameters)
+    if is_penalized(problem) and len(params.columns):
+        if _ROWS_FOR_A_PARAMETER * count > problem.n_rows:
+            notes.append(
+                "The residuals are those of the penalized fit, since the rows are too few to fit "
+                f"{count:,} parameters freely. Shrunk effects leave some dependence too, so the "
+                "p-values are rough."
+            )
+            count = MOST_ADJUSTED_FOR + 1
+        else:
+            refit = em.minimize(free.having(max_iter=_MOST_ITERATIONS), params)
+            params = (yield from quietly(refit)).params
+            parameters = parameters_of(free, terms, params.rank)
+            notes.append(
+                "The residuals are those of a fit of the selected effects without a penalty, since "
+                "shrunk effects would leave some dependence too."
+            )
+    if count <= MOST_ADJUSTED_FOR:
+        return RowModel.of(free, params, terms), parameters
+    if len(parameters) == count:
+        notes.append(
+            f"The tests cannot allow for all {count:,} estimates, so they err on the quiet side."
+        )
+    intercepts = parameters_of(free, replace(terms, terms=terms.terms[:1]), params.rank)
+    affordable = intercepts if len(intercepts) <= MOST_ADJUSTED_FOR else Parameters([])
+    return RowModel.of(problem, params), affordable
 
 
-def _sums(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-    distribution = chunk.distribution
-    y = chunk.y
-    weight = chunk.weight
-    n_levels = distribution.n_levels
-    m = _n_paired(distribution.n_levels)
-    codes = y.repeat(n_levels, axis=1)
-    occurred = codes == np.arange(n_levels.sum()) - level_starts(n_levels).repeat(n_levels)
-    indicators = occurred[:, : n_levels[:m].sum()] * np.sqrt(weight)[:, None]
-    pairs = [indicators.T @ indicators, distribution.of(range(m)).pairs(weight, y[:, :m] >= 0)]
-    p = distribution.marginals().ravel()
-    counted = (weight[:, None] * (codes >= 0)).ravel()
-    bins = np.minimum(p * _N_BINS, _N_BINS - 1).astype(int)
-    terms = (counted * p, counted * occurred.ravel(), counted)
-    return np.array(pairs), np.array([np.bincount(bins, term, _N_BINS) for term in terms])
+def _of_patterns(
+    found: PatternFit | None, count: int, is_plain: bool, notes: list[str]
+) -> dict[str, Any]:
+    """``is_plain`` says that the rows are a simple sample, and that no predictor acts."""
+    names = ("g_squared", "chi_squared", "df", "g_squared_p_value", "chi_squared_p_value")
+    if found is None:
+        notes.append(
+            "There is no G² or χ²: the table of all responses is too large, or has no complete row."
+        )
+        return dict.fromkeys(names)
+    df = min(found.n_rows, found.n_cells - 1) - count
+    p_values = [None, None]
+    if df < 1:
+        notes.append("G² and χ² have no p-values: the model leaves no degree of freedom.")
+    elif found.n_rows < _ROWS_FOR_A_CELL * found.n_cells:
+        notes.append(
+            f"G² and χ² have no p-values: {found.n_rows:,} complete rows are too few for "
+            f"{found.n_cells:,} cells."
+        )
+    elif not is_plain:
+        notes.append(
+            "G² and χ² have no p-values: those need a simple sample of complete rows, and no predictors."
+        )
+    else:
+        p_values = special.chdtrc(df, found[:2]).tolist()
+    return dict(zip(names, (*found[:2], df if df > 0 else None, *p_values), strict=True))
 
 
-def _cramers_v(pairs: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
-    parts = np.split(np.arange(n_levels.sum()), level_starts(n_levels)[1:])
-    result = np.full((len(parts), len(parts)), np.nan)
-    for a, b in zip(*np.triu_indices(len(parts), 1), strict=True):
-        table = pairs[np.ix_(parts[a], parts[b])]
-        table = table[table.sum(axis=1) > 0][:, table.sum(axis=0) > 0]
-        if min(table.shape) > 1:
-            phi_squared = (table**2 / np.outer(table.sum(axis=1), table.sum(axis=0))).sum() - 1
-            result[a, b] = result[b, a] = np.sqrt(max(phi_squared, 0) / (min(table.shape) - 1))
-    return result
-
-
-def diagnose(model: FittedModel, data: InputTable, execution: Execution) -> Diagnosis:
-    """Read ``data`` once, and compare its associations and frequencies with the model's."""
-    parts = scan(model, data, _sums, execution, weighted=True)
-    pairs, bins = next(parts)
-    for more_pairs, more_bins in parts:
-        pairs = pairs + more_pairs
-        bins = bins + more_bins
-    n_levels = model.mixture.n_levels[: _n_paired(model.mixture.n_levels)]
-    predicted, occurred, bin_weight = bins[:, bins[2] > 0]
-    observed, expected = (_cramers_v(table, n_levels) for table in pairs)
-    calibration = predicted / bin_weight, occurred / bin_weight, bin_weight
-    return Diagnosis(observed, expected, *calibration, data.rows.described())
+def diagnose(model: FittedModel, data: InputTable, execution: Execution) -> Table:
+    """Test each pair of responses for dependence within components, and measure the whole fit."""
+    notes: list[str] = []
+    with analysis.surveyed(model, data, execution) as rows:
+        loaded = rows.load(model, Extras(data.roles.groups, data.roles.strata))
+        problem, params = loaded.problem, loaded.params
+        as_given = RowModel.of(problem, params)
+        classes = loaded.runner.run(classification(as_given))
+        patterns = pattern_fit(rows.workers, as_given)
+        design = rows.design(problem.subset) if rows.is_complex else None
+        execution.on_progress(Progress("Testing pairs of responses"))
+        tested = loaded.runner.run(_for_residuals(model.encoding, problem, params, notes))
+        residuals, n_pairs = bivariate_residuals(rows.workers, *tested, problem.n_rows, design)
+    count = n_parameters(problem, params)
+    is_complete = patterns is not None and patterns.n_rows == classes.n_rows
+    is_plain = is_complete and not (rows.is_complex or len(params.columns) or loaded.mismatch)
+    statistics = {
+        "n_rows": classes.n_rows,
+        **criteria(problem, loaded.loss, count, classes),
+        **_of_patterns(patterns, count, is_plain, notes),
+        "n_pairs": n_pairs,
+        "sampling": rows.described(design),
+    }
+    if loaded.mismatch and len(model.statistics.history):
+        notes.append(f"These are not the rows that the model was fitted to. {loaded.mismatch}")
+    return diagnosis_table(model, residuals, classes, statistics, notes)

@@ -59,7 +59,11 @@ class Block:
         How many equal rows each one stands for, or None if each is one. Its weight is the
         sum of theirs, and its position is that of the first.
     group : (n,) int64
-        A hash of each row's group, never zero, or None if rows are resampled one by one.
+        A hash of each row's group, never zero, or None if rows are sampled one by one.
+    stratum : (n,) int64
+        A hash of each row's stratum, never zero, or None if there are no strata.
+    outcomes : (n, k) float64
+        Values that the model does not use: numbers or level codes, and NaN where missing.
     cache
         What a request may keep between calls. It can be emptied at any time.
     """
@@ -71,6 +75,8 @@ class Block:
     fold: np.ndarray
     count: np.ndarray | None = None
     group: np.ndarray | None = None
+    stratum: np.ndarray | None = None
+    outcomes: np.ndarray | None = None
     cache: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @property
@@ -95,8 +101,13 @@ class Block:
         y, weight, fold = (untiled(tiles, rows) for tiles in (self.y, self.weight, self.fold))
         others = None if x.others is None else x.others[rows]
         x = replace(x, dense=dense, others=others)
-        group = np.zeros(len(y), np.int64) if self.group is None else self.group[rows]
-        return Rows(x, y, weight, self.position[rows], fold, self.counts[rows], group)
+        group, stratum = (
+            np.zeros(len(y), np.int64) if hashes is None else hashes[rows]
+            for hashes in (self.group, self.stratum)
+        )
+        outcomes = np.empty((len(y), 0)) if self.outcomes is None else self.outcomes[rows]
+        position = self.position[rows]
+        return Rows(x, y, weight, position, fold, self.counts[rows], group, stratum, outcomes)
 
 
 @dataclass(frozen=True)
@@ -110,6 +121,8 @@ class Rows:
     fold: np.ndarray
     count: np.ndarray
     group: np.ndarray
+    stratum: np.ndarray
+    outcomes: np.ndarray
 
     def __len__(self) -> int:
         return len(self.y)
@@ -121,7 +134,8 @@ class Rows:
 
     @property
     def _per_row(self) -> tuple[np.ndarray, ...]:
-        return self.y, self.weight, self.position, self.fold, self.count, self.group
+        extras = self.group, self.stratum, self.outcomes
+        return self.y, self.weight, self.position, self.fold, self.count, *extras
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
@@ -150,4 +164,6 @@ class Rows:
             tiled(self.fold, tile_size),
             self.count if (self.count > 1).any() else None,
             self.group if self.group.any() else None,
+            self.stratum if self.stratum.any() else None,
+            self.outcomes if self.outcomes.size else None,
         )

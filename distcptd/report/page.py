@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from distcptd import storage
 from distcptd.estimators.predictions import Predictions
-from distcptd.jobs.diagnose import Diagnosis
+from distcptd.jobs.association import Association
 from distcptd.report import plots
 from distcptd.results import summary, tables
 from distcptd.results.sections import as_html
@@ -75,7 +75,7 @@ def _pair(*sections: str) -> str:
 
 
 def _sections(
-    model: Predictions, found: Diagnosis | None, results: np.ndarray | None
+    model: Predictions, found: Association | None, results: np.ndarray | None
 ) -> Iterator[str]:
     fitted = model._model
     yield f"<section>{as_html(summary.model_summary(fitted)[:-1])}</section>"
@@ -166,7 +166,7 @@ def write_report(
     """
     storage.check_writable(path, storage_options)
     results = getattr(model, "results_", None) if results is None else results
-    found = None if X is None else plots.diagnosis_of(model, X, Y, sample_weight, counts)
+    found = None if X is None else plots.association_of(model, X, Y, sample_weight, counts)
     page = (
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'

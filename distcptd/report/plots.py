@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from distcptd.data.sources.input_table import Arguments
 from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
-from distcptd.jobs.diagnose import Diagnosis, diagnose
+from distcptd.jobs.association import Association, association
 from distcptd.jobs.steps import inputs
 from distcptd.results import tables
 from distcptd.results.sections import printable
@@ -271,14 +271,14 @@ def plot_convergence(model: Predictions, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def diagnosis_of(
+def association_of(
     model: Predictions, X: Any, Y: Any, sample_weight: Any = None, counts: Any = None
-) -> Diagnosis:
-    """Check the model against data. The report passes one diagnosis as X to both its plots."""
-    if isinstance(X, Diagnosis):
+) -> Association:
+    """Check the model against data. The report passes one result as X to both its plots."""
+    if isinstance(X, Association):
         return X
     data = inputs.for_averaging(model._model, Arguments(X, Y, sample_weight, counts))
-    return diagnose(model._model, data, model._predicting)
+    return association(model._model, data, model._predicting)
 
 
 def plot_association(model: Predictions, X: Any, Y: Any = None, ax: Axes | None = None) -> Axes:
@@ -297,7 +297,7 @@ def plot_association(model: Predictions, X: Any, Y: Any = None, ax: Axes | None 
     -------
     matplotlib.axes.Axes
     """
-    found = diagnosis_of(model, X, Y)
+    found = association_of(model, X, Y)
     names = model.response_names_[: len(found.observed)]
     table = np.where(np.tri(len(names), dtype=bool), found.observed, found.expected)
     ax = given_or_new(ax, len(names) + 6)
@@ -323,7 +323,7 @@ def plot_calibration(model: Predictions, X: Any, Y: Any = None, ax: Axes | None 
     -------
     matplotlib.axes.Axes
     """
-    found = diagnosis_of(model, X, Y)
+    found = association_of(model, X, Y)
     ax = given_or_new(ax)
     ax.plot([0, 1], [0, 1], ":", color="grey")
     ax.scatter(

@@ -13,6 +13,8 @@ from distcptd.data.values.labels import label_array
 from distcptd.model.mixture import Mixture
 from distcptd.settings.fit import FitSettings
 
+_N_TYPICAL_ROWS = 200
+
 
 @dataclass(frozen=True)
 class FitStatistics:
@@ -85,6 +87,12 @@ class FittedModel:
             sources = encoding.source_columns(effect, row)
             row[:, encoding.columns_of[effect.name]] = effect.columns(sources)
         return np.asarray(row[0])
+
+    @property
+    def typical_rows(self) -> np.ndarray:
+        """Some rows whose columns have the training rows' means and deviations, always the same."""
+        draws = np.random.default_rng(0).standard_normal((_N_TYPICAL_ROWS, len(self.mean)))
+        return np.asarray(self.mean + self.deviation * draws)
 
     @cached_property
     def uncentred(self) -> Mixture:

@@ -18,7 +18,7 @@ def check_level(level: Any) -> float:
 
 @dataclass(frozen=True)
 class BootstrapSettings:
-    """How many replicates are drawn, and from which seed."""
+    """How many replicates are drawn, from which seed, and how they are fitted."""
 
     n_replicates: int = setting(
         200,
@@ -27,4 +27,10 @@ class BootstrapSettings:
     )
     random_state: Any = setting(
         None, checks.seed, "The random seed. One seed gives one set of resamples.", flag=SEED_FLAG
+    )
+    refit: bool = setting(
+        False,
+        checks.switch,
+        "Fit each replicate's selected predictors again without a penalty. Otherwise the intervals "
+        "lie around the shrunk estimate, and cover the truth too seldom.",
     )

@@ -30,7 +30,7 @@ def _items(name: str, value: Any) -> list[Any]:
     return items
 
 
-def _ascending_ranks(name: str, value: Any) -> list[int]:
+def ascending_ranks(name: str, value: Any) -> list[int]:
     return sorted({check_rank(f"Each of {name}", item) for item in _items(name, value)})
 
 
@@ -64,7 +64,7 @@ class SweepSettings:
 
     ranks: Sequence[int] = setting(
         DEFAULT_RANKS,
-        _ascending_ranks,
+        ascending_ranks,
         "The ranks to try. The default ones go on, up to max_rank, while a larger rank gains.",
         flag=Flag(
             parsing.ranges,

@@ -6,6 +6,7 @@ from scipy.linalg import lapack
 from distcptd.model.levels import level_starts
 from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem
+from distcptd.solver.refit import is_penalized
 
 # A column is aliased if the others leave no more than this share of its variance unexplained.
 _ALIASED = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 2e-6}
@@ -62,3 +63,23 @@ def n_free_parameters(problem: Problem, params: Params) -> int:
         count += size * of_patterns[key]
     in_gate = params.columns[params.gate[1:].any(axis=1)]
     return count + (rank - 1) * _n_independent(problem, in_gate, has_intercept=True)
+
+
+def n_parameters(problem: Problem, params: Params) -> int:
+    """As :func:`n_free_parameters`, but without a penalty a zero or a lost component counts too."""
+    if is_penalized(problem):
+        return n_free_parameters(problem, params)
+    design = problem.design
+    rank = problem.settings.rank
+    later = design.n_levels - 1
+    n_slopes = int(later.sum() - (later - 1)[design.ordinal_responses].sum())
+    gate_only, shared = (
+        marks[design.predictor_of_column] for marks in (design.gate_only, design.shared)
+    )
+    varying, acting = (
+        _n_independent(problem, np.flatnonzero(columns), problem.has_intercept)
+        for columns in (~gate_only & ~shared, ~gate_only)
+    )
+    in_gate = _n_independent(problem, np.arange(problem.n_columns * problem.settings.gating), True)
+    of_intercepts = rank * int(later.sum()) * problem.has_intercept
+    return of_intercepts + n_slopes * (acting + (rank - 1) * varying) + (rank - 1) * (1 + in_gate)

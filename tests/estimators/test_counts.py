@@ -157,7 +157,7 @@ def test_a_report_takes_them_and_says_so(stored, tmp_path):
         "utf-8"
     )
     counted, expanded = (
-        report.plots.diagnosis_of(model, Dataset(t), None) for t in (TABLE, EXPANDED)
+        report.plots.association_of(model, Dataset(t), None) for t in (TABLE, EXPANDED)
     )
     np.testing.assert_allclose(counted.observed, expanded.observed)
 

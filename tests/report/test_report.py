@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.stats.contingency import association
 
 from distcptd import CPTDClassifierCV, InputError, report, simulate
-from distcptd.report.plots import diagnosis_of
+from distcptd.report.plots import association_of
 from distcptd.results.sweep_table import parse_csv
 from tests.helpers import quick, small
 
@@ -44,7 +44,7 @@ def test_every_plot_draws_on_the_axes_given_or_on_new_ones():
 
 def test_the_true_model_mirrors_the_observed_association_and_is_calibrated():
     X, Y, truth = simulate(30_000, n_predictors=5, sigma=2, random_state=0)
-    found = diagnosis_of(
+    found = association_of(
         truth, X, np.where(np.arange(30_000)[:, None] % 9 == [1, 2, 9, 9], np.nan, Y)
     )
     assert found.observed[2, 3] == pytest.approx(association(pd.crosstab(Y[:, 2], Y[:, 3])))

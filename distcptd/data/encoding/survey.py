@@ -112,7 +112,7 @@ class SurveyPlan:
 
     @classmethod
     def of(cls, roles: Roles, names: Sequence[str]) -> "SurveyPlan":
-        labelled = {*roles.responses, *roles.categorical, *filter(None, [roles.groups])}
+        labelled = {*roles.responses, *roles.categorical, *roles.extras}
         return cls(names, roles.row_filter, labelled)
 
 

@@ -1,4 +1,4 @@
-"""The arguments X, Y, sample_weight, counts and groups, as one table."""
+"""The arguments X, Y, sample_weight and the others with a value for each row, as one table."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -88,10 +88,10 @@ def _x_batch(X: Any, expected: ExpectedColumns | None) -> tuple[Batch, list[str]
     return _renamed(memory.table_batch(X, "X"), dict(zip(labels, names, strict=True))), names
 
 
-def _y_columns(Y: Any) -> tuple[dict[str, pa.Array], int, bool]:
+def _y_columns(Y: Any, what: str = "Y") -> tuple[dict[str, pa.Array], int, bool]:
     """Return the responses by name, the number of rows, and whether Y is a vector."""
     if memory.is_table(Y):
-        batch = memory.table_batch(Y, "Y")
+        batch = memory.table_batch(Y, what)
         columns = {name: batch.column(name) for name in (*batch.matrix_columns, *batch.columns)}
         if not alignment.has_names(Y):
             columns = {f"y{k}": column for k, column in enumerate(columns.values())}
@@ -99,14 +99,14 @@ def _y_columns(Y: Any) -> tuple[dict[str, pa.Array], int, bool]:
     name = Y.name if isinstance(getattr(Y, "name", None), str) and Y.name else "y"
     if memory.is_series(Y):
         return {name: memory.as_column(Y, name)}, len(Y), True
-    array = _as_array(Y.toarray() if scipy.sparse.issparse(Y) else Y, "Y")
+    array = _as_array(Y.toarray() if scipy.sparse.issparse(Y) else Y, what)
     if array.dtype.kind == "c":
         raise InputError("Complex data not supported.")
     if array.ndim == 1:
         return {name: memory.as_column(array, name)}, len(array), True
     if array.ndim != 2:
         raise InputError(
-            f"Y must have one column for each response, but its shape is {array.shape}."
+            f"{what} must have one column for each response, but its shape is {array.shape}."
         )
     columns = {f"y{k}": memory.as_column(values, f"y{k}") for k, values in enumerate(array.T)}
     return columns, len(array), False
@@ -136,6 +136,13 @@ def _vector(values: Any, name: str, n_rows: int) -> pa.Array:
     return memory.as_column(array, name)
 
 
+def names_columns(value: Any, n_rows: int | None = None) -> bool:
+    """Whether ``value`` is one name or a list of some, and not a value for each of ``n_rows``."""
+    if isinstance(value, list | tuple):
+        return len(value) != n_rows and all(isinstance(item, str) for item in value)
+    return isinstance(value, str)
+
+
 def join(given: Arguments, expected: ExpectedColumns | None = None) -> InputTable:
     """Join the arguments as one table. Columns without names take the ``expected`` ones."""
     batch, predictors = _x_batch(given.X, expected)
@@ -154,18 +161,27 @@ def join(given: Arguments, expected: ExpectedColumns | None = None) -> InputTabl
             responses.append(name if expected else _unused_name(name, predictors))
             columns[responses[-1]] = column
     extra: dict[str, str] = {}
-    for name in ("sample_weight", "counts", "groups"):
+    for name in ("sample_weight", "counts", "groups", "strata"):
         if (vector := getattr(given, name)) is not None and not isinstance(vector, str):
             extra[name] = _unused_name(name, [*columns, *batch.matrix_columns])
             columns[extra[name]] = _vector(vector, name, batch.n_rows)
-        elif vector is not None and name != "groups":
+        elif vector is not None and name not in ("groups", "strata"):
             raise InputError(f"{name} must have one value a row. A Dataset takes a column's name.")
+    outcomes = []
+    if given.outcomes is not None and not names_columns(given.outcomes, batch.n_rows):
+        of_outcomes, n_rows, _ = _y_columns(given.outcomes, "outcomes")
+        if n_rows != batch.n_rows:
+            raise InputError(f"X has {batch.n_rows:,} rows, but outcomes has {n_rows:,}.")
+        for name, column in of_outcomes.items():
+            outcomes.append(_unused_name(name, [*columns, *batch.matrix_columns]))
+            columns[outcomes[-1]] = column
     alignment.warn_of_other_row_orders(vars(given))
     fragment = memory.MemoryFragment.of(replace(batch, columns=columns), "the input")
     row_filter = RowFilter(extra.get("sample_weight"), extra.get("counts"))
+    roles = Roles(tuple(responses), tuple(predictors), row_filter, groups=extra.get("groups"))
     return InputTable(
         source=Source.of("X", [fragment]),
-        roles=Roles(tuple(responses), tuple(predictors), row_filter, groups=extra.get("groups")),
+        roles=replace(roles, strata=extra.get("strata"), outcomes=tuple(outcomes)),
         from_arrays=True,
         x_has_names=alignment.has_names(given.X),
         y_is_vector=y_is_vector,

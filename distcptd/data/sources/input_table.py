@@ -13,7 +13,8 @@ from distcptd.data.values.reading import Reading
 class Arguments:
     """The data as a call gives it: a ``Dataset`` alone as ``X``, or arrays.
 
-    ``groups`` is the name of a column, or for arrays one value a row.
+    ``groups`` and ``strata`` are each the name of a column, or for arrays one value a row.
+    ``outcomes`` are names of columns, or for arrays a table of its own.
     """
 
     X: Any
@@ -21,6 +22,8 @@ class Arguments:
     sample_weight: Any = None
     counts: Any = None
     groups: Any = None
+    strata: Any = None
+    outcomes: Any = None
 
 
 @dataclass(frozen=True)

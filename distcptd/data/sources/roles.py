@@ -85,6 +85,8 @@ class Roles:
         Predictors that the user named one by one.
     groups
         The column whose values each keep their rows together, in folds and in resamples.
+    strata, outcomes
+        The column of a survey's strata, and those that are related to the components afterwards.
     """
 
     responses: tuple[str, ...]
@@ -94,12 +96,18 @@ class Roles:
     asked_for: frozenset[str] = frozenset()
     groups: str | None = None
     refuse_missing: bool = False
+    strata: str | None = None
+    outcomes: tuple[str, ...] = ()
+
+    @property
+    def extras(self) -> list[str]:
+        """The columns that are read, but neither fitted nor used to choose rows."""
+        return [*filter(None, [self.groups, self.strata]), *self.outcomes]
 
     @property
     def columns(self) -> list[str]:
         """All the columns that are read."""
-        groups = [self.groups] if self.groups else []
-        named = [*self.responses, *self.predictors, *self.row_filter.columns, *groups]
+        named = [*self.responses, *self.predictors, *self.row_filter.columns, *self.extras]
         return list(dict.fromkeys(named))
 
 

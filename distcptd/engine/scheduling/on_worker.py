@@ -1,13 +1,14 @@
 """Tasks that run wholly on one worker: on a sample of the rows, or on all rows in a pool."""
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from distcptd.engine.scheduling.rounds import TaskResult, run_task
+from distcptd.engine.scheduling.rounds import RunningTask, TaskResult, run_round, run_task
 from distcptd.engine.shards.arrange import in_order
 from distcptd.engine.shards.layout import Layout
 from distcptd.engine.shards.shard import Blocks, Shard
@@ -27,9 +28,12 @@ def own_sample(shard: Shard, sample: Sample, chances: Chances | None) -> list[Ro
 
 def keep_sample(shard: Shard, sample: Sample, *each_workers: list[Rows]) -> None:
     """Store a whole sample as blocks."""
-    rows = in_order(Rows.joined([part for parts in each_workers for part in parts]))
+    shard.samples[sample] = _laid_out(Rows.joined([p for parts in each_workers for p in parts]))
+
+
+def _laid_out(rows: Rows) -> Blocks:
     layout = Layout.for_gathered(len(rows), len(rows.x.dense_columns), rows.weight.dtype.type)
-    shard.samples[sample] = {TRAINING: layout.blocks(rows)}
+    return {TRAINING: layout.blocks(in_order(rows))}
 
 
 def own_blocks(shard: Shard) -> Blocks:
@@ -79,3 +83,15 @@ def run_on_all_rows(shard: Shard, function: Callable[..., Task[Any]], arguments:
     """Run the task ``function(*arguments)`` on a worker of a pool."""
     responder = _LocalResponder(shard, shard.all_blocks)
     return run_task(function(*arguments), responder, ignore_progress)
+
+
+def run_on_other_rows(shard: Shard, rows: Rows, task: Task[Any]) -> TaskResult:
+    """Run a task as if ``rows`` were the training rows. The worker's own stay as they are."""
+    with closing(Shard(shard.threads, shard.memory)) as other:
+        responder = _LocalResponder(other, _laid_out(rows))
+        running = RunningTask(task, ignore_progress)
+        running.advance()
+        while running.result is None:
+            shard.work_done += 1
+            run_round([running], responder)
+        return running.result

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -26,6 +27,7 @@ Result = TypeVar("Result")
 
 _SECONDS_BETWEEN_HEARTBEATS = 1.0
 _MOST_ADDED_AT_ONCE = 24
+_MOST_MERGED_AT_ONCE = 8
 _log = logging.getLogger("distcptd")
 
 
@@ -109,16 +111,41 @@ class WorkerGroup:
 
         def operation() -> np.ndarray:
             sent = self.cluster.put(argument) if len(self) > 3 else argument
-            calls: dict[int, Call] = dict.fromkeys(range(len(self)), (function, sent))
-            while len(calls) > _MOST_ADDED_AT_ONCE:
-                indices = list(calls)
-                parts = self._run_unfetched(calls)
-                starts = range(0, len(parts), _MOST_ADDED_AT_ONCE)
-                calls = {indices[k]: (_add, *parts[k : k + _MOST_ADDED_AT_ONCE]) for k in starts}
-            first, *others = self._run(calls, calls.get)
-            return np.asarray(sum(others, first))
+            return self._added(dict.fromkeys(range(len(self)), (function, sent)))
 
         return self._retrying(operation)
+
+    def exchange(
+        self, gives: Sequence[Call], merge: Callable[..., Any], finish: Call
+    ) -> np.ndarray:
+        """Bring all workers' answers to each of ``gives`` together, and sum what ``finish`` makes.
+
+        The answers go from worker to worker, and never to the driver. ``finish`` takes several as
+        its last arguments. Among many workers, ``merge`` first makes one answer of several.
+        """
+
+        def operation(batch: Sequence[Call]) -> np.ndarray:
+            calls: dict[int, Call] = {}
+            for index, give in enumerate(batch):
+                parts = self._run_unfetched(dict.fromkeys(range(len(self)), give))
+                while len(parts) > _MOST_MERGED_AT_ONCE:
+                    size = _MOST_MERGED_AT_ONCE
+                    merges = {k: (merge, *parts[k : k + size]) for k in range(0, len(parts), size)}
+                    parts = self._run_unfetched(merges)
+                calls[index] = (*finish, *parts)
+            return self._added(calls)
+
+        batches = (gives[k : k + len(self)] for k in range(0, len(gives), len(self)))
+        return np.asarray(sum(self._retrying(partial(operation, batch)) for batch in batches))
+
+    def _added(self, calls: dict[int, Call]) -> np.ndarray:
+        while len(calls) > _MOST_ADDED_AT_ONCE:
+            indices = list(calls)
+            parts = self._run_unfetched(calls)
+            starts = range(0, len(parts), _MOST_ADDED_AT_ONCE)
+            calls = {indices[k]: (_add, *parts[k : k + _MOST_ADDED_AT_ONCE]) for k in starts}
+        first, *others = self._run(calls, calls.get)
+        return np.asarray(sum(others, first))
 
     @property
     def idle(self) -> list[int]:

@@ -24,10 +24,10 @@ _LEAST_TILES_TO_SORT = 4
 
 def _words(rows: Rows) -> list[np.ndarray]:
     """Return matrices of integers whose rows are all equal where ``rows`` are."""
-    reals = (rows.x.dense, rows.weight[:, None])
+    reals = (rows.x.dense, rows.weight[:, None], rows.outcomes)
     words = [np.ascontiguousarray(matrix).view(np.int32) for matrix in reals if matrix.size]
     codes = [rows.x.others.codes] if isinstance(rows.x.others, Categories) else []
-    groups = [rows.group[:, None]] if rows.group.any() else []
+    groups = [hashes[:, None] for hashes in (rows.group, rows.stratum) if hashes.any()]
     return [*words, *codes, rows.y, rows.fold[:, None], *groups]
 
 

@@ -67,7 +67,8 @@ def finish_blocks(
         y = tiled(block.y, size, MISSING)
         weight = tiled((block.weight * counts / common.weight_unit).astype(layout.dtype), size)
         count = counts if (counts > 1).any() else None
-        finished = Block(x, y, weight, position, tiled(block.fold, size), count, block.group)
+        extras = block.group, block.stratum, block.outcomes
+        finished = Block(x, y, weight, position, tiled(block.fold, size), count, *extras)
         if by_position is None or count is None:
             return finished
         return _divided_among_folds(shard, finished, by_position)

@@ -18,9 +18,9 @@ from distcptd.data.encoding.matching import MISSING
 from distcptd.data.encoding.unseen import UnseenLevels
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.sources.span import Span
-from distcptd.data.values import groups
 from distcptd.engine.shards import scaling
-from distcptd.engine.shards.plan import GroupSplitter, LoadPlan, UnscaledBlock
+from distcptd.engine.shards.extras import Units
+from distcptd.engine.shards.plan import ClusterSplitter, GroupSplitter, LoadPlan, UnscaledBlock
 from distcptd.engine.shards.scaling import ColumnStatistics
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.spill import Spilled, SpillFile
@@ -102,7 +102,7 @@ def _load(
     def encode_and_store(read: _Read, rows: tuple[int, list[Batch]]) -> ColumnStatistics:
         index, batches = rows
         if index not in blocks:
-            blocks[index] = _encode_responses(plan, batches)
+            blocks[index], shard.left_out[index] = _encode_responses(plan, batches)
         block = blocks[index]
         statistics = _encode_predictors(plan, block, batches, read)
         beyond_memory = spilling and (index + 1) * block_rows > first_spilled
@@ -175,23 +175,30 @@ def _read_blocks(
         yield position // size, held
 
 
-def _encode_responses(plan: LoadPlan, batches: list[Batch]) -> UnscaledBlock:
-    """Begin a block with all but its predictors: the rows that count, y, weights and folds."""
+def _encode_responses(plan: LoadPlan, batches: list[Batch]) -> tuple[UnscaledBlock, Units]:
+    """Begin a block with all but its predictors. Also return the units of the rows left out."""
     unseen = UnseenLevels()
+    extras = plan.extras
     parts = []
+    left_out = []
     for batch in batches:
         kept, weight, count, _ = plan.row_filter.apply(batch)
+        group, stratum = extras.hashes(batch, kept)
         fold = np.zeros(len(weight), np.int16)
         if isinstance(plan.splitter, GroupSplitter):
             fold[:] = plan.splitter.folds(batch.column(plan.splitter.column).filter(kept))
-        group = np.empty(0, np.int64)
-        if plan.resampled_groups:
-            group = groups.hashes(batch.column(plan.resampled_groups).filter(kept))
+        elif isinstance(plan.splitter, ClusterSplitter):
+            fold[:] = plan.splitter.of_groups(group)
         y = np.maximum(plan.encoding.y(batch, kept, unseen), MISSING)
-        parts.append((kept, y, weight, fold, count, group))
-    kept, y, weight, fold, count, group = map(np.concatenate, zip(*parts, strict=True))
-    counts = count if plan.row_filter.count else None
-    return UnscaledBlock(kept, y, weight, fold, counts, group if len(group) else None, unseen)
+        parts.append((kept, y, weight, fold, count, group, stratum, extras.values(batch, kept)))
+        left_out.append(extras.left_out(batch, kept, plan.row_filter.count))
+    kept, y, weight, fold, *optional = map(np.concatenate, zip(*parts, strict=True))
+    wanted = (plan.row_filter.count, extras.groups, extras.strata, extras.outcomes)
+    count, group, stratum, outcomes = (
+        values if is_wanted else None for values, is_wanted in zip(optional, wanted, strict=True)
+    )
+    block = UnscaledBlock(kept, y, weight, fold, count, group, stratum, outcomes, unseen)
+    return block, Units.merged(*left_out)
 
 
 def _encode_predictors(

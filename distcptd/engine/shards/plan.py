@@ -10,7 +10,9 @@ import pyarrow as pa
 from distcptd.data.encoding.unseen import UnseenLevels
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.sources.row_filter import RowFilter
+from distcptd.engine.shards.extras import Extras
 from distcptd.engine.shards.layout import Layout
+from distcptd.kernels.draws import Purpose, uniform
 
 
 @runtime_checkable
@@ -35,28 +37,36 @@ class PositionSplitter(Protocol):
         """Yield, for each fold, how many of each run of rows it has, and where the first is."""
 
 
-Splitter: TypeAlias = GroupSplitter | PositionSplitter
+@dataclass(frozen=True)
+class ClusterSplitter:
+    """Puts each group of :class:`Extras` in fold 0 with this ``chance``, and else in fold 1."""
+
+    chance: float
+    seed: int
+
+    def of_groups(self, group: np.ndarray) -> np.ndarray:
+        return uniform(group, self.seed, Purpose.FOLD) >= self.chance
+
+
+Splitter: TypeAlias = GroupSplitter | PositionSplitter | ClusterSplitter
 
 
 @dataclass(frozen=True)
 class LoadPlan:
-    """How to turn the rows of one table, ``TRAINING`` or ``VALIDATION``, into blocks.
-
-    ``resampled_groups`` is the column whose values a bootstrap draws in place of rows.
-    """
+    """How to turn the rows of one table, ``TRAINING`` or ``VALIDATION``, into blocks."""
 
     table: str
     encoding: Encoding
     row_filter: RowFilter
     layout: Layout
     splitter: Splitter | None
-    resampled_groups: str | None = None
+    extras: Extras = field(default_factory=Extras)
 
     @property
     def other_columns(self) -> list[str]:
         """The columns to read besides the predictors."""
         groups = [self.splitter.column] if isinstance(self.splitter, GroupSplitter) else []
-        groups += filter(None, [self.resampled_groups])
+        groups += self.extras.columns
         return [*self.encoding.response_names, *self.row_filter.columns, *groups]
 
     @property
@@ -74,8 +84,8 @@ class UnscaledBlock:
     """A block before the common scaling. ``x`` holds the predictors less the block's ``origin``.
 
     ``kept`` says which of the rows that were read count. The other arrays have only those.
-    ``codes`` has the codes of the categories in each read. ``count`` and ``group`` are None if the
-    table has none.
+    ``codes`` has the codes of the categories in each read. ``count``, ``group``, ``stratum`` and
+    ``outcomes`` are None if the table has none.
     """
 
     kept: np.ndarray
@@ -84,6 +94,8 @@ class UnscaledBlock:
     fold: np.ndarray
     count: np.ndarray | None
     group: np.ndarray | None
+    stratum: np.ndarray | None
+    outcomes: np.ndarray | None
     unseen: UnseenLevels
     codes: list[np.ndarray] = field(default_factory=list)
     x: Any = None

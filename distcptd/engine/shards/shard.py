@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from distcptd.engine.shards.blas import single_threaded_blas
+from distcptd.engine.shards.extras import Units
 from distcptd.engine.shards.spill import SpillFile
 from distcptd.kernels.block import Block
 from distcptd.kernels.sampling import Sample
@@ -42,6 +43,8 @@ class Shard:
         The worker's cores, and its budget in bytes.
     own, is_arranged
         Its part of the rows, and whether their blocks have been sorted.
+    left_out
+        For each block, the sampling units of the rows that a filter left out.
     all_blocks
         All rows, if the worker is in a pool.
     samples
@@ -61,6 +64,7 @@ class Shard:
         self.memory = memory
         self.own: Blocks = {}
         self.is_arranged = False
+        self.left_out: dict[int, Units] = {}
         self.all_blocks: Blocks = {}
         self.samples: dict[Sample, Blocks] = {}
         self.lock = threading.Lock()
@@ -147,7 +151,7 @@ class Shard:
         self._executor.shutdown(cancel_futures=True)
         self._helpers.shutdown(cancel_futures=True)
         self.cursor = None
-        for held in (self.own, self.all_blocks, self.samples, self.unscaled):
+        for held in (self.own, self.left_out, self.all_blocks, self.samples, self.unscaled):
             held.clear()
         if self.spill is not None:
             self.spill.close()

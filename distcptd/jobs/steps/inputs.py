@@ -10,7 +10,7 @@ from distcptd.data.sources import arrays
 from distcptd.data.sources.condition import Condition
 from distcptd.data.sources.input_table import Arguments, ExpectedColumns, FrameLabels, InputTable
 from distcptd.data.sources.missing_codes import reading_of
-from distcptd.data.sources.roles import Roles, RowOptions, roles_of
+from distcptd.data.sources.roles import Roles, RowOptions, matching, one_column, roles_of
 from distcptd.data.sources.row_filter import RowFilter
 from distcptd.data.sources.settling import settled
 from distcptd.data.sources.source import Source
@@ -18,6 +18,7 @@ from distcptd.data.values.reading import Reading
 from distcptd.engine.backends import frames
 from distcptd.errors import DataWarning, InputError, warn
 from distcptd.results.fitted import FittedModel
+from distcptd.settings import checks
 
 
 def _dataset_in(given: Arguments) -> Dataset | None:
@@ -28,7 +29,11 @@ def _dataset_in(given: Arguments) -> Dataset | None:
         if getattr(given, name) is not None:
             raise InputError(f"A Dataset names its own columns, so {name} must be left out.")
     if not isinstance(given.groups, str | None):
-        raise InputError("With a Dataset, groups must be the name of a column.")
+        raise InputError("With a Dataset, groups or clusters must be the name of a column.")
+    if not isinstance(given.strata, str | None):
+        raise InputError("With a Dataset, strata must be the name of a column.")
+    if given.outcomes is not None and not arrays.names_columns(given.outcomes):
+        raise InputError("With a Dataset, outcomes must be the names of columns.")
     return given.X
 
 
@@ -187,4 +192,9 @@ def _matching(expected: ExpectedColumns, given: Arguments, fitted: RowOptions) -
         groups=rows.groups,
         refuse_missing=rows.missing == "error",
     )
+    if isinstance(given.strata, str):
+        roles = replace(roles, strata=one_column(given.strata, source, "strata"))
+    if given.outcomes is not None and not roles.outcomes:
+        outcomes = matching(checks.as_tuple(given.outcomes), source, "outcomes")
+        roles = replace(roles, outcomes=tuple(outcomes))
     return _ready(replace(data, source=source, roles=roles, rows=rows))

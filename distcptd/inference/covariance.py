@@ -1,0 +1,113 @@
+"""The covariance of the estimates, and the intervals and tests that follow from one."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy import special
+
+from distcptd.engine.scheduling.worker_group import WorkerGroup
+from distcptd.engine.shards.shard import Shard
+from distcptd.inference.maximum import Maximum
+from distcptd.inference.parameters import Parameters
+from distcptd.inference.rows import AtRows, RowModel
+from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
+from distcptd.kernels.block import Block
+from distcptd.kernels.subset import Subset
+
+_NEGLIGIBLE = 1e-9
+
+
+class WaldTest(NamedTuple):
+    """A joint test. With a sampling design, ``p_value`` is that of the adjusted F statistic."""
+
+    statistic: float | None
+    df: int
+    denominator_df: int | None
+    p_value: float | None
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The distribution of an estimate over its standard error: Student's, or else the normal."""
+
+    degrees_of_freedom: int | None = None
+
+    def half_width(self, level: float) -> float:
+        """Return half the width of an interval at this confidence level, in standard errors."""
+        tail = (1 + level) / 2
+        df = self.degrees_of_freedom
+        return float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+
+    def p_values(self, ratios: np.ndarray) -> np.ndarray:
+        df = self.degrees_of_freedom
+        below = -np.abs(ratios)
+        return np.asarray(2 * (special.ndtr(below) if df is None else special.stdtr(df, below)))
+
+    def wald(self, estimates: np.ndarray, covariance: np.ndarray) -> WaldTest:
+        """Test that all ``estimates`` are zero. That takes at least as many degrees of freedom."""
+        df = self.degrees_of_freedom
+        errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+        usable = values > _NEGLIGIBLE
+        count = int(usable.sum())
+        if not count or (df is not None and len(estimates) > df):
+            return WaldTest(None, len(estimates), None, None)
+        statistic = float((((estimates / errors) @ vectors[:, usable]) ** 2 / values[usable]).sum())
+        if df is None:
+            return WaldTest(statistic, count, None, float(special.chdtrc(count, statistic)))
+        left = df - count + 1
+        p_value = special.fdtrc(count, left, statistic * left / (count * df))
+        return WaldTest(statistic, count, left, float(p_value))
+
+
+@dataclass(frozen=True)
+class _OuterProducts:
+    """Σ w s s' over the rows' scores s."""
+
+    model: RowModel
+    parameters: Parameters
+
+    @property
+    def subset(self) -> Subset:
+        return self.model.subset
+
+    @property
+    def size(self) -> int:
+        return len(self.parameters) ** 2
+
+    def add(self, block: Block, totals: np.ndarray) -> None:
+        for at in self.model.over(block):
+            scores = self.parameters.chained(at.z, at.score * np.sqrt(at.weight))
+            totals += (scores.T @ scores).ravel()
+
+
+def _scores_and_delta(parameters: Parameters, mean_delta: np.ndarray, at: AtRows) -> np.ndarray:
+    spread = at.delta.T - mean_delta.astype(at.delta.dtype)
+    return np.hstack([parameters.chained(at.z, at.score), spread])
+
+
+def covariance_of(
+    workers: WorkerGroup, maximum: Maximum, kind: str, design: SamplingDesign | None
+) -> np.ndarray:
+    """Return the covariance of the K parameters, and then of the R means of δ(x) at the true ones.
+
+    Those means vary with the predictors that were sampled. A ``design`` is for the sandwich alone.
+    """
+    found = maximum.information
+    root = maximum.curvature.regular
+    parameters = maximum.parameters
+    rank = len(found.delta)
+    if design is not None:
+        vectors = partial(_scores_and_delta, parameters, found.delta)
+        meat = sampling_variance(workers, design, maximum.model, vectors, len(parameters) + rank)
+        bread = scipy.linalg.block_diag(root @ root.T, np.eye(rank) / found.n_rows)
+        return np.asarray(bread @ meat @ bread)
+    if kind == "opg":
+        products = workers.add_up(Shard.add_up, [_OuterProducts(maximum.model, parameters)])
+        values, directions = np.linalg.eigh(root.T @ products.reshape(len(root), len(root)) @ root)
+        root = root @ (directions / np.sqrt(np.maximum(values, _NEGLIGIBLE)))
+    spread = np.maximum(found.delta_square - found.delta**2, 0) / found.n_rows
+    return np.asarray(scipy.linalg.block_diag(root @ root.T, np.diag(spread)))

@@ -1,0 +1,220 @@
+"""The estimates that a user reads, each a function of the free parameters, with its interval."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy import special
+
+from distcptd.data.encoding.variables import Encoding
+from distcptd.inference.covariance import Reference, WaldTest
+from distcptd.inference.maximum import COLLINEAR, CONSTANT, Maximum
+from distcptd.model.levels import level_starts, log_softmax
+
+_FIXED = "fixed at 1"
+
+
+class LogOdds(NamedTuple):
+    """What an estimate is: a term's coefficient on one column of ``theta``, less that on another."""
+
+    kind: str
+    term: int
+    response: str | None
+    level: str | None
+    component: int | None
+    column: int
+    against: int
+
+
+class Numbers(NamedTuple):
+    """Estimates with their standard errors and intervals. They are NaN where there is a reason."""
+
+    estimate: np.ndarray
+    std_error: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    reason: list[str | None]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The estimates at a ``maximum``. ``references`` has the codes of levels that the user chose."""
+
+    maximum: Maximum
+    encoding: Encoding
+    references: Mapping[str, int]
+    covariance: np.ndarray
+    distribution: Reference
+    level: float
+
+    def _level_contrasts(self, for_slopes: bool) -> Iterator[tuple[str, str | None, int, int]]:
+        """Yield a response, a level, and the places on the C axis of it and of its reference."""
+        design = self.maximum.problem.design
+        starts = level_starts(design.n_levels).tolist()
+        for m, (response, start) in enumerate(zip(self.encoding.responses, starts, strict=True)):
+            order = response.codes_in_order
+            if for_slopes and m in design.ordinal_responses:
+                yield response.name, None, start + order[1], start + order[0]
+                continue
+            base = self.references.get(response.name, order[0])
+            for code in order:
+                if code != base:
+                    yield response.name, str(response.levels[code]), start + code, start + base
+
+    @cached_property
+    def log_odds(self) -> list[LogOdds]:
+        """The intercepts, the coefficients and the gate, by term."""
+        problem = self.maximum.problem
+        design = problem.design
+        rank = self.maximum.model.rank
+        width = int(design.n_levels.sum())
+        contrasts = [list(self._level_contrasts(for_slopes)) for for_slopes in (False, True)]
+        found = []
+        for t, term in enumerate(self.maximum.terms.terms):
+            if design.gate_only[term.effect] if t else not problem.has_intercept:
+                continue
+            kind = "coefficient" if t else "intercept"
+            is_shared = t > 0 and rank > 1 and design.shared[term.effect]
+            found += [
+                LogOdds(kind, t, *names, None if is_shared else r + 1, r * width + a, r * width + b)
+                for *names, a, b in contrasts[t > 0]
+                for r in range(1 if is_shared else rank)
+            ]
+        if problem.settings.gating:
+            found += [
+                LogOdds("gate", t, None, None, r + 1, rank * width + r, rank * width)
+                for t in range(len(self.maximum.terms.terms))
+                for r in range(1, rank)
+            ]
+        return found
+
+    @cached_property
+    def _cells(self) -> scipy.sparse.csr_array:
+        """(T·(R·C + R), K): the change that each parameter makes to the terms' rows of ``theta``."""
+        model = self.maximum.model
+        n_terms, width = len(model.own_rows), model.theta.shape[1]
+        cells = self.maximum.parameters.cells(n_terms, model.logits.size).tocoo()
+        places = np.add.outer(width * np.arange(n_terms), model.logits.ravel()).ravel()
+        shape = (n_terms * width, cells.shape[1])
+        return scipy.sparse.csr_array((cells.data, (places[cells.row], cells.col)), shape)
+
+    @cached_property
+    def _linear(self) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+        """The value of each of :attr:`log_odds`, and its gradient."""
+        terms = self.maximum.terms
+        theta = self.maximum.model.theta
+        table = np.array([(e.term, e.column, e.against) for e in self.log_odds], int)
+        term, column, against = table.reshape(-1, 3).T
+        in_user_units = terms.to_user @ theta
+        of_terms = terms.to_user[:, terms.own_rows][term].tocoo()
+        shape = (len(term), self._cells.shape[0])
+        plus, minus = (
+            scipy.sparse.csr_array(
+                (of_terms.data, (of_terms.row, of_terms.col * theta.shape[1] + c[of_terms.row])),
+                shape,
+            )
+            for c in (column, against)
+        )
+        gradients = scipy.sparse.csr_array((plus - minus) @ self._cells)
+        values = in_user_units[term, column] - in_user_units[term, against]
+        return values + gradients @ self.maximum.step, gradients
+
+    def _covariance_of(self, gradients: Any) -> np.ndarray:
+        count = gradients.shape[1]
+        return np.asarray(gradients @ (gradients @ self.covariance[:count, :count]).T)
+
+    def _numbers(
+        self, values: np.ndarray, gradients: Any, reasons: list[str | None], is_share: bool = False
+    ) -> Numbers:
+        """The interval of a probability is made on the logit scale, so that it stays in (0, 1)."""
+        count = gradients.shape[1]
+        variance = gradients.multiply(gradients @ self.covariance[:count, :count]).sum(axis=1)
+        lacking = np.array([reason is not None for reason in reasons], bool)
+        values = np.where(lacking, np.nan, values)
+        errors = np.where(lacking, np.nan, np.sqrt(np.maximum(variance, 0)))
+        half = self.distribution.half_width(self.level) * errors
+        if not is_share:
+            return Numbers(values, errors, values - half, values + half, reasons)
+        inner = np.clip(values, 1e-15, 1 - 1e-15)
+        half /= inner * (1 - inner)
+        low, high = (special.expit(special.logit(inner) + side * half) for side in (-1, 1))
+        return Numbers(values, errors, low, high, reasons)
+
+    @cached_property
+    def of_log_odds(self) -> Numbers:
+        maximum = self.maximum
+        values, gradients = self._linear
+        reasons = maximum.reasons(gradients)
+        for k, entry in enumerate(self.log_odds):
+            if entry.term and not maximum.problem.scale[maximum.terms.terms[entry.term].column]:
+                reasons[k] = CONSTANT
+            elif reasons[k] and maximum.is_collinear[entry.term]:
+                reasons[k] = COLLINEAR
+        return self._numbers(values, gradients, reasons)
+
+    def covariance_of_log_odds(self, chosen: Any = slice(None)) -> np.ndarray:
+        """Return the covariance of the ``chosen`` ones, with NaN for those that have no number."""
+        known = np.where(np.isnan(self.of_log_odds.estimate[chosen]), np.nan, 1)
+        return self._covariance_of(self._linear[1][chosen]) * np.outer(known, known)
+
+    def of_delta(self) -> Numbers:
+        found = self.maximum.information
+        rank = len(found.delta)
+        if rank == 1:
+            return Numbers(np.ones(1), *np.full((3, 1), np.nan), [_FIXED])
+        values = found.delta + found.delta_jacobian @ self.maximum.step
+        reasons = self.maximum.reasons(scipy.sparse.csr_array(found.delta_jacobian))
+        gradients = scipy.sparse.csr_array(np.hstack([found.delta_jacobian, np.eye(rank)]))
+        return self._numbers(values, gradients, reasons, is_share=True)
+
+    def of_profiles(self, x: np.ndarray) -> Numbers:
+        """Return the R·C probabilities of the components, at the encoded columns ``x`` (p,).
+
+        One on the boundary keeps its estimate, which is 0 or 1.
+        """
+        maximum = self.maximum
+        model = maximum.model
+        design = maximum.problem.design
+        stored = ((x - design.origin) / design.unit)[model.columns]
+        z = np.append(1, (stored - model.centre) * model.scale)
+        identity = scipy.sparse.eye_array(model.theta.shape[1], format="csr")[: -model.rank]
+        of_logits = scipy.sparse.kron(z[None, model.own_rows], identity, "csr") @ self._cells
+        sizes = np.tile(model.n_levels, model.rank)
+        logits = z @ model.theta[:, : -model.rank] + of_logits @ maximum.step
+        p = np.exp(log_softmax(logits, sizes))
+        # The derivative of each level's logit, against all the other levels of its response.
+        blocks = []
+        for own in np.split(p, sizes.cumsum()[:-1]):
+            others = (1 - np.eye(len(own))) * np.maximum(own, 1e-300)
+            blocks.append(
+                np.eye(len(own)) - others / np.maximum(others.sum(axis=1), 1e-300)[:, None]
+            )
+        gradients = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks) @ of_logits)
+        reasons = maximum.reasons(gradients)
+        reasons = [
+            _FIXED if c == 1 else r for r, c in zip(reasons, sizes.repeat(sizes), strict=True)
+        ]
+        gradients = scipy.sparse.csr_array(gradients.multiply((p * (1 - p))[:, None]))
+        numbers = self._numbers(p, gradients, reasons, is_share=True)
+        at_an_end = np.isnan(numbers.estimate) & (np.minimum(p, 1 - p) < 1e-3)
+        return numbers._replace(estimate=np.where(at_an_end, p.round(), numbers.estimate))
+
+    def wald_tests(self) -> Iterator[tuple[str, WaldTest, int]]:
+        """Yield each effect's name, its test, and how many coefficients without a number it omits.
+
+        A predictor's test takes in its curve and its interactions, and the gate.
+        """
+        encoding = self.encoding
+        terms = self.maximum.terms.terms
+        effects = np.array([terms[entry.term].effect for entry in self.log_odds], int)
+        sources = encoding.predictors_of_effect[effects[effects >= 0]]
+        values = self.of_log_odds.estimate
+        for j in np.unique(effects[effects >= 0]).tolist():
+            involved = effects == j
+            involved[effects >= 0] |= (sources == j).any(axis=1)
+            (chosen,) = np.nonzero(involved & ~np.isnan(values))
+            test = self.distribution.wald(values[chosen], self.covariance_of_log_odds(chosen))
+            yield encoding.effect_names[j], test, int(involved.sum()) - len(chosen)

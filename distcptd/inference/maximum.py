@@ -1,0 +1,160 @@
+"""The maximum of the likelihood, the information there, and what that leaves undetermined."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from distcptd.inference.information import Information, information
+from distcptd.inference.parameters import Parameters, parameters_of
+from distcptd.inference.rows import RowModel
+from distcptd.inference.terms import Terms
+from distcptd.solver import em
+from distcptd.solver.params import Params
+from distcptd.solver.problem import Problem
+from distcptd.solver.result import SolverResult
+from distcptd.solver.tasks import Progress, Task, ask, quietly
+
+# What single precision can reach, and what EM is asked for where rows × parameters are few.
+LOOSE_TOL = 1e-6
+_TIGHT_TOL = 1e-10
+_CHEAP = 2e7
+_LEAST_ITERATIONS = 1000
+# The likelihood is flat along a direction that has less information than this, so that a logit's
+# standard error exceeds 30; or less than this share of what its parameters have singly; or along
+# which Newton's method would still move a logit this far, as it does toward a boundary.
+LEAST_INFORMATION = 1e-3
+_ROUNDING = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-6}
+_LONGEST_STEP = 0.25
+
+BOUNDARY = "on the boundary"
+COLLINEAR = "collinear with other predictors"
+CONSTANT = "constant in these rows"
+UNIDENTIFIED = "not identified"
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The observed information, split into the directions that it determines and flat ones.
+
+    Attributes
+    ----------
+    regular, flat : (K, k) and (K, K - k)
+        Directions, each divided by the root of its information. So the inverse of the information
+        is ``regular @ regular.T``, as far as it exists. A flat one counts as barely informed.
+    units : (K,)
+        The change of each parameter that moves a logit by about 1 over a typical step of its term.
+    """
+
+    regular: np.ndarray
+    flat: np.ndarray
+    units: np.ndarray
+
+    @classmethod
+    def of(cls, found: Information, units: np.ndarray, rounding: float) -> "Curvature":
+        scaled = found.observed * np.outer(units, units)
+        values, vectors = scipy.linalg.eigh(scaled, driver="evd", overwrite_a=True)
+        singly = (found.complete.diagonal() * units**2) @ vectors**2
+        least = np.maximum(LEAST_INFORMATION, rounding * singly)
+        step = np.abs((found.gradient * units) @ vectors) * np.abs(vectors).max(axis=0, initial=0)
+        is_flat = (values < least) | (step > _LONGEST_STEP * values)
+        vectors *= units[:, None] / np.sqrt(np.maximum(np.abs(values), least))
+        return cls(vectors[:, ~is_flat], vectors[:, is_flat], units)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Multiply by the inverse of the information."""
+        return np.asarray(self.regular @ (self.regular.T @ right))
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """An unpenalized fit, its largest component first, with the information there."""
+
+    problem: Problem
+    result: SolverResult
+    terms: Terms
+    parameters: Parameters
+    model: RowModel
+    information: Information
+    curvature: Curvature
+
+    @cached_property
+    def step(self) -> np.ndarray:
+        """(K,): Newton's step, which takes the estimates the rest of the way."""
+        return self.curvature.solve(self.information.gradient)
+
+    @property
+    def distance(self) -> float:
+        """The length of :attr:`step` in standard errors."""
+        return float(np.sqrt(max(self.step @ self.information.gradient, 0)))
+
+    def reasons(self, gradients: scipy.sparse.csr_array) -> list[str | None]:
+        """Say why each function of the parameters, given its gradient, has no estimate, if so."""
+        curvature = self.curvature
+        reasons: list[str | None] = [None] * gradients.shape[0]
+        along = gradients @ curvature.flat
+        if not along.size:
+            return reasons
+        variance = np.square(gradients @ curvature.regular).sum(axis=1)
+        (undetermined,) = np.nonzero(np.square(along).sum(axis=1) > variance)
+        # Toward a boundary, even rows whose components were known would say next to nothing.
+        directions = along[undetermined] @ curvature.flat.T
+        directions /= np.linalg.norm(directions / curvature.units, axis=1, keepdims=True)
+        complete = np.einsum("fk,fk->f", directions @ self.information.complete, directions)
+        few = max(1.0, 100 * self.information.n_rows * self.result.kkt)
+        for k, information_if_known in zip(undetermined, complete, strict=True):
+            reasons[k] = BOUNDARY if information_if_known < few else UNIDENTIFIED
+        return reasons
+
+    @cached_property
+    def is_collinear(self) -> np.ndarray:
+        """(T,): which terms' coefficients the others' can stand in for."""
+        values, vectors = np.linalg.eigh(self.information.gram / self.information.n_rows)
+        null = vectors[:, values < 10 * _ROUNDING[np.dtype(self.problem.design.dtype)]]
+        to_user = self.terms.to_user[:, self.terms.own_rows].toarray()
+        return np.asarray(np.square(to_user @ null).sum(axis=1) > 1e-6 * (to_user**2).sum(axis=1))
+
+
+def _units(problem: Problem, terms: Terms, parameters: Parameters) -> np.ndarray:
+    """A term's typical step is its standard deviation, but an indicator's is from 0 to 1."""
+    design = problem.design
+    columns = terms.columns[terms.own_rows[1:] - 1]
+    deviation = (problem.deviation * problem.scale)[columns]
+    indicator = np.array([term.category is not None for term in terms.terms[1:]], bool)
+    mean = (design.origin + design.unit * problem.mean)[columns]
+    indicator &= np.isclose(
+        (design.unit * problem.deviation)[columns] ** 2, mean * (1 - mean), 0.05
+    )
+    step = np.where(indicator, (problem.scale / design.unit)[columns], deviation)
+    of_terms = np.append(1, 1 / np.where(step > 0, step, 1))
+    each = [of_terms[p.terms].repeat(p.directions.shape[1]) for p in parameters.panels]
+    return np.concatenate([np.empty(0), *each])
+
+
+def informed(problem: Problem, result: SolverResult, terms: Terms) -> Task[Maximum]:
+    """Make the pass for the information at ``result``."""
+    parameters = parameters_of(problem, terms, result.params.rank)
+    model = RowModel.of(problem, result.params, terms)
+    yield from ask(Progress("Summing the information", f"{len(parameters):,} parameters"))
+    found = yield from information(model, parameters)
+    rounding = max(_ROUNDING[np.dtype(problem.design.dtype)], 3 * min(result.kkt, LOOSE_TOL))
+    curvature = Curvature.of(found, _units(problem, terms, parameters), rounding)
+    return Maximum(problem, result, terms, parameters, model, found, curvature)
+
+
+def maximize(problem: Problem, start: Params, terms: Terms) -> Task[Maximum]:
+    """Run EM from ``start`` without pseudo-rows, on an unpenalized ``problem``."""
+    n_parameters = len(parameters_of(problem, terms, start.rank))
+    is_double = np.dtype(problem.design.dtype) == np.float64
+    cheap = is_double and (start.rank == 1 or problem.n_distinct * n_parameters <= _CHEAP)
+    problem = replace(problem, smoothing=0.0).having(
+        tol=_TIGHT_TOL if cheap else LOOSE_TOL,
+        max_iter=max(problem.settings.max_iter, _LEAST_ITERATIONS),
+    )
+    yield from ask(Progress("Fitting without a penalty", f"{n_parameters:,} parameters"))
+    result = yield from quietly(em.minimize(problem, start))
+    order = np.argsort(-result.delta, kind="stable")
+    result = replace(result, params=result.params.components(order), delta=result.delta[order])
+    return (yield from informed(problem, result, terms))

@@ -1,0 +1,134 @@
+"""The terms that a user reads, and how the solver's columns are made of them.
+
+The solver has a standardized column for every level of a category, and centred interactions. A user
+reads effects in the data's units, against a reference level, with interactions as plain products.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from distcptd.data.encoding.derived import Curve, Interaction
+from distcptd.data.encoding.variables import MISSING_LEVEL, Encoding, Variable
+from distcptd.solver.problem import Problem
+
+INTERCEPT = "(intercept)"
+
+
+class Term(NamedTuple):
+    """One term: its effect's index and name, its level if it has one, and its own column."""
+
+    effect: int
+    predictor: str
+    category: str | None
+    column: int
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The intercept and then the terms of some effects.
+
+    Attributes
+    ----------
+    columns : (q,)
+        All the solver's columns of these effects.
+    to_user : (terms, 1 + q)
+        It turns the solver's coefficients, intercept first, into those of the terms.
+    """
+
+    terms: list[Term]
+    columns: np.ndarray
+    to_user: scipy.sparse.csr_array
+
+    @property
+    def own_rows(self) -> np.ndarray:
+        """(terms,): which of the solver's 1 + q coefficients span the same model as the terms."""
+        own = np.array([term.column for term in self.terms[1:]], int)
+        return np.append(0, 1 + np.searchsorted(self.columns, own))
+
+
+class _Coding(NamedTuple):
+    """A predictor's terms, the column of each, and its columns as (1 + terms, columns)."""
+
+    categories: list[str | None]
+    own: np.ndarray
+    matrix: np.ndarray
+
+
+def _coding(variable: Variable, reference: int | None) -> _Coding:
+    if not variable.levels:
+        return _Coding([None], np.zeros(1, int), np.eye(2)[:, 1:])
+    with_column = variable.codes_with_a_column
+    codes = with_column if reference is None else variable.all_codes_in_order
+    codes = [code for code in codes if code != reference] or list(with_column)
+    matrix = np.zeros((1 + len(codes), variable.width))
+    matrix[1:] = np.equal.outer(codes, with_column)
+    if reference in with_column and reference not in codes:  # it is 1 less all the others
+        matrix[:, with_column.index(reference)] = np.append(1, -np.ones(len(codes)))
+    labels = (*variable.levels, MISSING_LEVEL)
+    own = np.maximum(np.array(codes) - with_column.start, 0)
+    return _Coding([str(labels[code]) for code in codes], own, matrix)
+
+
+def terms_of(
+    encoding: Encoding, problem: Problem, kept: np.ndarray, references: Mapping[str, int]
+) -> Terms:
+    """Return the terms of the ``kept`` effects, among which must be those they are derived from.
+
+    A category that ``references`` does not name has its first level as reference. Without an
+    intercept there is none, and each column is a term.
+    """
+    terms = [Term(-1, INTERCEPT, None, -1)]
+    codings: dict[str, tuple[_Coding, np.ndarray]] = {}
+    entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    for j in np.flatnonzero(kept).tolist():
+        effect = encoding.effects[j]
+        first = len(terms)
+        if isinstance(effect, Interaction):
+            (a, rows_a), (b, rows_b) = (codings[source.name] for source in effect.sources)
+            factors = [
+                coding.matrix - np.eye(len(coding.matrix), 1) * means * effect.is_centred
+                for coding, means in zip((a, b), effect.means, strict=True)
+            ]
+            pairs = product(a.categories, b.categories)
+            categories = [":".join(c for c in pair if c is not None) or None for pair in pairs]
+            own = (a.own[:, None] * a.matrix.shape[1] + b.own).ravel()
+            rows = np.add.outer(rows_a, rows_b)
+            rows[1:, 1:] = first + np.arange(len(own)).reshape(len(a.own), len(b.own))
+            matrix = scipy.sparse.kron(*factors, format="coo")
+        else:
+            if isinstance(effect, Curve):
+                own = np.arange(effect.width)
+                coding = _Coding([str(k + 1) for k in own], own, np.eye(1 + len(own))[:, 1:])
+            else:
+                reference = references.get(effect.name, (effect.codes_in_order or [0])[0])
+                coding = _coding(effect, reference if problem.has_intercept else None)
+            categories, own = coding.categories, coding.own
+            rows = np.append(0, first + np.arange(len(own)))
+            codings[effect.name] = coding, rows
+            matrix = scipy.sparse.coo_array(coding.matrix)
+        start = encoding.columns_of[effect.name].start
+        entries.append((matrix.data, rows.ravel()[matrix.row], start + matrix.col))
+        terms += [Term(j, effect.name, c, start + k) for c, k in zip(categories, own, strict=True)]
+    columns = np.flatnonzero(kept[encoding.effect_of_column])
+    return Terms(terms, columns, _standardized(problem, columns, len(terms), entries))
+
+
+def _standardized(
+    problem: Problem,
+    columns: np.ndarray,
+    n_terms: int,
+    entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
+) -> scipy.sparse.csr_array:
+    """Return ``to_user``, from the values, terms and columns that make up the encoded columns."""
+    design = problem.design
+    mean = (design.origin + design.unit * problem.centre)[columns] * problem.has_intercept
+    parts = [*entries, (-mean, np.zeros(len(columns), int), columns)]
+    values, rows, of_entries = map(np.concatenate, zip(*parts, strict=True))
+    values = values * (problem.scale / design.unit)[of_entries]
+    places = np.append(0, rows), np.append(0, 1 + np.searchsorted(columns, of_entries))
+    return scipy.sparse.csr_array((np.append(1.0, values), places), (n_terms, 1 + len(columns)))

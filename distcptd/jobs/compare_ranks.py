@@ -1,0 +1,184 @@
+"""Fitting each of several ranks, for the table by which a paper chooses one."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+from distcptd.data.sources.input_table import InputTable
+from distcptd.engine.backends import Backend, LocalBackend
+from distcptd.engine.backends.placement import uses_pool
+from distcptd.engine.loading import load_table, survey_table
+from distcptd.engine.scheduling.checkpoint import Checkpoint
+from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
+from distcptd.engine.scheduling.workflows import Workflow, WorkItem, run_workflow
+from distcptd.errors import InputError, about
+from distcptd.inference.classification import classification
+from distcptd.inference.criteria import criteria
+from distcptd.inference.ratio_test import ratio_test
+from distcptd.inference.rows import RowModel
+from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.steps.training import driver_seconds, fitted_model, prepare, search_and_solve
+from distcptd.kernels.subset import Subset
+from distcptd.results.fitted import FittedModel
+from distcptd.results.ranks import rank_table
+from distcptd.results.table import Table
+from distcptd.settings.fit import FitSettings
+from distcptd.settings.inference import ComparisonSettings
+from distcptd.solver import em
+from distcptd.solver.counting import n_parameters
+from distcptd.solver.params import Params
+from distcptd.solver.problem import Problem, build_problem
+from distcptd.solver.refit import is_penalized
+from distcptd.solver.result import Patience, SolverResult
+from distcptd.solver.search.onward import regain
+from distcptd.solver.search.opening import new_race
+from distcptd.solver.search.stages import find_start
+from distcptd.solver.tasks import Progress, ProgressCallback, Task, quietly
+
+# Two starts agree if their log-likelihoods are this close, or as close as tol can bring them.
+_SAME = 0.05
+_SAME_IN_TOLS = 3
+# Beyond this many rows, a start is given up once it has no hope of reaching the best.
+_MOST_ROWS_TO_FINISH_ALL = 10_000
+_MOST_ROWS_TO_DRAW = 5_000_000
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The best optimum of a rank, and the objective that each fresh start reached."""
+
+    problem: Problem
+    best: SolverResult
+    of_starts: list[float]
+
+    @property
+    def n_agreed(self) -> int:
+        return sum(end <= self.best.objective + _margin(self.problem) for end in self.of_starts)
+
+
+def _margin(problem: Problem) -> float:
+    return max(_SAME / problem.n_rows, _SAME_IN_TOLS * problem.settings.tol)
+
+
+def _fresh_starts(problem: Problem) -> Task[list[Params]]:
+    race = yield from new_race(problem)
+    rough = yield from race.enter(race.fresh(range(problem.settings.n_init)))
+    return [problem.taken_from(race.arena.problem, result.params) for result in rough]
+
+
+def _finished(problem: Problem, start: Params, rival: float) -> Task[SolverResult]:
+    """Run EM to its end. On many rows, it goes on only while it may still reach the ``rival``."""
+    if problem.n_distinct > _MOST_ROWS_TO_FINISH_ALL:
+        margin = _margin(problem)
+        patience = Patience(margin / 100, rival + margin)
+        result = yield from em.minimize(problem.in_single_precision(), start, patience=patience)
+        if result.objective > rival - margin:
+            return result
+        start = result.params
+    return (yield from quietly(em.minimize(problem, start)))
+
+
+def _fit_rank(problem: Problem) -> Workflow[_Fit]:
+    """Search as a fit does, and take each fresh start to its end as well, which a fit does not."""
+    best, _ = yield from search_and_solve(problem, find_start)
+    if problem.settings.rank == 1:
+        return _Fit(problem, best, [best.objective] * problem.settings.n_init)
+    (starts,) = yield [WorkItem("", _fresh_starts, (problem,))]
+    ended = yield [WorkItem("", _finished, (problem, s, best.objective)) for s in starts.unwrap()]
+    results = [each.unwrap() for each in ended]
+    better = [r for r in results if r.objective < best.objective - _margin(problem)]
+    best = min([best, *better], key=lambda result: result.objective)
+    return _Fit(problem, best, [result.objective for result in results])
+
+
+def _grown(problem: Problem, lower: Params) -> Task[SolverResult]:
+    return (yield from quietly(em.minimize(problem, (yield from regain(problem, lower)))))
+
+
+def _fit_ranks(problems: list[Problem], on_progress: ProgressCallback) -> Workflow[list[_Fit]]:
+    n_done = itertools.count(1)
+
+    def reporting(problem: Problem) -> Workflow[_Fit]:
+        fit = yield from _fit_rank(problem)
+        on_progress(Progress("Fitting ranks", "", next(n_done), len(problems)))
+        return fit
+
+    on_progress(Progress("Fitting ranks", "", 0, len(problems)))
+    fits: list[_Fit] = (yield [reporting(problem) for problem in problems[::-1]])[::-1]
+    for k in range(1, len(fits)):  # a higher rank cannot fit worse
+        lower, fit = fits[k - 1 : k + 1]
+        if fit.best.objective > lower.best.objective + _margin(lower.problem):
+            (grown,) = yield [WorkItem("", _grown, (fit.problem, lower.best.params))]
+            best = min(fit.best, grown.unwrap(), key=lambda result: result.objective)
+            fits[k] = _Fit(fit.problem, best, fit.of_starts)
+    return fits
+
+
+def _check_testable(data: InputTable, backend: Backend) -> None:
+    if data.roles.row_filter.weight:
+        raise InputError(
+            "The bootstrap likelihood-ratio test needs a simple sample, but the rows have sampling "
+            "weights. Leave out n_replicates, or give whole numbers of rows as counts."
+        )
+    if not (isinstance(backend, LocalBackend) or uses_pool(backend, data.source.n_cells)):
+        raise InputError(
+            "The bootstrap likelihood-ratio test needs all rows on each worker, and these are too "
+            "many. Leave out n_replicates, or test on a sample of the rows."
+        )
+
+
+def _row(fit: _Fit, runner: ShardRunner) -> dict[str, Any]:
+    problem, best = fit.problem, fit.best
+    classes = runner.run(classification(RowModel.of(problem, best.params)))
+    is_whole = best.params.rank == problem.settings.rank
+    return {
+        "rank": problem.settings.rank,
+        **criteria(problem, best.loss, n_parameters(problem, best.params), classes),
+        "least_class": float(best.delta.min()) if is_whole else 0.0,
+        "n_agreed": fit.n_agreed,
+        "n_starts": len(fit.of_starts),
+        "n_rows": classes.n_rows,
+    }
+
+
+def compare_ranks(
+    data: InputTable, comparison: ComparisonSettings, settings: FitSettings, execution: Execution
+) -> tuple[Table, dict[int, FittedModel]]:
+    """Return the table of ranks, and each rank's model."""
+    no_checkpoint = Checkpoint(None)
+    settings = prepare(settings, data, no_checkpoint)
+    n_fits = settings.n_init * len(comparison.ranks) * (4 + comparison.n_replicates)
+    backend = execution.backend_for(data, driver_seconds(data, settings.rank, 30 * n_fits))
+    pool = uses_pool(backend, data.source.n_cells)
+    if comparison.n_replicates:
+        _check_testable(data, backend)
+    with execution.open_workers(backend, pool) as workers:
+        table = survey_table(workers, data, settings, settings.rank)
+        if comparison.n_replicates and table.survey.n_kept > _MOST_ROWS_TO_DRAW:
+            raise InputError(
+                f"The bootstrap likelihood-ratio test draws at most {_MOST_ROWS_TO_DRAW:,} rows, but "
+                f"there are {table.survey.n_kept:,}. Leave out n_replicates, or test on a sample."
+            )
+        design = load_table(workers, table, settings, no_checkpoint)
+        shards = ShardRunner(workers)
+        problem = shards.run(build_problem(design, settings, Subset()))
+        of_pool = PoolRunner(workers) if pool or comparison.n_replicates else None
+        problems = [problem.having(rank=rank) for rank in comparison.ranks]
+        with workers.silent():
+            workflow = _fit_ranks(problems, execution.on_progress)
+            fits = run_workflow(workflow, of_pool if of_pool and pool else shards, no_checkpoint)
+        rows = [_row(fit, shards) for fit in fits]
+        for lower, fit, row in zip(
+            fits, fits[1:] * bool(comparison.n_replicates), rows[1:], strict=False
+        ):
+            most = comparison.n_replicates
+            row |= ratio_test(
+                workers, lower.problem, lower.best, fit.best, row["rank"], most
+            )._asdict()
+        models = {}
+        for fit, row in zip(fits, rows, strict=True):
+            with about(f"Rank {row['rank']}"):
+                models[row["rank"]] = fitted_model(
+                    table, fit.problem, fit.best, fit.n_agreed, shards
+                )
+    return rank_table(rows, data.rows.described(), is_penalized(problem)), models

@@ -1,0 +1,175 @@
+"""Standard errors, intervals and Wald tests, from a fit of the selected effects without a penalty."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from distcptd.data.encoding.orders import level_code
+from distcptd.data.sources.input_table import InputTable
+from distcptd.engine.shards.extras import Extras
+from distcptd.engine.shards.plan import ClusterSplitter, Splitter
+from distcptd.errors import ConvergenceWarning, DataWarning, InputError, listing, warn
+from distcptd.inference.covariance import Reference, covariance_of
+from distcptd.inference.estimates import Estimates
+from distcptd.inference.matching import matched_components
+from distcptd.inference.maximum import Maximum, maximize
+from distcptd.inference.parameters import parameters_of, refuse_too_many
+from distcptd.inference.terms import terms_of
+from distcptd.jobs.steps import analysis, reloading
+from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.steps.training import log_likelihood
+from distcptd.kernels.subset import Subset
+from distcptd.results.fitted import FittedModel
+from distcptd.results.inference import Inference, inference_table
+from distcptd.settings import checks
+from distcptd.settings.inference import InferenceSettings
+from distcptd.settings.names import Columns
+from distcptd.solver import em
+from distcptd.solver.params import Params
+from distcptd.solver.problem import Problem, build_problem
+from distcptd.solver.refit import is_penalized, unpenalized
+from distcptd.solver.tasks import Progress, Task, ask, quietly
+from distcptd.sweep.folds import ByPosition
+
+# A fit that is this many standard errors from the maximum has not reached it.
+_FAR = 0.5
+
+
+@dataclass(frozen=True)
+class _Selection:
+    """The rows that estimate, and the fit whose selected effects they estimate, on their scale."""
+
+    problem: Problem
+    params: Params
+    n_selecting: int = 0
+
+
+def _references(model: FittedModel, given: Any) -> dict[str, int]:
+    if given is None:
+        return {}
+    if (by_name := checks.by_label("reference", given)) is None:
+        raise InputError(
+            f"reference must map names to levels, as {{'sex': 'F'}}, not {given!r:.60}."
+        )
+    variables = (*model.encoding.responses, *model.encoding.predictors)
+    columns = Columns([v.name for v in variables], (), "For reference, the model has no variable")
+    return {
+        variables[k].name: level_code(variables[k], level)
+        for key, level in by_name.items()
+        for k in columns.indices(checks.label_text(key))
+    }
+
+
+def _splitter(data: InputTable, settings: InferenceSettings) -> Splitter | None:
+    if settings.split is None:
+        return None
+    kind = ClusterSplitter if data.roles.groups else ByPosition
+    return kind(settings.split, settings.random_state)
+
+
+def _select_on_a_part(whole: Problem, params: Params) -> Task[_Selection]:
+    """Fit fold 0 with the model's penalty, and leave the other rows for the estimates."""
+    parts = []
+    for held_out in (True, False):
+        subset = Subset(fold=0, held_out=held_out)
+        try:
+            parts.append((yield from build_problem(whole.design, whole.settings, subset)))
+        except InputError:
+            raise InputError("The split left one part without rows. Too few to split?") from None
+    selecting, estimating = parts
+    yield from ask(Progress("Selecting", f"on {selecting.n_rows:,} rows"))
+    result = yield from quietly(em.minimize(selecting, selecting.taken_from(whole, params)))
+    return _Selection(estimating, estimating.taken_from(selecting, result.params), selecting.n_rows)
+
+
+def _covariance_kind(asked: str | None, rows: analysis.Surveyed) -> str:
+    if asked in ("observed", "opg") and rows.is_complex:
+        warn(
+            f"covariance={asked!r} takes the rows as independent and equally likely to be drawn, "
+            "so it ignores the sampling design. Weights are scaled to add up to the number of rows.",
+            DataWarning,
+        )
+    return asked or ("sandwich" if rows.is_complex else "observed")
+
+
+def _selection_note(problem: Problem, selection: _Selection, n_effects: int) -> list[str]:
+    n_all = len(problem.design.sources)
+    lam = problem.settings.lam
+    if selection.n_selecting:
+        return [
+            f"{selection.n_selecting:,} rows selected {n_effects:,} of {n_all:,} effects at lam "
+            f"{lam:.4g}. The other {selection.problem.n_rows:,} estimated them without a penalty, "
+            "so the intervals hold for the selected model."
+        ]
+    if not is_penalized(problem):
+        return []
+    note = (
+        f"The model is penalized, so its {n_effects:,} selected effects of {n_all:,} were fitted "
+        "again without a penalty. The selection is not accounted for: weak effects look stronger "
+        "and surer than they are. With split, such as 0.5, the intervals are valid."
+    )
+    warn(note, DataWarning)
+    return [note]
+
+
+def _notes_on(maximum: Maximum, model: FittedModel) -> list[str]:
+    """Say where the maximum is not the model's own, and warn if it is none."""
+    notes = []
+    result = maximum.result
+    if maximum.distance > _FAR:
+        notes.append(
+            f"The fit without a penalty stopped about {maximum.distance:.1f} standard errors short "
+            "of a maximum, so the figures are rough. The model may be too large for these rows."
+        )
+        warn(notes[-1], ConvergenceWarning)
+    ours, theirs = matched_components(
+        model.mixture, maximum.problem.mixture(result.params, result.delta), model.typical_rows
+    )
+    if len(ours) < model.mixture.effective_rank or (ours != theirs).any():
+        pairs = (
+            f"{b + 1} is the model's {a + 1}" for b, a in sorted(zip(theirs, ours, strict=True))
+        )
+        notes.append(f"Components are numbered by their δ in this fit: {listing(pairs, 40)}.")
+    return notes
+
+
+def infer(
+    model: FittedModel, data: InputTable, settings: InferenceSettings, execution: Execution
+) -> Inference:
+    """Maximize the likelihood over the selected effects, and estimate their covariance."""
+    reloading.require_fitted_as_a_whole(model)
+    references = _references(model, settings.reference)
+    with analysis.surveyed(model, data, execution) as rows:
+        kind = _covariance_kind(settings.covariance, rows)
+        extras = Extras(data.roles.groups, data.roles.strata)
+        loaded = rows.load(model, extras, _splitter(data, settings))
+        selection = _Selection(loaded.problem, loaded.params)
+        if settings.split:
+            selection = loaded.runner.run(_select_on_a_part(loaded.problem, loaded.params))
+        problem, kept = unpenalized(selection.problem, selection.params)
+        terms = terms_of(model.encoding, problem, kept, references)
+        refuse_too_many(parameters_of(problem, terms, selection.params.rank), terms)
+        design = rows.design(problem.subset) if kind == "sandwich" else None
+        maximum = loaded.runner.run(maximize(problem, selection.params, terms))
+        execution.on_progress(Progress("Estimating the covariance", kind))
+        covariance = covariance_of(rows.workers, maximum, kind, design)
+    notes = _selection_note(loaded.problem, selection, int(kept.sum()))
+    if loaded.mismatch:
+        notes.append(
+            "These are not the rows and weights that the model was fitted to, so it was fitted "
+            f"again to these. {loaded.mismatch}"
+        )
+        warn(notes[-1], DataWarning)
+    distribution = Reference(design and design.degrees_of_freedom)
+    statistics = {
+        "n_rows": problem.n_rows,
+        "n_parameters": len(maximum.parameters),
+        "log_likelihood": log_likelihood(problem, maximum.result.loss),
+        "covariance": kind,
+        "degrees_of_freedom": distribution.degrees_of_freedom,
+        "level": settings.level,
+        "split": settings.split,
+        "is_valid": bool(settings.split or not is_penalized(loaded.problem)),
+        "sampling": rows.described(design),
+    }
+    found = Estimates(maximum, model.encoding, references, covariance, distribution, settings.level)
+    return inference_table(model, found, statistics, notes + _notes_on(maximum, model))

@@ -1,0 +1,134 @@
+"""The tables of bivariate residuals and of classification, and how they are printed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from distcptd.inference.classification import Classification
+from distcptd.inference.residuals import Residual, holm
+from distcptd.results.fitted import FittedModel
+from distcptd.results.sections import Section
+from distcptd.results.table import Table, first_of, number, of_records, p_value, rows_of
+
+_MOST_PAIRS_SHOWN = 15
+_MOST_COMPONENTS_SHOWN = 12
+_SIGNIFICANT = 0.05
+_RESIDUALS: dict[str, type] = {
+    **dict.fromkeys(("response_a", "response_b"), str),
+    **dict.fromkeys(("bvr", "statistic", "df", "z", "p_value", "p_adjusted", "cramers_v"), float),
+}
+CRITERIA = {"aic": "AIC", "bic": "BIC", "adjusted_bic": "aBIC", "caic": "CAIC", "icl": "ICL"}
+
+
+def _classification_table(found: Classification) -> Table:
+    rank = len(found.table)
+    assigned = found.table.sum(axis=1)
+    with np.errstate(invalid="ignore"):
+        mean_posterior = found.table / assigned[:, None]
+        if_in_component = found.table / found.table.sum(axis=0)
+    most_likely, component = np.indices((rank, rank)) + 1
+    columns = {
+        "most_likely": most_likely,
+        "component": component,
+        "n_rows": found.table,
+        "mean_posterior": mean_posterior,
+        "chance_of_assignment": if_in_component,
+    }
+    types = {name: int if values.dtype.kind == "i" else float for name, values in columns.items()}
+    shown = min(rank, _MOST_COMPONENTS_SHOWN)
+    rows = [
+        [str(r + 1), f"{assigned[r]:,.0f}", *("" if p != p else f"{p:.3f}" for p in means[:shown])]
+        for r, means in enumerate(mean_posterior[:shown])
+    ]
+    title = "Mean posterior probability of each component, by the rows' most likely one"
+    header = ["most likely", "rows", *map(str, range(1, shown + 1))]
+    section = Section([title + first_of(shown, rank)], header, rows)
+    return Table(rows_of(types, {k: v.ravel() for k, v in columns.items()}), [section])
+
+
+def fit_section(statistics: Mapping[str, Any]) -> Section:
+    """Lay out the figures of the whole fit."""
+    lines = [
+        f"{statistics['n_rows']:,} rows, {statistics['n_parameters']:,} parameters, log-likelihood "
+        f"{statistics['log_likelihood']:,.2f}"
+        + f"; {statistics['sampling']}"
+        * bool(statistics["sampling"]),
+        ", ".join(f"{label} {statistics[name]:,.1f}" for name, label in CRITERIA.items()),
+    ]
+    if statistics["entropy"] is not None:
+        lines[-1] += f", entropy {statistics['entropy']:.3f}"
+    if statistics["g_squared"] is not None:
+        parts = []
+        for name, label in (("g_squared", "G²"), ("chi_squared", "χ²")):
+            p = p_value(statistics[f"{name}_p_value"])
+            parts.append(f"{label} {number(statistics[name], 2)}" + f" (p {p})" * bool(p))
+        lines.append(", ".join(parts))
+        if statistics["df"]:
+            lines[-1] += f", on {statistics['df']:,} degrees of freedom"
+    return Section(lines)
+
+
+def _verdict(records: Sequence[Mapping[str, Any]], n_pairs: int) -> str:
+    if not records:
+        return "No pair of responses can be tested."
+    if not (count := sum(record["p_adjusted"] < _SIGNIFICANT for record in records)):
+        return f"None of the {n_pairs:,} pairs is more related than the model explains."
+    largest = max(r["cramers_v"] for r in records if r["p_adjusted"] < _SIGNIFICANT)
+    return (
+        f"{'At least ' * (len(records) < n_pairs)}{count:,} of the {n_pairs:,} pairs "
+        f"{'is' if count == 1 else 'are'} more related than the model explains (adjusted p below "
+        f"{_SIGNIFICANT}), with a V of up to {largest:.2f}. Try a higher rank, or join such a pair "
+        "into one response."
+    )
+
+
+def residual_section(records: Sequence[Mapping[str, Any]], n_pairs: int) -> Section:
+    """Lay out the worst pairs, under a verdict."""
+    rows = [
+        [
+            record["response_a"],
+            record["response_b"],
+            *(f"{record[name]:,.1f}" if record["df"] else "" for name in ("bvr", "df", "z")),
+            p_value(record["p_value"]),
+            p_value(record["p_adjusted"]),
+            f"{record['cramers_v']:.3f}",
+        ]
+        for record in records[:_MOST_PAIRS_SHOWN]
+    ]
+    title = f"Bivariate residuals, worst first{first_of(len(rows), n_pairs)}. BVR is near 1 under the model."
+    header = ["response", "response", "BVR", "df", "z", "p", "adjusted p", "V"]
+    return Section([_verdict(records, n_pairs), *[title] * bool(rows)], header, rows, [0, 1])
+
+
+def diagnosis_table(
+    model: FittedModel,
+    residuals: Sequence[Residual],
+    classes: Classification,
+    statistics: Mapping[str, Any],
+    notes: Sequence[str],
+) -> Table:
+    """Put the tests of pairs into their table."""
+    names = model.encoding.response_names
+    n_pairs = statistics["n_pairs"]
+    adjusted = holm(np.array([residual.p_value for residual in residuals]), n_pairs)
+    records = [
+        {
+            **residual._asdict(),
+            "response_a": names[residual.first],
+            "response_b": names[residual.second],
+            "bvr": residual.statistic / residual.df if residual.df else None,
+            "p_adjusted": p,
+        }
+        for residual, p in zip(residuals, adjusted.tolist(), strict=True)
+    ]
+    if len(records) < n_pairs:
+        notes = [
+            *notes,
+            f"Only the {len(records):,} pairs with the largest raw residuals were tested.",
+        ]
+    classification = _classification_table(classes)
+    sections = [fit_section(statistics), residual_section(records, n_pairs)]
+    sections += classification._sections * (len(classes.table) > 1)
+    tables = {"classification": classification}
+    return Table(of_records(_RESIDUALS, records), sections, tables, statistics, notes)

@@ -1,0 +1,225 @@
+"""The tables of estimates, Wald tests and response profiles, and how they are printed."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from distcptd.inference.estimates import Estimates, Numbers
+from distcptd.results.fitted import FittedModel
+from distcptd.results.sections import Section
+from distcptd.results.table import (
+    Table,
+    first_of,
+    interval,
+    number,
+    of_records,
+    p_value,
+    rows_of,
+)
+from distcptd.results.tables import level_names, level_order
+
+_MOST_SHOWN = 120
+NUMBERS: dict[str, type] = dict.fromkeys(("estimate", "std_error", "low", "high"), float)
+_ESTIMATES: dict[str, type] = {
+    **dict.fromkeys(("kind", "predictor", "category", "response", "level"), str),
+    "component": int,
+    **NUMBERS,
+    **dict.fromkeys(("p_value", "odds_ratio", "odds_ratio_low", "odds_ratio_high"), float),
+    "reason": str,
+}
+WALD: dict[str, type] = {"statistic": float, "df": int, "denominator_df": int, "p_value": float}
+_COVARIANCES = {
+    "observed": "the observed information",
+    "opg": "the outer product of the scores",
+    "sandwich": "the sandwich estimator",
+}
+
+
+class Inference(Table):
+    """What :func:`infer` returns: a :class:`Table` with a row for each parameter.
+
+    Its ``tables`` are "wald", with the joint test of each predictor, and "profiles", with each
+    component's probabilities at the predictors' mean.
+    """
+
+    _estimates: Estimates
+
+    def covariance(self) -> np.ndarray:
+        """Compute the covariance matrix of the estimates, for contrasts of your own.
+
+        Returns
+        -------
+        array, (rows, rows)
+            In the order of the table. It is NaN for δ, and for rows that have no number.
+        """
+        n_delta = self._estimates.maximum.model.rank
+        of_log_odds = self._estimates.covariance_of_log_odds()
+        return np.pad(of_log_odds, (n_delta, 0), constant_values=np.nan)
+
+
+def _estimate_columns(found: Estimates) -> dict[str, Any]:
+    delta, numbers = found.of_delta(), found.of_log_odds
+    rank = len(delta.estimate)
+    terms = found.maximum.terms.terms
+    labels = [("delta", None, None, None, None, r + 1) for r in range(rank)]
+    labels += [
+        (e.kind, terms[e.term].predictor, terms[e.term].category, e.response, e.level, e.component)
+        for e in found.log_odds
+    ]
+    with np.errstate(all="ignore"):
+        p_values = found.distribution.p_values(numbers.estimate / numbers.std_error)
+        of_odds = [p_values, *np.exp([numbers.estimate, numbers.low, numbers.high])]
+    columns = [
+        *zip(*labels, strict=True),
+        *map(np.append, delta[:4], numbers[:4]),
+        *(np.append(np.full(rank, np.nan), values) for values in of_odds),
+        delta.reason + numbers.reason,
+    ]
+    return dict(zip(_ESTIMATES, columns, strict=True))
+
+
+def wald_section(title: str, key: str, tests: Sequence[Mapping[str, Any]]) -> Section:
+    """Lay out joint tests, each of which has a name under ``key``."""
+    rows = [
+        [test[key], number(test["statistic"], 2), number(test["df"]), p_value(test["p_value"])]
+        for test in tests[:_MOST_SHOWN]
+    ]
+    lines = [title + first_of(len(rows), len(tests))]
+    if any(test["denominator_df"] for test in tests):
+        lines.append("The p-values are those of the F statistic, adjusted for the design.")
+    if any(test["p_value"] is None and test["df"] for test in tests):
+        lines.append("A test that has more degrees of freedom than the design has no p-value.")
+    return Section(lines, [key, "χ²", "df", "p"], rows, [0])
+
+
+def _wald_table(found: Estimates) -> Table:
+    tests = [
+        {"predictor": name, **test._asdict(), "n_omitted": n_omitted}
+        for name, test, n_omitted in found.wald_tests()
+    ]
+    title = "Wald tests that a predictor has no effect on any response, in any component"
+    types = {"predictor": str, **WALD, "n_omitted": int}
+    return Table(of_records(types, tests), [wald_section(title, "predictor", tests)] * bool(tests))
+
+
+def _profile_table(model: FittedModel, found: Estimates) -> Table:
+    rank = found.maximum.model.rank
+    names = level_names(model)
+    order = level_order(model)
+    places = np.add.outer(order, len(order) * np.arange(rank)).ravel()
+    numbers = found.of_profiles(model.at_the_mean)
+    numbers = Numbers(*(v[places] for v in numbers[:4]), [numbers.reason[k] for k in places])
+    response, level = zip(*(names[c] for c in order.repeat(rank)), strict=True)
+    columns = {"response": response, "level": level, **numbers._asdict()}
+    columns["component"] = np.tile(np.arange(rank) + 1, len(order))
+    types = {"response": str, "level": str, "component": int, **NUMBERS, "reason": str}
+    cells = [
+        f"{p:.3f} ({error:.3f})" if error == error else number(p)
+        for p, error in zip(numbers.estimate.tolist(), numbers.std_error.tolist(), strict=True)
+    ]
+    rows = [
+        [*names[c], *cells[k * rank : (k + 1) * rank]] for k, c in enumerate(order[:_MOST_SHOWN])
+    ]
+    title = "Probabilities in each component, with standard errors"
+    title += ", at the predictors' mean" * (len(found.maximum.terms.terms) > 1)
+    header = ["response", "level", *map(str, range(1, rank + 1))]
+    section = Section([title + first_of(len(rows), len(order))], header, rows, [0, 1])
+    return Table(rows_of(types, columns), [section])
+
+
+def term_name(row: Mapping[str, Any]) -> str:
+    """Return a row's predictor with its level, such as "sex=male"."""
+    return str(row["predictor"]) + f"={row['category']}" * (row["category"] is not None)
+
+
+def target_name(row: Mapping[str, Any]) -> str:
+    """Return a row's response with its level. An ordinal slope is for each step up."""
+    return f"{row['response']}" + (" (a level up)" if row["level"] is None else f"={row['level']}")
+
+
+def _odds_section(title: str, rows: Sequence[Mapping[str, Any]], level: str) -> Section:
+    has_response = any(row["response"] for row in rows)
+    cells = [
+        [
+            term_name(row),
+            *[target_name(row)] * has_response,
+            number(row["component"]) or "all",
+            number(row["estimate"]),
+            number(row["std_error"]),
+            number(row["odds_ratio"]),
+            row["reason"] or interval(row["odds_ratio_low"], row["odds_ratio_high"]),
+            p_value(row["p_value"]),
+        ]
+        for row in rows[:_MOST_SHOWN]
+    ]
+    header = [
+        "predictor",
+        *["response"] * has_response,
+        "comp.",
+        "log odds",
+        "SE",
+        "OR",
+        level,
+        "p",
+    ]
+    return Section(
+        [title + first_of(len(cells), len(rows))], header, cells, range(1 + has_response)
+    )
+
+
+def described_covariance(statistics: Mapping[str, Any]) -> str:
+    """Say where the standard errors come from, such as "the observed information"."""
+    text = _COVARIANCES[statistics["covariance"]]
+    if degrees := statistics["degrees_of_freedom"]:
+        text += f", with {degrees:,} degrees of freedom"
+    return text
+
+
+def _sections(
+    rows: Sequence[Mapping[str, Any]], statistics: Mapping[str, Any], tables: Mapping[str, Table]
+) -> list[Section]:
+    level = f"{100 * statistics['level']:g}% interval"
+    by_kind = {
+        kind: [r for r in rows if r["kind"] == kind] for kind in ("delta", "gate", "coefficient")
+    }
+    lines = [
+        f"{statistics['n_rows']:,} rows, {statistics['n_parameters']:,} parameters, log-likelihood "
+        f"{statistics['log_likelihood']:,.2f}"
+        + f"; {statistics['sampling']}"
+        * bool(statistics["sampling"]),
+        f"Standard errors from {described_covariance(statistics)}",
+    ]
+    delta = [
+        [
+            str(row["component"]),
+            *(number(row[key], 4) for key in ("estimate", "std_error")),
+            row["reason"] or interval(row["low"], row["high"], 4),
+        ]
+        for row in by_kind["delta"]
+    ]
+    sections = [Section(lines, ["component", "δ", "SE", level], delta * (len(delta) > 1))]
+    if not by_kind["coefficient"]:
+        sections += tables["profiles"]._sections
+    for kind, title in (
+        ("gate", "Odds of being in a component rather than in component 1"),
+        ("coefficient", "Odds of a level rather than the reference level, within a component"),
+    ):
+        sections += [_odds_section(title, by_kind[kind], level)] * bool(by_kind[kind])
+    return sections + tables["wald"]._sections
+
+
+def inference_table(
+    model: FittedModel, found: Estimates, statistics: Mapping[str, Any], notes: Sequence[str]
+) -> Inference:
+    """Put the estimates into their table."""
+    rows = rows_of(_ESTIMATES, _estimate_columns(found))
+    tables = {"wald": _wald_table(found), "profiles": _profile_table(model, found)}
+    if reasons := Counter(filter(None, found.of_log_odds.reason)):
+        counts = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items())
+        notes = [*notes, f"Parameters without a number, which no Wald test includes: {counts}."]
+    sections = _sections(rows.to_pylist(), statistics, tables)
+    result = Inference(rows, sections, tables, statistics, notes)
+    result._estimates = found
+    return result

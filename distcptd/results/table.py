@@ -1,0 +1,142 @@
+"""The result of an analysis: a tidy table, with further tables, single figures and notes."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distcptd import storage
+from distcptd.data.formats import writing
+from distcptd.errors import listing, suggestion
+from distcptd.results.sections import Section, as_html, as_text
+
+
+class Table:
+    """What :func:`infer`, :func:`diagnose`, :func:`compare_ranks` and :func:`distal` return.
+
+    It prints as text, and in a notebook as HTML. ``pandas.DataFrame`` and ``polars.DataFrame``
+    take it as it is. Iterating gives each row as a dictionary, and ``table["name"]`` gives a
+    column as an array, with NaN or None where there is no value.
+
+    Attributes
+    ----------
+    column_names : list of str
+    tables : dict
+        Further tables, by name.
+    statistics : dict
+        Single figures, by name.
+    notes : list of str
+        What a reader must know of how the figures were made.
+    """
+
+    def __init__(
+        self,
+        rows: pa.Table,
+        sections: Sequence[Section],
+        tables: Mapping[str, "Table"] | None = None,
+        statistics: Mapping[str, Any] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._rows = rows
+        self._sections = [*sections, *[Section(notes)] * bool(notes)]
+        self.column_names: list[str] = rows.column_names
+        self.tables = dict(tables or {})
+        self.statistics = dict(statistics or {})
+        self.notes = list(notes)
+
+    def __len__(self) -> int:
+        return int(self._rows.num_rows)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return iter(self._rows.to_pylist())
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.column_names:
+            hint = suggestion(str(name), self.column_names)
+            raise KeyError(f"No column {name!r} among {listing(self.column_names, 20)}.{hint}")
+        return np.asarray(self._rows[name].to_numpy(zero_copy_only=False))
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
+        return self._rows.__arrow_c_stream__(requested_schema)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections)
+
+    def summary(self) -> str:
+        """Lay out the result for reading.
+
+        Returns
+        -------
+        str
+            The text that the command prints. It may show only the first rows of a long table.
+        """
+        return as_text(self._sections)
+
+    def to_pandas(self) -> Any:
+        """Convert the table to a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return self._rows.to_pandas()
+
+    def save(self, path: storage.Address, storage_options: storage.Options = None) -> None:
+        """Write the table to a file. The write is atomic.
+
+        Parameters
+        ----------
+        path
+            A local path or any fsspec address, which ends in .csv, .tsv or .parquet.
+        storage_options
+            Options for fsspec, such as credentials.
+        """
+        writing.check_output(path, storage_options)
+        writing.write_tables([self._rows], path, storage_options)
+
+
+def rows_of(types: Mapping[str, type], columns: Mapping[str, Any]) -> pa.Table:
+    """Return the ``columns`` that ``types`` names, as text, integers or floats. NaN is null."""
+    arrow = {str: pa.string(), int: pa.int64(), float: pa.float64()}
+    return pa.table(
+        {
+            name: pa.array(columns[name], arrow[kind], from_pandas=True)
+            for name, kind in types.items()
+        }
+    )
+
+
+def of_records(types: Mapping[str, type], records: Sequence[Mapping[str, Any]]) -> pa.Table:
+    """As :func:`rows_of`, from a dictionary for each row. What one lacks is null."""
+    return rows_of(types, {name: [record.get(name) for record in records] for name in types})
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """Format a value for a table: a float with about this many decimals, and nothing for none."""
+    if value is None or value != value:
+        return ""
+    if not isinstance(value, float):
+        return f"{value:,}" if isinstance(value, int) else str(value)
+    if value and math.isfinite(value) and not 10.0 ** (1 - digits) / 10 <= abs(value) < 1e10:
+        return f"{value:.1e}" if digits > 1 or abs(value) > 1 else f"{value:.{digits}f}"
+    return f"{value:,.{digits}f}"
+
+
+def p_value(value: float | None) -> str:
+    if value is None or value != value:
+        return ""
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def interval(low: float | None, high: float | None, digits: int = 3) -> str:
+    return "" if low is None or high is None else f"{number(low, digits)} to {number(high, digits)}"
+
+
+def first_of(shown: int, total: int) -> str:
+    """Say, after a title, that a table is cut, if it is."""
+    return f" (the first {shown:,} of {total:,})" if total > shown else ""
