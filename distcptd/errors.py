@@ -53,12 +53,17 @@ def recording() -> Iterator[list[str]]:
 
 @contextmanager
 def about(subject: str) -> Iterator[None]:
-    """Begin each message of :func:`warn` with what it is about."""
-    token = _subject.set(f"{subject}: ")
+    """Begin each message of :func:`warn` with what it is about, and record it only within."""
+    tokens = _subject.set(f"{subject}: "), _recorded.set(list(recorded_so_far()))
     try:
         yield
     finally:
-        _subject.reset(token)
+        _subject.reset(tokens[0])
+        _recorded.reset(tokens[1])
+
+
+def recorded_so_far() -> tuple[str, ...]:
+    return tuple(_recorded.get() or ())
 
 
 def warn(message: str, category: type[Warning]) -> None:

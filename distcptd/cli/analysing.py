@@ -161,8 +161,8 @@ def distal(
     from distcptd.jobs.distal import distal
 
     given = {"X": Dataset(data, **reading), "groups": clusters, "strata": strata}
-    given["outcomes"] = parsing.names("--outcomes", outcomes)
-    _analyse(distal, [settings], model, given, (out, tables, ["wald"]), run, as_json)
+    named = {**given, "outcomes": parsing.names("--outcomes", outcomes)}
+    _analyse(distal, [settings], model, named, (out, tables, ["wald"]), run, as_json)
 
 
 def compare_ranks(

@@ -6,18 +6,22 @@ from typing import Annotated
 from typer import Argument, Option
 
 from distcptd.cli import output
+from distcptd.cli.flags import Flags, Values
 from distcptd.cli.options import (
     AsJson,
+    Clusters,
     Data,
     Model,
     ReadingFlags,
     RoleFlags,
     RunFlags,
     StorageFlags,
+    Strata,
     executing,
 )
 from distcptd.data.dataset import Dataset
 from distcptd.settings.fit import FitSettings
+from distcptd.settings.inference import InferenceSettings
 
 
 def inspect(
@@ -76,10 +80,22 @@ def report(
     ],
     data: Annotated[
         str | None,
-        Argument(help="A table to check the model against, in two more plots.", metavar="[DATA]"),
+        Argument(
+            help="A table to check the model against. Intervals need the training data.",
+            metavar="[DATA]",
+        ),
     ] = None,
     *,
     out: Annotated[str, Option(help="The HTML file to write.", metavar="FILE")],
+    tables: Annotated[
+        str | None, Option(help="Also write the tables to this folder, as CSV.", metavar="DIR")
+    ] = None,
+    ranks: Annotated[
+        str | None, Option(help="Show this table, which compare-ranks wrote.", metavar="FILE")
+    ] = None,
+    clusters: Clusters = None,
+    strata: Strata = None,
+    splitting: Annotated[Values, Flags(InferenceSettings, only=["split", "random_state"])],
     reading: ReadingFlags,
     as_json: AsJson = False,
 ) -> None:
@@ -87,6 +103,7 @@ def report(
     from distcptd import storage
     from distcptd.estimators.classifier import load
     from distcptd.report import write_report
+    from distcptd.report.findings import TABLES
     from distcptd.results.sweep_table import parse_csv
 
     options = reading["storage_options"]
@@ -98,9 +115,14 @@ def report(
         results_file = storage.inside(model, output.RESULTS_FILE)
         results = parse_csv(storage.read_bytes(results_file, options), storage.shown(results_file))
         model = storage.inside(model, output.BEST_FILE)
-    output.refuse_overwriting(out, None, model, data)
+    output.refuse_overwriting(out, None, model, data, ranks)
     dataset = None if data is None else Dataset(data, **reading)
-    write_report(load(model, options), out, dataset, results=results, storage_options=options)
+    for name in TABLES if tables else ():
+        output.refuse_overwriting(storage.inside(tables or "", f"{name}.csv"), None, data)
+    more = {"clusters": clusters, "strata": strata, "ranks": ranks, "tables": tables, **splitting}
+    write_report(
+        load(model, options), out, dataset, results=results, storage_options=options, **more
+    )
     if as_json:
         output.print_json({"out": storage.shown(out)})
     else:

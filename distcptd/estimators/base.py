@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from distcptd import storage
 from distcptd.engine.backends.placement import Placement
+from distcptd.errors import recording
 from distcptd.jobs.steps.execution import Execution, seed_of
 from distcptd.jobs.steps.progress import showing_progress
 from distcptd.results import model_file
@@ -114,7 +115,7 @@ class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
     @contextmanager
     def _fitting(self) -> Iterator[Execution]:
         placement = Placement(self.backend, self.n_workers)
-        with showing_progress(bool(self.verbose)) as on_progress:
+        with recording(), showing_progress(bool(self.verbose)) as on_progress:
             yield Execution(placement, on_progress, self.checkpoint)
 
     def _set_fitted(self, model: FittedModel) -> None:

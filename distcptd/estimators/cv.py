@@ -8,7 +8,7 @@ from sklearn.model_selection import check_cv
 
 from distcptd.data.dataset import Dataset
 from distcptd.data.sources.input_table import InputTable
-from distcptd.errors import InputError
+from distcptd.errors import InputError, recording
 from distcptd.estimators.base import with_fitted_attributes
 from distcptd.estimators.classifier import classifier_of
 from distcptd.estimators.predictions import Predictions
@@ -88,8 +88,9 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
         if not isinstance(cv, str) and (hasattr(cv, "split") or isinstance(cv, list)):
             groups = _fold_numbers(check_cv(cv), X, Y, groups)
             cv = int(groups.max()) + 1
-        data = inputs.for_fitting(X, Y, sample_weight, counts, groups)
-        swept = self._sweep(data, open_validation(validation, data), cv)
+        with recording():
+            data = inputs.for_fitting(X, Y, sample_weight, counts, groups)
+            swept = self._sweep(data, open_validation(validation, data), cv)
         self._set_fitted(swept.best)
         self._judged_by = swept.judged_by  # pickles hold it under this name
         self.best_estimator_ = classifier_of(

@@ -78,6 +78,7 @@ def _joined(fits: Sequence[FittedModel]) -> FittedModel:
         kkt=max(fit.statistics.kkt for fit in fits),
         converged=all(fit.statistics.converged for fit in fits),
         separated=tuple(pair for fit in fits for pair in fit.statistics.separated),
+        warnings=tuple(dict.fromkeys(text for fit in fits for text in fit.statistics.warnings)),
         history=first.statistics.history[:0],
     )
     mixture = Mixture(np.ones(1), intercept, coef, encoding.n_levels)

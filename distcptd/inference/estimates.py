@@ -11,22 +11,11 @@ from scipy import special
 
 from distcptd.data.encoding.variables import Encoding
 from distcptd.inference.covariance import Reference, WaldTest
+from distcptd.inference.log_odds import LogOdds, Structure, log_odds_of, values_of
 from distcptd.inference.maximum import COLLINEAR, CONSTANT, Maximum
-from distcptd.model.levels import level_starts, log_softmax
+from distcptd.model.levels import log_softmax
 
 _FIXED = "fixed at 1"
-
-
-class LogOdds(NamedTuple):
-    """What an estimate is: a term's coefficient on one column of ``theta``, less that on another."""
-
-    kind: str
-    term: int
-    response: str | None
-    level: str | None
-    component: int | None
-    column: int
-    against: int
 
 
 class Numbers(NamedTuple):
@@ -50,46 +39,15 @@ class Estimates:
     distribution: Reference
     level: float
 
-    def _level_contrasts(self, for_slopes: bool) -> Iterator[tuple[str, str | None, int, int]]:
-        """Yield a response, a level, and the places on the C axis of it and of its reference."""
-        design = self.maximum.problem.design
-        starts = level_starts(design.n_levels).tolist()
-        for m, (response, start) in enumerate(zip(self.encoding.responses, starts, strict=True)):
-            order = response.codes_in_order
-            if for_slopes and m in design.ordinal_responses:
-                yield response.name, None, start + order[1], start + order[0]
-                continue
-            base = self.references.get(response.name, order[0])
-            for code in order:
-                if code != base:
-                    yield response.name, str(response.levels[code]), start + code, start + base
-
     @cached_property
     def log_odds(self) -> list[LogOdds]:
-        """The intercepts, the coefficients and the gate, by term."""
         problem = self.maximum.problem
         design = problem.design
-        rank = self.maximum.model.rank
-        width = int(design.n_levels.sum())
-        contrasts = [list(self._level_contrasts(for_slopes)) for for_slopes in (False, True)]
-        found = []
-        for t, term in enumerate(self.maximum.terms.terms):
-            if design.gate_only[term.effect] if t else not problem.has_intercept:
-                continue
-            kind = "coefficient" if t else "intercept"
-            is_shared = t > 0 and rank > 1 and design.shared[term.effect]
-            found += [
-                LogOdds(kind, t, *names, None if is_shared else r + 1, r * width + a, r * width + b)
-                for *names, a, b in contrasts[t > 0]
-                for r in range(1 if is_shared else rank)
-            ]
-        if problem.settings.gating:
-            found += [
-                LogOdds("gate", t, None, None, r + 1, rank * width + r, rank * width)
-                for t in range(len(self.maximum.terms.terms))
-                for r in range(1, rank)
-            ]
-        return found
+        marks = design.gate_only, design.shared
+        structure = Structure(
+            self.maximum.model.rank, problem.has_intercept, *marks, problem.settings
+        )
+        return log_odds_of(self.encoding, self.maximum.terms, structure, self.references)
 
     @cached_property
     def _cells(self) -> scipy.sparse.csr_array:
@@ -108,7 +66,6 @@ class Estimates:
         theta = self.maximum.model.theta
         table = np.array([(e.term, e.column, e.against) for e in self.log_odds], int)
         term, column, against = table.reshape(-1, 3).T
-        in_user_units = terms.to_user @ theta
         of_terms = terms.to_user[:, terms.own_rows][term].tocoo()
         shape = (len(term), self._cells.shape[0])
         plus, minus = (
@@ -119,7 +76,7 @@ class Estimates:
             for c in (column, against)
         )
         gradients = scipy.sparse.csr_array((plus - minus) @ self._cells)
-        values = in_user_units[term, column] - in_user_units[term, against]
+        values = values_of(self.log_odds, terms, theta)
         return values + gradients @ self.maximum.step, gradients
 
     def _covariance_of(self, gradients: Any) -> np.ndarray:
@@ -164,7 +121,8 @@ class Estimates:
         found = self.maximum.information
         rank = len(found.delta)
         if rank == 1:
-            return Numbers(np.ones(1), *np.full((3, 1), np.nan), [_FIXED])
+            none = np.full(1, np.nan)
+            return Numbers(np.ones(1), none, none, none, [_FIXED])
         values = found.delta + found.delta_jacobian @ self.maximum.step
         reasons = self.maximum.reasons(scipy.sparse.csr_array(found.delta_jacobian))
         gradients = scipy.sparse.csr_array(np.hstack([found.delta_jacobian, np.eye(rank)]))

@@ -29,13 +29,13 @@ _MOST_NUMBERS = 2**23
 
 
 class _Part(NamedTuple):
-    """One of ``count`` equal ranges of hashes."""
+    """One of ``n_parts`` equal ranges of hashes."""
 
     place: int
-    count: int  # type: ignore[assignment]
+    n_parts: int
 
     def has(self, hashes: np.ndarray) -> np.ndarray:
-        return np.asarray((hashes.view(np.uint64) >> 8) % self.count == self.place)
+        return np.asarray((hashes.view(np.uint64) >> 8) % self.n_parts == self.place)
 
 
 def _parts(n_numbers: float) -> list[_Part]:
@@ -85,7 +85,7 @@ def _units_of(shard: Shard, subset: Subset, part: _Part) -> tuple[Units, Units]:
         Units(*(values[part.has(units.group)] for values in units))
         for units in shard.left_out.values()
     ]
-    inside = []
+    inside: list[Units] = []
     for block in shard.own.get(TRAINING, ()):
         shard.work_done += 1
         none = np.zeros(len(block.position), np.int64)

@@ -5,7 +5,7 @@ reads effects in the data's units, against a reference level, with interactions 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
 
@@ -35,9 +35,9 @@ class Terms:
     Attributes
     ----------
     columns : (q,)
-        All the solver's columns of these effects.
+        All the columns of these effects.
     to_user : (terms, 1 + q)
-        It turns the solver's coefficients, intercept first, into those of the terms.
+        It turns the coefficients of the intercept and of those columns into those of the terms.
     """
 
     terms: list[Term]
@@ -46,7 +46,7 @@ class Terms:
 
     @property
     def own_rows(self) -> np.ndarray:
-        """(terms,): which of the solver's 1 + q coefficients span the same model as the terms."""
+        """(terms,): which of the 1 + q coefficients span the same model as the terms."""
         own = np.array([term.column for term in self.terms[1:]], int)
         return np.append(0, 1 + np.searchsorted(self.columns, own))
 
@@ -67,8 +67,8 @@ def _coding(variable: Variable, reference: int | None) -> _Coding:
     codes = [code for code in codes if code != reference] or list(with_column)
     matrix = np.zeros((1 + len(codes), variable.width))
     matrix[1:] = np.equal.outer(codes, with_column)
-    if reference in with_column and reference not in codes:  # it is 1 less all the others
-        matrix[:, with_column.index(reference)] = np.append(1, -np.ones(len(codes)))
+    for code in set(with_column) - set(codes):  # the reference is 1 less all the others
+        matrix[:, with_column.index(code)] = np.append(1, -np.ones(len(codes)))
     labels = (*variable.levels, MISSING_LEVEL)
     own = np.maximum(np.array(codes) - with_column.start, 0)
     return _Coding([str(labels[code]) for code in codes], own, matrix)
@@ -77,6 +77,19 @@ def _coding(variable: Variable, reference: int | None) -> _Coding:
 def terms_of(
     encoding: Encoding, problem: Problem, kept: np.ndarray, references: Mapping[str, int]
 ) -> Terms:
+    """As :func:`encoded_terms`, for the solver's columns of ``problem``."""
+    found = encoded_terms(encoding, problem.has_intercept, kept, references)
+    design = problem.design
+    mean = (design.origin + design.unit * problem.centre)[found.columns] * problem.has_intercept
+    scale = (problem.scale / design.unit)[found.columns]
+    standardizing = scipy.sparse.diags_array(np.append(1, scale)).tolil()
+    standardizing[0, 1:] = -mean * scale
+    return replace(found, to_user=scipy.sparse.csr_array(found.to_user @ standardizing))
+
+
+def encoded_terms(
+    encoding: Encoding, has_intercept: bool, kept: np.ndarray, references: Mapping[str, int]
+) -> Terms:
     """Return the terms of the ``kept`` effects, among which must be those they are derived from.
 
     A category that ``references`` does not name has its first level as reference. Without an
@@ -84,7 +97,7 @@ def terms_of(
     """
     terms = [Term(-1, INTERCEPT, None, -1)]
     codings: dict[str, tuple[_Coding, np.ndarray]] = {}
-    entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    entries = [(np.ones(1), np.zeros(1, int), np.full(1, -1))]
     for j in np.flatnonzero(kept).tolist():
         effect = encoding.effects[j]
         first = len(terms)
@@ -106,7 +119,7 @@ def terms_of(
                 coding = _Coding([str(k + 1) for k in own], own, np.eye(1 + len(own))[:, 1:])
             else:
                 reference = references.get(effect.name, (effect.codes_in_order or [0])[0])
-                coding = _coding(effect, reference if problem.has_intercept else None)
+                coding = _coding(effect, reference if has_intercept else None)
             categories, own = coding.categories, coding.own
             rows = np.append(0, first + np.arange(len(own)))
             codings[effect.name] = coding, rows
@@ -115,20 +128,7 @@ def terms_of(
         entries.append((matrix.data, rows.ravel()[matrix.row], start + matrix.col))
         terms += [Term(j, effect.name, c, start + k) for c, k in zip(categories, own, strict=True)]
     columns = np.flatnonzero(kept[encoding.effect_of_column])
-    return Terms(terms, columns, _standardized(problem, columns, len(terms), entries))
-
-
-def _standardized(
-    problem: Problem,
-    columns: np.ndarray,
-    n_terms: int,
-    entries: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
-) -> scipy.sparse.csr_array:
-    """Return ``to_user``, from the values, terms and columns that make up the encoded columns."""
-    design = problem.design
-    mean = (design.origin + design.unit * problem.centre)[columns] * problem.has_intercept
-    parts = [*entries, (-mean, np.zeros(len(columns), int), columns)]
-    values, rows, of_entries = map(np.concatenate, zip(*parts, strict=True))
-    values = values * (problem.scale / design.unit)[of_entries]
-    places = np.append(0, rows), np.append(0, 1 + np.searchsorted(columns, of_entries))
-    return scipy.sparse.csr_array((np.append(1.0, values), places), (n_terms, 1 + len(columns)))
+    values, rows, of_entries = map(np.concatenate, zip(*entries, strict=True))
+    places = rows, np.searchsorted(np.append(-1, columns), of_entries)
+    to_user = scipy.sparse.csr_array((values, places), (len(terms), 1 + len(columns)))
+    return Terms(terms, columns, to_user)

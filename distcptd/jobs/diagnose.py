@@ -117,6 +117,8 @@ def diagnose(model: FittedModel, data: InputTable, execution: Execution) -> Tabl
         **criteria(problem, loaded.loss, count, classes),
         **_of_patterns(patterns, count, is_plain, notes),
         "n_pairs": n_pairs,
+        "is_penalized": is_penalized(problem),
+        "is_training_data": not loaded.mismatch,
         "sampling": rows.described(design),
     }
     if loaded.mismatch and len(model.statistics.history):

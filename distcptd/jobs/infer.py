@@ -159,7 +159,7 @@ def infer(
             f"again to these. {loaded.mismatch}"
         )
         warn(notes[-1], DataWarning)
-    distribution = Reference(design and design.degrees_of_freedom)
+    distribution = Reference(None if design is None else design.degrees_of_freedom)
     statistics = {
         "n_rows": problem.n_rows,
         "n_parameters": len(maximum.parameters),
@@ -168,7 +168,7 @@ def infer(
         "degrees_of_freedom": distribution.degrees_of_freedom,
         "level": settings.level,
         "split": settings.split,
-        "is_valid": bool(settings.split or not is_penalized(loaded.problem)),
+        "is_penalized": is_penalized(loaded.problem),
         "sampling": rows.described(design),
     }
     found = Estimates(maximum, model.encoding, references, covariance, distribution, settings.level)

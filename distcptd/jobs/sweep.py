@@ -12,7 +12,13 @@ from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
 from distcptd.engine.scheduling.workflows import Workflow, run_workflow
 from distcptd.errors import ConvergenceWarning, GridWarning, InputError, warn
 from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.training import driver_seconds, fitted_model, prepare, search_and_solve
+from distcptd.jobs.steps.training import (
+    driver_seconds,
+    fitted_model,
+    prepare,
+    search_and_solve,
+    with_warnings,
+)
 from distcptd.kernels.subset import Subset
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.fit import FitSettings
@@ -76,7 +82,7 @@ def sweep(
         best = fitted_model(table, problem, result, n_best_starts, runner)
     _warn_of_failures_and_edges(paths, chosen)
     judged_by = _judge(cv, validated, data.roles.groups)
-    return SweepResult(best, trials.table(tried, errors, chosen), judged_by)
+    return SweepResult(with_warnings(best), trials.table(tried, errors, chosen), judged_by)
 
 
 def _walk_and_compare(paths: Paths) -> Workflow[tuple[list[trials.Trial], np.ndarray]]:

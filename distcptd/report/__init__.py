@@ -8,6 +8,7 @@ if importlib.util.find_spec("matplotlib") is None:
     raise MissingLibrary("Plots need the plots extra, or pip install matplotlib.")
 
 from distcptd.report.curves import plot_effect
+from distcptd.report.forest import plot_odds_ratios
 from distcptd.report.page import write_report
 from distcptd.report.plots import (
     plot_association,
@@ -25,6 +26,7 @@ __all__ = [
     "plot_convergence",
     "plot_delta_path",
     "plot_effect",
+    "plot_odds_ratios",
     "plot_predictors",
     "plot_profiles",
     "plot_validation",

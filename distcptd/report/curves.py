@@ -1,19 +1,21 @@
-"""The plot of a response's probability along a predictor."""
+"""The plots of a response's probability along a predictor."""
 
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from distcptd.data.encoding.orders import level_code
 from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.steps.queries import predictor_indices, response_indices
-from distcptd.report.plots import given_or_new
+from distcptd.report.plots import given_or_new, shortened
 from distcptd.results.sections import printable
 
 _MOST_LEVELS_UPRIGHT = 6
+_MOST_IN_A_LEGEND = 15
 
 
 def _plain(text: str) -> str:
@@ -25,6 +27,43 @@ def _positions(values: np.ndarray, kind: str) -> np.ndarray:
     if kind == "date":
         return np.asarray((values * 86400).astype("datetime64[s]"))
     return np.arange(len(values)) if kind == "category" else values
+
+
+def strongest_curves(model: Predictions, predictor: str, most: int) -> list[str]:
+    """Return the ``most`` responses whose probabilities change most along a predictor, in order."""
+    table = model.effect_curve(predictor)
+    ranges = {}
+    for response in model._model.encoding.responses:
+        own = table[table["response"] == response.name]["probability"]
+        overall = own.reshape(len(response.levels), 1 + model.effective_rank_, -1)[:, 0]
+        ranges[response.name] = np.ptp(overall, axis=1).max()
+    strongest = set(sorted(ranges, key=lambda name: -ranges[name])[:most])
+    return [name for name in ranges if name in strongest]
+
+
+def draw_curves(model: Predictions, predictor: str, responses: list[str], figure: Figure) -> None:
+    """Draw :func:`plot_effect` for each response, three abreast."""
+    down = -(-len(responses) // 3)
+    common: Any = None
+    for k, name in enumerate(responses):
+        ax = figure.add_subplot(down, min(len(responses), 3), k + 1)
+        m = model.response_names_.index(name)
+        plot_effect(model, m, model._model.encoding.predictor_names.index(predictor), ax=ax)
+        ax.set_title(shortened(ax.get_ylabel(), 40), fontsize=8.5)
+        ax.set_ylabel("")
+        ax.locator_params(axis="y", nbins=5)
+        if len(model._model.encoding.responses[m].levels) > 2:
+            ax.legend(
+                fontsize=7, framealpha=0.8, edgecolor="none", handlelength=1, labelspacing=0.2
+            )
+        else:
+            common = ax.get_legend_handles_labels()
+            ax.legend().remove()
+    if common and model.effective_rank_ > 1:
+        handles, labels = (part[:_MOST_IN_A_LEGEND] for part in common)
+        figure.legend(
+            handles, labels, loc="outside upper center", ncols=5, frameon=False, fontsize=8
+        )
 
 
 def plot_effect(

@@ -1,137 +1,184 @@
 """The report: one HTML file with its plots inline, no script and no link to anything else."""
 
 import html
-import io
-import re
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import matplotlib
 import numpy as np
-from matplotlib.figure import Figure
 
 from distcptd import storage
+from distcptd.data.sources.input_table import Arguments
+from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
-from distcptd.jobs.association import Association
-from distcptd.report import plots
-from distcptd.results import summary, tables
-from distcptd.results.sections import as_html
+from distcptd.jobs.steps.execution import seed_of
+from distcptd.report import curves, forest, markup, plots
+from distcptd.report.findings import Findings, findings_of
+from distcptd.report.markup import pair, section
+from distcptd.report.methods import methods_paragraph
+from distcptd.results import summary
+from distcptd.results.inference import described_covariance
+from distcptd.results.ranks import RANKS, read_ranks
+from distcptd.results.sections import Section, as_html, printable
 from distcptd.results.sweep_table import sweep_summary
-from distcptd.version import __version__
+from distcptd.results.table import Table
+from distcptd.results.tables import levels_to_show
+from distcptd.settings.declaration import checked_values
+from distcptd.settings.inference import InferenceSettings
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1d232b; background: white;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
-h1 { font-size: 1.6rem; } h2 { font-size: 1.15rem; margin: 2rem 0 0; }
-section { overflow-x: auto; } section > p, footer { color: #555e69; margin: .2rem 0 .6rem; }
-.pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr));
-        gap: 0 2rem; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px; }
-th, td { padding: .15rem .7rem; border-bottom: 1px solid #e3e6ea; }
-td { overflow-wrap: anywhere; } svg { max-width: 100%; height: auto; } footer { margin-top: 2rem; }
-"""
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-_LOOK: Any = {
-    "svg.fonttype": "none",
-    "font.size": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-}
 _MOST_LEVELS = 200
 _MOST_PREDICTORS = 40
+_MOST_CURVED = 4
+_MOST_CURVES = 9
 _HALF = 5.2
 _WIDE = 9.6
 
 
-def _section(title: str, note: str, body: str) -> str:
-    return f"<section><h2>{html.escape(title)}</h2><p>{html.escape(note)}</p>{body}</section>"
-
-
 def _plot(title: str, note: str, draw: Callable[..., Any], width: float, n_lines: int = 0) -> str:
-    with matplotlib.rc_context({**_LOOK, "svg.hashsalt": title}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
-        figure = Figure((width, plots.height_for(n_lines)), layout="constrained")
-        text = io.StringIO()
-        draw(ax=figure.subplots())
-        figure.savefig(
-            text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        )
-    svg = re.sub(
-        r"(?s)^.*?<svg[^>]*?(width=\S+ height=\S+ viewBox=\"[^\"]*\")[^>]*>",
-        r"<svg \1>",
-        text.getvalue(),
-    )
-    return _section(title, note, svg.replace("<svg", f'<svg role="img" aria-label="{title}"', 1))
+    size = width, plots.height_for(n_lines)
+    return markup.figure(title, note, lambda figure: draw(ax=figure.subplots()), size)
 
 
 def _first(shown: int, total: int, what: str) -> str:
     return f" These are the first {shown:,} of {total:,} {what}." if total > shown else ""
 
 
-def _pair(*sections: str) -> str:
-    return f'<div class="pair">{"".join(sections)}</div>'
+def _warnings(model: Predictions, found: Findings) -> Iterator[str]:
+    texts = dict.fromkeys([*model._model.statistics.warnings, *found.warnings])
+    if texts:
+        items = "".join(f"<li>{html.escape(printable(text))}</li>" for text in texts)
+        yield section("Warnings", "From the fit, and from the analyses below.", f"<ul>{items}</ul>")
 
 
-def _sections(
-    model: Predictions, found: Association | None, results: np.ndarray | None
-) -> Iterator[str]:
-    fitted = model._model
-    yield f"<section>{as_html(summary.model_summary(fitted)[:-1])}</section>"
+def _choice_of_rank(results: np.ndarray | None, found: Findings) -> Iterator[str]:
+    if found.ranks is not None:
+        yield section("Ranks compared", "", found.ranks._repr_html_())
     if results is not None:
-        yield _pair(
-            _plot(
-                "Validation by rank",
-                "Lower is better.",
-                partial(plots.plot_validation, results),
-                _HALF,
-            ),
-            _plot(
-                "δ along the path",
-                "The dotted line is the chosen lam.",
-                partial(plots.plot_delta_path, results),
-                _HALF,
-            ),
+        validation, path = (
+            partial(p, results) for p in (plots.plot_validation, plots.plot_delta_path)
+        )
+        yield pair(
+            _plot("Validation by rank", "Lower is better.", validation, _HALF),
+            _plot("δ along the path", "The dotted line is the chosen lam.", path, _HALF),
         )
         yield f"<section>{as_html([sweep_summary(results, '')])}</section>"
-    n_levels = len(tables.levels_to_show(fitted))
+
+
+def _components(model: Predictions) -> str:
+    fitted = model._model
+    n_levels = len(levels_to_show(fitted))
     n_selected = len(fitted.selected)
     width = _HALF if model.effective_rank_ <= 5 else _WIDE
-    note = "Each level's probability at the predictors' mean." + _first(
-        _MOST_LEVELS, n_levels, "levels"
-    )
+    note = "Each level's probability at the predictors' mean."
+    note += _first(_MOST_LEVELS, n_levels, "levels")
     draw = partial(plots.plot_profiles, model, most=_MOST_LEVELS)
     profiles = _plot("Response profiles", note, draw, width, min(n_levels, _MOST_LEVELS))
-    note = "Strongest first; blank is not selected." + _first(
-        _MOST_PREDICTORS, n_selected, "selected"
-    )
+    note = "Strongest first; blank is not selected."
+    note += _first(_MOST_PREDICTORS, n_selected, "selected")
     draw = partial(plots.plot_predictors, model, most=_MOST_PREDICTORS)
     predictors = _plot(
         "Predictors by component", note, draw, width, min(n_selected, _MOST_PREDICTORS)
     )
-    yield _pair(profiles, predictors) if width == _HALF else profiles + predictors
-    checks = []
-    if found is None:
-        yield _section(
-            "Association and calibration", "These need data: pass it after the model.", ""
+    return pair(profiles, predictors) if width == _HALF else profiles + predictors
+
+
+def _forests(model: Predictions, found: Findings) -> Iterator[str]:
+    fitted = model._model
+    basis = found.no_intervals
+    if found.inference is not None:
+        figures = found.inference.statistics
+        basis = f"Lines are {figures['level']:.0%} intervals, from {described_covariance(figures)}."
+    references = forest.references(fitted, found.estimates)
+    of_gate = forest.Forest.of(fitted, found.estimates, forest.GATE).by_component()
+    of_responses = forest.Forest.of(fitted, found.estimates, "coefficient")
+    for drawn, title, meaning in (
+        (
+            of_gate,
+            "Odds ratios for the components",
+            "being in a component rather than in component 1",
+        ),
+        (of_responses, "Odds ratios for the responses", "a level rather than the response's first"),
+    ):
+        if not drawn.panels:
+            continue
+        is_mixed = drawn is of_responses and model.effective_rank_ > 1
+        note = f"The odds of {meaning}{', within a component' * is_mixed}. {basis}"
+        note += " An arrow is beyond the axis."
+        if drawn.n_terms > len(drawn.terms):
+            note += f" These are the {len(drawn.terms)} strongest of {drawn.n_terms:,} terms."
+        note += _first(forest.MOST_PANELS, len(drawn.panels), "panels")
+        if is_mixed and len(drawn.components) < drawn.n_components:
+            note += f" Only the {max(drawn.components)} largest components are shown."
+        size = min(_WIDE + 0.6, 3 + 2.4 * drawn.grid[1]), drawn.height
+        yield markup.figure(title, note, partial(drawn.draw, legend=is_mixed), size)
+    if references and (of_gate.panels or of_responses.panels):
+        yield f"<section><p>{html.escape(printable(references))}</p></section>"
+    if found.inference is not None:
+        tables = found.inference
+        shown = [tables._sections[0], *tables.tables["wald"]._sections, Section(tables.notes)]
+        yield section("Estimates and tests", "", as_html(shown))
+
+
+def _curves(model: Predictions) -> Iterator[str]:
+    curved = [name for name, shape in model.shapes_.items() if shape == "curved"]
+    for name in curved[:_MOST_CURVED]:
+        responses = curves.strongest_curves(model, name, _MOST_CURVES)
+        note = "The other predictors are at their mean."
+        note += " Thick lines are overall, and thin ones the components." * (
+            model.effective_rank_ > 1
         )
+        if len(responses) < len(model.response_names_):
+            note += f" These are the {len(responses)} responses that change most."
+        note += _first(_MOST_CURVED, len(curved), "curved predictors") * (name == curved[0])
+        size = min(_WIDE + 0.6, 1.8 + 3.4 * len(responses)), 0.7 + 2.4 * -(-len(responses) // 3)
+        draw = partial(curves.draw_curves, model, name, responses)
+        yield markup.figure(f"Curves along {printable(name)}", note, draw, size)
+
+
+def _checks(model: Predictions, found: Findings) -> Iterator[str]:
+    title = "Fit, and dependence left over"
+    if found.diagnosis is None:
+        yield section(title, found.no_diagnosis)
     else:
-        rows = f" The rows are {found.rows}." * bool(found.rows)
-        if (count := len(found.observed)) > 1:
+        yield section(title, "", found.diagnosis._repr_html_())
+    checks = []
+    if (seen := found.association) is not None:
+        rows = f" The rows are {seen.rows}." * bool(seen.rows)
+        if (count := len(seen.observed)) > 1:
             note = "A model that captures the dependence makes the two triangles mirror each other."
             note += _first(count, len(model.response_names_), "responses") + rows
-            draw = partial(plots.plot_association, model, found)
+            draw = partial(plots.plot_association, model, seen)
             size = min(_WIDE + 1, max(_HALF, 2.6 + 0.2 * count))
             yield _plot("Association between responses", note, draw, size, count + 8)
         note = "Points on the diagonal are well calibrated. Training rows flatter a model." + rows
         checks.append(
-            _plot("Calibration", note, partial(plots.plot_calibration, model, found), _HALF)
+            _plot("Calibration", note, partial(plots.plot_calibration, model, seen), _HALF)
         )
-    if len(fitted.statistics.history):
+    if len(model._model.statistics.history):
         note = "The final run of EM, after the search among starts."
         checks.append(_plot("Convergence", note, partial(plots.plot_convergence, model), _HALF))
-    yield _pair(*checks)
+    yield pair(*checks)
+
+
+def _sections(model: Predictions, found: Findings, results: np.ndarray | None) -> Iterator[str]:
+    fitted = model._model
+    yield f"<section>{as_html(summary.model_summary(fitted)[:-1])}</section>"
+    yield from _warnings(model, found)
+    methods = html.escape(printable(methods_paragraph(fitted, results, found)))
+    yield section("Methods", "A draft to adapt.", f"<blockquote>{methods}</blockquote>")
+    yield from _choice_of_rank(results, found)
+    yield _components(model)
+    yield from _forests(model, found)
+    yield from _curves(model)
+    yield from _checks(model, found)
+
+
+def _table_of_ranks(ranks: Any, options: storage.Options) -> Table | None:
+    if ranks is None or (isinstance(ranks, Table) and ranks.column_names == list(RANKS)):
+        return ranks
+    if not (isinstance(ranks, str) or hasattr(ranks, "__fspath__")):
+        raise InputError("ranks must be what compare_ranks returned, or the file it was saved in.")
+    return read_ranks(ranks, options)
 
 
 def write_report(
@@ -142,10 +189,19 @@ def write_report(
     *,
     sample_weight: Any = None,
     counts: Any = None,
+    clusters: Any = None,
+    strata: Any = None,
+    split: float | None = None,
+    random_state: Any = InferenceSettings.random_state,
     results: np.ndarray | None = None,
+    ranks: Any = None,
+    tables: storage.Address | None = None,
     storage_options: storage.Options = None,
 ) -> None:
     """Write one self-contained HTML page on a model, with its tables and plots.
+
+    Odds ratios have intervals only where those are valid: on the training data, of a model
+    without a penalty or with a ``split``.
 
     Parameters
     ----------
@@ -154,26 +210,32 @@ def write_report(
     path
         The file to write: a local path or any fsspec address.
     X, Y : (n, predictors) and (n, M)
-        The predictors and the responses, or a ``Dataset`` alone. They add the plots of
-        association and calibration.
+        The predictors and the responses, or a ``Dataset`` alone. They add the fit statistics, the
+        residuals of pairs, and the plots of association and calibration.
     sample_weight, counts : (n,)
         The rows' weights, and how many rows each stands for. By default they are the columns that
         the model was fitted with, if X has them.
+    clusters, strata, split, random_state
+        As for ``infer``.
     results
         A sweep's table. By default it is the estimator's own ``results_``.
+    ranks
+        What ``compare_ranks`` returned, or the file that it was saved in.
+    tables
+        A folder to write the page's tables to, in full, as CSV.
     storage_options
         Options for fsspec, such as credentials.
     """
+    values = {"split": split, "random_state": seed_of(random_state)}
+    settings = InferenceSettings(**checked_values(InferenceSettings, values))
     storage.check_writable(path, storage_options)
+    if tables is not None:
+        storage.check_writable(storage.inside(tables, "estimates.csv"), storage_options)
     results = getattr(model, "results_", None) if results is None else results
-    found = None if X is None else plots.association_of(model, X, Y, sample_weight, counts)
-    page = (
-        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>distcptd report</title><style>{_STYLE}</style></head>"
-        "<body><h1>distcptd report</h1>"
-        f"{''.join(_sections(model, found, results))}"
-        f"<footer>distcptd {__version__}</footer></body></html>"
-    )
+    compared = _table_of_ranks(ranks, storage_options)
+    found = findings_of(model, Arguments(X, Y, sample_weight, counts, clusters, strata), settings)
+    found.ranks = compared
+    page = markup.document(_sections(model, found, results))
     storage.write_bytes(path, page.encode(), storage_options)
+    if tables is not None:
+        found.save_tables(tables, storage_options)

@@ -35,11 +35,16 @@ def height_for(n_lines: int) -> float:
     return max(3.6, 1.2 + 0.17 * n_lines)
 
 
+def shortened(name: str, longest: int = _LONGEST_LABEL) -> str:
+    """Return a name from the data as printable text, without its middle if it is long."""
+    text = printable(name)
+    half = longest // 2
+    return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
+
+
 def _label(axis: Any, names: Sequence[str], **style: Any) -> None:
     """Set tick labels. Names from the data are never parsed as mathematics."""
-    shown = map(printable, names)
-    half = _LONGEST_LABEL // 2
-    short = [n if len(n) <= _LONGEST_LABEL else f"{n[: half - 1]}…{n[-half:]}" for n in shown]
+    short = list(map(shortened, names))
     axis.set_ticks(np.arange(len(names)) + 0.5, short, parse_math=False, fontsize=8, **style)
     axis.set_tick_params(length=0)
 

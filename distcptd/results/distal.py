@@ -46,7 +46,7 @@ def distal_table(
     first = 0
     for outcome, n_rows in zip(outcomes, found.n_rows.tolist(), strict=True):
         values = first + np.array(outcome.codes_in_order or [0])
-        levels = [str(outcome.levels[code]) for code in outcome.codes_in_order]
+        levels: list[Any] = [str(outcome.levels[code]) for code in outcome.codes_in_order]
         records += [
             dict(zip(_MEANS, (outcome.name, level, r, *row), strict=True))
             for value, level in zip(values, levels or [None], strict=True)

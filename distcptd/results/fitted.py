@@ -31,6 +31,8 @@ class FitStatistics:
         One entry for each iteration. It is empty for a model that was not fitted as a whole.
     separated
         The coefficients that have no finite estimate, each as "dose on cured".
+    warnings
+        What the fit or the sweep warned of.
     """
 
     n_rows: int
@@ -41,6 +43,7 @@ class FitStatistics:
     n_best_starts: int
     history: np.ndarray
     separated: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from distcptd.inference.estimates import Estimates, Numbers
+from distcptd.inference.log_odds import LogOdds, Structure, log_odds_of, values_of
+from distcptd.inference.terms import Terms, encoded_terms
 from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section
 from distcptd.results.table import (
@@ -19,6 +21,7 @@ from distcptd.results.table import (
     rows_of,
 )
 from distcptd.results.tables import level_names, level_order
+from distcptd.solver.params import Params
 
 _MOST_SHOWN = 120
 NUMBERS: dict[str, type] = dict.fromkeys(("estimate", "std_error", "low", "high"), float)
@@ -59,15 +62,43 @@ class Inference(Table):
         return np.pad(of_log_odds, (n_delta, 0), constant_values=np.nan)
 
 
+def _labels(log_odds: Sequence[LogOdds], terms: Terms) -> list[tuple[Any, ...]]:
+    return [
+        (e.kind, term.predictor, term.category, e.response, e.level, e.component)
+        for e in log_odds
+        for term in [terms.terms[e.term]]
+    ]
+
+
+def as_fitted(model: FittedModel) -> Table:
+    """Return the model's own log odds in the columns of :func:`infer`, with no standard errors."""
+    encoding = model.encoding
+    mixture = model.mixture
+    rank = mixture.effective_rank
+    kept = np.isin(range(len(encoding.effects)), [*model.selected_effects, *model.selected])
+    has_intercept = model.settings.fit_intercept
+    terms = encoded_terms(encoding, has_intercept, kept, {})
+    coef = np.concatenate([mixture.intercept[None], mixture.coef[terms.columns]])[:, :rank]
+    gate = np.zeros(1) if mixture.gate is None else mixture.gate[np.append(0, 1 + terms.columns)]
+    theta = Params.of(terms.columns, coef, gate[..., :rank] + np.zeros(rank)).theta
+    varying = np.isin(range(len(kept)), [*model.varying_effects, *model.varying])
+    structure = Structure(rank, has_intercept, np.zeros_like(kept), ~varying, model.settings)
+    log_odds = log_odds_of(encoding, terms, structure, {})
+    values = values_of(log_odds, terms, theta)
+    with np.errstate(over="ignore"):
+        records = [
+            {**dict(zip(_ESTIMATES, labels, strict=False)), "estimate": v, "odds_ratio": np.exp(v)}
+            for labels, v in zip(_labels(log_odds, terms), values, strict=True)
+            if v
+        ]
+    return Table(of_records(_ESTIMATES, records), [])
+
+
 def _estimate_columns(found: Estimates) -> dict[str, Any]:
     delta, numbers = found.of_delta(), found.of_log_odds
     rank = len(delta.estimate)
-    terms = found.maximum.terms.terms
-    labels = [("delta", None, None, None, None, r + 1) for r in range(rank)]
-    labels += [
-        (e.kind, terms[e.term].predictor, terms[e.term].category, e.response, e.level, e.component)
-        for e in found.log_odds
-    ]
+    labels: list[Any] = [("delta", None, None, None, None, r + 1) for r in range(rank)]
+    labels += _labels(found.log_odds, found.maximum.terms)
     with np.errstate(all="ignore"):
         p_values = found.distribution.p_values(numbers.estimate / numbers.std_error)
         of_odds = [p_values, *np.exp([numbers.estimate, numbers.low, numbers.high])]
@@ -110,7 +141,7 @@ def _profile_table(model: FittedModel, found: Estimates) -> Table:
     order = level_order(model)
     places = np.add.outer(order, len(order) * np.arange(rank)).ravel()
     numbers = found.of_profiles(model.at_the_mean)
-    numbers = Numbers(*(v[places] for v in numbers[:4]), [numbers.reason[k] for k in places])
+    numbers = Numbers._make(np.array(values)[places] for values in numbers)
     response, level = zip(*(names[c] for c in order.repeat(rank)), strict=True)
     columns = {"response": response, "level": level, **numbers._asdict()}
     columns["component"] = np.tile(np.arange(rank) + 1, len(order))

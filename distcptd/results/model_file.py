@@ -81,6 +81,7 @@ def to_bytes(model: FittedModel) -> bytes:
         "rows": {key: getattr(model.rows, key) for key in _ROW_KEYS},
         "labels": {"predictors": model.labels.predictors, "responses": model.labels.responses},
         "separated": model.statistics.separated,
+        "warnings": model.statistics.warnings,
         "settings": vars(model.settings),
         "record": {key: getattr(model.statistics, key) for key in _RECORD_KEYS},
         "named": model.x_has_names,
@@ -103,6 +104,7 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
         check_limits(encoding, len(contents["delta"]))
         labels = contents.get("labels", {})
         record = {key: contents["record"][key] for key in _RECORD_KEYS}
+        texts: Any = {key: _texts(contents.get(key, ())) for key in ("separated", "warnings")}
         coef = np.zeros((encoding.n_columns, len(contents["delta"]), encoding.n_levels.sum()))
         coef[contents["columns"]] = np.reshape(contents["coef"], (-1, *coef.shape[1:]))
         model = FittedModel(
@@ -113,7 +115,7 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
             mean=contents["mean"],
             deviation=contents["deviation"],
             settings=_settings(contents["settings"], name),
-            statistics=FitStatistics(**record, separated=_texts(contents.get("separated", ()))),
+            statistics=FitStatistics(**record, **texts),
             x_has_names=contents["named"],
             y_is_vector=contents["flat"],
             rows=RowOptions(**contents.get("rows", {})),

@@ -3,11 +3,18 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from distcptd.errors import listing
+import numpy as np
+
+from distcptd import storage
+from distcptd.data.dataset import Dataset
+from distcptd.data.sources.opening import open_source
+from distcptd.data.sources.settling import settled
+from distcptd.errors import InputError, listing
 from distcptd.results.diagnosis import CRITERIA
 from distcptd.results.sections import Section
 from distcptd.results.table import Table, number, of_records, p_value
 
+_OF_THE_TEST = ("lr_statistic", "lr_p_value", "n_replicates")
 RANKS: dict[str, type] = {
     "rank": int,
     "log_likelihood": float,
@@ -58,6 +65,25 @@ def rank_sections(rows: Sequence[Mapping[str, Any]], lines: Sequence[str] = ()) 
         Section(lines, ["rank", "log-likelihood", "parameters", *CRITERIA.values()], of_criteria),
         Section([], header, others),
     ]
+
+
+def read_ranks(address: storage.Address, options: storage.Options) -> Table:
+    """Read back the table that ``compare-ranks`` wrote."""
+    source = open_source(Dataset(address, storage_options=options))
+    needed = [name for name in RANKS if name not in _OF_THE_TEST]
+    if absent := [name for name in needed if name not in source.kinds]:
+        raise InputError(f"{source.name} is no table of compare-ranks: it lacks {listing(absent)}.")
+    names = [name for name in RANKS if name in source.kinds]
+    batches = (batch for span in settled(source, names).spans for batch in span.batches(names))
+    numbers = np.hstack([np.empty((len(names), 0)), *(batch.numbers(names) for batch in batches)])
+    columns = dict(zip(names, numbers, strict=True))
+    for name, values in columns.items():
+        known = values[~np.isnan(values)] if name in (*_OF_THE_TEST, "entropy") else values
+        is_whole = RANKS[name] is float or (known == known.round()).all()
+        if not (len(values) and (np.abs(known) < 2**62).all() and is_whole):
+            raise InputError(f"{source.name} is damaged: {name} lacks a number or has a wrong one.")
+    rows = of_records(RANKS, [dict(zip(names, row, strict=True)) for row in numbers.T.tolist()])
+    return Table(rows, rank_sections(rows.to_pylist(), ["A star marks each criterion's best."]))
 
 
 def rank_table(rows: Sequence[Mapping[str, Any]], sampling: str, is_penalized: bool) -> Table:

@@ -15,11 +15,11 @@ from distcptd.kernels.draws import scrambled
 
 
 class Units(NamedTuple):
-    """Sampling units: the hashes of groups and strata, zero where there are none, and row counts."""
+    """Sampling units: the hashes of groups and strata, zero if there are none, and their rows."""
 
     group: np.ndarray
     stratum: np.ndarray
-    count: np.ndarray
+    n_rows: np.ndarray
 
     @classmethod
     def merged(cls, *parts: "Units") -> "Units":

@@ -194,10 +194,8 @@ def _encode_responses(plan: LoadPlan, batches: list[Batch]) -> tuple[UnscaledBlo
         left_out.append(extras.left_out(batch, kept, plan.row_filter.count))
     kept, y, weight, fold, *optional = map(np.concatenate, zip(*parts, strict=True))
     wanted = (plan.row_filter.count, extras.groups, extras.strata, extras.outcomes)
-    count, group, stratum, outcomes = (
-        values if is_wanted else None for values, is_wanted in zip(optional, wanted, strict=True)
-    )
-    block = UnscaledBlock(kept, y, weight, fold, count, group, stratum, outcomes, unseen)
+    present: list[Any] = [v if name else None for v, name in zip(optional, wanted, strict=True)]
+    block = UnscaledBlock(kept, y, weight, fold, unseen, *present)
     return block, Units.merged(*left_out)
 
 

@@ -92,11 +92,11 @@ class UnscaledBlock:
     y: np.ndarray
     weight: np.ndarray
     fold: np.ndarray
+    unseen: UnseenLevels
     count: np.ndarray | None
     group: np.ndarray | None
     stratum: np.ndarray | None
     outcomes: np.ndarray | None
-    unseen: UnseenLevels
     codes: list[np.ndarray] = field(default_factory=list)
     x: Any = None
     origin: np.ndarray = field(default_factory=lambda: np.empty(0))

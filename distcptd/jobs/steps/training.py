@@ -9,6 +9,7 @@ from distcptd.engine.loading import SurveyedTable
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.runners import ShardRunner
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem
+from distcptd.errors import recorded_so_far
 from distcptd.jobs.steps.convergence import warn_separated, warn_unconverged
 from distcptd.jobs.steps.execution import seed_of
 from distcptd.jobs.steps.naming import with_exact_names
@@ -78,7 +79,13 @@ def fitted_model(
         warn_unconverged(model)
     elif separated:
         warn_separated(model)
-    return model
+    return with_warnings(model)
+
+
+def with_warnings(model: FittedModel) -> FittedModel:
+    """Return the model with all that its job has warned of so far."""
+    texts = (text.encode(errors="backslashreplace").decode() for text in recorded_so_far())
+    return replace(model, statistics=replace(model.statistics, warnings=tuple(texts)))
 
 
 def log_likelihood(problem: Problem, loss: float) -> float:

@@ -1,0 +1,88 @@
+"""The log odds ratios that a model has, each against a reference level or component 1."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from distcptd.data.encoding.variables import Encoding
+from distcptd.inference.terms import Terms
+from distcptd.model.levels import level_starts
+from distcptd.settings.fit import FitSettings
+
+
+class LogOdds(NamedTuple):
+    """A term's coefficient on one ``column`` of ``theta``, less that on the column ``against``.
+
+    An ordinal response's slope has no ``level``, and a shared one no ``component``.
+    """
+
+    kind: str
+    term: int
+    response: str | None
+    level: str | None
+    component: int | None
+    column: int
+    against: int
+
+
+class Structure(NamedTuple):
+    """What a model has coefficients for. ``gate_only`` and ``shared`` mark effects."""
+
+    rank: int
+    has_intercept: bool
+    gate_only: np.ndarray
+    shared: np.ndarray
+    settings: FitSettings
+
+
+def _level_contrasts(
+    encoding: Encoding, references: Mapping[str, int], ordinal: Sequence[str]
+) -> Iterator[tuple[str, str | None, int, int]]:
+    """Yield a response, a level, and the places on the C axis of it and of its reference."""
+    starts = level_starts(encoding.n_levels).tolist()
+    for response, start in zip(encoding.responses, starts, strict=True):
+        order = response.codes_in_order
+        if response.name in ordinal and len(order) > 2:
+            yield response.name, None, start + order[1], start + order[0]
+            continue
+        base = references.get(response.name, order[0])
+        for code in order:
+            if code != base:
+                yield response.name, str(response.levels[code]), start + code, start + base
+
+
+def log_odds_of(
+    encoding: Encoding, terms: Terms, structure: Structure, references: Mapping[str, int]
+) -> list[LogOdds]:
+    """List the intercepts, the coefficients and the gate, each by term."""
+    rank = structure.rank
+    width = int(encoding.n_levels.sum())
+    of_intercept, of_slopes = (
+        list(_level_contrasts(encoding, references, ordinal))
+        for ordinal in ((), structure.settings.ordinal or ())
+    )
+    found = []
+    for t, term in enumerate(terms.terms):
+        if structure.gate_only[term.effect] if t else not structure.has_intercept:
+            continue
+        kind = "coefficient" if t else "intercept"
+        is_shared = t > 0 and rank > 1 and structure.shared[term.effect]
+        found += [
+            LogOdds(
+                kind, t, name, level, None if is_shared else r + 1, r * width + a, r * width + b
+            )
+            for name, level, a, b in (of_slopes if t else of_intercept)
+            for r in range(1 if is_shared else rank)
+        ]
+    return found + [
+        LogOdds("gate", t, None, None, r + 1, rank * width + r, rank * width)
+        for t in range(len(terms.terms) * structure.settings.gating)
+        for r in range(1, rank)
+    ]
+
+
+def values_of(log_odds: Sequence[LogOdds], terms: Terms, theta: np.ndarray) -> np.ndarray:
+    """Return the value of each at ``theta``, which is on the columns of ``terms``."""
+    by_term = terms.to_user @ theta
+    return np.array([by_term[e.term, e.column] - by_term[e.term, e.against] for e in log_odds])

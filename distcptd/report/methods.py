@@ -1,0 +1,145 @@
+"""A paragraph of methods for a paper, filled in from the model."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from distcptd.data.encoding.derived import Curve, Interaction
+from distcptd.errors import listing
+from distcptd.report.findings import Findings
+from distcptd.results.fitted import FittedModel
+from distcptd.results.inference import described_covariance
+from distcptd.results.ranks import best_ranks
+from distcptd.version import __version__
+
+_PENALTIES = {
+    "global": "a group-lasso penalty on each predictor",
+    "local": "a group-lasso penalty on each predictor in each component",
+    "entrywise": "a lasso penalty on each coefficient",
+}
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _named(names: Sequence[str]) -> str:
+    *others, last = names
+    return f"{listing(others)} and {last}" if 0 < len(others) < 8 else listing(names)
+
+
+def _model(model: FittedModel) -> Iterator[str]:
+    encoding, settings = model.encoding, model.settings
+    rank = model.mixture.effective_rank
+    rows = _counted(model.statistics.n_rows, "observation")
+    if described := model.rows.described():
+        rows += f" ({described})"
+    responses = _counted(len(encoding.responses), "categorical response")
+    if not encoding.predictors:
+        yield f"We fitted a latent class model with {rank} class{'es' * (rank > 1)} to {responses} in {rows}."
+        return
+    predictors = _counted(len(encoding.predictors), "predictor")
+    if rank == 1:
+        yield f"We fitted multinomial logistic regressions of {responses} on {predictors} to {rows}."
+    else:
+        yield (
+            f"We modelled the joint distribution of {responses} given {predictors} in {rows} by a "
+            f"conditional probability tensor decomposition (Molstad and Zhang): a mixture of {rank} "
+            "components, within which the responses are independent and follow multinomial "
+            "logistic regressions."
+        )
+    if settings.gating and rank > 1:
+        yield "The components' shares followed a multinomial logistic regression on the predictors."
+    sentences = [
+        (settings.gate_only if rank > 1 else None, "{} acted on those shares alone."),
+        (settings.shared if rank > 1 else None, "{} had the same effects in all components."),
+        (settings.ordinal, "{} had adjacent-category logits."),
+        (
+            [effect.sources[0].name for effect in encoding.derived if isinstance(effect, Curve)],
+            f"{{}} could act through natural cubic splines with up to {settings.n_knots} knots.",
+        ),
+        (
+            [effect.name for effect in encoding.derived if isinstance(effect, Interaction)],
+            "The candidate interactions were {}.",
+        ),
+    ]
+    yield from (sentence.format(_named(list(names))) for names, sentence in sentences if names)
+
+
+def _fit(model: FittedModel) -> Iterator[str]:
+    settings = model.settings
+    rank = model.mixture.effective_rank
+    software = f"distcptd {__version__}"
+    if not len(model.statistics.history):
+        return
+    how = "maximum likelihood"
+    if settings.lam and model.encoding.predictors:
+        ridge = f", {1 - settings.l1_ratio:.0%} of it a ridge" * (settings.l1_ratio < 1)
+        how = (
+            f"maximum likelihood with {_PENALTIES[settings.penalty]} (λ = {settings.lam:.3g}{ridge}), "
+            f"which kept {len(model.selected):,} of them"
+        )
+    yield f"Parameters were estimated in {software} by {how}."
+    if settings.deviation_factor and settings.lam and rank > 1:
+        yield (
+            "Each effect was a shared part plus deviations for the components, which had "
+            f"{settings.deviation_factor:.3g} times the penalty."
+        )
+    if settings.smoothing:
+        yield (
+            f"A prior worth {settings.smoothing:g} observation{'s' * (settings.smoothing != 1)} "
+            "kept the intercepts finite."
+        )
+    if rank > 1:
+        yield f"The EM algorithm began from the best point of a search with {_counted(settings.n_init, 'fresh start')}."
+    yield "Missing responses were taken as missing at random."
+    if any(
+        text.startswith("Missing predictors were imputed") for text in model.statistics.warnings
+    ):
+        yield "A missing number was replaced by its mean, and a missing category formed a level."
+    if model.rows.missing == "drop":
+        yield "Observations with a missing predictor were left out."
+
+
+def _choice(results: np.ndarray | None, found: Findings) -> Iterator[str]:
+    if results is not None:
+        judge = "held-out deviance" if np.isfinite(results["validation_loss"]).any() else "BIC"
+        ranks = _named([str(rank) for rank in np.unique(results["rank"])])
+        yield f"The number of components (from {ranks}) and λ were chosen by {judge}."
+    if found.ranks is not None:
+        rows = list(found.ranks)
+        test = ", and by the bootstrap likelihood-ratio test" * any(r["n_replicates"] for r in rows)
+        yield (
+            f"Models with {rows[0]['rank']} to {rows[-1]['rank']} components were compared by "
+            f"information criteria{test}; BIC was least with {best_ranks(rows)['bic']}."
+        )
+
+
+def _analyses(model: FittedModel, found: Findings) -> Iterator[str]:
+    if found.diagnosis is not None and len(found.diagnosis):
+        n_related = int((found.diagnosis["p_adjusted"] < 0.05).sum())
+        n_pairs = found.diagnosis.statistics["n_pairs"]
+        yield (
+            "Independence within components was checked by a score test for each pair of "
+            f"responses; {'at least ' * (len(found.diagnosis) < n_pairs)}{n_related:,} of "
+            f"{n_pairs:,} were significant at 5% after Holm's correction."
+        )
+    if found.inference is not None:
+        figures = found.inference.statistics
+        if figures["split"]:
+            yield (
+                f"For inference, a random {figures['split']:.0%} of the sample selected the "
+                f"predictors, and the other {figures['n_rows']:,} observations estimated their "
+                "effects without a penalty."
+            )
+        sampling = f" ({figures['sampling']})" * bool(figures["sampling"])
+        yield f"Standard errors are from {described_covariance(figures)}{sampling}."
+    elif model.settings.lam and len(model.selected):
+        yield "The odds ratios are shrunk by the penalty, and are reported without intervals."
+
+
+def methods_paragraph(model: FittedModel, results: np.ndarray | None, found: Findings) -> str:
+    """Say how the model was fitted, chosen and checked."""
+    return " ".join(
+        [*_model(model), *_fit(model), *_choice(results, found), *_analyses(model, found)]
+    )
