@@ -94,7 +94,8 @@ def covariance_of(
 ) -> np.ndarray:
     """Return the covariance of the K parameters, and then of the R means of δ(x) at the true ones.
 
-    Those means vary with the predictors that were sampled. A ``design`` is for the sandwich alone.
+    Those means vary with the predictors that were sampled, but "opg" takes them as fixed, as poLCA
+    does. A ``design`` is for the sandwich alone.
     """
     found = maximum.information
     root = maximum.curvature.regular
@@ -105,9 +106,10 @@ def covariance_of(
         meat = sampling_variance(workers, design, maximum.model, vectors, len(parameters) + rank)
         bread = scipy.linalg.block_diag(root @ root.T, np.eye(rank) / found.n_rows)
         return np.asarray(bread @ meat @ bread)
+    spread = np.maximum(found.delta_square - found.delta**2, 0) / found.n_rows
     if kind == "opg":
+        spread[:] = 0
         products = workers.add_up(Shard.add_up, [_OuterProducts(maximum.model, parameters)])
         values, directions = np.linalg.eigh(root.T @ products.reshape(len(root), len(root)) @ root)
         root = root @ (directions / np.sqrt(np.maximum(values, _NEGLIGIBLE)))
-    spread = np.maximum(found.delta_square - found.delta**2, 0) / found.n_rows
     return np.asarray(scipy.linalg.block_diag(root @ root.T, np.diag(spread)))

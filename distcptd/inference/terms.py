@@ -63,8 +63,10 @@ def _coding(variable: Variable, reference: int | None) -> _Coding:
     if not variable.levels:
         return _Coding([None], np.zeros(1, int), np.eye(2)[:, 1:])
     with_column = variable.codes_with_a_column
-    codes = with_column if reference is None else variable.all_codes_in_order
-    codes = [code for code in codes if code != reference] or list(with_column)
+    in_order = variable.all_codes_in_order
+    codes = [code for code in in_order if code != reference]
+    if reference is None or not codes:
+        codes = [code for code in in_order if code in with_column]
     matrix = np.zeros((1 + len(codes), variable.width))
     matrix[1:] = np.equal.outer(codes, with_column)
     for code in set(with_column) - set(codes):  # the reference is 1 less all the others
@@ -109,7 +111,7 @@ def encoded_terms(
             ]
             pairs = product(a.categories, b.categories)
             categories = [":".join(c for c in pair if c is not None) or None for pair in pairs]
-            own = (a.own[:, None] * a.matrix.shape[1] + b.own).ravel()
+            own = (a.own[:, None] * b.matrix.shape[1] + b.own).ravel()
             rows = np.add.outer(rows_a, rows_b)
             rows[1:, 1:] = first + np.arange(len(own)).reshape(len(a.own), len(b.own))
             matrix = scipy.sparse.kron(*factors, format="coo")

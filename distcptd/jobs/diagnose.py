@@ -69,7 +69,7 @@ def _for_residuals(
 
 
 def _of_patterns(
-    found: PatternFit | None, count: int, is_plain: bool, notes: list[str]
+    found: PatternFit | None, n_rows: int, count: int, is_plain: bool, notes: list[str]
 ) -> dict[str, Any]:
     """``is_plain`` says that the rows are a simple sample, and that no predictor acts."""
     names = ("g_squared", "chi_squared", "df", "g_squared_p_value", "chi_squared_p_value")
@@ -78,7 +78,7 @@ def _of_patterns(
             "There is no G² or χ²: the table of all responses is too large, or has no complete row."
         )
         return dict.fromkeys(names)
-    df = min(found.n_rows, found.n_cells - 1) - count
+    df = min(n_rows, found.n_cells - 1) - count
     p_values = [None, None]
     if df < 1:
         notes.append("G² and χ² have no p-values: the model leaves no degree of freedom.")
@@ -115,7 +115,7 @@ def diagnose(model: FittedModel, data: InputTable, execution: Execution) -> Tabl
     statistics = {
         "n_rows": classes.n_rows,
         **criteria(problem, loaded.loss, count, classes),
-        **_of_patterns(patterns, count, is_plain, notes),
+        **_of_patterns(patterns, classes.n_rows, count, is_plain, notes),
         "n_pairs": n_pairs,
         "is_penalized": is_penalized(problem),
         "is_training_data": not loaded.mismatch,

@@ -40,7 +40,11 @@ def distal_table(
     """Put the means into their table, and test each outcome."""
     errors = np.sqrt(np.maximum(np.einsum("vrvr->vr", found.covariance), 0))
     half = distribution.half_width(statistics["level"]) * errors
-    numbers = np.dstack([found.means, errors, found.means - half, found.means + half]).tolist()
+    ends = np.array([found.means - half, found.means + half])
+    is_share = np.repeat([bool(v.levels) for v in outcomes], [len(v.levels) or 1 for v in outcomes])
+    least, most = np.minimum(found.means, 0), np.maximum(found.means, 1)
+    ends[:, is_share] = ends.clip(least, most)[:, is_share]
+    numbers = np.dstack([found.means, errors, *ends]).tolist()
     records: list[dict[str, Any]] = []
     tests = []
     first = 0
