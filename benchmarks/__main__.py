@@ -6,7 +6,7 @@ import subprocess
 import sys
 import warnings
 
-GROUPS = ("cohorts", "against_peers", "waits", "core", "sweeps", "scale", "cost")
+GROUPS = ("cohorts", "against_peers", "waits", "core", "sweeps", "scale", "cost", "inference")
 
 
 def cases(group):

@@ -18,6 +18,8 @@ from distcptd import CPTDClassifier, cli, simulate
 
 ROOT = Path(__file__).parents[1]
 ISOLATED = ROOT / ".ci" / "isolated"
+# The public classes that only the package itself makes.
+ONLY_RETURNED = ("Bootstrap", "Inference", "RankComparison", "Table")
 YEAST = ROOT / "examples" / "data" / "yeast.parquet"
 
 

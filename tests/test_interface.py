@@ -19,6 +19,7 @@ import typer
 
 import distcptd
 from distcptd import cli, metrics, report
+from tests.helpers import ONLY_RETURNED
 
 STORED = Path(__file__).parent / "stored"
 ROWS = str(STORED / "rows.csv")
@@ -54,13 +55,15 @@ def object_lines(thing):
 def python_lines():
     for module in (distcptd, metrics, report):
         for name in module.__all__:
-            if name != "Bootstrap":  # only `bootstrap` makes one
+            if name not in ONLY_RETURNED:
                 yield from signature_lines(name, getattr(module, name))
     data = distcptd.Dataset(ROWS, RESPONSES)
     model = distcptd.CPTDClassifier(n_init=1, random_state=0).fit(data)
     search = distcptd.CPTDClassifierCV([1], 2, cv=2, random_state=0).fit(data)
     returned = [model, search, model.predict_top(data), model.evaluate(data), distcptd.simulate(5)]
     returned.append(distcptd.bootstrap(model, data, n_replicates=2))
+    returned += [distcptd.infer(model, data), distcptd.diagnose(model, data)]
+    returned.append(distcptd.compare_ranks(data, ranks=[1]))
     for thing in returned:
         yield from object_lines(thing)
     tables = {
@@ -102,6 +105,9 @@ def output_lines(folder):
     data = [ROWS, "--responses", ",".join(RESPONSES)]
     model = f"{folder}/model.cptd"
     extras = ["--top", "2", "--proba", "--responsibilities", "--log-likelihood"]
+    items = [*data, "--predictors", "", "--n-init", "1"]
+    tables = ["ranks.csv", "residuals.csv", "estimates.csv", "outcomes.csv"]
+    files = [f"{folder}/{name}" for name in tables]
     runs = {
         "inspect": data,
         "fit": [*data, "--n-init", "1", "--out", model],
@@ -110,6 +116,10 @@ def output_lines(folder):
         "predict": [model, ROWS, *extras, "--out", f"{folder}/predictions.csv"],
         "score": [model, ROWS],
         "bootstrap": [model, ROWS, "--n-replicates", "2"],
+        "compare-ranks": [*items, "--ranks", "1,2", "--models", folder, "--out", files[0]],
+        "diagnose": [model, ROWS, "--out", files[1]],
+        "infer": [model, ROWS, "--out", files[2]],
+        "distal": [f"{folder}/rank-2.cptd", ROWS, "--outcomes", "age", "--out", files[3]],
         "report": [model, "--out", f"{folder}/report.html"],
         "simulate": ["--n-rows", "5", "--out", f"{folder}/simulated"],
     }
@@ -118,7 +128,7 @@ def output_lines(folder):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             COMMAND_LINE.main([name, *arguments, "--json"], standalone_mode=False)
         yield from key_paths(json.loads(printed.getvalue()), f"distcptd {name} --json ")
-    for name in ("results.csv", "coefficients.csv", "predictions.csv"):
+    for name in ("results.csv", "coefficients.csv", "predictions.csv", *tables):
         header = Path(folder, name).read_text("utf-8").splitlines()[0]
         for place, column in enumerate(header.split(",")):
             yield f"{name} column {place} is {column}"

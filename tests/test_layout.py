@@ -10,12 +10,13 @@ import typer
 
 import distcptd
 from distcptd import cli, metrics, report
-from tests.helpers import ROOT
+from tests.helpers import ONLY_RETURNED, ROOT
 
 # From the top down. A part may import those after it, and a file belongs to the longest match.
 LAYERS = [
     "__main__", "cli", "report", "metrics", "estimators", "jobs", "jobs.steps", "results",
-    "inference", "sweep",    "engine.backends", "engine", "engine.scheduling", "engine.shards", "solver.search", "solver",
+    "inference", "sweep", "engine.backends", "engine", "engine.scheduling", "engine.shards",
+    "solver.search", "solver",
     "data.encoding", "data.sources", "data.formats", "data", "model", "kernels",
     "archive", "storage", "settings", "pickles", "errors", "interrupts", "version",
 ]  # fmt: skip
@@ -72,7 +73,7 @@ def test_whatever_is_public_documents_its_parameters_and_what_it_returns():
     for name, thing in public_callables():
         text = inspect.getdoc(thing)
         assert text.partition("\n")[0].endswith("."), name
-        if name == "Bootstrap" or (inspect.isclass(thing) and issubclass(thing, Exception)):
+        if name in ONLY_RETURNED or (inspect.isclass(thing) and issubclass(thing, Exception)):
             continue
         entries = re.findall(r"^\**(\w+(?:, \w+)*)(?: : .*)?\n    ", text, re.MULTILINE)
         signature = inspect.signature(thing)

@@ -95,7 +95,7 @@ def report(
     ] = None,
     clusters: Clusters = None,
     strata: Strata = None,
-    splitting: Annotated[Values, Flags(InferenceSettings, only=["split", "random_state"])],
+    inferring: Annotated[Values, Flags(InferenceSettings, without=["covariance", "level"])],
     reading: ReadingFlags,
     as_json: AsJson = False,
 ) -> None:
@@ -119,7 +119,7 @@ def report(
     dataset = None if data is None else Dataset(data, **reading)
     for name in TABLES if tables else ():
         output.refuse_overwriting(storage.inside(tables or "", f"{name}.csv"), None, data)
-    more = {"clusters": clusters, "strata": strata, "ranks": ranks, "tables": tables, **splitting}
+    more = {"clusters": clusters, "strata": strata, "ranks": ranks, "tables": tables, **inferring}
     write_report(
         load(model, options), out, dataset, results=results, storage_options=options, **more
     )

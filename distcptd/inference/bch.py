@@ -1,6 +1,6 @@
 """The means of outcomes in each component, by the method of Bolck, Croon and Hagenaars.
 
-Grouping rows by their most likely component mixes the components, and so draws their means together.
+Grouping rows by their most likely component mixes the components, which draws their means together.
 The method undoes that by the inverse of the classification table. That is the same as solving
 Σ_i a_i (o_i - π_i'μ) = 0 for the means μ, with a_i marking the most likely component, and these
 equations give the sandwich. It counts the error in the mixture's own estimates too.
@@ -30,8 +30,8 @@ class OutcomeMeans(NamedTuple):
     """The means (V, R) of the outcomes' V values, and their covariance (V, R, V, R).
 
     An outcome has one value if it is a number, and else an indicator for each level. ``n_rows`` has
-    each outcome's rows. ``is_proportional`` says that rows were shared among the components by their
-    responsibilities, because the most likely ones left the table singular.
+    each outcome's rows. ``is_proportional`` says that rows were shared among the components by
+    their responsibilities, because the most likely ones left the table singular.
     """
 
     means: np.ndarray
@@ -148,7 +148,7 @@ def outcome_means(
             break
     else:
         raise InputError(
-            f"The rows that have {singular[0]!r} do not tell the components apart, so the components "
+            f"The rows that have {singular[0]!r} do not tell the components apart, so those "
             "have no means of their own. Use a lower rank, or an outcome that more rows have."
         )
     inverses = np.linalg.inv(tables)

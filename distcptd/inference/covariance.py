@@ -18,6 +18,8 @@ from distcptd.kernels.block import Block
 from distcptd.kernels.subset import Subset
 
 _NEGLIGIBLE = 1e-9
+_UNITS_FOR_A_PARAMETER = 5
+_LEAST_DESIGN_EFFECT = 0.1
 
 
 class WaldTest(NamedTuple):
@@ -85,8 +87,9 @@ class _OuterProducts:
 
 
 def _scores_and_delta(parameters: Parameters, mean_delta: np.ndarray, at: AtRows) -> np.ndarray:
-    spread = at.delta.T - mean_delta.astype(at.delta.dtype)
-    return np.hstack([parameters.chained(at.z, at.score), spread])
+    vectors = parameters.chained(at.z, at.score, room=len(mean_delta))
+    vectors[:, len(parameters) :] = at.delta.T - mean_delta
+    return vectors
 
 
 def covariance_of(
@@ -113,3 +116,16 @@ def covariance_of(
         values, directions = np.linalg.eigh(root.T @ products.reshape(len(root), len(root)) @ root)
         root = root @ (directions / np.sqrt(np.maximum(values, _NEGLIGIBLE)))
     return np.asarray(scipy.linalg.block_diag(root @ root.T, np.diag(spread)))
+
+
+def n_understated(maximum: Maximum, sandwich: np.ndarray, design: SamplingDesign) -> int:
+    """Count the directions whose design effect is too small to be believed.
+
+    With few units for each parameter some are small by chance, so none is counted.
+    """
+    count = len(maximum.parameters)
+    if design.degrees_of_freedom < _UNITS_FOR_A_PARAMETER * count:
+        return 0
+    whitening = maximum.information.observed @ maximum.curvature.regular
+    effects = np.linalg.eigvalsh(whitening.T @ sandwich[:count, :count] @ whitening)
+    return int(np.count_nonzero(effects < _LEAST_DESIGN_EFFECT))

@@ -30,7 +30,7 @@ class Numbers(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimates:
-    """The estimates at a ``maximum``. ``references`` has the codes of levels that the user chose."""
+    """The estimates at a ``maximum``. ``references`` has the levels that the user chose."""
 
     maximum: Maximum
     encoding: Encoding
@@ -51,7 +51,7 @@ class Estimates:
 
     @cached_property
     def _cells(self) -> scipy.sparse.csr_array:
-        """(T·(R·C + R), K): the change that each parameter makes to the terms' rows of ``theta``."""
+        """(T·(R·C + R), K): what each parameter adds to the terms' rows of ``theta``."""
         model = self.maximum.model
         n_terms, width = len(model.own_rows), model.theta.shape[1]
         cells = self.maximum.parameters.cells(n_terms, model.logits.size).tocoo()

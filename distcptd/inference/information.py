@@ -189,12 +189,14 @@ class _InformationSum:
             levels = (at.resp * weight)[:, None] * at.p[:, a] * (same - at.p[:, b])
             gate = weight * at.delta[r] * ((r == s).astype(weight.dtype)[:, None] - at.delta[s])
             weights = [weight[None], levels.reshape(-1, len(weight)), gate]
-            if self._grids[-1].size:
-                weights.append(_covariance_by_pairs(at))
             for grid, of_pairs, sums in zip(self._grids, weights, of_grids, strict=False):
                 grid.add(at.z, of_pairs, sums)
-            if self._is_direct:
-                self._add_covariance(at, direct.reshape(len(self.parameters), -1))
+            # A row whose component is certain, to the last digit, has no covariance.
+            unsure = at.where(at.resp.max(axis=0) < 1)
+            if len(unsure.weight) and self._is_direct:
+                self._add_covariance(unsure, direct.reshape(len(self.parameters), -1))
+            elif len(unsure.weight) and self._grids[-1].size:
+                self._grids[-1].add(unsure.z, _covariance_by_pairs(unsure), of_grids[-1])
             gradient += ((at.z * weight).astype(np.float64) @ at.score.T).ravel()
             delta += np.vstack([at.delta, at.delta**2]) @ weight.astype(np.float64)
 

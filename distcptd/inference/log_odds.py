@@ -1,14 +1,18 @@
 """The log odds ratios that a model has, each against a reference level or component 1."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from distcptd.data.encoding.orders import level_code
 from distcptd.data.encoding.variables import Encoding
+from distcptd.errors import InputError
 from distcptd.inference.terms import Terms
 from distcptd.model.levels import level_starts
+from distcptd.settings import checks
 from distcptd.settings.fit import FitSettings
+from distcptd.settings.names import Columns
 
 
 class LogOdds(NamedTuple):
@@ -34,6 +38,23 @@ class Structure(NamedTuple):
     gate_only: np.ndarray
     shared: np.ndarray
     settings: FitSettings
+
+
+def references_of(encoding: Encoding, given: Any) -> dict[str, int]:
+    """Return the code of each level that the user has chosen as a reference, by variable."""
+    if given is None:
+        return {}
+    if (by_name := checks.by_label("reference", given)) is None:
+        raise InputError(
+            f"reference must map names to levels, as {{'sex': 'F'}}, not {given!r:.60}."
+        )
+    variables = (*encoding.responses, *encoding.predictors)
+    columns = Columns([v.name for v in variables], (), "For reference, the model has no variable")
+    return {
+        variables[k].name: level_code(variables[k], level)
+        for key, level in by_name.items()
+        for k in columns.indices(checks.label_text(key))
+    }
 
 
 def _level_contrasts(

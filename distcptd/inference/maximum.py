@@ -12,16 +12,20 @@ from distcptd.inference.parameters import Parameters, parameters_of
 from distcptd.inference.rows import RowModel
 from distcptd.inference.terms import Terms
 from distcptd.solver import em
+from distcptd.solver.e_step import loss_at
 from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
 from distcptd.solver.tasks import Progress, Task, ask, quietly
 
 # What single precision can reach, and what EM is asked for where rows × parameters are few.
-LOOSE_TOL = 1e-6
+_LOOSE_TOL = 1e-6
 _TIGHT_TOL = 1e-10
 _CHEAP = 2e7
 _LEAST_ITERATIONS = 1000
+# Within this many standard errors of the maximum, one last step needs no new information.
+_NEAR = 0.1
+_MOST_NEWTON_STEPS = 3
 # The likelihood is flat along a direction that has less information than this, so that a logit's
 # standard error exceeds 30; or less than this share of what its parameters have singly; or along
 # which Newton's method would still move a logit this far, as it does toward a boundary.
@@ -139,7 +143,7 @@ def informed(problem: Problem, result: SolverResult, terms: Terms) -> Task[Maxim
     model = RowModel.of(problem, result.params, terms)
     yield from ask(Progress("Summing the information", f"{len(parameters):,} parameters"))
     found = yield from information(model, parameters)
-    rounding = max(_ROUNDING[np.dtype(problem.design.dtype)], 3 * min(result.kkt, LOOSE_TOL))
+    rounding = max(_ROUNDING[np.dtype(problem.design.dtype)], 3 * min(result.kkt, _LOOSE_TOL))
     curvature = Curvature.of(found, _units(problem, terms, parameters), rounding)
     return Maximum(problem, result, terms, parameters, model, found, curvature)
 
@@ -150,11 +154,33 @@ def maximize(problem: Problem, start: Params, terms: Terms) -> Task[Maximum]:
     is_double = np.dtype(problem.design.dtype) == np.float64
     cheap = is_double and (start.rank == 1 or problem.n_distinct * n_parameters <= _CHEAP)
     problem = replace(problem, smoothing=0.0).having(
-        tol=_TIGHT_TOL if cheap else LOOSE_TOL,
+        tol=min(problem.settings.tol, _TIGHT_TOL if cheap else _LOOSE_TOL),
         max_iter=max(problem.settings.max_iter, _LEAST_ITERATIONS),
     )
     yield from ask(Progress("Fitting without a penalty", f"{n_parameters:,} parameters"))
     result = yield from quietly(em.minimize(problem, start))
     order = np.argsort(-result.delta, kind="stable")
     result = replace(result, params=result.params.components(order), delta=result.delta[order])
-    return (yield from informed(problem, result, terms))
+    maximum = yield from informed(problem, result, terms)
+    # Along weakly informed directions EM is slow, and in single precision it stalls.
+    for _ in range(_MOST_NEWTON_STEPS):
+        if maximum.distance <= _NEAR or not (further := (yield from _after_step(maximum))):
+            break
+        maximum = further
+    return maximum
+
+
+def _after_step(maximum: Maximum) -> Task[Maximum | None]:
+    """Take Newton's step, and return the point that it leads to if that is nearer the maximum."""
+    problem, terms = maximum.problem, maximum.terms
+    theta = maximum.model.theta.copy()
+    change = maximum.parameters.cells(len(terms.terms), maximum.model.logits.size) @ maximum.step
+    theta[np.ix_(terms.own_rows, maximum.model.logits.ravel())] += change.reshape(
+        len(terms.terms), -1
+    )
+    params = Params(terms.columns, theta, maximum.model.rank)
+    loss = yield from loss_at(problem, params)
+    if loss > maximum.result.loss * (1 + np.finfo(problem.dtype).eps):
+        return None
+    further = yield from informed(problem, replace(maximum.result, params=params, loss=loss), terms)
+    return further if further.distance < maximum.distance else None

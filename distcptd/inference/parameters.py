@@ -53,10 +53,13 @@ class Parameters:
     def __len__(self) -> int:
         return sum(panel.size for panel in self.panels)
 
-    def chained(self, z: np.ndarray, by_logit: np.ndarray) -> np.ndarray:
-        """Turn derivatives (logits, n) into (n, K) ones by the parameters, at terms z (T, n)."""
+    def chained(self, z: np.ndarray, by_logit: np.ndarray, room: int = 0) -> np.ndarray:
+        """Turn derivatives (logits, n) into (n, K) ones by the parameters, at terms z (T, n).
+
+        The result has ``room`` more columns, for the caller to fill.
+        """
         n_rows = z.shape[1]
-        result = np.empty((n_rows, len(self)), z.dtype)
+        result = np.empty((n_rows, len(self) + room), z.dtype)
         for panel, place in zip(self.panels, self.slices, strict=True):
             along = np.ascontiguousarray((panel.directions.T @ by_logit).T, z.dtype)
             out = result[:, place].reshape(n_rows, len(panel.terms), -1)
@@ -76,7 +79,7 @@ class Parameters:
         return Parameters(panels), np.concatenate(indices)
 
     def cells(self, n_terms: int, n_logits: int) -> scipy.sparse.csr_array:
-        """Return (T·logits, K): what each parameter adds to each term's coefficient on each logit."""
+        """Return (T·logits, K): what each parameter adds to each term's part in each logit."""
         identity = scipy.sparse.eye_array(n_terms, format="csr")
         parts = [scipy.sparse.kron(identity[:, p.terms], p.directions, "csr") for p in self.panels]
         none = scipy.sparse.csr_array((n_terms * n_logits, 0))

@@ -45,7 +45,7 @@ class RatioTest(NamedTuple):
 
 @dataclass(frozen=True)
 class _Null:
-    """The ``problem`` of the lower rank with its estimates, and the rank that it is tested against."""
+    """The lower rank's ``problem`` and estimates, and the rank that it is tested against."""
 
     problem: Problem
     params: Params

@@ -87,7 +87,7 @@ class _Observed(_ModelSum):
 
 @dataclass(frozen=True)
 class _Cells:
-    """The cells of some ``pairs`` (P, 2) of responses, pair after pair, the smallest pairs first."""
+    """The cells of some ``pairs`` (P, 2) of responses, pair after pair, the smallest first."""
 
     pairs: np.ndarray
     n_levels: np.ndarray

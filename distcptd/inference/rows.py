@@ -46,6 +46,13 @@ class AtRows:
     delta: np.ndarray
     resp: np.ndarray
 
+    def where(self, chosen: np.ndarray) -> "AtRows":
+        """Return the model at only the ``chosen`` rows."""
+        if chosen.all():
+            return self
+        arrays = (self.z, self.weight, self.p, self.residual, self.delta, self.resp)
+        return AtRows(self.rows[chosen], *(values.compress(chosen, axis=-1) for values in arrays))
+
     @cached_property
     def within(self) -> np.ndarray:
         """(R, L + 1, n): the derivative of log δ_r f_r by the logits of r, but for δ's own part."""

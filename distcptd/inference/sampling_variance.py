@@ -143,7 +143,7 @@ class _Totals(NamedTuple):
 def _by_key(
     keys: np.ndarray, factors: np.ndarray, vectors: np.ndarray, shares: np.ndarray
 ) -> _Totals:
-    """Add up ``shares`` of the ``vectors`` that have the same key. A share of zero leaves one out."""
+    """Add up ``shares`` of the ``vectors`` with the same key. A share of zero leaves one out."""
     (chosen,) = np.nonzero(shares)
     found, first, inverse = np.unique(keys[chosen], return_index=True, return_inverse=True)
     entries = shares[chosen].astype(vectors.dtype), (inverse, chosen)
@@ -159,7 +159,7 @@ def _merged(_: Shard | None, *parts: _Totals) -> _Totals:
 
 
 def _squares(vectors: np.ndarray, factors: np.ndarray, diagonal: bool) -> np.ndarray:
-    """Return Σ factor·v v' over the rows v of ``vectors``, or its diagonal. No factor is negative."""
+    """Return Σ factor·v v' over the rows v of ``vectors``, or its diagonal, for factors ≥ 0."""
     vectors = vectors * np.sqrt(factors).astype(vectors.dtype)[:, None]
     return np.asarray(np.einsum("nk,nk->k", vectors, vectors) if diagonal else vectors.T @ vectors)
 
@@ -175,11 +175,8 @@ class _Variance:
     diagonal: bool
 
     def _wanted(self, part: _Part, block: Block) -> Rows:
-        wanted = np.full(len(block.position), part.place == 0)
-        if block.stratum is not None:
-            wanted = part.has(block.stratum)
-        if block.group is not None:
-            wanted |= part.has(block.group)
+        keys = [hashes for hashes in (block.group, block.stratum) if hashes is not None]
+        wanted = np.any([part.has(hashes) for hashes in keys], axis=0) if keys else np.True_
         return self.model.rows_of(block, None if wanted.all() else wanted)
 
     def of_rows(self, part: _Part, rows: Rows) -> _Totals:
@@ -189,9 +186,9 @@ class _Variance:
             vectors = self.vectors(at)
             group, stratum = at.rows.group, at.rows.stratum
             of_unit, of_stratum = self.design.factors(stratum)
-            # A stratum's key is even, and a cluster's odd.
-            keys = scrambled(stratum.view(np.uint64)).view(np.int64) & ~1
-            found.append(_by_key(keys, of_stratum, vectors, at.weight * part.has(stratum)))
+            if stratum.any():  # a stratum's key is even, and a cluster's odd
+                keys = scrambled(stratum.view(np.uint64)).view(np.int64) & ~1
+                found.append(_by_key(keys, of_stratum, vectors, at.weight * part.has(stratum)))
             if self.design.has_clusters:
                 found.append(_by_key(group, of_unit, vectors, at.weight * part.has(group)))
             else:
@@ -239,7 +236,10 @@ def sampling_variance(
     width: int,
     diagonal: bool = False,
 ) -> np.ndarray:
-    """Return the covariance of Σ w·v, or its ``diagonal``. ``vectors`` gives v as (n, ``width``)."""
+    """Return the covariance of Σ w·v, or its ``diagonal``.
+
+    ``vectors`` gives v, of shape (n, ``width``). The sum must be zero, as that of scores is.
+    """
     variance = _Variance(design, model, vectors, width, diagonal)
     n_totals = len(design.strata) + design.has_clusters * design.n_inside.sum()
     gives = [(_totals_of, variance, part) for part in _parts(n_totals * width)]

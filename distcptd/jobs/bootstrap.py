@@ -77,7 +77,7 @@ class Replicates:
         return counts / len(self.results)
 
     def delta(self, model: FittedModel) -> np.ndarray:
-        """Return each replicate's δ in the order of the :meth:`centre`'s components: (replicates, R)."""
+        """Return each replicate's δ in the order of the centre's components: (replicates, R)."""
         x = model.typical_rows
         centre = self.centre(model)
         return np.array([aligned_delta(centre, other, x) for other in self.mixtures()])

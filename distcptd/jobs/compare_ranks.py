@@ -156,8 +156,8 @@ def compare_ranks(
         table = survey_table(workers, data, settings, settings.rank)
         if comparison.n_replicates and table.survey.n_kept > _MOST_ROWS_TO_DRAW:
             raise InputError(
-                f"The bootstrap likelihood-ratio test draws at most {_MOST_ROWS_TO_DRAW:,} rows, but "
-                f"there are {table.survey.n_kept:,}. Leave out n_replicates, or test on a sample."
+                f"The bootstrap likelihood-ratio test draws at most {_MOST_ROWS_TO_DRAW:,} rows, "
+                f"but there are {table.survey.n_kept:,}. Leave out n_replicates, or take a sample."
             )
         design = load_table(workers, table, settings, no_checkpoint)
         shards = ShardRunner(workers)

@@ -89,7 +89,7 @@ def _of_patterns(
         )
     elif not is_plain:
         notes.append(
-            "G² and χ² have no p-values: those need a simple sample of complete rows, and no predictors."
+            "G² and χ² have no p-values: they need a simple, complete sample and no predictors."
         )
     else:
         p_values = special.chdtrc(df, found[:2]).tolist()

@@ -1,15 +1,14 @@
-"""Standard errors, intervals and Wald tests, from a fit of the selected effects without a penalty."""
+"""Standard errors, intervals and Wald tests, from an unpenalized fit of the selected effects."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from distcptd.data.encoding.orders import level_code
 from distcptd.data.sources.input_table import InputTable
 from distcptd.engine.shards.extras import Extras
 from distcptd.engine.shards.plan import ClusterSplitter, Splitter
 from distcptd.errors import ConvergenceWarning, DataWarning, InputError, listing, warn
-from distcptd.inference.covariance import Reference, covariance_of
+from distcptd.inference.covariance import Reference, covariance_of, n_understated
 from distcptd.inference.estimates import Estimates
+from distcptd.inference.log_odds import references_of
 from distcptd.inference.matching import matched_components
 from distcptd.inference.maximum import Maximum, maximize
 from distcptd.inference.parameters import parameters_of, refuse_too_many
@@ -20,9 +19,7 @@ from distcptd.jobs.steps.training import log_likelihood
 from distcptd.kernels.subset import Subset
 from distcptd.results.fitted import FittedModel
 from distcptd.results.inference import Inference, inference_table
-from distcptd.settings import checks
 from distcptd.settings.inference import InferenceSettings
-from distcptd.settings.names import Columns
 from distcptd.solver import em
 from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem, build_problem
@@ -41,22 +38,6 @@ class _Selection:
     problem: Problem
     params: Params
     n_selecting: int = 0
-
-
-def _references(model: FittedModel, given: Any) -> dict[str, int]:
-    if given is None:
-        return {}
-    if (by_name := checks.by_label("reference", given)) is None:
-        raise InputError(
-            f"reference must map names to levels, as {{'sex': 'F'}}, not {given!r:.60}."
-        )
-    variables = (*model.encoding.responses, *model.encoding.predictors)
-    columns = Columns([v.name for v in variables], (), "For reference, the model has no variable")
-    return {
-        variables[k].name: level_code(variables[k], level)
-        for key, level in by_name.items()
-        for k in columns.indices(checks.label_text(key))
-    }
 
 
 def _splitter(data: InputTable, settings: InferenceSettings) -> Splitter | None:
@@ -85,7 +66,7 @@ def _covariance_kind(asked: str | None, rows: analysis.Surveyed) -> str:
     if asked in ("observed", "opg") and rows.is_complex:
         warn(
             f"covariance={asked!r} takes the rows as independent and equally likely to be drawn, "
-            "so it ignores the sampling design. Weights are scaled to add up to the number of rows.",
+            "so it ignores the sampling design. Weights are scaled to a mean of 1.",
             DataWarning,
         )
     return asked or ("sandwich" if rows.is_complex else "observed")
@@ -99,6 +80,8 @@ def _selection_note(problem: Problem, selection: _Selection, n_effects: int) -> 
             f"{selection.n_selecting:,} rows selected {n_effects:,} of {n_all:,} effects at lam "
             f"{lam:.4g}. The other {selection.problem.n_rows:,} estimated them without a penalty, "
             "so the intervals hold for the selected model."
+            + " If you would keep all effects anyway, lam 0 uses all rows."
+            * (n_effects == n_all)
         ]
     if not is_penalized(problem):
         return []
@@ -137,7 +120,7 @@ def infer(
 ) -> Inference:
     """Maximize the likelihood over the selected effects, and estimate their covariance."""
     reloading.require_fitted_as_a_whole(model)
-    references = _references(model, settings.reference)
+    references = references_of(model.encoding, settings.reference)
     with analysis.surveyed(model, data, execution) as rows:
         kind = _covariance_kind(settings.covariance, rows)
         extras = Extras(data.roles.groups, data.roles.strata)
@@ -157,6 +140,13 @@ def infer(
         notes.append(
             "These are not the rows and weights that the model was fitted to, so it was fitted "
             f"again to these. {loaded.mismatch}"
+        )
+        warn(notes[-1], DataWarning)
+    if design is not None and (count := n_understated(maximum, covariance, design)):
+        notes.append(
+            f"For {count:,} combinations of parameters, the sandwich has under a tenth of the "
+            "model's own variance, as happens where only a few rows inform one. Their intervals "
+            "are too narrow, and Wald tests overstate. A smaller model avoids that."
         )
         warn(notes[-1], DataWarning)
     distribution = Reference(None if design is None else design.degrees_of_freedom)

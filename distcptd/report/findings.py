@@ -7,6 +7,7 @@ from distcptd import storage
 from distcptd.data.sources.input_table import Arguments
 from distcptd.errors import ConvergenceWarning, DataWarning, InputError, recording
 from distcptd.estimators.predictions import Predictions
+from distcptd.inference.log_odds import references_of
 from distcptd.jobs.association import Association
 from distcptd.jobs.diagnose import diagnose
 from distcptd.jobs.infer import infer
@@ -31,6 +32,8 @@ class Findings:
     ----------
     estimates
         An ``Inference`` if intervals are valid, and else the model's own log odds.
+    references
+        The codes of the reference levels that the user chose.
     no_intervals, no_diagnosis
         Why those are lacking, if they are.
     warnings
@@ -38,6 +41,7 @@ class Findings:
     """
 
     estimates: Table
+    references: dict[str, int]
     ranks: Table | None = None
     association: Association | None = None
     diagnosis: Table | None = None
@@ -67,7 +71,8 @@ class Findings:
 def findings_of(model: Predictions, given: Arguments, settings: InferenceSettings) -> Findings:
     """Analyse the model on the ``given`` data, if any. What cannot be had gets its reason."""
     fitted = model._model
-    found = Findings(as_fitted(fitted))
+    references = references_of(fitted.encoding, settings.reference)
+    found = Findings(as_fitted(fitted, references), references)
     if fitted.settings.lam:
         found.no_intervals = _SHRUNK
     if given.X is None:

@@ -112,14 +112,16 @@ class Forest:
     def height(self) -> float:
         """The inches that all the panels take."""
         lines = max(map(self._lines_to_a_term, self.panels.values()))
-        return 0.45 + self.grid[0] * (0.75 + len(self.terms) * max(0.17, 0.05 + 0.055 * lines))
+        return 0.55 + self.grid[0] * (0.55 + len(self.terms) * max(0.17, 0.05 + 0.055 * lines))
 
-    def draw_panel(self, name: str, ax: Axes) -> None:
+    def draw_panel(self, name: str, ax: Axes, is_wide: bool = True) -> None:
         line_of = {term: k for k, term in enumerate(self.terms)}
         rows = [r for r in self.panels[name] if r["term"] in line_of]
         own = sorted({row["component"] for row in rows if row["component"] in self.components})
         reach = np.abs([[row["at"], *row["ends"]] for row in rows] or [[0]])
-        widest = float(np.clip(1.1 * np.quantile(reach, 0.97), np.log(1.3), _WIDEST * 1.3))
+        # A few wild estimates must not squeeze the others.
+        widest = min(1.05 * reach.max(), 2 * np.quantile(reach, 0.85))
+        widest = float(np.clip(widest, np.log(1.3), _WIDEST * 1.3))
         for component in self.components:
             chosen = [row for row in rows if (row["component"] or 0) == component]
             y = np.array([line_of[row["term"]] for row in chosen], float)
@@ -136,16 +138,15 @@ class Forest:
                 (">", at > widest),
             ):
                 x = np.exp(np.clip(at[where], -widest, widest))
-                ax.plot(
-                    x, y[where], marker, color=colour, ms=3.2, clip_on=False, zorder=20 - component
-                )
+                (marks,) = ax.plot(x, y[where], marker, color=colour, ms=3.2, zorder=20 - component)
+                marks.set(clip_on=False, in_layout=False)
         for k in range(0, len(self.terms), 2):
             ax.axhspan(k - 0.5, k + 0.5, color="#f2f4f6", lw=0, zorder=0)
         ax.axvline(1, color="#555e69", lw=0.8, zorder=1)
         ax.set(xscale="log", xlim=np.exp([-widest, widest]), ylim=(len(self.terms) - 0.5, -0.5))
         above = max((pair for pair in _TICKS if np.log(pair[1]) <= widest), default=_TICKS[0])
         ticks = [1 / above[1], 1, above[1]]
-        if ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi > 3:
+        if is_wide:
             ticks += [1 / above[0], above[0]]
         ax.set_xticks(
             ticks, [f"{tick:.2g}" if tick < 1 else f"{tick:g}" for tick in ticks], fontsize=8
@@ -180,7 +181,7 @@ class Forest:
             if k >= len(names):
                 ax.remove()
                 continue
-            self.draw_panel(names[k], ax)
+            self.draw_panel(names[k], ax, is_wide=axes.shape[1] < 3)
             ax.tick_params(axis="y", labelleft=k % axes.shape[1] == 0)
         figure.supxlabel("odds ratio", fontsize=9)
         if legend:
@@ -189,14 +190,14 @@ class Forest:
             )
 
 
-def references(model: FittedModel, estimates: Table) -> str:
+def references(model: FittedModel, estimates: Table, chosen: Mapping[str, int]) -> str:
     """Name the reference levels, and say how to read an effect that is part of an interaction."""
     encoding = model.encoding
     present = {*estimates["predictor"].tolist(), *estimates["response"].tolist()}
     variables = [v for v in encoding.responses if v.name not in (model.settings.ordinal or ())]
     variables += encoding.predictors if model.settings.fit_intercept else ()
     first = [
-        f"{v.name}={v.levels[v.codes_in_order[0]]}"
+        f"{v.name}={v.levels[chosen.get(v.name, v.codes_in_order[0])]}"
         for v in variables
         if v.levels and v.name in present
     ]
@@ -249,7 +250,7 @@ def plot_odds_ratios(
     matplotlib.axes.Axes
     """
     fitted = model._model
-    estimates = as_fitted(fitted) if inference is None else inference
+    estimates = as_fitted(fitted, {}) if inference is None else inference
     forests = [Forest.of(fitted, estimates, kind, most) for kind in ("coefficient", GATE)]
     panels = {name: forest for forest in forests for name in forest.panels}
     starts = ("",) if response is None else (f"{response}=", f"{response} (")

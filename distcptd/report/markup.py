@@ -22,7 +22,8 @@ section { overflow-x: auto; } section > p, footer { color: #555e69; margin: .2re
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px; }
 th, td { padding: .15rem .7rem; border-bottom: 1px solid #e3e6ea; }
 td, li, blockquote { overflow-wrap: anywhere; } svg { max-width: 100%; height: auto; }
-blockquote, ul { margin: 0; padding: .6rem 1rem; border-left: 4px solid #9aa7b5; background: #f6f8fa; }
+blockquote, ul { margin: 0; padding: .6rem 1rem; border-left: 4px solid #9aa7b5;
+                 background: #f6f8fa; }
 ul { padding-left: 2rem; border-color: #d9922e; background: #fff8ec; } footer { margin-top: 2rem; }
 """
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"

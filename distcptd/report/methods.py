@@ -35,20 +35,21 @@ def _model(model: FittedModel) -> Iterator[str]:
     if described := model.rows.described():
         rows += f" ({described})"
     responses = _counted(len(encoding.responses), "categorical response")
-    if not encoding.predictors:
-        yield f"We fitted a latent class model with {rank} class{'es' * (rank > 1)} to {responses} in {rows}."
-        return
     predictors = _counted(len(encoding.predictors), "predictor")
-    if rank == 1:
-        yield f"We fitted multinomial logistic regressions of {responses} on {predictors} to {rows}."
+    if not encoding.predictors:
+        classes = f"{rank} latent class{'es' * (rank > 1)}"
+        yield f"We fitted a model with {classes} to {responses} in {rows}."
+    elif rank == 1:
+        regressions = f"multinomial logistic regressions of {responses} on {predictors}"
+        yield f"We fitted {regressions} to {rows}."
     else:
         yield (
             f"We modelled the joint distribution of {responses} given {predictors} in {rows} by a "
-            f"conditional probability tensor decomposition (Molstad and Zhang): a mixture of {rank} "
-            "components, within which the responses are independent and follow multinomial "
+            "conditional probability tensor decomposition (Molstad and Zhang): a mixture of "
+            f"{rank} components, within which the responses are independent and follow multinomial "
             "logistic regressions."
         )
-    if settings.gating and rank > 1:
+    if settings.gating and rank > 1 and encoding.predictors:
         yield "The components' shares followed a multinomial logistic regression on the predictors."
     sentences = [
         (settings.gate_only if rank > 1 else None, "{} acted on those shares alone."),
@@ -66,7 +67,7 @@ def _model(model: FittedModel) -> Iterator[str]:
     yield from (sentence.format(_named(list(names))) for names, sentence in sentences if names)
 
 
-def _fit(model: FittedModel) -> Iterator[str]:
+def _fit(model: FittedModel, is_refitted: bool) -> Iterator[str]:
     settings = model.settings
     rank = model.mixture.effective_rank
     software = f"distcptd {__version__}"
@@ -75,23 +76,23 @@ def _fit(model: FittedModel) -> Iterator[str]:
     how = "maximum likelihood"
     if settings.lam and model.encoding.predictors:
         ridge = f", {1 - settings.l1_ratio:.0%} of it a ridge" * (settings.l1_ratio < 1)
-        how = (
-            f"maximum likelihood with {_PENALTIES[settings.penalty]} (λ = {settings.lam:.3g}{ridge}), "
-            f"which kept {len(model.selected):,} of them"
-        )
+        predictors = _counted(len(model.encoding.predictors), "predictor")
+        how += f" with {_PENALTIES[settings.penalty]} (λ = {settings.lam:.3g}{ridge})"
+        how += f", which kept {len(model.selected):,} of {predictors}"
     yield f"Parameters were estimated in {software} by {how}."
     if settings.deviation_factor and settings.lam and rank > 1:
         yield (
             "Each effect was a shared part plus deviations for the components, which had "
             f"{settings.deviation_factor:.3g} times the penalty."
         )
-    if settings.smoothing:
+    if settings.smoothing and not (is_refitted and how == "maximum likelihood"):
         yield (
             f"A prior worth {settings.smoothing:g} observation{'s' * (settings.smoothing != 1)} "
             "kept the intercepts finite."
         )
     if rank > 1:
-        yield f"The EM algorithm began from the best point of a search with {_counted(settings.n_init, 'fresh start')}."
+        starts = _counted(settings.n_init, "fresh start")
+        yield f"The EM algorithm began from the best point of a search with {starts}."
     yield "Missing responses were taken as missing at random."
     if any(
         text.startswith("Missing predictors were imputed") for text in model.statistics.warnings
@@ -141,5 +142,10 @@ def _analyses(model: FittedModel, found: Findings) -> Iterator[str]:
 def methods_paragraph(model: FittedModel, results: np.ndarray | None, found: Findings) -> str:
     """Say how the model was fitted, chosen and checked."""
     return " ".join(
-        [*_model(model), *_fit(model), *_choice(results, found), *_analyses(model, found)]
+        [
+            *_model(model),
+            *_fit(model, found.inference is not None),
+            *_choice(results, found),
+            *_analyses(model, found),
+        ]
     )

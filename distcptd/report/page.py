@@ -17,7 +17,7 @@ from distcptd.report.findings import Findings, findings_of
 from distcptd.report.markup import pair, section
 from distcptd.report.methods import methods_paragraph
 from distcptd.results import summary
-from distcptd.results.inference import described_covariance
+from distcptd.results.inference import Inference, described_covariance
 from distcptd.results.ranks import RANKS, read_ranks
 from distcptd.results.sections import Section, as_html, printable
 from distcptd.results.sweep_table import sweep_summary
@@ -82,13 +82,19 @@ def _components(model: Predictions) -> str:
     return pair(profiles, predictors) if width == _HALF else profiles + predictors
 
 
+def _tests(inference: Inference) -> str:
+    notes = [Section(inference.notes)] * bool(inference.notes)
+    shown = [inference._sections[0], *notes, *inference.tables["wald"]._sections]
+    return section("Estimates and tests", "", as_html(shown))
+
+
 def _forests(model: Predictions, found: Findings) -> Iterator[str]:
     fitted = model._model
     basis = found.no_intervals
     if found.inference is not None:
         figures = found.inference.statistics
         basis = f"Lines are {figures['level']:.0%} intervals, from {described_covariance(figures)}."
-    references = forest.references(fitted, found.estimates)
+    references = forest.references(fitted, found.estimates, found.references)
     of_gate = forest.Forest.of(fitted, found.estimates, forest.GATE).by_component()
     of_responses = forest.Forest.of(fitted, found.estimates, "coefficient")
     for drawn, title, meaning in (
@@ -97,13 +103,14 @@ def _forests(model: Predictions, found: Findings) -> Iterator[str]:
             "Odds ratios for the components",
             "being in a component rather than in component 1",
         ),
-        (of_responses, "Odds ratios for the responses", "a level rather than the response's first"),
+        (of_responses, "Odds ratios for the responses", "a level rather than the reference level"),
     ):
         if not drawn.panels:
             continue
         is_mixed = drawn is of_responses and model.effective_rank_ > 1
         note = f"The odds of {meaning}{', within a component' * is_mixed}. {basis}"
-        note += " An arrow is beyond the axis."
+        absent = "has no estimate" if drawn.has_intervals else "is not selected"
+        note += f" An arrow is beyond the axis, and what lacks a mark {absent}."
         if drawn.n_terms > len(drawn.terms):
             note += f" These are the {len(drawn.terms)} strongest of {drawn.n_terms:,} terms."
         note += _first(forest.MOST_PANELS, len(drawn.panels), "panels")
@@ -113,10 +120,6 @@ def _forests(model: Predictions, found: Findings) -> Iterator[str]:
         yield markup.figure(title, note, partial(drawn.draw, legend=is_mixed), size)
     if references and (of_gate.panels or of_responses.panels):
         yield f"<section><p>{html.escape(printable(references))}</p></section>"
-    if found.inference is not None:
-        tables = found.inference
-        shown = [tables._sections[0], *tables.tables["wald"]._sections, Section(tables.notes)]
-        yield section("Estimates and tests", "", as_html(shown))
 
 
 def _curves(model: Predictions) -> Iterator[str]:
@@ -168,6 +171,8 @@ def _sections(model: Predictions, found: Findings, results: np.ndarray | None) -
     yield section("Methods", "A draft to adapt.", f"<blockquote>{methods}</blockquote>")
     yield from _choice_of_rank(results, found)
     yield _components(model)
+    if found.inference is not None:
+        yield _tests(found.inference)
     yield from _forests(model, found)
     yield from _curves(model)
     yield from _checks(model, found)
@@ -192,6 +197,7 @@ def write_report(
     clusters: Any = None,
     strata: Any = None,
     split: float | None = None,
+    reference: Any = None,
     random_state: Any = InferenceSettings.random_state,
     results: np.ndarray | None = None,
     ranks: Any = None,
@@ -215,7 +221,7 @@ def write_report(
     sample_weight, counts : (n,)
         The rows' weights, and how many rows each stands for. By default they are the columns that
         the model was fitted with, if X has them.
-    clusters, strata, split, random_state
+    clusters, strata, split, reference, random_state
         As for ``infer``.
     results
         A sweep's table. By default it is the estimator's own ``results_``.
@@ -226,7 +232,7 @@ def write_report(
     storage_options
         Options for fsspec, such as credentials.
     """
-    values = {"split": split, "random_state": seed_of(random_state)}
+    values = {"split": split, "reference": reference, "random_state": seed_of(random_state)}
     settings = InferenceSettings(**checked_values(InferenceSettings, values))
     storage.check_writable(path, storage_options)
     if tables is not None:

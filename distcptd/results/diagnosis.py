@@ -96,7 +96,8 @@ def residual_section(records: Sequence[Mapping[str, Any]], n_pairs: int) -> Sect
         ]
         for record in records[:_MOST_PAIRS_SHOWN]
     ]
-    title = f"Bivariate residuals, worst first{first_of(len(rows), n_pairs)}. BVR is near 1 under the model."
+    title = f"Bivariate residuals, worst first{first_of(len(rows), n_pairs)}."
+    title += " Under the model, BVR is near 1."
     header = ["response", "response", "BVR", "df", "z", "p", "adjusted p", "V"]
     return Section([_verdict(records, n_pairs), *[title] * bool(rows)], header, rows, [0, 1])
 

@@ -70,20 +70,20 @@ def _labels(log_odds: Sequence[LogOdds], terms: Terms) -> list[tuple[Any, ...]]:
     ]
 
 
-def as_fitted(model: FittedModel) -> Table:
+def as_fitted(model: FittedModel, references: Mapping[str, int]) -> Table:
     """Return the model's own log odds in the columns of :func:`infer`, with no standard errors."""
     encoding = model.encoding
     mixture = model.mixture
     rank = mixture.effective_rank
     kept = np.isin(range(len(encoding.effects)), [*model.selected_effects, *model.selected])
     has_intercept = model.settings.fit_intercept
-    terms = encoded_terms(encoding, has_intercept, kept, {})
+    terms = encoded_terms(encoding, has_intercept, kept, references)
     coef = np.concatenate([mixture.intercept[None], mixture.coef[terms.columns]])[:, :rank]
     gate = np.zeros(1) if mixture.gate is None else mixture.gate[np.append(0, 1 + terms.columns)]
     theta = Params.of(terms.columns, coef, gate[..., :rank] + np.zeros(rank)).theta
     varying = np.isin(range(len(kept)), [*model.varying_effects, *model.varying])
     structure = Structure(rank, has_intercept, np.zeros_like(kept), ~varying, model.settings)
-    log_odds = log_odds_of(encoding, terms, structure, {})
+    log_odds = log_odds_of(encoding, terms, structure, references)
     values = values_of(log_odds, terms, theta)
     with np.errstate(over="ignore"):
         records = [

@@ -1,4 +1,4 @@
-"""Whether intervals cover, and tests reject, as often as they say: infer, diagnose, distal, ranks."""
+"""Whether intervals cover, and tests reject, as often as they should."""
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ def draw(rng, rank, n_rows, sharpness=1.0, slopes=SLOPES, cluster_size=1):
 
 
 def covered(result, rank, slopes):
-    """Return the share of the intervals that cover: δ's, and those of the slopes that are not zero."""
+    """Return the share of δ's intervals that cover, and of the slopes' how many do of how many."""
     table = pd.DataFrame(result).dropna(subset="estimate")
     delta = table[table.kind == "delta"]
     coef = table[table.kind == "coefficient"]

@@ -56,7 +56,7 @@ def test_the_errors_are_those_of_a_jackknife_over_both_steps():
     table = classes(2400, sharpness=0.8).assign(part=np.arange(2400) % 24)
 
     def both_steps(rows, **options):
-        # With an even number of items, rows near a tie would change sides, which no jackknife bears.
+        # With six items, rows near a tie would change sides, which no jackknife bears.
         data = Dataset(rows, ITEMS[:5], predictors=[])
         model = start.fit(data)
         return distal(model, data, outcomes="cost", **options)

@@ -1,4 +1,4 @@
-"""The table of `infer` alone must describe a maximum, with the covariance that its Hessian gives."""
+"""The table of `infer` alone must describe a maximum, with the covariance of its Hessian."""
 
 import numpy as np
 import pandas as pd

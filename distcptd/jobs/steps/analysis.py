@@ -13,7 +13,6 @@ from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.shards.extras import Extras
 from distcptd.engine.shards.plan import Splitter
 from distcptd.errors import DataWarning, InputError, listing, warn
-from distcptd.inference.maximum import LOOSE_TOL
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_design
 from distcptd.jobs.steps import reloading
 from distcptd.jobs.steps.execution import Execution
@@ -89,6 +88,5 @@ class Surveyed:
 def surveyed(model: FittedModel, data: InputTable, execution: Execution) -> Iterator[Surveyed]:
     """Start workers for an analysis of ``model``, and count the rows of ``data``."""
     settings = reloading.settings_for_refits(model, data)
-    settings = replace(settings, tol=max(settings.tol, LOOSE_TOL))
     with execution.open_workers(execution.backend_for(data)) as workers:
         yield Surveyed(workers, *reloading.survey_extras(workers, data), settings)
