@@ -8,6 +8,7 @@ row's terms and A a symmetric matrix over the logits.
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -23,7 +24,7 @@ _ELEMENTWISE = 25
 _MOST_PAIRS = 20_000
 
 
-def _n_pairs(count: int) -> int:
+def _n_pairs(count: Any) -> Any:
     return count * (count + 1) // 2
 
 
@@ -37,8 +38,19 @@ def _pair_products(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> int:
 
 
 def _weighted_grams(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return Σ v z z' for each row v of ``weights``, as upper triangles."""
+    """Return Σ v z z' for each row v of ``weights``, as upper triangles. ``z`` begins with ones.
+
+    Rows are sorted by their categories, so in most chunks many terms are multiples of those ones.
+    """
     count = len(z)
+    needed = np.append(True, z[1:].min(axis=1) < z[1:].max(axis=1))
+    if not needed.all():
+        source = (needed.cumsum() - 1) * needed
+        factor = np.where(needed, 1, z[:, 0])
+        j, k = np.triu_indices(count)
+        low, high = np.sort([source[j], source[k]], axis=0)
+        places = low * needed.sum() - _n_pairs(low) + high
+        return np.asarray(_weighted_grams(z[needed], weights)[:, places] * (factor[j] * factor[k]))
     if count > 4 * len(weights) or _n_pairs(count) > _MOST_PAIRS:
         upper = np.triu_indices(count)
         return np.array([((z * v) @ z.T)[upper] for v in weights])

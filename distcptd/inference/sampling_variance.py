@@ -176,8 +176,9 @@ class _Variance:
 
     def _wanted(self, part: _Part, block: Block) -> Rows:
         keys = [hashes for hashes in (block.group, block.stratum) if hashes is not None]
-        wanted = np.any([part.has(hashes) for hashes in keys], axis=0) if keys else np.True_
-        return self.model.rows_of(block, None if wanted.all() else wanted)
+        if part.n_parts == 1 or not keys:
+            return self.model.rows_of(block)
+        return self.model.rows_of(block, np.any([part.has(hashes) for hashes in keys], axis=0))
 
     def of_rows(self, part: _Part, rows: Rows) -> _Totals:
         found = []

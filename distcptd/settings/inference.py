@@ -31,9 +31,9 @@ class InferenceSettings:
     covariance: str | None = setting(
         None,
         checks.one_of("observed", "opg", "sandwich"),
-        "'observed' inverts the observed information. 'opg' inverts the outer product of the "
-        "scores, as poLCA does. 'sandwich' follows the sampling design, and is the default with "
-        "weights, clusters or strata. Otherwise the default is 'observed'.",
+        "The kind of standard errors. 'observed' inverts the observed information, and 'opg' the "
+        "outer product of the scores, as poLCA does. 'sandwich' follows the sampling design. It is "
+        "the default with weights, clusters or strata, and otherwise 'observed' is.",
     )
     split: float | None = setting(
         None,

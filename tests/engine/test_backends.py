@@ -19,10 +19,15 @@ from distcptd import (
     LocalBackend,
     RayBackend,
     bootstrap,
+    compare_ranks,
+    diagnose,
+    distal,
+    infer,
     simulate,
 )
 from distcptd.engine import loading
 from distcptd.engine.scheduling import pages, worker_group
+from distcptd.inference import sampling_variance
 from tests.helpers import (
     assert_same_model,
     cohort,
@@ -184,6 +189,33 @@ def test_a_bootstrap_gives_the_same_replicates(backend):
     )
     assert np.array_equal(there.delta_, here.delta_)
     assert len(np.unique(there.delta_[:, 0])) == 6
+
+
+@slow_on_clusters
+def test_analyses_are_the_same_though_clusters_span_the_shards(backend, monkeypatch):
+    table = frame_of(*small(9000)).assign(psu=np.arange(9000) % 300, cost=np.arange(9000) % 7)
+    data = Dataset(table.assign(h=table.psu % 9), "y*", predictors=["x0", "x1"], where="x5 > -1")
+    model = quick(lam=0).fit(data)
+
+    def figures(**placement):
+        options = {"clusters": "psu", "strata": "h", **placement}
+        ranks = compare_ranks(
+            data, ranks=[1, 2], n_init=1, n_replicates=2, random_state=0, **placement
+        )
+        return np.concatenate(
+            [
+                infer(model, data, **options)["std_error"],
+                diagnose(model, data, **options)["statistic"],
+                distal(model, data, outcomes="cost", **options)["std_error"],
+                ranks["bic"],
+                ranks["lr_p_value"],
+            ]
+        )
+
+    expected = figures(**ONE_THREAD)
+    monkeypatch.setattr(sampling_variance, "_MOST_NUMBERS", 2000)
+    monkeypatch.setattr(worker_group, "_MOST_MERGED_AT_ONCE", 2)
+    np.testing.assert_allclose(figures(backend=backend, n_workers=3), expected, 1e-7)
 
 
 @slow_on_clusters

@@ -11,11 +11,14 @@ import pytest
 
 from benchmarks.probes import shard_actors
 from distcptd import ClusterError, CPTDClassifierCV, DaskBackend, Dataset, RayBackend
+from distcptd.data.sources.input_table import Arguments
 from distcptd.engine.backends.placement import Placement, open_workers
 from distcptd.engine.loading import load_table
 from distcptd.engine.scheduling import pages
+from distcptd.jobs.infer import infer
 from distcptd.jobs.steps import inputs, scan
 from distcptd.jobs.steps.execution import Execution
+from distcptd.settings.inference import InferenceSettings
 from tests.helpers import fit_with_callback, frame_of, once_at, quick, small
 from tests.servers import wait_until
 
@@ -61,6 +64,17 @@ def test_a_worker_that_dies_is_replaced(backend, data, stage, caplog):
     model = fit_with_callback(quick(backend=backend, n_workers=2), data, watch)
     assert "Replacing the worker" in caplog.text
     assert np.array_equal(model.coef_, quick(backend="local").fit(data).coef_)
+
+
+def test_a_worker_that_dies_before_the_exchange_of_clusters_changes_no_error(backend, caplog):
+    data = Dataset(FRAME.assign(psu=FRAME.index % 500), "y*", exclude="psu", where="x0 > -1")
+    model = quick(rank=1, lam=0, backend="local").fit(data)
+    table = inputs.for_resampling(model._model, Arguments(data, groups="psu"))
+    watch = once_at("Estimating the covariance", lambda: processes(backend)[0].kill())
+    found = infer(model._model, table, InferenceSettings(), Execution(Placement(backend, 2), watch))
+    assert "Replacing the worker" in caplog.text
+    expected = infer(model._model, table, InferenceSettings(), Execution(Placement("local")))
+    np.testing.assert_allclose(found["std_error"], expected["std_error"], 1e-9)
 
 
 def test_only_the_lost_rows_are_read_again(backend, data, tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ from scipy.special import log_softmax, logsumexp, softmax
 
 from distcptd import infer
 from distcptd.inference import information
-from tests.helpers import plain
+from tests.helpers import plain, small
 from tests.inference.tables import numbers
 
 N_LEVELS = {"a": 3, "b": 2, "c": 2, "d": 3, "e": 2}
@@ -112,6 +112,26 @@ def test_the_covariances_are_those_of_a_numerical_hessian(structure, by_pairs, m
         if kind == "opg" or "gating" not in structure:
             variance = np.diag(of_delta @ expected @ of_delta.T)
             np.testing.assert_allclose(other["std_error"][:3] ** 2, variance, 1e-4)
+
+
+def test_terms_that_are_constant_in_a_chunk_cost_no_precision():
+    rng = np.random.default_rng(0)
+    z, weights = rng.standard_normal((6, 50)), rng.standard_normal((4, 50))
+    z[[0, 2, 5]] = [[1], [-0.3], [2]]
+    expected = np.einsum("pn,jn,kn->pjk", weights, z, z)[:, *np.triu_indices(6)]
+    for count in (1, 4):
+        np.testing.assert_allclose(
+            information._weighted_grams(z, weights[:count]), expected[:count]
+        )
+
+
+def test_many_rows_in_single_precision_give_the_numbers_of_double():
+    X, Y = small(50_000, n_predictors=80, n_responses=3, sigma=1)
+    model = plain(rank=2, n_init=1, shared=list(range(3, 80))).fit(X, Y)
+    single = numbers(infer(model, X, Y))
+    double = numbers(infer(model.set_params(tol=1e-8, warm_start=True).fit(X, Y), X, Y))
+    assert 0 < np.abs(single[:, 1] / double[:, 1] - 1).max() < 1e-3
+    assert np.abs((single - double)[:, 0] / double[:, 1]).max() < 0.01
 
 
 def test_a_spline_has_the_errors_of_its_basis_given_as_columns():

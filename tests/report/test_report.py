@@ -1,3 +1,4 @@
+import html
 import os
 import shutil
 from pathlib import Path
@@ -8,10 +9,22 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.stats.contingency import association
 
-from distcptd import CPTDClassifierCV, InputError, report, simulate
+from distcptd import (
+    CPTDClassifierCV,
+    Dataset,
+    DataWarning,
+    GridWarning,
+    InputError,
+    compare_ranks,
+    infer,
+    load,
+    report,
+    simulate,
+)
 from distcptd.report.plots import association_of
 from distcptd.results.sweep_table import parse_csv
 from tests.helpers import quick, small
+from tests.inference.tables import ITEMS, classes, survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")
 HOSTILE = ["<img src=x onerror=alert(1)>", "</svg><script>alert(1)</script>", r"$\frac{a$ & 身長"]
@@ -57,6 +70,60 @@ def test_a_model_without_predictors_or_data_has_a_report_too(tmp_path):
     assert "No predictor is selected" in (tmp_path / "r.html").read_text("utf-8")
 
 
+def test_the_report_has_the_warnings_of_a_stored_sweep_and_no_invalid_intervals(tmp_path):
+    table = classes(600, slope=0.8).rename(columns={"x": "<b>x"})
+    table.loc[:9, "<b>x"] = np.nan
+    data = Dataset(table, ITEMS, predictors=["<b>x"])
+    with pytest.warns((DataWarning, GridWarning)) as given:
+        search = CPTDClassifierCV([1, 2], [0.1, 0.05], cv=2, n_init=2, random_state=0).fit(data)
+    search.save(tmp_path / "m.cptd")
+    report.write_report(load(tmp_path / "m.cptd"), tmp_path / "r.html", data, tables=tmp_path / "t")
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert len(given) == 2
+    assert all(page.count(html.escape(str(warning.message))) == 1 for warning in given)
+    assert "<b>" not in page
+    for phrase in ("have no valid intervals", "a mixture of 2 components", "(λ = 0.05)", "entropy"):
+        assert phrase in page
+    estimates = pd.read_csv(tmp_path / "t" / "estimates.csv").query("kind == 'coefficient'")
+    assert estimates.std_error.isna().all()
+    own = np.diff(search.coef_[0].reshape(2, 6, 2)).T.ravel()
+    np.testing.assert_allclose(estimates.odds_ratio, np.exp(own))
+
+
+@pytest.mark.parametrize(("lam", "split"), [(0, None), (0.002, 0.5)])
+def test_where_intervals_are_valid_the_report_has_those_of_infer(lam, split, tmp_path):
+    data = Dataset(survey(), ["ill", "grade"], predictors=["age", "city"], weight="w")
+    model = quick(rank=1, lam=lam, splines="age").fit(data)
+    options = {
+        "clusters": "psu",
+        "strata": "stratum",
+        "split": split,
+        "reference": {"city": "Malmö"},
+    }
+    ranks = compare_ranks(data, ranks=[1], lam=lam)
+    report.write_report(model, tmp_path / "r.html", data, ranks=ranks, tables=tmp_path, **options)
+    page = (tmp_path / "r.html").read_text("utf-8")
+    for phrase in ("95% intervals, from the sandwich", "Curves along age", "city=Malmö.", "CAIC"):
+        assert phrase in page
+    written = {path.stem for path in tmp_path.glob("*.csv")}
+    assert written == {
+        "estimates",
+        "wald",
+        "profiles",
+        "ranks",
+        "residuals",
+        "classification",
+        "fit",
+    }
+    expected = infer(model, data, **options)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "estimates.csv").low, expected["low"])
+    ax = report.plot_odds_ratios(model, "ill", expected)
+    drawn = pd.DataFrame(expected).query("predictor == 'city' and response == 'ill'")
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), drawn.odds_ratio)
+    with pytest.raises(InputError, match=r"no odds ratios for 'gate'\. It has them for ill=1"):
+        report.plot_odds_ratios(model, "gate")
+
+
 def test_a_stored_table_of_results_is_read_whole():
     path = Path(__file__).parents[1] / "stored" / "results-1.csv"
     table, expected = parse_csv(path.read_bytes(), "results.csv"), pd.read_csv(path)
@@ -90,7 +157,7 @@ def test_in_a_browser_a_large_report_is_legible_self_contained_and_inert(tmp_pat
         page.on("request", lambda request: requests.append(request.url))
         page.on("dialog", dialogs.append)
         page.goto(path.as_uri())
-        assert page.locator("svg").count() == 7
+        assert page.locator("svg").count() == 8
         assert page.locator("script, img").count() == 0
         assert set(HOSTILE) <= set(page.locator("svg text").all_text_contents())
         assert page.evaluate(OVERLAPS) == []

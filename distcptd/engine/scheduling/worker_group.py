@@ -10,7 +10,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -58,6 +57,11 @@ class _MappedCall:
 
 def _add(_: Shard, *parts: np.ndarray) -> np.ndarray:
     return np.asarray(np.sum(parts, axis=0))
+
+
+def _add_to(shard: Shard, call: Call, total: Any, *parts: Any) -> np.ndarray:
+    function, *arguments = call
+    return np.asarray(total + function(shard, *arguments, *parts))
 
 
 class WorkerGroup:
@@ -124,19 +128,22 @@ class WorkerGroup:
         its last arguments. Among many workers, ``merge`` first makes one answer of several.
         """
 
-        def operation(batch: Sequence[Call]) -> np.ndarray:
-            calls: dict[int, Call] = {}
-            for index, give in enumerate(batch):
-                parts = self._run_unfetched(dict.fromkeys(range(len(self)), give))
-                while len(parts) > _MOST_MERGED_AT_ONCE:
-                    size = _MOST_MERGED_AT_ONCE
-                    merges = {k: (merge, *parts[k : k + size]) for k in range(0, len(parts), size)}
-                    parts = self._run_unfetched(merges)
-                calls[index] = (*finish, *parts)
-            return self._added(calls)
+        def gathered(give: Call) -> list[Future]:
+            parts = self._run_unfetched(dict.fromkeys(range(len(self)), give))
+            while len(parts) > (size := _MOST_MERGED_AT_ONCE):
+                merges = {k: (merge, *parts[k : k + size]) for k in range(0, len(parts), size)}
+                parts = self._run_unfetched(merges)
+            return parts
 
-        batches = (gives[k : k + len(self)] for k in range(0, len(gives), len(self)))
-        return np.asarray(sum(self._retrying(partial(operation, batch)) for batch in batches))
+        def operation() -> np.ndarray:
+            sums: dict[int, Any] = {}
+            for start in range(0, len(gives), len(self)):
+                batch = enumerate(gives[start : start + len(self)])
+                calls = {k: (_add_to, finish, sums.get(k, 0), *gathered(give)) for k, give in batch}
+                sums |= zip(calls, self._run_unfetched(calls), strict=True)
+            return self._added({index: (_add, total) for index, total in sums.items()})
+
+        return self._retrying(operation)
 
     def _added(self, calls: dict[int, Call]) -> np.ndarray:
         while len(calls) > _MOST_ADDED_AT_ONCE:
