@@ -17,10 +17,9 @@ from distcptd.errors import InputError
 from distcptd.inference.classification import most_likely
 from distcptd.inference.maximum import Maximum
 from distcptd.inference.parameters import Parameters
-from distcptd.inference.rows import AtRows, RowModel
+from distcptd.inference.rows import AtRows, ModelSum, RowModel
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
 from distcptd.kernels.block import Block
-from distcptd.kernels.subset import Subset
 
 # A classification table is singular if its least eigenvalue, which is at most 1, is below this.
 _SINGULAR = 1e-6
@@ -41,20 +40,15 @@ class OutcomeMeans(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Equations:
+class _Equations(ModelSum):
     """For each outcome Σ a π' and its derivative by the parameters, and for each value Σ a o.
 
     ``n_levels`` is zero for an outcome that is a number.
     """
 
-    model: RowModel
     parameters: Parameters
     n_levels: np.ndarray
     is_proportional: bool = False
-
-    @property
-    def subset(self) -> Subset:
-        return self.model.subset
 
     @property
     def outcome_of_value(self) -> np.ndarray:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from distcptd.inference.rows import AtRows, RowModel
+from distcptd.inference.rows import AtRows, ModelSum, RowModel
 from distcptd.kernels.block import Block
-from distcptd.kernels.subset import Subset
 from distcptd.solver.tasks import Task, ask
 
 
@@ -42,13 +41,7 @@ class Classification:
 
 
 @dataclass(frozen=True)
-class _ClassificationSum:
-    model: RowModel
-
-    @property
-    def subset(self) -> Subset:
-        return self.model.subset
-
+class _ClassificationSum(ModelSum):
     @property
     def size(self) -> int:
         return 2 + self.model.rank**2

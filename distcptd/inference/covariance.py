@@ -12,10 +12,9 @@ from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.shards.shard import Shard
 from distcptd.inference.maximum import Maximum
 from distcptd.inference.parameters import Parameters
-from distcptd.inference.rows import AtRows, RowModel
+from distcptd.inference.rows import AtRows, ModelSum
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
 from distcptd.kernels.block import Block
-from distcptd.kernels.subset import Subset
 
 _NEGLIGIBLE = 1e-9
 _UNITS_FOR_A_PARAMETER = 5
@@ -66,15 +65,10 @@ class Reference:
 
 
 @dataclass(frozen=True)
-class _OuterProducts:
+class _OuterProducts(ModelSum):
     """Σ w s s' over the rows' scores s."""
 
-    model: RowModel
     parameters: Parameters
-
-    @property
-    def subset(self) -> Subset:
-        return self.model.subset
 
     @property
     def size(self) -> int:

@@ -14,9 +14,8 @@ import numpy as np
 import scipy.sparse
 
 from distcptd.inference.parameters import Parameters
-from distcptd.inference.rows import AtRows, RowModel
+from distcptd.inference.rows import AtRows, ModelSum, RowModel
 from distcptd.kernels.block import Block
-from distcptd.kernels.subset import Subset
 from distcptd.solver.tasks import Task, ask
 
 # One elementwise product takes about as long as this many multiplications within BLAS.
@@ -120,13 +119,8 @@ class Information:
 
 
 @dataclass(frozen=True)
-class _InformationSum:
-    model: RowModel
+class _InformationSum(ModelSum):
     parameters: Parameters
-
-    @property
-    def subset(self) -> Subset:
-        return self.model.subset
 
     @property
     def _n_terms(self) -> int:

@@ -8,9 +8,9 @@ import numpy as np
 
 from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.shards.shard import Shard
-from distcptd.inference.rows import CHUNK_ROWS, RowModel
+from distcptd.inference.rows import CHUNK_ROWS, ModelSum, RowModel
 from distcptd.kernels.block import Block
-from distcptd.kernels.subset import TRAINING, Subset
+from distcptd.kernels.subset import TRAINING
 from distcptd.model.levels import level_starts, log_softmax, n_outcomes
 
 # The most cells of a table, and of one whose expected counts take a sum over the rows.
@@ -63,15 +63,10 @@ def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Expected:
+class _Expected(ModelSum):
     """Over the complete rows: Σ w·P(cell | x) if ``by_cell``, and else Σ w·δ(x)."""
 
-    model: RowModel
     by_cell: bool
-
-    @property
-    def subset(self) -> Subset:
-        return self.model.subset
 
     @property
     def size(self) -> int:

@@ -19,10 +19,9 @@ from scipy import special
 from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.shards.shard import Shard
 from distcptd.inference.parameters import Parameters
-from distcptd.inference.rows import AtRows, RowModel
+from distcptd.inference.rows import AtRows, ModelSum, RowModel
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
 from distcptd.kernels.block import Block
-from distcptd.kernels.subset import Subset
 from distcptd.model.levels import level_starts
 
 MOST_CELLS = 4000
@@ -48,16 +47,7 @@ class Residual(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _ModelSum:
-    model: RowModel
-
-    @property
-    def subset(self) -> Subset:
-        return self.model.subset
-
-
-@dataclass(frozen=True)
-class _Observed(_ModelSum):
+class _Observed(ModelSum):
     """The residuals (L, L) of all pairs, their plain variances, each pair's rows, and the score."""
 
     parameters: Parameters
@@ -123,7 +113,7 @@ class _Cells:
 
 
 @dataclass(frozen=True)
-class _Simulated(_ModelSum):
+class _Simulated(ModelSum):
     """Over drawn rows, ``rate`` for each real one: their number, Σ s s', Σ s r', and Σ r r'."""
 
     parameters: Parameters
@@ -161,7 +151,7 @@ class _Simulated(_ModelSum):
 
 
 @dataclass(frozen=True)
-class _Adjusted(_ModelSum):
+class _Adjusted(ModelSum):
     """Gives each real row's residuals, less what its score explains, and sums their squares."""
 
     parameters: Parameters

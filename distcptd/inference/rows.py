@@ -197,6 +197,17 @@ class RowModel:
         return replace(rows, y=np.where(rows.y < 0, rows.y, y))
 
 
+@dataclass(frozen=True)
+class ModelSum:
+    """The base of a request for sums over the rows of a model's subset."""
+
+    model: RowModel
+
+    @property
+    def subset(self) -> Subset:
+        return self.model.subset
+
+
 def _flushed(probabilities: np.ndarray) -> np.ndarray:
     """Zero what no sum notices. Products of such numbers are subnormal, and very slow."""
     least = np.finfo(probabilities.dtype).tiny ** (1 / 4)

@@ -17,7 +17,7 @@ from distcptd.inference.criteria import criteria
 from distcptd.inference.ratio_test import ratio_test
 from distcptd.inference.rows import RowModel
 from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.training import driver_seconds, fitted_model, prepare, search_and_solve
+from distcptd.jobs.steps.training import driver_seconds, fitted_model, prepare
 from distcptd.kernels.subset import Subset
 from distcptd.results.fitted import FittedModel
 from distcptd.results.ranks import rank_table
@@ -26,6 +26,7 @@ from distcptd.settings.fit import FitSettings
 from distcptd.settings.inference import ComparisonSettings
 from distcptd.solver import em
 from distcptd.solver.counting import n_parameters
+from distcptd.solver.methods import SOLVERS
 from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.refit import is_penalized
@@ -60,6 +61,11 @@ def _margin(problem: Problem) -> float:
     return max(_SAME / problem.n_rows, _SAME_IN_TOLS * problem.settings.tol)
 
 
+def _searched(problem: Problem) -> Task[SolverResult]:
+    start = yield from find_start(problem)
+    return (yield from quietly(SOLVERS[problem.settings.solver](problem, start.params)))
+
+
 def _fresh_starts(problem: Problem) -> Task[list[Params]]:
     race = yield from new_race(problem)
     rough = yield from race.enter(race.fresh(range(problem.settings.n_init)))
@@ -80,7 +86,8 @@ def _finished(problem: Problem, start: Params, rival: float) -> Task[SolverResul
 
 def _fit_rank(problem: Problem) -> Workflow[_Fit]:
     """Search as a fit does, and take each fresh start to its end as well, which a fit does not."""
-    best, _ = yield from search_and_solve(problem, find_start)
+    (searched,) = yield [WorkItem("", _searched, (problem,))]
+    best = searched.unwrap()
     if problem.settings.rank == 1:
         return _Fit(problem, best, [best.objective] * problem.settings.n_init)
     (starts,) = yield [WorkItem("", _fresh_starts, (problem,))]
@@ -168,17 +175,13 @@ def compare_ranks(
             workflow = _fit_ranks(problems, execution.on_progress)
             fits = run_workflow(workflow, of_pool if of_pool and pool else shards, no_checkpoint)
         rows = [_row(fit, shards) for fit in fits]
-        for lower, fit, row in zip(
-            fits, fits[1:] * bool(comparison.n_replicates), rows[1:], strict=False
-        ):
-            most = comparison.n_replicates
-            row |= ratio_test(
-                workers, lower.problem, lower.best, fit.best, row["rank"], most
-            )._asdict()
+        most = comparison.n_replicates
         models = {}
-        for fit, row in zip(fits, rows, strict=True):
-            with about(f"Rank {row['rank']}"):
-                models[row["rank"]] = fitted_model(
-                    table, fit.problem, fit.best, fit.n_agreed, shards
-                )
+        for k, (rank, fit) in enumerate(zip(comparison.ranks, fits, strict=True)):
+            if most and k:
+                lower = fits[k - 1]
+                test = ratio_test(workers, lower.problem, lower.best, fit.best, rank, most)
+                rows[k] |= test._asdict()
+            with about(f"Rank {rank}"):
+                models[rank] = fitted_model(table, fit.problem, fit.best, fit.n_agreed, shards)
     return rank_table(rows, data.rows.described(), is_penalized(problem)), models

@@ -39,30 +39,25 @@ def _for_residuals(
     """Return the model whose residuals are tested, and the parameters that the tests allow for."""
     free, kept = unpenalized(problem, params)
     terms = terms_of(encoding, free, kept, {})
-    parameters = parameters_of(free, terms, params.rank)
-    count = len(parameters)
-    if is_penalized(problem) and len(params.columns):
-        if _ROWS_FOR_A_PARAMETER * count > problem.n_rows:
-            notes.append(
-                "The residuals are those of the penalized fit, since the rows are too few to fit "
-                f"{count:,} parameters freely. Shrunk effects leave some dependence too, so the "
-                "p-values are rough."
-            )
-            count = MOST_ADJUSTED_FOR + 1
-        else:
+    count = len(parameters_of(free, terms, params.rank))
+    is_shrunk = is_penalized(problem) and len(params.columns) > 0
+    if is_shrunk and _ROWS_FOR_A_PARAMETER * count > problem.n_rows:
+        notes.append(
+            "The residuals are those of the penalized fit, since the rows are too few to fit "
+            f"{count:,} parameters freely. Shrunk effects leave some dependence too, so the "
+            "p-values are rough."
+        )
+    else:
+        if is_shrunk:
             refit = em.minimize(free.having(max_iter=_MOST_ITERATIONS), params)
             params = (yield from quietly(refit)).params
-            parameters = parameters_of(free, terms, params.rank)
             notes.append(
                 "The residuals are those of a fit of the selected effects without a penalty, since "
                 "shrunk effects would leave some dependence too."
             )
-    if count <= MOST_ADJUSTED_FOR:
-        return RowModel.of(free, params, terms), parameters
-    if len(parameters) == count:
-        notes.append(
-            f"The tests cannot allow for all {count:,} estimates, so they err on the quiet side."
-        )
+        if count <= MOST_ADJUSTED_FOR:
+            return RowModel.of(free, params, terms), parameters_of(free, terms, params.rank)
+        notes.append(f"The tests cannot allow for {count:,} estimates, so they are too quiet.")
     intercepts = parameters_of(free, replace(terms, terms=terms.terms[:1]), params.rank)
     affordable = intercepts if len(intercepts) <= MOST_ADJUSTED_FOR else Parameters([])
     return RowModel.of(problem, params), affordable

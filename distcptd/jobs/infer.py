@@ -15,7 +15,6 @@ from distcptd.inference.parameters import parameters_of, refuse_too_many
 from distcptd.inference.terms import terms_of
 from distcptd.jobs.steps import analysis, reloading
 from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.training import log_likelihood
 from distcptd.kernels.subset import Subset
 from distcptd.results.fitted import FittedModel
 from distcptd.results.inference import Inference, inference_table
@@ -153,7 +152,7 @@ def infer(
     statistics = {
         "n_rows": problem.n_rows,
         "n_parameters": len(maximum.parameters),
-        "log_likelihood": log_likelihood(problem, maximum.result.loss),
+        "log_likelihood": -maximum.result.loss * problem.n_rows,
         "covariance": kind,
         "degrees_of_freedom": distribution.degrees_of_freedom,
         "level": settings.level,

@@ -69,7 +69,7 @@ def rank_sections(rows: Sequence[Mapping[str, Any]], lines: Sequence[str] = ()) 
 
 def read_ranks(address: storage.Address, options: storage.Options) -> Table:
     """Read back the table that ``compare-ranks`` wrote."""
-    source = open_source(Dataset(address, storage_options=options))
+    source = open_source(Dataset(address, storage_options=options)).spelled_as(list(RANKS))
     needed = [name for name in RANKS if name not in _OF_THE_TEST]
     if absent := [name for name in needed if name not in source.kinds]:
         raise InputError(f"{source.name} is no table of compare-ranks: it lacks {listing(absent)}.")

@@ -95,6 +95,14 @@ def test_among_too_many_pairs_the_worst_are_tested(monkeypatch):
     assert any("Only the 4 pairs" in note for note in result.notes)
 
 
+def test_with_too_many_parameters_it_says_so_and_still_finds_the_pair(monkeypatch):
+    monkeypatch.setattr("distcptd.jobs.diagnose.MOST_ADJUSTED_FOR", 20)
+    result = diagnosed(planted(classes(slope=0.8)))
+    assert (result["response_b"][0], result["p_adjusted"][0] < 1e-4) == ("y4", True)
+    assert "cannot allow for 25 estimates" in result.notes[0]
+    assert "rows are too few" in diagnosed(classes(100, slope=0.8), quick(lam=0.01)).notes[0]
+
+
 def test_what_cannot_be_tested_is_not_flagged():
     Y = classes()[ITEMS[:3]]  # two components fit three binary responses exactly
     saturated = diagnose(quick(smoothing=0, tol=1e-9).fit(Y[[]], Y), Y[[]], Y)
