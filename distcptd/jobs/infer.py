@@ -10,7 +10,7 @@ from distcptd.inference.covariance import Reference, covariance_of, n_understate
 from distcptd.inference.estimates import Estimates
 from distcptd.inference.log_odds import references_of
 from distcptd.inference.matching import matched_components
-from distcptd.inference.maximum import Maximum, maximize
+from distcptd.inference.maximum import BOUNDARY, maximize
 from distcptd.inference.parameters import parameters_of, refuse_too_many
 from distcptd.inference.terms import terms_of
 from distcptd.jobs.steps import analysis, reloading
@@ -32,11 +32,14 @@ _FAR = 0.5
 
 @dataclass(frozen=True)
 class _Selection:
-    """The rows that estimate, and the fit whose selected effects they estimate, on their scale."""
+    """The rows that estimate, and the fit whose selected effects they estimate, on their scale.
+
+    After a split, ``selecting`` is the problem of that fit.
+    """
 
     problem: Problem
     params: Params
-    n_selecting: int = 0
+    selecting: Problem | None = None
 
 
 def _splitter(data: InputTable, settings: InferenceSettings) -> Splitter | None:
@@ -47,7 +50,7 @@ def _splitter(data: InputTable, settings: InferenceSettings) -> Splitter | None:
 
 
 def _select_on_a_part(whole: Problem, params: Params) -> Task[_Selection]:
-    """Fit fold 0 with the model's penalty, and leave the other rows for the estimates."""
+    """Fit fold 0 with a penalty like the model's, and leave the other rows for the estimates."""
     parts = []
     for held_out in (True, False):
         subset = Subset(fold=0, held_out=held_out)
@@ -56,9 +59,15 @@ def _select_on_a_part(whole: Problem, params: Params) -> Task[_Selection]:
         except InputError:
             raise InputError("The split left one part without rows. Too few to split?") from None
     selecting, estimating = parts
+    # Noise grows as the rows get fewer. At the same lam, a part would select much more of it.
+    factor = (whole.effective_rows / selecting.effective_rows) ** 0.5
+    gate_lam = whole.settings.gate_lam
+    selecting = selecting.having(
+        lam=factor * whole.settings.lam, gate_lam=gate_lam and factor * gate_lam
+    )
     yield from ask(Progress("Selecting", f"on {selecting.n_rows:,} rows"))
     result = yield from quietly(em.minimize(selecting, selecting.taken_from(whole, params)))
-    return _Selection(estimating, estimating.taken_from(selecting, result.params), selecting.n_rows)
+    return _Selection(estimating, estimating.taken_from(selecting, result.params), selecting)
 
 
 def _covariance_kind(asked: str | None, rows: analysis.Surveyed) -> str:
@@ -73,12 +82,11 @@ def _covariance_kind(asked: str | None, rows: analysis.Surveyed) -> str:
 
 def _selection_note(problem: Problem, selection: _Selection, n_effects: int) -> list[str]:
     n_all = len(problem.design.sources)
-    lam = problem.settings.lam
-    if selection.n_selecting:
+    if selecting := selection.selecting:
         return [
-            f"{selection.n_selecting:,} rows selected {n_effects:,} of {n_all:,} effects at lam "
-            f"{lam:.4g}. The other {selection.problem.n_rows:,} estimated them without a penalty, "
-            "so the intervals hold for the selected model."
+            f"{selecting.n_rows:,} rows selected {n_effects:,} of {n_all:,} effects at lam "
+            f"{selecting.settings.lam:.3g}. The other {selection.problem.n_rows:,} estimated them "
+            "without a penalty, so the intervals hold for the selected model."
             + " If you would keep all effects anyway, lam 0 uses all rows."
             * (n_effects == n_all)
         ]
@@ -93,10 +101,24 @@ def _selection_note(problem: Problem, selection: _Selection, n_effects: int) -> 
     return [note]
 
 
-def _notes_on(maximum: Maximum, model: FittedModel) -> list[str]:
+def _notes_on(found: Estimates, model: FittedModel) -> list[str]:
     """Say where the maximum is not the model's own, and warn if it is none."""
     notes = []
+    maximum = found.maximum
     result = maximum.result
+    of_numbers = [
+        reason
+        for entry, reason in zip(found.log_odds, found.of_log_odds.reason, strict=True)
+        if entry.term and maximum.terms.terms[entry.term].category is None
+    ]
+    if result.params.rank > 1 and (count := of_numbers.count(BOUNDARY)):
+        notes.append(
+            f"{count:,} coefficients of numeric predictors have no finite estimate. Where a "
+            "component has too few rows for its parameters, it fits them perfectly by chance, and "
+            "all intervals are then too narrow, δ's too. Use fewer predictors, shared effects or "
+            "a lower rank."
+        )
+        warn(notes[-1], DataWarning)
     if maximum.distance > _FAR:
         notes.append(
             f"The fit without a penalty stopped about {maximum.distance:.1f} standard errors short "
@@ -161,4 +183,4 @@ def infer(
         "sampling": rows.described(design),
     }
     found = Estimates(maximum, model.encoding, references, covariance, distribution, settings.level)
-    return inference_table(model, found, statistics, notes + _notes_on(maximum, model))
+    return inference_table(model, found, statistics, notes + _notes_on(found, model))

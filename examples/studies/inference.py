@@ -34,7 +34,8 @@ def covered(result, rank, slopes):
     true = slopes[coef.predictor.str[1:].astype(int), coef.response.str[1:].astype(int)]
     hits = (coef.low <= true) & (true <= coef.high)
     of_delta = ((delta.low <= DELTAS[rank]) & (DELTAS[rank] <= delta.high)).mean()
-    return of_delta if rank > 1 else np.nan, hits.sum(), len(hits)
+    warned = any("too few rows" in note for note in result.notes)
+    return of_delta if rank > 1 else np.nan, hits.sum(), len(hits), warned
 
 
 def intervals(case, seed):
@@ -42,7 +43,10 @@ def intervals(case, seed):
     rng = np.random.default_rng(seed)
     slopes, options, lam, n_rows = SLOPES, {}, 0, 3000
     if "selected" in kind:  # of 30 predictors, 2 are weak and 28 idle
-        slopes, lam = np.vstack([SLOPES / 3, np.zeros((28, 6))]), 0.03
+        slopes, lam = (
+            np.vstack([SLOPES / 3, np.zeros((28, 6))]),
+            0.02 if "too many" in kind else 0.03,
+        )
         options = {"split": 0.5, "random_state": seed} if "split" in kind else {}
     size = 10 if "clustered" in kind else 1
     X, Y, _ = draw(rng, rank, n_rows, slopes=slopes, cluster_size=size)
@@ -58,17 +62,25 @@ def study_intervals(count):
     cases = [(rank, kind) for rank in (1, 2, 3) for kind in ("observed", "clustered, sandwich")]
     cases += [(2, "opg"), (2, "sandwich"), (2, "clustered, ignored")]
     cases += [(rank, kind) for rank in (1, 2, 3) for kind in ("selected", "selected, split")]
+    cases += [(3, "selected, split, too many")]
     results = np.reshape(
-        on_ray(intervals, [(c, s) for c in cases for s in range(count)]), (-1, count, 3)
+        on_ray(intervals, [(c, s) for c in cases for s in range(count)]), (-1, count, 4)
     )
     rows = []
-    for case, (of_delta, hits, total) in zip(cases, results.transpose(0, 2, 1), strict=True):
+    for case, (of_delta, hits, total, warned) in zip(
+        cases, results.transpose(0, 2, 1), strict=True
+    ):
         share = hits.sum() / total.sum()
         error = np.std(hits - share * total, ddof=1) * np.sqrt(count) / total.sum()
         rows.append(
-            [*case, mean_and_error(of_delta) if case[0] > 1 else "", f"{share:.3f} ± {error:.3f}"]
+            [
+                *case,
+                mean_and_error(of_delta) if case[0] > 1 else "",
+                f"{share:.3f} ± {error:.3f}",
+                f"{warned.mean():.2f}",
+            ]
         )
-    print_table(["rank", "rows and covariance", "δ covered", "slopes covered"], rows)
+    print_table(["rank", "rows and covariance", "δ covered", "slopes covered", "warned"], rows)
 
 
 def residuals(case, seed):

@@ -169,6 +169,23 @@ def test_a_level_that_a_component_never_has_is_on_the_boundary():
     assert (never["estimate"], never["std_error"], never["reason"]) == (0, None, "on the boundary")
 
 
+@pytest.mark.filterwarnings("ignore::distcptd.ConvergenceWarning", "ignore:The model is penalized")
+def test_a_mixture_that_fits_a_few_rows_perfectly_is_warned_of():
+    X, Y = np.random.default_rng(0).standard_normal((100, 15)), classes(100)[ITEMS]
+    with pytest.warns(DataWarning, match="too few rows for its parameters"):
+        infer(quick(lam=0.01).fit(X, Y), X, Y)
+
+
+def test_a_part_selects_at_a_penalty_that_keeps_as_much_noise_out():
+    X, Y = small(2000, n_predictors=60)
+    model = quick(rank=1, lam=0.05).fit(X, Y)
+    result = infer(model, X, Y, split=0.25)
+    assert "at lam 0.1." in result.notes[0]
+    assert (
+        len(result.tables["wald"]) < 10
+    )  # at lam 0.05, these 500 rows would select most of the 60
+
+
 def test_two_binary_responses_do_not_identify_two_components():
     data = Dataset(classes(), ITEMS[:2], predictors=[])
     result = infer(quick().fit(data), data)
