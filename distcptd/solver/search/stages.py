@@ -47,7 +47,7 @@ def _most_failures(race: Race, starts_agree: bool) -> int:
         return 2
     if race.care > 1:
         return 8
-    return 4 if sampling.sample_size(race.arena.problem, 0) else 6
+    return 4 if sampling.sample_size(race.arena.problem, 0) else 10
 
 
 def find_start(problem: Problem) -> Task[Start]:
