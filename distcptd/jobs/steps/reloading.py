@@ -29,7 +29,6 @@ class Reloaded:
     ``mismatch`` says how the rows differ from those of the fit. It is empty if they do not.
     """
 
-    workers: WorkerGroup
     runner: ShardRunner
     problem: Problem
     params: Params
@@ -82,4 +81,4 @@ def reload(
             f"It had {was}, with a log-likelihood of {fitted.log_likelihood:,.1f}; "
             f"these {problem.n_rows:,} have {here:,.1f}."
         )
-    return Reloaded(workers, runner, problem, params, loss, mismatch)
+    return Reloaded(runner, problem, params, loss, mismatch)
