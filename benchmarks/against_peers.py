@@ -25,7 +25,7 @@ from benchmarks.measuring import (
     time_from,
 )
 from distcptd import CPTDClassifier, CPTDClassifierCV, Dataset, RayBackend, simulate
-from distcptd.engine.backends.sizing import cores
+from distcptd.engine.backends.machine import cores
 from distcptd.sweep import trials
 
 # Objectives, all computed in float64 from the coefficients, count as equal this close.

@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.probes import reporting_to, shard_actors
-from distcptd.engine.backends.sizing import cores
+from distcptd.engine.backends.machine import cores
 
 YEAST = Path(__file__).parents[1] / "examples" / "data" / "yeast.parquet"
 

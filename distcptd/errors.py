@@ -1,11 +1,13 @@
 """The errors and warnings that users see."""
 
 import difflib
+import importlib
 import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import ModuleType
 
 
 class InputError(ValueError):
@@ -34,6 +36,28 @@ class GridWarning(UserWarning):
 
 _recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
 _subject = ContextVar("subject", default="")
+_held: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
+
+
+def optional_import(module: str, needed_by: str, extra: str, package: str) -> ModuleType:
+    """Import a module of an ``extra``, or say in one line how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError:
+        raise MissingLibrary(
+            f"{needed_by} needs: pip install {package} (the extra distcptd[{extra}])"
+        ) from None
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect the arguments of this thread's calls of :func:`warn`, and show none of them."""
+    held: list[tuple[str, type[Warning]]] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 @contextmanager
@@ -68,6 +92,9 @@ def recorded_so_far() -> tuple[str, ...]:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the line outside this package that led here."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     message = _subject.get() + message
     if (recorded := _recorded.get()) is not None and message not in recorded:
         recorded.append(message)

@@ -15,6 +15,13 @@ def in_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
+def _send(number: int) -> None:
+    if os.name == "nt":  # where os.kill ends the process without running its handlers
+        signal.raise_signal(number)
+    else:
+        os.kill(os.getpid(), number)
+
+
 @contextmanager
 def redelivering() -> Iterator[None]:
     """Signal again if Python drops an interrupt.
@@ -29,7 +36,7 @@ def redelivering() -> Iterator[None]:
 
     def hook(lost: Any) -> None:
         if lost.exc_type in _SIGNALS and in_main_thread():
-            threading.Timer(0.05, os.kill, (os.getpid(), _SIGNALS[lost.exc_type])).start()
+            threading.Timer(0.05, _send, (_SIGNALS[lost.exc_type],)).start()
         else:
             before(lost)
 

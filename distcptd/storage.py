@@ -10,9 +10,9 @@ from contextlib import contextmanager, suppress
 from typing import IO, Any, TypeAlias, TypeVar
 
 import fsspec
-from fsspec.implementations.local import LocalFileSystem
+from fsspec.implementations.local import LocalFileSystem, make_path_posix
 
-from distcptd.errors import InputError, MissingLibrary
+from distcptd.errors import InputError, optional_import
 
 Address: TypeAlias = str | os.PathLike[str]
 Options: TypeAlias = Mapping[str, Any] | None
@@ -20,8 +20,14 @@ Result = TypeVar("Result")
 
 _RETRY_SECONDS = (0.2, 1.0, 5.0)
 _LASTING_FAULTS = (ValueError, TypeError, MemoryError, Warning, FileNotFoundError, PermissionError)
-_OBJECT_STORES = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs"}
-_OBJECT_STORES |= {"az": "adlfs", "abfs": "adlfs"}
+_MOST_SECONDS_ASKED_TO_WAIT = 30
+_PASSING_STATUSES = (408, 425, 429, *range(500, 600))
+# The package and the extra of each protocol.
+_OBJECT_STORES = {
+    **dict.fromkeys(("s3", "s3a"), ("s3fs", "s3")),
+    **dict.fromkeys(("gs", "gcs"), ("gcsfs", "gcs")),
+    **dict.fromkeys(("az", "abfs", "abfss"), ("adlfs", "azure")),
+}
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|connection|auth|sas", re.IGNORECASE)
 _URL_SECRETS = re.compile(r"(?<=://)[^/@\s]*:[^/@\s]*@|\?[^\s'\"]*=[^\s'\"]*")
 
@@ -40,8 +46,16 @@ def _secrets(options: Any, secret: bool = False) -> Iterator[str]:
         yield options
 
 
+def _http_status(error: BaseException) -> int | None:
+    status = getattr(error, "status", None) if hasattr(error, "request_info") else None
+    return status if isinstance(status, int) and status >= 400 else None
+
+
 def cause(error: BaseException, options: Options) -> str:
     """Describe a fault of a file system in a few words, without any secret of ``options``."""
+    if status := _http_status(error):
+        answer = f"the server answered {status} {getattr(error, 'message', '')}".strip()
+        return answer + ", so there is no such file" * (status == 404)
     if isinstance(error, FileNotFoundError):
         return "there is no such file, folder or bucket"
     text = (isinstance(error, OSError) and error.strerror) or str(error) or type(error).__name__
@@ -73,8 +87,15 @@ def pauses(filesystem: Any) -> Iterator[float]:
 def wait_to_retry(error: Exception, remaining: Iterator[float]) -> bool:
     """Wait and return True if ``error`` may be transient and a retry remains."""
     lasting = isinstance(error, _LASTING_FAULTS) or "Credentials" in type(error).__name__
+    status = _http_status(error)
+    lasting = status not in _PASSING_STATUSES if status else lasting
     if lasting or (pause := next(remaining, None)) is None:
         return False
+    if (
+        status
+        and (asked := (getattr(error, "headers", None) or {}).get("Retry-After", "")).isdecimal()
+    ):
+        pause = max(pause, min(int(asked), _MOST_SECONDS_ASKED_TO_WAIT))
     time.sleep(pause)
     return True
 
@@ -96,19 +117,33 @@ def locate(address: Address, options: Options) -> tuple[Any, str]:
     if not text:
         raise InputError("A file name is empty.")
     if "://" not in text:
-        return LocalFileSystem(), os.path.abspath(os.path.expanduser(text))
+        return LocalFileSystem(), make_path_posix(os.path.abspath(os.path.expanduser(text)))
+    protocol = text.partition("://")[0].lower()
     with explained("open", text, options):
-        try:
-            filesystem, path = fsspec.core.url_to_fs(text, **(options or {}))
-        except ImportError:
-            if package := _OBJECT_STORES.get(text.partition("://")[0]):
-                raise MissingLibrary(f"{shown(text)} needs: pip install {package}") from None
-            raise
+        if protocol in ("http", "https"):
+            web = optional_import("distcptd.web", shown(text), "http", "aiohttp")
+            given = dict(options or {})
+            given |= given.pop(protocol, {})  # as fsspec takes them for a chain of addresses
+            return web.WebFileSystem(**given), text.partition("#")[0]
+        if protocol in _OBJECT_STORES and protocol not in fsspec.registry:
+            package, extra = _OBJECT_STORES[protocol]
+            optional_import(package, shown(text), extra, package)
+        filesystem, path = fsspec.core.url_to_fs(text, **(options or {}))
     return filesystem, path
+
+
+def is_web(filesystem: Any) -> bool:
+    return hasattr(filesystem, "open_listed")
 
 
 def is_local(filesystem: Any) -> bool:
     return isinstance(filesystem, LocalFileSystem)
+
+
+def address_of(filesystem: Any, path: str) -> str:
+    """Undo :func:`locate`."""
+    is_whole = is_local(filesystem) or is_web(filesystem)
+    return path if is_whole else str(filesystem.unstrip_protocol(path))
 
 
 def inside(folder: Address, name: str) -> str:
@@ -117,7 +152,7 @@ def inside(folder: Address, name: str) -> str:
 
 
 def _temporary(path: str) -> str:
-    folder, _, name = path.rpartition("/")
+    folder, name = os.path.split(path)
     return f"{folder}/.{name[:100]}.{uuid.uuid4().hex[:12]}.part"
 
 
@@ -161,16 +196,17 @@ def _replacing_local(path: str) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def _replacing_remote(filesystem: Any, path: str) -> Iterator[IO[bytes]]:
-    with tempfile.NamedTemporaryFile() as stream:
-        yield stream
-        stream.flush()
+    with tempfile.TemporaryDirectory(prefix="distcptd-") as folder:
+        # Windows lets no one else open a file that is open for writing.
+        with open(local := os.path.join(folder, "upload"), "wb") as stream:
+            yield stream
         protocols = filesystem.protocol
         if _OBJECT_STORES.keys() & ({protocols} if isinstance(protocols, str) else set(protocols)):
             # An object appears whole or not at all.
-            retried(filesystem, lambda: filesystem.put_file(stream.name, path))
+            retried(filesystem, lambda: filesystem.put_file(local, path))
         else:
             temporary = _temporary(path)
-            filesystem.put_file(stream.name, temporary)
+            filesystem.put_file(local, temporary)
             filesystem.mv(temporary, path)
 
 

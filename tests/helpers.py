@@ -14,7 +14,9 @@ import typer
 from scipy.special import log_softmax, logsumexp
 
 from benchmarks.probes import reporting_to
-from distcptd import CPTDClassifier, cli, simulate
+from distcptd import CPTDClassifier, Dataset, cli, simulate
+from distcptd.data.formats.fragment import Kind
+from distcptd.jobs.steps import inputs
 
 ROOT = Path(__file__).parents[1]
 ISOLATED = ROOT / ".ci" / "isolated"
@@ -161,6 +163,26 @@ def binary_table(n_rows=200, seed=0):
     rng = np.random.default_rng(seed)
     x = rng.standard_normal(n_rows).round(4)
     return pd.DataFrame({"x": x, "y": (rng.logistic(size=n_rows) < x).astype(int)})
+
+
+def rows_of(source, responses=None, **options):
+    """Return a table as it is read: its predictors and responses, in the rows that count."""
+    data = inputs.for_inspecting(Dataset(source, responses, **options))
+    used = {*data.roles.responses, *data.roles.predictors}
+    names = [name for name in data.source.kinds if name in used]
+    batches = (b for span in data.source.spans for b in span.batches(data.roles.columns))
+    parts = [
+        pd.DataFrame({n: batch.column(n).to_pandas() for n in names})[
+            data.roles.row_filter.apply(batch).kept
+        ]
+        for batch in batches
+    ]
+    frame = pd.concat(parts, ignore_index=True)
+    for name in names:
+        if Kind.TEXT in data.source.kinds[name]:
+            with contextlib.suppress(ValueError):
+                frame[name] = pd.to_numeric(frame[name])
+    return frame
 
 
 def in_process(*arguments):

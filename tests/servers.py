@@ -1,5 +1,8 @@
-"""Real servers for tests, on loopback: S3, and a Ray cluster of several nodes."""
+"""Real servers for tests, on loopback: S3, GCS, Azure, HTTP, and a Ray cluster of several nodes."""
 
+import base64
+import gzip
+import http.server
 import os
 import re
 import secrets
@@ -7,6 +10,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -64,30 +68,135 @@ def kill_tree(popen):
     popen.wait()
 
 
-class S3Server:
-    def __init__(self, host="127.0.0.1"):
-        self.host, self.port = host, free_port()
-        self.options = {
-            "key": "tester",
-            "secret": SECRET,
-            "endpoint_url": f"http://{host}:{self.port}",
-        }
+class _Emulator:
+    """A store that ``command`` serves on a port. ``options`` are those for fsspec."""
+
+    host = "127.0.0.1"
 
     def __enter__(self):
-        command = [sys.executable, "-m", "moto.server", "-H", self.host, "-p", str(self.port)]
+        self._folder = tempfile.TemporaryDirectory()
         self._process = subprocess.Popen(
-            command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+            self.command,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            cwd=self._folder.name,
         )
-        wait_until(lambda: listens(self.port, self.host))
-        self.files = fsspec.filesystem("s3", use_listings_cache=False, **self.options)
+        wait_until(lambda: listens(self.port, self.host) or self._process.poll() is not None)
+        self.files = fsspec.filesystem(self.protocol, use_listings_cache=False, **self.options)
         return self
 
     def __exit__(self, *_):
         kill_tree(self._process)
+        self._folder.cleanup()
 
     def bucket(self):
         self.files.mkdir(name := f"b{secrets.token_hex(6)}")
-        return f"s3://{name}"
+        return f"{self.protocol}://{name}"
+
+
+class S3Server(_Emulator):
+    protocol = "s3"
+
+    def __init__(self, host="127.0.0.1"):
+        self.host, self.port = host, free_port()
+        self.command = [sys.executable, "-m", "moto.server", "-H", host, "-p", str(self.port)]
+        endpoint = f"http://{host}:{self.port}"
+        self.options = {"key": "tester", "secret": SECRET, "endpoint_url": endpoint}
+
+
+class GcsServer(_Emulator):
+    protocol = "gs"
+
+    def __init__(self):
+        self.port = free_port()
+        address = ["--host", "127.0.0.1", "--port", str(self.port)]
+        self.command = [BIN / "gcp-storage-emulator", "start", *address, "--in-memory"]
+        endpoint = f"http://127.0.0.1:{self.port}"
+        self.options = {"endpoint_url": endpoint, "token": "anon", "project": "test"}
+
+
+class AzureServer(_Emulator):
+    """Microsoft's Azurite, from npm."""
+
+    protocol = "az"
+    PROGRAM = Path(__file__).parents[1] / ".azurite" / "node_modules" / ".bin" / "azurite-blob"
+
+    def __init__(self):
+        self.port = free_port()
+        key = base64.b64encode(SECRET.encode()).decode()
+        self.command = [
+            *("env", f"AZURITE_ACCOUNTS=tester:{key}", self.PROGRAM),
+            *("--blobHost", "127.0.0.1", "--blobPort", str(self.port)),
+            *("--inMemoryPersistence", "--skipApiVersionCheck", "--disableTelemetry", "--silent"),
+        ]
+        self.options = {
+            "connection_string": "DefaultEndpointsProtocol=http;AccountName=tester;"
+            f"AccountKey={key};BlobEndpoint=http://127.0.0.1:{self.port}/tester;"
+        }
+
+
+class _WebHandler(http.server.BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+
+    def log_message(self, *_):
+        pass
+
+    def reply(self, status, body=b"", **headers):
+        self.send_response(status)
+        for name, value in (headers | {"Connection": "close"}).items():
+            self.send_header(name.replace("_", "-"), str(value))
+        self.end_headers()
+        with suppress(OSError):
+            self.wfile.write(body[: len(body) // 2] if self.fault == "break off" else body)
+
+    def do_GET(self):
+        web = self.server
+        web.requests.append(self.headers)
+        self.fault = web.faults.pop(0) if web.faults else None
+        body = web.files.get(self.path)
+        if isinstance(self.fault, int) or body is None:
+            return self.reply(self.fault or 404, Content_Length=0, Retry_After=web.retry_after)
+        if web.manner == "ranges" and (asked := self.headers["Range"]):
+            first, last = map(int, re.findall(r"\d+", asked))
+            part = body[first : last + 1]
+            span = f"bytes {first}-{first + len(part) - 1}/{len(body)}"
+            return self.reply(
+                206 if part else 416, part, Content_Length=len(part), Content_Range=span
+            )
+        if web.manner == "chunked":
+            parts = [*(body[k : k + 999] for k in range(0, len(body), 999)), b""]
+            chunks = b"".join(b"%x\r\n%s\r\n" % (len(part), part) for part in parts)
+            return self.reply(200, chunks, Transfer_Encoding="chunked")
+        if web.manner == "gzip":
+            body = gzip.compress(body)
+            return self.reply(200, body, Content_Encoding="gzip", Content_Length=len(body))
+        length = {} if web.manner == "until closed" else {"Content_Length": len(body)}
+        return self.reply(200, body, **length)
+
+
+class WebServer(http.server.ThreadingHTTPServer):
+    """It answers GET alone, as a signed address does.
+
+    ``manner`` is how it sends a file. Each of ``faults`` meets one request: a status, "break off",
+    or None for no fault.
+    """
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), _WebHandler)
+        self.files, self.requests, self.faults = {}, [], []
+        self.manner, self.retry_after = "ranges", "0"
+
+    def __enter__(self):
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+    def put(self, path, content):
+        self.files[path] = content
+        return f"http://127.0.0.1:{self.server_port}{path}"
 
 
 class RayNodes:
@@ -101,7 +210,7 @@ class RayNodes:
         self._home = tempfile.TemporaryDirectory(prefix="ray-", dir="/tmp")
         Path(self._home.name, "ray_bootstrap_config.yaml").write_text("{}")
         self.host, self.port, self.dashboard_port, self.nodes = host, free_port(), free_port(), []
-        self.address = f"{host}:{self.port}"
+        self.address, self.client_port = f"{host}:{self.port}", free_port()
         self.variables = {
             "HOME": self._home.name,
             "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
@@ -154,7 +263,7 @@ class RayNodes:
                 f"--num-cpus={n_cpus}",
                 f"--include-dashboard={dashboard}",
                 f"--dashboard-port={self.dashboard_port}",
-                f"--ray-client-server-port={free_port()}",
+                f"--ray-client-server-port={self.client_port}",
                 "--disable-usage-stats",
             ]
         )

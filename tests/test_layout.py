@@ -18,7 +18,7 @@ LAYERS = [
     "inference", "sweep", "engine.backends", "engine", "engine.scheduling", "engine.shards",
     "solver.search", "solver",
     "data.encoding", "data.sources", "data.formats", "data", "model", "kernels",
-    "archive", "storage", "settings", "pickles", "errors", "interrupts", "version",
+    "archive", "storage", "web", "settings", "pickles", "errors", "interrupts", "version",
 ]  # fmt: skip
 PACKAGE = ROOT / "distcptd"
 TREES = {

@@ -1,5 +1,6 @@
 """The commands that make models and data: fit, sweep and simulate."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from typer import Option
@@ -117,7 +118,9 @@ def sweep(
         held_out = (
             None
             if validation is None
-            else inputs.for_validating(table, Dataset(validation, **reading))
+            else inputs.for_validating(
+                table, replace(Dataset(validation, **reading), snapshot=None)
+            )
         )
         for address in (best_file, results_file):
             output.refuse_overwriting(address, table, validation, run["checkpoint"])

@@ -81,6 +81,6 @@ def refuse_overwriting(out: str, data: "InputTable | None", *others: str | None)
     def identity(address: str) -> str:
         return address if "://" in address else os.path.realpath(os.path.expanduser(address))
 
-    read = [span.file.name for span in data.source.spans if span.file] if data else []
+    read = [span.file.address for span in data.source.spans if span.file] if data else []
     if identity(storage.shown(out)) in {identity(storage.shown(a)) for a in [*read, *others] if a}:
         raise InputError(f"The output {storage.shown(out)} is also an input. Name another file.")

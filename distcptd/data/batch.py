@@ -1,6 +1,6 @@
 """A batch: consecutive rows of a table, as every reader yields them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,12 +23,18 @@ class Batch:
         The numeric columns that came as one dense or CSR matrix, and each one's index in it.
     source, first_row
         Where the rows came from, for messages.
+    n_earlier_rows
+        Counts the rows of the file before the part in which ``first_row`` is counted.
     reading
         How text is read as numbers and dates.
     verbatim
         Columns as they are stored, missing codes included, for copying to an output.
     orders
         For the columns whose type was an ordered categorical, its categories in their order.
+    codes, labels
+        For the columns that have value labels, both forms. ``columns`` has one of them.
+    unlisted
+        For each multi-valued column, some labels in it that have no column of their own.
     """
 
     n_rows: int
@@ -40,6 +46,10 @@ class Batch:
     reading: Reading = field(default_factory=Reading)
     verbatim: Mapping[str, pa.Array] = field(default_factory=dict)
     orders: Mapping[str, pa.Array] = field(default_factory=dict)
+    codes: Mapping[str, pa.Array] = field(default_factory=dict)
+    labels: Mapping[str, pa.Array] = field(default_factory=dict)
+    unlisted: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    n_earlier_rows: Callable[[], int] = int
 
     @classmethod
     def of(cls, table: pa.Table | pa.RecordBatch) -> "Batch":
@@ -75,15 +85,21 @@ class Batch:
         stop = min(stop, self.n_rows)
         if (start, stop) == (0, self.n_rows):
             return self
+
+        def cut(columns: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: values[start:stop] for name, values in columns.items()}
+
         return replace(
             self,
             n_rows=stop - start,
-            columns={name: values[start:stop] for name, values in self.columns.items()},
+            columns=cut(self.columns),
             matrix=None if self.matrix is None else self.matrix[start:stop],
             first_row=self.first_row + start,
-            verbatim={name: values[start:stop] for name, values in self.verbatim.items()},
+            verbatim=cut(self.verbatim),
+            codes=cut(self.codes),
+            labels=cut(self.labels),
         )
 
     def place(self, row: int) -> str:
         """Say where one of these rows is, counting from 1."""
-        return f"row {self.first_row + row + 1:,} of {self.source}"
+        return f"row {self.n_earlier_rows() + self.first_row + row + 1:,} of {self.source}"

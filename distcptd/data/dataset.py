@@ -1,9 +1,11 @@
 """The user's description of a table and of the role of each of its columns."""
 
+import datetime
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
+from numbers import Integral
 from typing import Any, TypeAlias
 
 from distcptd.errors import InputError
@@ -32,6 +34,26 @@ def _missing_codes(name: str, value: Any) -> Any:
     return {checks.column_name(name, key): _codes(codes) for key, codes in by_column.items()}
 
 
+def _separators(name: str, value: Any) -> dict[str, str | None]:
+    given = checks.by_label(name, value)
+    if given is None:
+        return dict.fromkeys(checks.column_names(name, value))
+    for column, separator in given.items():
+        if separator is not None and not (isinstance(separator, str) and separator):
+            raise InputError(
+                f"{name} needs a separator such as '|' for {column!r}, not {separator!r:.60}."
+            )
+    return {checks.column_name(name, column): separator for column, separator in given.items()}
+
+
+def _name_or_number(name: str, value: Any) -> str:
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if checks.is_switch(value) or not isinstance(value, str | Integral):
+        raise InputError(f"{name} must be text or a whole number, not {value!r:.60}.")
+    return str(value)
+
+
 def _dictionary(name: str, value: Any) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"{name} must be a dictionary.")
@@ -51,7 +73,8 @@ class Dataset:
     ----------
     source
         A file, folder or glob at any fsspec address, or a list of them: Parquet, Arrow, CSV,
-        TSV or ARFF. Or a pandas, Polars or Arrow table, a Ray Dataset or a Dask data frame.
+        ARFF, SPSS, Stata, SAS or Excel files, or Delta or Iceberg tables. Or a pandas, Polars or
+        Arrow table, a Ray Dataset or a Dask data frame.
     {settings}
     """
 
@@ -122,6 +145,33 @@ class Dataset:
             "does. With NAME=, as in smoker=7,9, they are those of that column.",
         ),
     )
+    multi_valued: Any = setting(
+        None,
+        _separators,
+        "Columns whose cells list several labels, each with its separator. Such a column becomes "
+        "a binary one for each label, named as findings.Edema is. A list column needs no mention.",
+        in_python="It is a dictionary, such as {'findings': '|'}.",
+        flag=Flag(parsing.separators, repeatable=True, metavar="NAME=SEPARATOR"),
+    )
+    value_labels: bool = setting(
+        True,
+        checks.switch,
+        "Whether the value labels of an SPSS, Stata or SAS file take the place of their codes.",
+    )
+    sheet: Any = setting(
+        None,
+        _name_or_number,
+        "A workbook's sheet: its name, a glob, or its place from 1. "
+        "By default it is the one that has the columns asked for.",
+        flag=Flag(parsing.as_typed, metavar="NAME"),
+    )
+    snapshot: Any = setting(
+        None,
+        _name_or_number,
+        "The version of a Delta table, the snapshot ID, tag or branch of an Iceberg table, or a "
+        "time such as 2026-01-31T12:00, in UTC. By default the current one is read.",
+        flag=Flag(parsing.as_typed, metavar="VERSION"),
+    )
     merge_case: bool | None = setting(
         None,
         checks.switch,
@@ -156,7 +206,7 @@ class Dataset:
     skip_lines: int | None = setting(
         None,
         partial(checks.whole_number, least=0),
-        "The number of lines above a text file's header. By default it is detected.",
+        "The number of lines above the header of a text file or a sheet. By default it is found.",
     )
     storage_options: Mapping[str, Any] | None = setting(
         None,

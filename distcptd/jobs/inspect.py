@@ -9,7 +9,6 @@ from distcptd.data.encoding import schema
 from distcptd.data.encoding.survey import ColumnSurvey
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.sources.input_table import InputTable
-from distcptd.data.sources.roles import Roles
 from distcptd.engine.loading import survey_columns
 from distcptd.engine.shards.layout import PARAMETER_COPIES, Layout
 from distcptd.errors import InputError, byte_size, listing
@@ -68,8 +67,10 @@ def _column(data: InputTable, name: str, surveyed: ColumnSurvey) -> tuple[Column
     return Column(name, role, variable.kind, levels, surveyed.n_missing), variable
 
 
-def _others(roles: Roles, names: list[str]) -> Iterator[Column]:
-    special = {roles.row_filter.weight: "weight", roles.row_filter.count: "count"}
+def _others(data: InputTable, names: list[str]) -> Iterator[Column]:
+    row_filter = data.roles.row_filter
+    special = {row_filter.weight: "weight", row_filter.count: "count"}
+    special |= dict.fromkeys(data.source.reading.lists, "multi-valued")
     return (Column(name, special.get(name, "not used")) for name in names)
 
 
@@ -93,7 +94,7 @@ def inspect(data: InputTable, rank: int, execution: Execution) -> Inspection:
     )
     columns = [column for column, _ in found.values()]
     return Inspection(
-        n_files=len(source.spans),
+        n_files=len({span.file.identity if span.file else id(span) for span in source.spans}),
         n_rows=survey.n_rows,
         n_rows_used=survey.n_kept,
         n_encoded_columns=p,
@@ -102,7 +103,7 @@ def inspect(data: InputTable, rank: int, execution: Execution) -> Inspection:
             min(survey.n_kept, survey.n_rows) * sum(layout.row_bytes(encoding)) + sparse_bytes
         ),
         driver_bytes=int(8 * PARAMETER_COPIES * (p + 1) * rank * np.sum(encoding.n_levels)),
-        columns=[*columns, *_others(roles, [name for name in source.kinds if name not in found])],
+        columns=[*columns, *_others(data, [name for name in source.kinds if name not in found])],
     )
 
 

@@ -72,17 +72,19 @@ class Predictors:
     dense_columns : (d,)
         Which columns those are, ascending.
     others
-        The other columns, if there are any. A CSR matrix has all p.
+        The other columns: None, ``Categories``, or a CSR matrix of all p, which may be spilled.
     """
 
     dense: Any
     dense_columns: np.ndarray
-    others: Categories | scipy.sparse.csr_array | None
+    others: Any
     n_columns: int
 
     def _matrix(self) -> scipy.sparse.csr_array | None:
         others = self.others
-        return others.matrix(self.n_columns) if isinstance(others, Categories) else others
+        if isinstance(others, Categories):
+            return others.matrix(self.n_columns)
+        return None if others is None else others.tocsr()
 
     def entries(self) -> tuple[np.ndarray, ...] | None:
         """Return the data, indices and starts of ``others``. Data of all ones is left empty."""

@@ -16,6 +16,7 @@ from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.sources.input_table import FrameLabels
 from distcptd.data.sources.roles import RowOptions
 from distcptd.data.values.dates import DAY_FIRST, MONTH_FIRST
+from distcptd.data.values.lists import LabelList
 from distcptd.data.values.notation import Notation
 from distcptd.data.values.reading import Reading
 from distcptd.engine.shards.layout import check_limits
@@ -77,6 +78,10 @@ def to_bytes(model: FittedModel) -> bytes:
             "date_format": reading.date_format,
             "merge_case": reading.merge_case,
             "notations": notations,
+            "multi_valued": {
+                name: {"separator": listed.separator, "labels": listed.labels}
+                for name, listed in reading.lists.items()
+            },
         },
         "rows": {key: getattr(model.rows, key) for key in _ROW_KEYS},
         "labels": {"predictors": model.labels.predictors, "responses": model.labels.responses},
@@ -177,6 +182,12 @@ def _effect(stored: Mapping[str, Any], predictors: Mapping[str, Variable]) -> De
     return effect
 
 
+def _label_list(stored: Mapping[str, Any]) -> LabelList:
+    if (separator := stored["separator"]) is not None and not all(_texts([separator])):
+        raise ValueError("a separator is empty")
+    return LabelList(separator, _texts(stored["labels"]))
+
+
 def _encoding(stored: Mapping[str, Any]) -> Encoding:
     by_column = stored.get("na_values_by_column", {})
     reading = Reading(
@@ -185,6 +196,7 @@ def _encoding(stored: Mapping[str, Any]) -> Encoding:
         date_format=stored["date_format"],
         merge_case=stored.get("merge_case"),
         local_notations={name: Notation(**n) for name, n in stored.get("notations", {}).items()},
+        lists={name: _label_list(item) for name, item in stored.get("multi_valued", {}).items()},
     )
     responses = tuple(map(_variable, stored["responses"]))
     predictors = tuple(map(_variable, stored["predictors"]))

@@ -57,10 +57,14 @@ class Columns:
     """Columns that a setting may refer to.
 
     ``labels`` are those of a data frame, as text, where they are not the columns' ``names``.
-    ``complaint`` begins the error for a key that stands for none of them.
+    ``complaint`` begins the error for a key that stands for none of them. ``lists`` are the
+    multi-valued columns, each of which stands for the columns of all its labels.
     """
 
-    def __init__(self, names: Sequence[str], labels: Sequence[str], complaint: str) -> None:
+    def __init__(
+        self, names: Sequence[str], labels: Sequence[str], complaint: str, lists: Iterable[str] = ()
+    ) -> None:
+        self._lists = Spellings(lists)
         self._by_name = {name: k for k, name in enumerate(names)}
         self._by_label = {label: k for k, label in enumerate(labels)}
         self._spellings = Spellings(names)
@@ -82,6 +86,10 @@ class Columns:
             return [self._by_label[text]]
         if found := self._spellings.matching(text, "The table"):
             return [self._by_name[name] for name in found]
+        if (listed := self._lists.find(text, "The table")) and (
+            places := [k for name, k in self._by_name.items() if name.startswith(f"{listed}.")]
+        ):
+            return places
         known = self._by_label or self._by_name
         hint = suggestion(text, known) or f" There are: {listing(known) or 'none'}."
         raise InputError(f"{self._complaint} {key!r}.{hint}")

@@ -9,6 +9,11 @@ from distcptd.errors import InputError
 from distcptd.settings.declaration import Flag
 
 
+def as_typed(_flag: str, typed: str) -> str:
+    """Take a value as it was typed."""
+    return typed
+
+
 def names(flag: str, texts: list[str]) -> list[str]:
     """Split lists at commas. A name that holds a comma goes in double quotes."""
     try:
@@ -53,6 +58,14 @@ def named_levels(flag: str, texts: list[str]) -> dict[str, str] | None:
     if not all(name and level for name, _, level in pairs):
         raise InputError(f"{flag} takes NAME=LEVEL, such as health=Poor.")
     return {name.strip(): level.strip() for name, _, level in pairs} or None
+
+
+def separators(flag: str, texts: list[str]) -> dict[str, str | None] | None:
+    """Parse ``findings=|``, or a name alone, one for each use of the flag."""
+    pairs = (text.partition("=") for text in texts)
+    return {
+        name.strip(): separator if equals else None for name, equals, separator in pairs
+    } or None
 
 
 def orders(flag: str, texts: list[str]) -> dict[str, list[str] | None] | None:

@@ -66,7 +66,7 @@ class History:
             f"iteration {len(self)}, objective {current.objective:.6f}, "
             f"KKT residual {current.kkt:.1e}, {n_selected} predictors"
         )
-        yield from ask(Progress("Fitting", detail, reached=current.params.combined()))
+        yield from ask(Progress("Fitting", detail, is_iteration=True))
 
 
 @dataclass(frozen=True)

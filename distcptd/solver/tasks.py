@@ -11,7 +11,6 @@ from typing import Any, TypeAlias, TypeVar
 
 from distcptd.kernels.sampling import Sample
 from distcptd.kernels.sums import Sum
-from distcptd.solver.params import Params
 
 Result = TypeVar("Result")
 Task: TypeAlias = Generator[list["Request"], list[Any], Result]
@@ -33,14 +32,14 @@ class OnSample:
 class Progress:
     """A report of how far the work is. It has no answer and costs no round.
 
-    ``reached`` is a point from which the work could go on if it were cut off.
+    ``is_iteration`` says that it reports one iteration of a solver.
     """
 
     stage: str
     detail: str = ""
     done: int | None = None
     total: int | None = None
-    reached: Params | None = None
+    is_iteration: bool = False
 
 
 Request: TypeAlias = Sum | OnSample | Progress

@@ -153,10 +153,10 @@ def test_periods_are_dates_and_intervals_are_levels_in_a_file_too(saved, tmp_pat
 @pytest.mark.parametrize(
     "column",
     [
-        pl.Series([[1]] * 60),
+        pl.Series([[0.5]] * 60),
         pl.Series([{"a": 1}] * 60),
         pd.Series([1j] * 60),
-        pd.Series([{1}] * 60),
+        pd.Series([{0.5}] * 60),
     ],
     ids=range(4),
 )

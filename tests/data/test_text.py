@@ -137,7 +137,7 @@ def test_na_is_missing_none_is_a_level_and_markers_can_be_set(fit):
         (CSV.replace("visits", "age"), "two columns named 'age'"),
         (CSV.replace("age,visits", "2019,2020").replace("smoker", "2021"), "header=True"),
         (gzip.compress(CSV.encode())[:-200], "Cannot read"),
-        (bytes(range(256)) * 9, "not a Parquet, Arrow, CSV or ARFF file"),
+        (bytes(range(256)) * 9, "not a Parquet, Arrow, CSV, ARFF, SPSS"),
     ],
     ids=range(10),
 )

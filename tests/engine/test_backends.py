@@ -4,13 +4,18 @@ A job on Ray starts new actors, which takes seconds. So ``make test`` runs the c
 clusters, and those marked with ``slow_on_clusters`` only in this process.
 """
 
+import os
+import time
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 import scipy.sparse
+from deltalake import write_deltalake
+from sklearn.base import clone
 
 from distcptd import (
     CPTDClassifierCV,
@@ -25,9 +30,14 @@ from distcptd import (
     infer,
     simulate,
 )
+from distcptd.data.formats import text
 from distcptd.engine import loading
+from distcptd.engine.backends.placement import Placement
 from distcptd.engine.scheduling import pages, worker_group
 from distcptd.inference import sampling_variance
+from distcptd.jobs.steps import inputs, scan
+from distcptd.jobs.steps.execution import Execution
+from tests import lakes
 from tests.helpers import (
     assert_same_model,
     cohort,
@@ -251,6 +261,77 @@ def test_a_backends_own_kind_of_table_is_read_where_it_is(backend):
     model = quick(n_workers=2).fit(Dataset(table, ["pain", "smoker"]))
     assert_same_model(model, quick(**ONE_THREAD).fit(Dataset(frame, ["pain", "smoker"])))
     assert (model.predict(Dataset(table)) == model.predict(frame)).all()
+
+
+@slow_on_clusters
+def test_the_blocks_of_a_ray_dataset_keep_their_order_though_the_first_is_slow(backend):
+    if not isinstance(backend, RayBackend):
+        pytest.skip("it is Ray's")
+    import ray.data
+
+    def late_if_first(rows):
+        time.sleep(3 * (rows["k"].min() == 0))
+        return rows
+
+    frame = cohort().assign(k=range(240))
+    model = quick().fit(Dataset(frame, ["pain", "smoker"]))
+    table = ray.data.from_pandas([frame[k : k + 40] for k in range(0, 240, 40)])
+    table = table.map_batches(late_if_first, batch_format="pandas", batch_size=None)
+    found = model.set_params(backend="auto").log_likelihood(Dataset(table))
+    np.testing.assert_allclose(found, model.log_likelihood(Dataset(frame)))
+
+
+@slow_on_clusters
+def test_every_worker_surveys_and_predicts_a_part_of_one_text_file(backend, tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "_CHUNK_CHARACTERS", 2**15)
+    frame = frame_of(*small(6000))
+    frame.to_csv(tmp_path / "rows.csv", index=False)
+    data = Dataset(tmp_path / "rows.csv", "y*")
+    model = quick(backend=backend, n_workers=2).fit(data)
+    assert_same_model(model, quick(**ONE_THREAD).fit(Dataset(frame, "y*")), 0)
+    table, execution = inputs.for_applying(model._model, data), Execution(Placement(backend, 2))
+    parts = scan.scan(model._model, table, lambda chunk: (os.getpid(), chunk.x[:, 0]), execution)
+    processes, x = zip(*parts, strict=True)
+    assert np.array_equal(np.concatenate(x), frame.x0)
+    assert len(set(processes)) == (1 if isinstance(backend, LocalBackend) else 2)
+
+
+@slow_on_clusters
+def test_the_workers_read_a_lake_table_and_the_files_of_statistics_packages(backend, s3, tmp_path):
+    frame, bucket = frame_of(*small(3000)), s3.bucket()
+    frame = frame.assign(dx=[["a", "b"][: k % 3] for k in range(3000)])
+    write_deltalake(tmp_path / "t", frame, configuration={"delta.enableDeletionVectors": "true"})
+    lakes.delete_from_delta(tmp_path / "t", range(0, 3000, 7))
+    s3.files.put(str(tmp_path / "t"), f"{bucket}/t", recursive=True)
+    live = frame.drop(range(0, 3000, 7))
+    flat = live.assign(dx=live.dx.str.join("|"))
+    pyreadstat.write_sav(flat, tmp_path / "rows.sav")
+    s3.files.put_file(str(tmp_path / "rows.sav"), f"{bucket}/rows.sav")
+    expected = quick(**ONE_THREAD).fit(Dataset(live, "y*"))
+    for name in ("t", "rows.sav"):
+        data = Dataset(
+            f"{bucket}/{name}", "y*", multi_valued={"dx": "|"}, storage_options=s3.options
+        )
+        assert_same_model(quick(backend=backend, n_workers=2).fit(data), expected, 0)
+
+
+@slow_on_clusters
+@pytest.mark.filterwarnings("ignore:Missing predictors")
+def test_sparse_rows_beyond_the_memory_budget_stream_from_disk_too(backend, caplog, tmp_path):
+    X, Y = small(20_000, n_predictors=30)
+    X[np.abs(X) < 1] = 0
+    X[::97, 3] = np.nan
+    X, counts = scipy.sparse.csr_array(X), np.arange(20_000) % 3
+    caplog.set_level("INFO", "distcptd")
+    search = CPTDClassifierCV([2], [0.02], cv=2, n_init=1, random_state=0, **ONE_THREAD)
+    expected = clone(search).fit(X, Y, counts=counts)
+    assert "stream from disk" not in caplog.text
+    search.set_params(
+        backend=replace(backend, memory="1MB"), n_workers=2, checkpoint=tmp_path / "c"
+    )
+    assert_same_model(search.fit(X, Y, counts=counts), expected, 0)
+    assert "stream from disk" in caplog.text
+    assert search.results_.validation_loss == expected.results_.validation_loss
 
 
 @slow_on_clusters

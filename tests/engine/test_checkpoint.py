@@ -9,9 +9,12 @@ import pandas as pd
 import pytest
 
 from distcptd import CPTDClassifierCV, Dataset, InputError
+from distcptd.engine.scheduling import transcript
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.checkpoint_format import STORED_CLASSES
 from distcptd.engine.scheduling.runners import ShardRunner
+from distcptd.kernels.subset import Subset
+from distcptd.kernels.sums import LevelCounts
 from tests.helpers import (
     YEAST,
     assert_same_model,
@@ -34,22 +37,35 @@ def interrupt():
     raise KeyboardInterrupt
 
 
-def test_a_fit_goes_on_from_where_ctrl_c_stopped_it_and_with_the_seed_that_was_drawn(
-    tmp_path, monkeypatch
+@pytest.mark.parametrize("solver", ["gram", "rowwise"])
+@pytest.mark.parametrize("most_numbers", [2**23, 300])
+def test_a_fit_goes_on_from_where_ctrl_c_stopped_it_to_the_very_same_model(
+    tmp_path, monkeypatch, solver, most_numbers
 ):
-    data, settings = Dataset(FRAME, "y*"), {"n_init": 1, "tol": 1e-8, "random_state": None}
+    """The seed is the one that was drawn. A transcript that was cut short only saves less."""
+    monkeypatch.setattr(transcript, "_MOST_NUMBERS", most_numbers)
+    tol = 1e-8 if solver == "gram" else 1e-4
+    data, settings = Dataset(FRAME, "y*"), {"n_init": 1, "tol": tol, "solver": solver}
+    stopped = quick(checkpoint=tmp_path / "c", random_state=None, **settings)
     with pytest.raises(KeyboardInterrupt):
-        fit_with_callback(
-            quick(checkpoint=tmp_path / "c", **settings), data, once_at("Fitting", interrupt, 8)
-        )
-    seed = Checkpoint(tmp_path / "c").seed
-    whole = quick(**settings | {"random_state": seed}).fit(data)
+        fit_with_callback(stopped, data, once_at("Fitting", interrupt, 8))
+    whole = quick(random_state=Checkpoint(tmp_path / "c").seed, **settings).fit(data)
     monkeypatch.setattr("distcptd.jobs.fit.find_start", None)
-    resumed = quick(checkpoint=tmp_path / "c", **settings).fit(data)
-    assert resumed.history_["objective"][0] == pytest.approx(
-        whole.history_["objective"][8], rel=1e-12
-    )
-    assert_same_model(resumed, whole, 1e-5)
+    events, sums = [], ShardRunner.sums
+    monkeypatch.setattr(ShardRunner, "sums", lambda *args: events.append("pass") or sums(*args))
+    resumed = fit_with_callback(stopped, data, lambda progress: events.append(progress.stage))
+    assert_same_model(resumed, whole, 0)
+    assert np.array_equal(resumed.history_["objective"], whole.history_["objective"])
+    replayed = events[events.index("Fitting") :][:9]
+    assert (replayed == ["Fitting"] * 9) == (most_numbers > 300)
+
+
+def test_a_transcript_of_other_requests_is_not_replayed():
+    requests = [LevelCounts(Subset(), np.array([2])), LevelCounts(Subset(), np.array([1, 1]))]
+    (recorded := transcript.Transcript()).record(requests[:1], [np.arange(6.0)])
+    assert transcript.Transcript(recorded.numbers).replay(requests[1:]) is None
+    (totals,) = transcript.Transcript(recorded.numbers).replay(requests[:1])
+    assert totals.tolist() == list(range(6))
 
 
 SWEEP = ("sweep", YEAST, "--responses", "Class*", "--ranks", "1,2", "--cv", 2, "--backend", "local")

@@ -64,9 +64,11 @@ def hear_ctrl_c():
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
-def test_it_is_private_and_quiet_and_leaves_nothing_behind(tmp_path):
+def test_it_is_private_and_quiet_and_leaves_nothing_behind(tmp_path, tmp_path_factory):
     """In a network of loopback alone, the kernel counts every attempt to reach anything else."""
-    result = isolated(sys.executable, "-c", OBSERVER, env=os.environ | {"HOME": str(tmp_path)})
+    (long := tmp_path_factory.mktemp("temporary") / ("folder" * 15)).mkdir()
+    folders = {"HOME": str(tmp_path), "TMPDIR": str(long)}
+    result = isolated(sys.executable, "-c", OBSERVER, env=os.environ | folders)
     assert result.returncode == 0, result.stderr
     seen = json.loads(result.stdout)
     assert seen["objective"] == pytest.approx(6.38808633, rel=1e-6)
@@ -74,7 +76,7 @@ def test_it_is_private_and_quiet_and_leaves_nothing_behind(tmp_path):
     assert set(seen["listening"]) <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
     assert seen["codes"] == [0, 1], "the right token is let in, and a wrong one is not"
     assert seen["homes"] == [str(tmp_path)] * 2
-    assert list(tmp_path.iterdir()) == []
+    assert list(tmp_path.iterdir()) == list(long.iterdir()) == []
     assert (seen["open"], seen["left"], seen["changed"]) == ([True, False], 0, [])
 
 
@@ -129,6 +131,14 @@ def test_it_works_twice_in_a_notebook(tmp_path, monkeypatch):
     nbclient.NotebookClient(notebook, timeout=600).execute()
     for cell in notebook.cells[1:]:
         assert "2,417 rows, 14 responses" in cell.outputs[-1]["data"]["text/html"]
+
+
+@pytest.mark.parametrize("name", ["ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"])
+def test_a_ray_that_lacks_a_private_name_is_refused_before_it_starts(monkeypatch, name):
+    monkeypatch.delattr(f"ray._private.ray_constants.{name}")
+    with pytest.raises(ClusterError, match=f"lacks ray._private.ray_constants.{name}"):
+        quick(backend="ray").fit(*small())
+    assert not ray.is_initialized()
 
 
 def test_no_actor_is_left_on_the_users_session_after_an_error():

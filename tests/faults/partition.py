@@ -72,7 +72,7 @@ def main():
         options = {"rows_per_file": 1500, "storage_options": s3.options, "backend": "local"}
         data = simulate(6000, rank=3, random_state=0, out=f"{bucket}/rows", **options).X
         log = Path(stack.enter_context(tempfile.TemporaryDirectory()), "job.log")
-        flags = ["--responses", "y*", "--ranks", "1,2,3,4", "--cv", "3"]
+        flags = ["--responses", "y*", "--ranks", "1,2,3,4", "--cv", "3", "--wait", "25"]
         job = subprocess.Popen(
             [ROOT / "deploy" / "submit.sh", f"{bucket}/rows", f"{bucket}/out", *flags],
             env=os.environ | cluster.variables | {"PYTHONUNBUFFERED": "1"},

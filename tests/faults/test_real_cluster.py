@@ -12,6 +12,7 @@ import pytest
 
 import distcptd
 from distcptd import load, simulate
+from distcptd.engine.backends.machine import machine_memory
 from tests.helpers import ROOT, assert_same_model, command_line, isolated, run, run_json
 from tests.servers import BIN, SECRET, RayNodes, is_isolated, kill_tree, listens, wait_until
 
@@ -35,7 +36,14 @@ def test_a_node_that_dies_is_made_up_for_by_the_other(cluster, tmp_path):
     fit, log = ("fit", tmp_path / "rows", "--responses", "y*", "--rank", 6), tmp_path / "log"
     with log.open("w") as stream:
         command = command_line(
-            *fit, "--address", cluster.address, "--json", "--out", tmp_path / "there.cptd"
+            *fit,
+            "--address",
+            cluster.address,
+            "--wait",
+            20,
+            "--json",
+            "--out",
+            tmp_path / "there.cptd",
         )
         driver = subprocess.Popen(
             command, env=os.environ | cluster.variables, stdout=subprocess.PIPE, stderr=stream
@@ -47,9 +55,65 @@ def test_a_node_that_dies_is_made_up_for_by_the_other(cluster, tmp_path):
     finally:
         kill_tree(driver)
     assert "2 Ray actors" in log.read_text()
-    assert "Replacing the worker" in log.read_text()
+    assert "The new worker shares the cores of" in log.read_text()
     assert json.loads(driver.communicate()[0]) == run_json(*fit, "--out", tmp_path / "here.cptd")
     assert_same_model(load(tmp_path / "there.cptd"), load(tmp_path / "here.cptd"), 0)
+
+
+LOSING_A_NODE = """
+import json, sys, ray
+from distcptd import RayBackend
+from distcptd.engine.backends.placement import open_workers
+
+def where(shard):
+    context = ray.get_runtime_context()
+    return context.get_node_id(), context.get_assigned_resources().get("CPU"), shard.memory
+
+with open_workers(RayBackend(sys.argv[1], wait=200), 2, lambda _: None) as workers:
+    for _ in range(2):
+        print(json.dumps(workers.each(lambda _: (where,))), file=sys.stderr, flush=True)
+        input()
+"""
+
+
+def test_a_replacement_asks_for_cores_and_goes_to_the_node_that_joins(cluster, tmp_path):
+    cluster.head()
+    doomed, _ = cluster.worker(), cluster.worker()
+    environment, log = os.environ | cluster.variables, tmp_path / "log"
+    with log.open("w") as stream:
+        command = [sys.executable, "-c", LOSING_A_NODE, cluster.address]
+        driver = subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stderr=stream)
+
+    def demands():
+        command = [BIN / "ray", "status", "--address", cluster.address]
+        return subprocess.run(command, env=environment, capture_output=True, text=True).stdout
+
+    try:
+        wait_until(lambda: "[[" in log.read_text())
+        kill_tree(doomed)
+        wait_until(lambda: "/1.0 CPU" in demands())
+        driver.stdin.write(b"\n\n")
+        driver.stdin.close()
+        wait_until(lambda: "{'CPU': 1.0}: 1+ pending" in demands())
+        cluster.worker()
+        assert driver.wait(200) == 0, log.read_text()
+    finally:
+        kill_tree(driver)
+    before, after = (json.loads(line) for line in log.read_text().splitlines() if line[:2] == "[[")
+    assert len({node for node, _, _ in before + after}) == 3
+    assert [cores for _, cores, _ in after] == [1, 1]
+    assert sum(memory for _, _, memory in after) <= machine_memory()
+
+
+def test_a_fit_and_a_sweep_through_ray_client(cluster, tmp_path):
+    cluster.head(n_cpus=2)
+    wait_until(lambda: listens(cluster.client_port))
+    simulate(4000, n_predictors=20, random_state=0, out=tmp_path / "rows")
+    there = {"env": os.environ | cluster.variables}
+    address = ("--address", f"ray://127.0.0.1:{cluster.client_port}", "--n-workers", 2)
+    for command, *flags in (("fit", "--responses", "y*"), ("sweep", *SWEEP)):
+        job = (command, tmp_path / "rows", *flags, "--out", tmp_path / command)
+        assert run_json(*job, *address, **there)["objective"] == run_json(*job)["objective"]
 
 
 def test_a_submitted_sweep_reads_from_s3_and_writes_back(cluster, s3, tmp_path):

@@ -211,7 +211,7 @@ def survey_span(
         name
         for name in plan.columns
         if name not in plan.labelled
-        and span.kinds[name] is Kind.TEXT
+        and span.kind_of(name) is Kind.TEXT
         and not span.reading.notation(name).has_words
     ]
     for batch in span.batches(list(dict.fromkeys([*plan.columns, *plan.row_filter.columns]))):
@@ -223,7 +223,7 @@ def survey_span(
             counting = None if surveyed.overflows else spellings
             surveyed.merge(
                 of_numbers.get(name)
-                or _survey_column(batch, name, rows, span.kinds[name], counting)
+                or _survey_column(batch, name, rows, span.kind_of(name), counting)
             )
         after_batch()
     return survey

@@ -1,7 +1,7 @@
 """Labels that are not spelled as any level is: counting them, and saying how they were treated."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,11 +21,21 @@ class UnseenLevels:
         For each column, the number of rows whose level the fit did not see, and some such levels.
     respelled
         For each column, the labels that were taken for a level in another case, with that level.
+    unlisted
+        For each multi-valued column, some labels that have no column in the model.
     """
 
     counts: Counter[str] = field(default_factory=Counter)
     examples: dict[str, list[Any]] = field(default_factory=dict)
     respelled: dict[str, dict[Any, Any]] = field(default_factory=dict)
+    unlisted: dict[str, list[str]] = field(default_factory=dict)
+
+    def note_unlisted(self, unlisted: Mapping[str, Sequence[str]]) -> None:
+        for name, labels in unlisted.items():
+            if labels:
+                self.unlisted[name] = sorted({*self.unlisted.get(name, ()), *labels})[
+                    :_MOST_EXAMPLES
+                ]
 
     def note(self, name: str, count: int, labels: Sequence[Any]) -> None:
         self.counts[name] += count
@@ -37,6 +47,7 @@ class UnseenLevels:
             self.note(name, count, other.examples[name])
         for name, levels in other.respelled.items():
             self.respelled.setdefault(name, {}).update(levels)
+        self.note_unlisted(other.unlisted)
 
     def _in(self, names: Sequence[str]) -> list[str]:
         """Describe the unseen levels of the given columns."""
@@ -64,6 +75,11 @@ class UnseenLevels:
                 f"Labels that differ from a level only in case or spacing were read as it: "
                 f"{listing(merged)}. Set merge_case=False in a Dataset (--no-merge-case) to keep "
                 "them apart.",
+                DataWarning,
+            )
+        if found := [f"{n} ({', '.join(map(repr, some))})" for n, some in self.unlisted.items()]:
+            warn(
+                f"Listed labels unseen at fit were left out, such as: {listing(found)}.",
                 DataWarning,
             )
         if found := self._in(responses):

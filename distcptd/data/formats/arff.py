@@ -153,10 +153,10 @@ def _batch(attributes: list[_Attribute], rows: list[dict[int, Any]], sparse: boo
 
 def _labels(file: File, relation: str, names: list[str]) -> list[str]:
     """Return the labels. An XML file wins, since converted files often keep a stale ``-C``."""
-    stem = re.sub(r"\.arff(\.\w+)?$", "", file.path, flags=re.IGNORECASE)
-    for path in (f"{stem}.xml", re.sub(r"[-_](train|test)\d*$", "", stem) + ".xml"):
-        if file.filesystem.exists(path):
-            elements = ElementTree.fromstring(file.filesystem.cat_file(path)).iter()
+    stem = re.sub(r"\.arff(\.\w+)?$", "", file.base_name, flags=re.IGNORECASE)
+    for name in (f"{stem}.xml", re.sub(r"[-_](train|test)\d*$", "", stem) + ".xml"):
+        if labels := file.beside(name):
+            elements = ElementTree.fromstring(labels.read_bytes()).iter()
             return [e.attrib["name"] for e in elements if e.tag.rpartition("}")[2] == "label"]
     count = int(match[1]) if (match := re.search(r"-C\s+(-?\d+)", relation)) else 0
     return names[:count] if count >= 0 else names[count:]

@@ -53,7 +53,10 @@ def find_codec(head: bytes, given: str | None, name: str) -> Codec:
         if zeros.count(0) > len(zeros) / 2 and letters.count(0) < len(letters) / 20:
             return Codec(encoding)
     if b"\0" in head[:2000]:
-        raise InputError(f"{name} is not a Parquet, Arrow, CSV or ARFF file, or it is damaged.")
+        raise InputError(
+            f"{name} is not a Parquet, Arrow, CSV, ARFF, SPSS, Stata, SAS or Excel file, "
+            "or it is damaged."
+        )
     try:
         Codec("utf-8").start_of(head)
     except UnicodeDecodeError:

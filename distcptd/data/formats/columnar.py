@@ -51,7 +51,7 @@ class ParquetFragment:
         labels = index_columns(schema)
         types = schema.remove_metadata()
         metadata = Metadata(
-            file.name, kinds, n_rows, file.size, labels, seekable=True, schema=types
+            file.name, kinds, n_rows, file.n_bytes, labels, seekable=file.is_direct, schema=types
         )
         return cls(file, metadata)
 
@@ -60,7 +60,7 @@ class ParquetFragment:
         size = max(_LEAST_BATCH_ROWS, _BATCH_CELLS >> len(columns).bit_length())
         with self.file.open() as stream:
             # From a disk, read page by page; from afar, fetch a row group's columns at once.
-            local = self.file.is_local
+            local = self.file.is_local or not self.file.is_direct
             reader = _parquet(stream, pre_buffer=not local, buffer_size=2**16 if local else 0)
             first = 0
             for group in range(reader.num_row_groups):
@@ -95,7 +95,7 @@ class ArrowFragment:
         kinds = kinds_of(schema, file.name)
         labels = index_columns(schema)
         types = schema.remove_metadata()
-        return cls(file, Metadata(file.name, kinds, None, file.size, labels, schema=types))
+        return cls(file, Metadata(file.name, kinds, None, file.n_bytes, labels, schema=types))
 
     def batches(self, columns: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
         wanted = set(columns)

@@ -102,7 +102,7 @@ def _decimal(body: list[list[str]], delimiter: str) -> str:
     return "." if all(re.match(one_separator(","), field) for field in commas) else ","
 
 
-def _codes(dataset: Dataset) -> set[str]:
+def possible_codes(dataset: Dataset) -> set[str]:
     """Return whatever may stand for a missing value, in any column."""
     given = dataset.na_values or ()
     lists = given.values() if isinstance(given, Mapping) else map(as_tuple, given)
@@ -136,7 +136,7 @@ def find_dialect(text: str, dataset: Dataset, name: str) -> Dialect:
     width = _width(rows)
     top, *below = rows[_first_row(rows, width) if dataset.skip_lines is None else 0 :]
     below = [row for row in below if len(row.fields) == width]
-    codes = _codes(dataset)
+    codes = possible_codes(dataset)
     n_extra = 0
     if dataset.header is not False:
         guess = dataset.skip_lines is None

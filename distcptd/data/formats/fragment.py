@@ -1,7 +1,7 @@
 """What every format offers: a fragment of the table, such as one file, that is read in batches."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Protocol
 
@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from distcptd.data.batch import Batch
 from distcptd.data.values.columns import INTERVAL, PERIOD, extension
+from distcptd.data.values.lists import holds_labels
 from distcptd.errors import InputError
 
 
@@ -20,6 +21,7 @@ class Kind(StrEnum):
     LABEL = "label"
     TEXT = "text"  # from a file without types: it may turn out to be any of the above
     EMPTY = "empty"
+    LIST = "list"  # of labels
     NESTED = "nested"
 
 
@@ -31,8 +33,10 @@ def kind_of(arrow_type: pa.DataType) -> Kind:
         return of_pandas.get(name) or kind_of(arrow_type.storage_type)
     if types.is_run_end_encoded(arrow_type):
         return kind_of(arrow_type.value_type)
-    if types.is_dictionary(arrow_type) and kind_of(arrow_type.value_type) is Kind.NESTED:
+    if types.is_dictionary(arrow_type) and types.is_nested(arrow_type.value_type):
         return Kind.NESTED
+    if holds_labels(arrow_type):
+        return Kind.LIST
     if types.is_null(arrow_type):
         return Kind.EMPTY
     if (
@@ -85,6 +89,8 @@ class Metadata:
         The columns' types, unless all are text.
     decimal
         The decimal sign that its text seems to have.
+    value_labels
+        For each column of codes that has any, the label of each code.
     """
 
     name: str
@@ -98,6 +104,7 @@ class Metadata:
     in_memory: bool = False
     schema: pa.Schema | None = None
     decimal: str = "."
+    value_labels: Mapping[str, Mapping[float | str, str]] = field(default_factory=dict)
 
 
 class Fragment(Protocol):

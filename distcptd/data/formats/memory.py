@@ -123,6 +123,9 @@ def as_column(values: Any, name: str) -> pa.Array:
         ) from None
     except (pa.ArrowException, OverflowError, TypeError):
         items = [None if _is_null(item) else item for item in values]
+    if all(isinstance(item, list | tuple | set | frozenset | None) for item in items):
+        texts = [item and [str(label) for label in item if not _is_null(label)] for item in items]
+        return pa.array([None if item is None else list(item) for item in texts])
     for item in items:
         if isinstance(item, dict | list | tuple | set | complex | np.ndarray):
             raise InputError(

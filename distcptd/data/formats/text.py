@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import islice, pairwise
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,6 +16,7 @@ from distcptd.data.formats.dialect import Dialect, find_dialect
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Kind, Metadata, between, check_unique
 from distcptd.data.formats.lines import Lines
+from distcptd.data.formats.row_starts import can_start_anywhere, row_start
 from distcptd.errors import InputError
 
 _CHUNK_CHARACTERS = 2**22
@@ -28,6 +29,10 @@ _MORE_HEAD_LINES = 20
 _LEAST_HEAD_LINES = 3
 # For a look at a file's first rows, a chunk need be no longer than they are likely to be.
 _CHARACTERS_FOR_A_FIELD = 16
+_WINDOW_BYTES = 2**18
+_ROWS_IN_A_WINDOW = 16
+# To name a row in a message, up to this much of the file before it is read again.
+_MOST_BYTES_TO_COUNT = 2**30
 
 
 def _head(lines: Lines, n_skipped: int) -> str:
@@ -51,12 +56,16 @@ def _trimmed(table: pa.Table) -> Batch:
 
 @dataclass(frozen=True)
 class TextFragment:
-    """A delimited text file, which can only be read from its start."""
+    """A delimited text file, or the whole rows in a ``part`` of its bytes.
+
+    It can only be read from its start.
+    """
 
     file: File
     codec: Codec
     dialect: Dialect
     metadata: Metadata
+    part: range | None = None
 
     @classmethod
     def of(cls, file: File, codec: Codec, dataset: Dataset) -> "TextFragment":
@@ -67,22 +76,78 @@ class TextFragment:
         check_unique(dialect.names, file.name)
         kinds = dict.fromkeys(dialect.names, Kind.TEXT)
         metadata = Metadata(
-            file.name, kinds, None, file.size, dialect.unnamed, decimal=dialect.decimal
+            file.name, kinds, None, file.n_bytes, dialect.unnamed, decimal=dialect.decimal
         )
         return cls(file, codec, dialect, metadata)
 
-    def batches(self, columns: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
+    @property
+    def _chunk_size(self) -> int:
         wide = _CHUNK_CHARACTERS_FOR_A_COLUMN * len(self.dialect.names)
-        size = max(_CHUNK_CHARACTERS, min(wide, _MOST_CHUNK_CHARACTERS))
+        return max(_CHUNK_CHARACTERS, min(wide, _MOST_CHUNK_CHARACTERS))
+
+    def places_to_cut(self, n_bytes: int) -> range:
+        """Return where parts of about ``n_bytes`` would begin, if the file can be cut at all."""
+        size = max(n_bytes, self._chunk_size)
+        if not (self.file.is_direct and can_start_anywhere(self.codec)):
+            return range(0)
+        return range(size, self.file.n_bytes - size // 2, size)
+
+    def row_start_after(self, place: int) -> int | None:
+        """Return a byte soon after ``place`` at which a row starts, if one is certain."""
+        row_bytes = _CHARACTERS_FOR_A_FIELD * len(self.dialect.names)
+        size = min(max(_WINDOW_BYTES, _ROWS_IN_A_WINDOW * row_bytes), self._chunk_size // 2)
+        with self.file.part(place, place + size) as stream:
+            found = row_start(stream.read(size), self.dialect)
+        return found and place + found
+
+    def cut_at(self, row_starts: Sequence[int]) -> list["TextFragment"]:
+        """Return the parts between these bytes, which workers can read side by side."""
+        parts = []
+        for start, stop in pairwise([0, *row_starts, self.file.n_bytes] if row_starts else ()):
+            name = self.file.name + f", from byte {start:,}" * (start > _MOST_BYTES_TO_COUNT)
+            metadata = replace(self.metadata, name=name, n_bytes=stop - start)
+            parts.append(replace(self, metadata=metadata, part=range(start, stop)))
+        return parts or [self]
+
+    def _n_earlier_rows(self) -> int:
+        if not (self.part and 0 < self.part.start <= _MOST_BYTES_TO_COUNT):
+            return 0
+        earlier = replace(self, part=range(self.part.start))
+        return sum(batch.n_rows for batch in earlier.batches([], 0, self.part.start))
+
+    def batches(self, columns: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
         needed = _CHARACTERS_FOR_A_FIELD * len(self.dialect.names) * stop
-        with self.file.stream() as stream:
+        wanted = list(columns) or [self.dialect.names[0]]
+        chunks = self._chunks(min(self._chunk_size, max(needed, _HEAD_CHARACTERS)))
+        for batch in between((self._parse(chunk, wanted) for chunk in chunks), 0, start, stop):
+            yield replace(batch, n_earlier_rows=self._n_earlier_rows)
+
+    def _chunks(self, size: int) -> Iterator[str]:
+        part = self.part
+        with self.file.part(part.start, part.stop) if part else self.file.stream() as stream:
             lines = Lines(stream, self.codec, self.file.name)
-            for _ in islice(lines, self.dialect.skip_lines):
+            for _ in islice(lines, 0 if part and part.start else self.dialect.skip_lines):
                 pass
-            wanted = list(columns) or [self.dialect.names[0]]
-            chunks = lines.chunks(min(size, max(needed, _HEAD_CHARACTERS)))
-            parsed = (self._parse(chunk, wanted) for chunk in chunks)
-            yield from between(parsed, 0, start, stop)
+            chunk = ""
+            for chunk in lines.chunks(size):
+                yield chunk
+        if part and part.stop < self.file.n_bytes and self._ends_in_quotes(chunk):
+            raise InputError(
+                f"{self.file.name} has a quoted field of over {_WINDOW_BYTES // 2:,} bytes near "
+                f"byte {part.stop:,}, or a quote that is never closed. Mend it, or compress the "
+                "file, which has it read in one piece."
+            )
+
+    def _ends_in_quotes(self, chunk: str) -> bool:
+        """Whether one more row would be swallowed by the chunk's last field."""
+        if not chunk.count('"') % 2:
+            return False
+        names = list(self.dialect.names[:1])
+        row = self.dialect.delimiter.join("\x01" * len(self.dialect.names))
+        try:
+            return self._parse(chunk + row, names).n_rows == self._parse(chunk, names).n_rows
+        except InputError:
+            return True
 
     def _parse(self, chunk: str, columns: list[str]) -> Batch:
         delimiter = self.dialect.delimiter

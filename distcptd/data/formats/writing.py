@@ -36,7 +36,10 @@ def _inert(column: pa.Array) -> pa.Array:
         return column
     formula = pc.match_substring_regex(column, r"^\s*[-=+@]|^[\t\r]")
     number = pc.match_substring_regex(column, NUMBER, ignore_case=True)
-    return pc.if_else(pc.and_not(formula, number), pc.utf8_replace_slice(column, 0, 0, "'"), column)
+    is_live = np.asarray(pc.and_not(formula, number).fill_null(False))
+    # Before Arrow 24, if_else gives wrong values for text that is a slice of an array.
+    both = pa.concat_arrays([column, pc.utf8_replace_slice(column, 0, 0, "'")])
+    return both.take(np.arange(len(column)) + len(column) * is_live)
 
 
 def _for_spreadsheets(table: pa.Table) -> pa.Table:

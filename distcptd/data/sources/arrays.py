@@ -155,11 +155,12 @@ def join(given: Arguments, expected: ExpectedColumns | None = None) -> InputTabl
             raise InputError(f"X has {batch.n_rows:,} rows, but Y has {n_rows:,}.")
         if not of_y:
             raise InputError("Y has no columns.")
-        if expected:
+        if expected and not of_y.keys() & expected.reading.lists.keys():
             of_y = _as_expected(list(of_y.values()), given.Y, expected)
         for name, column in of_y.items():
             responses.append(name if expected else _unused_name(name, predictors))
             columns[responses[-1]] = column
+        responses = list(expected.responses) if expected else responses
     extra: dict[str, str] = {}
     for name in ("sample_weight", "counts", "groups", "strata"):
         if (vector := getattr(given, name)) is not None and not isinstance(vector, str):

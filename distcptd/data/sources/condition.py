@@ -44,7 +44,22 @@ class _Comparison:
     constants: tuple[Constant, ...] | None
 
     def test(self, batch: Batch) -> pa.Array:
-        column = batch.column(self.column)
+        if self.column not in batch.labels or not self.constants:
+            return self._test(batch, batch.column(self.column))
+        # Where codes have value labels, a number means a code, and text a label.
+        labels = batch.labels[self.column]
+        is_text = columns.is_text(batch.codes[self.column])
+        of_codes = tuple(c for c in self.constants if is_text or isinstance(c, Decimal))
+        of_labels = tuple(c for c in self.constants if isinstance(c, str))
+        results = [
+            replace(self, constants=constants)._test(batch, column)
+            for constants, column in ((of_codes, batch.codes[self.column]), (of_labels, labels))
+            if constants
+        ]
+        is_negated = self.operator in (ast.NotEq, ast.NotIn, ast.IsNot)
+        return functools.reduce(pc.and_ if is_negated else pc.or_, results)
+
+    def _test(self, batch: Batch, column: pa.Array) -> pa.Array:
         notation = batch.reading.notation(self.column)
         missing = columns.is_missing(column)
         negated = self.operator in (ast.NotEq, ast.NotIn, ast.IsNot)

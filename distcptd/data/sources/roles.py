@@ -111,6 +111,10 @@ class Roles:
         return list(dict.fromkeys(named))
 
 
+def _expanded(patterns: Iterable[str] | None, source: Source, setting: str) -> list[str]:
+    return source.expanded(matching(patterns, source, setting))
+
+
 def _exact(patterns: Iterable[str] | None, source: Source) -> set[str]:
     """Return the columns that are named one by one, and not by a glob."""
     return {source.column_named(pattern) for pattern in patterns or ()} & source.kinds.keys()
@@ -125,7 +129,7 @@ def roles_of(
         raise InputError(f"Name the responses. {source.name} has: {listing(source.kinds, 20)}.")
     exact_responses = _exact(patterns, source)
     exact_predictors = _exact(dataset.predictors, source)
-    excluded = set(matching(dataset.exclude, source, "exclude"))
+    excluded = set(_expanded(dataset.exclude, source, "exclude"))
     special = {rows.weight, rows.count, rows.groups}
     for role, others in (
         ("a predictor", exact_predictors),
@@ -137,21 +141,23 @@ def roles_of(
     taken = excluded | special | exact_predictors
     responses = [
         name
-        for name in matching(patterns, source, "responses")
+        for name in _expanded(patterns, source, "responses")
         if name in exact_responses or name not in taken
     ]
     if patterns and not responses:
         raise InputError("No response is left after exclude, weight and predictors.")
     unwanted = {*responses, *excluded, *special, *source.row_labels}
     given = dataset.predictors
-    candidates = source.kinds if given is None else matching(given, source, "predictors")
+    candidates = (
+        source.expanded(source.kinds) if given is None else _expanded(given, source, "predictors")
+    )
     exact_predictors -= _exact(dataset.exclude, source)
     predictors = [name for name in candidates if name in exact_predictors or name not in unwanted]
     return Roles(
         responses=tuple(responses),
         predictors=tuple(predictors),
         row_filter=rows.row_filter(source, predictors),
-        categorical=frozenset(matching(dataset.categorical, source, "categorical")),
+        categorical=frozenset(_expanded(dataset.categorical, source, "categorical")),
         asked_for=frozenset(exact_predictors),
         groups=rows.groups,
         refuse_missing=rows.missing == "error",

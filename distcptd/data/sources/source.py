@@ -4,9 +4,11 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from distcptd.data.formats.fragment import Fragment, Kind
 from distcptd.data.sources.span import TO_THE_END, Span
+from distcptd.data.values.lists import label_column_name
 from distcptd.data.values.reading import Reading
 from distcptd.errors import InputError, suggestion
 from distcptd.settings.names import Spellings
@@ -55,6 +57,13 @@ class Source:
         local = {k: v for span in self.spans for k, v in span.reading.local_notations.items()}
         return replace(self.spans[0].reading.for_a_model(), local_notations=local)
 
+    def with_reading(self, **changes: Any) -> "Source":
+        """Return this source with some attributes of each span's reading changed."""
+        readings = {id(span.reading): span.reading for span in self.spans}
+        changed = {key: replace(reading, **changes) for key, reading in readings.items()}
+        spans = (replace(span, reading=changed[id(span.reading)]) for span in self.spans)
+        return Source(self.name, tuple(spans))
+
     def read_as(self, reading: Reading) -> "Source":
         return Source(self.name, tuple(replace(span, reading=reading) for span in self.spans))
 
@@ -99,14 +108,15 @@ class Source:
     def n_cells(self) -> float:
         """About how many values there are, before any is read."""
         metadata = [span.fragment.metadata for span in self.spans]
+        n_labels = 0 if self.sparse else len(self.spans[0].reading.label_columns)
         return sum(
-            f.n_rows * len(f.kinds) if f.n_rows and not f.sparse else f.n_bytes / 6
+            f.n_rows * (len(f.kinds) + n_labels) if f.n_rows and not f.sparse else f.n_bytes / 6
             for f in metadata
         )
 
     @property
     def sparse(self) -> bool:
-        return any(span.fragment.metadata.sparse for span in self.spans)
+        return any(span.fragment.metadata.sparse or span.reading.in_matrix for span in self.spans)
 
     @cached_property
     def kinds(self) -> dict[str, frozenset[Kind]]:
@@ -116,24 +126,52 @@ class Source:
         for span in self.spans:
             for name, kind in span.kinds.items():
                 kinds[name] = kinds[name] | {kind} if name in kinds else alone[kind]
-        return kinds
+        if not self.spans[0].reading.lists:
+            return kinds
+        expanded: dict[str, frozenset[Kind]] = {}
+        for name, of_column in kinds.items():
+            expanded[name] = expanded.get(name, of_column)
+            expanded |= dict.fromkeys(self.label_columns(name), alone[Kind.NUMBER])
+        return expanded
+
+    def label_columns(self, name: str) -> list[str]:
+        """Return the binary columns that a multi-valued column becomes. Any other has none."""
+        listed = self.spans[0].reading.lists.get(name)
+        return [label_column_name(name, label) for label in listed.labels] if listed else []
+
+    def expanded(self, names: Iterable[str]) -> list[str]:
+        """Return ``names`` with each multi-valued column replaced by those of its labels."""
+        lists = self.spans[0].reading.lists
+        each = (self.label_columns(name) if name in lists else [name] for name in names)
+        return list(dict.fromkeys(name for some in each for name in some))
 
     @property
     def row_labels(self) -> set[str]:
         stated = (name for span in self.spans for name in span.fragment.metadata.row_labels)
         return {*stated, *filter(_ROW_LABEL.fullmatch, self.kinds)}
 
+    def _origin(self, name: str) -> str:
+        column, _ = self.spans[0].reading.label_columns.get(name, (name, 0))
+        return column if column in self.kinds else name
+
     def require(self, columns: Sequence[str]) -> None:
         """Refuse a column that is not in every fragment, or that holds lists or records."""
         for name in columns:
             if name not in self.kinds:
+                name, _ = self.spans[0].reading.label_columns.get(name, (name, 0))
                 raise InputError(
                     f"{self.name} has no column {name!r}.{suggestion(name, self.kinds)}"
                 )
+            if Kind.LIST in self.kinds[name]:
+                raise InputError(
+                    f"Column {name!r} holds lists of labels, which only responses and predictors "
+                    f"can. Name the column of one label, as {name}.LABEL."
+                )
             if Kind.NESTED in self.kinds[name]:
                 raise InputError(f"Column {name!r} holds lists or records. Exclude it.")
+        origins = list(dict.fromkeys(map(self._origin, columns)))
         for span in self.spans:
-            if absent := [name for name in columns if name not in span.kinds]:
+            if absent := [name for name in origins if name not in span.kinds]:
                 file = span.fragment.metadata.name
                 raise InputError(f"{file} lacks column {absent[0]!r}, which other files have.")
 
@@ -148,7 +186,7 @@ class Source:
         ]
 
     def split(self, size: int) -> Iterator[tuple[int, Span]]:
-        """Yield spans of ``size`` rows, each with its fragment's index. Text is not split."""
+        """Yield spans of ``size`` rows, where a format can seek, each with its fragment's index."""
         for index, span in enumerate(self.spans):
             step = size if span.fragment.metadata.seekable else span.stop
             for start in range(0, span.stop, step):

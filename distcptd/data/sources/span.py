@@ -13,9 +13,8 @@ from distcptd.data.batch import Batch
 from distcptd.data.formats import memory
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Fragment, Kind
-from distcptd.data.values import missing
-from distcptd.data.values.columns import decoded, is_ordered, is_text, matches, nulled
-from distcptd.data.values.notation import Notation
+from distcptd.data.sources import cleaning
+from distcptd.data.values.columns import matches, nulled
 from distcptd.data.values.reading import Reading
 from distcptd.errors import InputError
 
@@ -61,10 +60,28 @@ class Span:
 
     @cached_property
     def kinds(self) -> Mapping[str, Kind]:
+        """The columns that it holds, without those of a multi-valued column's labels."""
         stored = self.fragment.metadata.kinds
         extra = {key: Kind.TEXT for key in self.partition if key not in stored}
-        kinds = {**stored, **extra} if extra else stored
-        return self._renamed(kinds)
+        kinds = self._renamed({**stored, **extra} if extra else stored)
+        labelled = self.reading.labelled.intersection(self.value_labels)
+        return {**kinds, **dict.fromkeys(labelled, Kind.LABEL)} if labelled else kinds
+
+    @cached_property
+    def value_labels(self) -> Mapping[str, Mapping[Any, str]]:
+        return self._renamed(self.fragment.metadata.value_labels)
+
+    def origin(self, name: str) -> str:
+        """Return the multi-valued column that ``name`` is a label of, or else ``name``."""
+        column, _ = self.reading.label_columns.get(name, (name, 0))
+        return column if column in self.kinds else name
+
+    def kind_of(self, name: str) -> Kind:
+        return self.kinds[name] if self.origin(name) == name else Kind.NUMBER
+
+    def is_untyped(self, name: str) -> bool:
+        """Whether a column is text only because its file has no types."""
+        return self.fragment.metadata.kinds.get(self.stored_names.get(name, name)) is Kind.TEXT
 
     def _renamed(self, by_stored_name: Mapping[str, Any]) -> Mapping[str, Any]:
         if not self.stored_names:
@@ -75,7 +92,9 @@ class Span:
 
     def _stored(self, columns: Sequence[str]) -> list[str]:
         """Return the fragment's names for those of ``columns`` that it holds."""
-        names = (self.stored_names.get(name, name) for name in columns)
+        names = (
+            self.stored_names.get(name, name) for name in dict.fromkeys(map(self.origin, columns))
+        )
         return [name for name in names if name in self.fragment.metadata.kinds]
 
     def type_of(self, name: str) -> pa.DataType:
@@ -134,58 +153,31 @@ class Span:
 
         It stops after at ``most`` so many rows.
         """
-        wanted = list(dict.fromkeys([*columns, *verbatim]))
+        origins = {name: self.origin(name) for name in columns}
+        own = [name for name, origin in origins.items() if origin == name]
+        lists: dict[str, dict[str, int]] = {}
+        for name, origin in origins.items():
+            if origin != name:
+                lists.setdefault(origin, {})[name] = self.reading.label_columns[name][1]
+        wanted = list(dict.fromkeys([*own, *lists, *verbatim]))
+        untyped = set(filter(self.is_untyped, wanted))
         keys = self._renamed(self.partition)
         keys = {name: keys[name] for name in wanted if name in keys and not self._stored([name])}
-        for batch in self._raw(self._stored(wanted), most):
-            read = dict(self._renamed({name: batch.column(name) for name in batch.columns}))
+        for raw in self._raw(self._stored(wanted), most):
+            read = dict(self._renamed({name: raw.column(name) for name in raw.columns}))
             for name, value in keys.items():
-                read[name] = pa.repeat(pa.scalar(value, pa.string()), batch.n_rows)
-            batch = replace(batch, columns=read, matrix_columns=self._renamed(batch.matrix_columns))
-            yield replace(
-                batch,
-                columns=self._cleaned({name: read[name] for name in columns if name in read}),
-                matrix=self._cleaned_matrix(batch),
-                reading=self.reading,
-                verbatim={name: self._verbatim(name, batch.column(name)) for name in verbatim},
-                orders={name: c.dictionary for name, c in read.items() if is_ordered(c)},
-            )
+                read[name] = pa.repeat(pa.scalar(value, pa.string()), raw.n_rows)
+            in_matrix = self._renamed(raw.matrix_columns)
+            stored = replace(raw, columns=read, matrix_columns=in_matrix, reading=self.reading)
+            batch = cleaning.without_missing_codes(stored, own, untyped)
+            if self.value_labels:
+                batch = cleaning.with_value_labels(batch, self.value_labels)
+            for name, places in lists.items():
+                column = stored.column(name)
+                batch = cleaning.with_label_columns(batch, name, column, name in untyped, places)
+            copies = {name: self._verbatim(name, stored.column(name)) for name in verbatim}
+            yield replace(batch, verbatim=copies)
 
     def _verbatim(self, name: str, column: pa.Array) -> pa.Array:
         """An empty field is how a text file writes null."""
         return nulled(column, matches(column, "^$")) if self.kinds[name] is Kind.TEXT else column
-
-    def _cleaned(self, read: Mapping[str, pa.Array]) -> dict[str, pa.Array]:
-        """Put null for missing codes. The columns of a text file are treated many at a time."""
-        reading = self.reading
-        clean = {}
-        alike: dict[tuple[tuple[str, ...], Notation], list[str]] = {}
-        for name, column in read.items():
-            if (
-                self.kinds[name] is Kind.TEXT
-                and self.stored_names.get(name, name) not in self.partition
-            ):
-                alike.setdefault(
-                    (reading.text_codes(name, True), reading.notation(name)), []
-                ).append(name)
-                continue
-            column = decoded(column)
-            codes = (
-                reading.text_codes(name, False) if is_text(column) else reading.given_codes(name)
-            )
-            clean[name] = missing.without(column, codes or (), reading.notation(name))
-        for (codes, notation), names in alike.items():
-            whole = pa.concat_arrays([read[name] for name in names])
-            without = missing.without(whole, codes, notation)
-            size = len(whole) // len(names)
-            for k, name in enumerate(names):
-                clean[name] = read[name] if without is whole else without.slice(k * size, size)
-        return clean
-
-    def _cleaned_matrix(self, batch: Batch) -> Any:
-        if batch.matrix is None or not (self.reading.na_values or self.reading.na_values_by_column):
-            return batch.matrix
-        places: dict[tuple[str, ...], list[int]] = {}
-        for name, place in batch.matrix_columns.items():
-            places.setdefault(self.reading.given_codes(name) or (), []).append(place)
-        return missing.matrix_without(batch.matrix, places)

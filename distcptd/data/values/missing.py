@@ -54,6 +54,12 @@ def without(column: pa.Array, codes: Sequence[str], notation: Notation) -> pa.Ar
     return columns.nulled(column, comparison.equals_any(column, codes, notation, merge_case=False))
 
 
+def without_labels(labels: pa.Array, codes: Sequence[str]) -> pa.Array:
+    """Return value labels with null in place of those ``codes`` that are words."""
+    words = [code for code in codes if comparison.number_of(code) is None]
+    return columns.nulled(labels, _in_text(labels, words, Notation()))
+
+
 def matrix_without(matrix: Any, places: dict[tuple[str, ...], list[int]]) -> Any:
     """Return a dense or CSR matrix with NaN for codes. ``places`` lists each set's columns."""
     numbers = {

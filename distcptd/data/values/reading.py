@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from distcptd.data.values import missing
+from distcptd.data.values.lists import Cells, LabelList, label_column_name
 from distcptd.data.values.notation import Notation
 
 _USUAL = {
@@ -32,6 +34,12 @@ class Reading:
         A model keeps only these.
     levels
         The levels of a model's columns. A usual code that is among them is not missing.
+    lists
+        How each multi-valued column is read.
+    in_matrix
+        The columns of labels that come as one sparse matrix, since there are many.
+    labelled
+        The columns whose value labels take the place of their codes.
     """
 
     na_values: tuple[str, ...] | None = None
@@ -42,6 +50,18 @@ class Reading:
     notations: Mapping[str, Notation] = field(default_factory=dict)
     local_notations: Mapping[str, Notation] = field(default_factory=dict)
     levels: Mapping[str, tuple[object, ...]] = field(default_factory=dict)
+    lists: Mapping[str, LabelList] = field(default_factory=dict)
+    in_matrix: frozenset[str] = frozenset()
+    labelled: frozenset[str] = frozenset()
+
+    @cached_property
+    def label_columns(self) -> dict[str, tuple[str, int]]:
+        """For the binary column of each label, its multi-valued column and its place there."""
+        return {
+            label_column_name(name, label): (name, place)
+            for name, listed in self.lists.items()
+            for place, label in enumerate(listed.labels)
+        }
 
     @cached_property
     def _usual_notation(self) -> Notation:
@@ -62,6 +82,11 @@ class Reading:
             implied = tuple(code for code in implied if code not in levels)
         return given + implied if given else implied
 
+    def cells(self, name: str, column: Any, untyped: bool) -> Cells:
+        """Split a multi-valued column, with its missing codes."""
+        codes = self.text_codes(name, untyped)
+        return self.lists[name].cells(name, column, codes, self.given_codes(name) or ())
+
     def for_a_model(self) -> "Reading":
         """Return what is not particular to the files that were read."""
         return Reading(
@@ -70,4 +95,6 @@ class Reading:
             self.date_format,
             self.merge_case,
             local_notations=self.local_notations,
+            lists=self.lists,
+            labelled=self.labelled,
         )

@@ -61,7 +61,8 @@ class ClusterBackend:
     wait: float = setting(
         60.0,
         partial(checks.number, positive=True),
-        "The seconds to wait for the cluster to place the workers. Raise it for an autoscaler.",
+        "The seconds to wait for the cluster to place the workers, or one that replaces a lost "
+        "one. Raise it for an autoscaler.",
     )
     timeout: float = setting(
         300.0,
@@ -84,10 +85,15 @@ class ClusterBackend:
         try:
             return importlib.import_module(f"distcptd.engine.backends.{self._adapter_module}")
         except ModuleNotFoundError as error:
+            if error.name == "ray":
+                raise MissingLibrary(
+                    "backend='ray' needs: pip install ray. It has no build for Intel Macs, where "
+                    "backend='local' and backend='dask' remain."
+                ) from None
             if error.name not in ("dask", "distributed"):
                 raise
             raise MissingLibrary(
-                "backend='dask' needs: the dask extra, or pip install 'dask[distributed]'"
+                "backend='dask' needs: pip install 'dask[distributed]' (the extra distcptd[dask])"
             ) from None
 
     def __enter__(self) -> Self:

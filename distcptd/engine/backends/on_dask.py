@@ -1,6 +1,8 @@
 """Workers as shards that live in the processes of a Dask cluster."""
 
 import logging
+import socket
+import sys
 import threading
 import time
 import uuid
@@ -8,16 +10,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from importlib.machinery import ModuleSpec
+from typing import Any, ClassVar
 
 import distributed
+import psutil
 
+from distcptd.engine.backends.machine import cores, machine_memory
 from distcptd.engine.backends.sizing import (
     ResourceRequest,
     allocate,
     check_version,
-    cores,
-    start_shard,
 )
 from distcptd.engine.scheduling.cluster import Future, Heartbeat, Worker, WorkerLost
 from distcptd.engine.shards.shard import Shard, call
@@ -25,8 +28,36 @@ from distcptd.errors import ClusterError
 from distcptd.version import __version__
 
 _HEARTBEAT_SECONDS = 2.0
+_SECONDS_FOR_STRAGGLERS = 15.0
 # On a worker. Dask may run several calls at once, but a shard takes one at a time.
 _shards: dict[str, tuple[Shard, threading.Lock]] = {}
+
+
+_log = logging.getLogger("distcptd")
+
+
+class _PrivateNanny(distributed.Nanny):
+    """Starts a worker without running the user's script again there, as Python otherwise would.
+
+    So the script needs no ``if __name__ == "__main__"``. A child leaves out the main module if its
+    spec has that very name, as that of a package's ``__main__.py`` does.
+    """
+
+    _n_starting: ClassVar[int] = 0
+    _own_spec: ClassVar[ModuleSpec | None] = None
+
+    async def instantiate(self) -> Any:
+        main = sys.modules["__main__"]
+        if not _PrivateNanny._n_starting:
+            _PrivateNanny._own_spec = getattr(main, "__spec__", None)
+            main.__spec__ = ModuleSpec("__main__", None)
+        _PrivateNanny._n_starting += 1
+        try:
+            return await super().instantiate()
+        finally:
+            _PrivateNanny._n_starting -= 1
+            if not _PrivateNanny._n_starting:
+                main.__spec__ = _PrivateNanny._own_spec
 
 
 def _has_client() -> bool:
@@ -55,6 +86,7 @@ def session(address: str | None, n_workers: int | None = None) -> Iterator[None]
             distributed.LocalCluster(
                 n_workers=count,
                 threads_per_worker=max(1, cores() // count),
+                worker_class=_PrivateNanny,
                 host="127.0.0.1",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
@@ -65,9 +97,17 @@ def session(address: str | None, n_workers: int | None = None) -> Iterator[None]
             yield
 
 
-def _begin(key: str, threads: int, memory: int | None, dask_worker: Any) -> None:
-    limit = memory or dask_worker.memory_manager.memory_limit
-    _shards[key] = (start_shard(threads, limit), threading.Lock())
+def _begin(
+    key: str, threads: int, memory: int | None, neighbours: tuple[int, int], dask_worker: Any
+) -> None:
+    """Start a shard. ``neighbours`` counts the shards on its Dask worker and on its machine."""
+    on_worker, on_machine = neighbours
+    share = machine_memory() // on_machine
+    if limit := dask_worker.memory_manager.memory_limit:
+        # Dask pauses and kills a worker by the size of its whole process.
+        left = max(limit - psutil.Process().memory_info().rss, limit // 10)
+        share = min(share, left // on_worker)
+    _shards[key] = (Shard(threads, memory or share), threading.Lock())
 
 
 def _heartbeat(key: str) -> tuple[int, Any]:
@@ -81,10 +121,11 @@ def _end(key: str) -> None:
 
 @dataclass(frozen=True)
 class _ShardAddress:
-    """The Dask worker that holds a shard, and the shard's key there."""
+    """The Dask worker that holds a shard, the shard's key there, and the name of the machine."""
 
     address: str
     key: str
+    machine: str
 
 
 class _OpaqueCall:
@@ -117,8 +158,28 @@ class DaskCluster:
         self._request = request
         self._shards: list[_ShardAddress] = []
         self._lost_addresses: set[str] = set()
+        self._wait_for_those_asked()
         self._allocation = allocate(list(self._hosts().values()), request)
         self.name = self._allocation.describe("Dask shard")
+
+    def _wait_for_those_asked(self) -> None:
+        """Wait for a Dask worker for each shard, but not for long if there are threads for all."""
+        asked = self._request.n_workers or 0
+        present = self._client.nthreads()
+        nannies = getattr(self._client.cluster, "workers", {}).values()
+        if len(present) >= asked or any(isinstance(nanny, _PrivateNanny) for nanny in nannies):
+            return
+        wait = self._request.wait
+        if sum(present.values()) >= asked * (self._request.threads or 1):
+            wait = min(wait, _SECONDS_FOR_STRAGGLERS)
+        _log.warning("Waiting up to %g s for %d Dask workers.", wait, asked)
+        deadline = time.monotonic() + wait
+        while len(present := self._client.nthreads()) < asked and time.monotonic() < deadline:
+            time.sleep(0.2)
+        if not present:
+            raise ClusterError(f"The Dask cluster had no worker for {wait:g} s.")
+        if len(present) < asked:
+            _log.warning("Only %d came, and share the %d shards.", len(present), asked)
 
     def _hosts(self) -> dict[str, int]:
         """Return the threads of each Dask worker, waiting until there is one."""
@@ -134,50 +195,51 @@ class DaskCluster:
         return hosts
 
     def _run(self, address: str, function: Any, *arguments: Any, seconds: float) -> Any:
-        client = self._client
-        run = client.sync(
-            client._run, function, *arguments, workers=[address], callback_timeout=seconds
-        )
+        run = self._client.run(function, *arguments, workers=[address], callback_timeout=seconds)
         return run[address]
 
-    def _start_shard(self) -> _ShardAddress:
-        def identify() -> str:  # sent by value, so that a worker without distcptd can say so
+    def _set_up(self, address: str, function: Any, *arguments: Any) -> Any:
+        try:
+            return self._run(address, function, *arguments, seconds=self._request.wait)
+        except OSError as error:
+            self._lost_addresses.add(address)
+            raise WorkerLost(str(error) or "it did not answer") from None
+
+    def _start_shards(self, count: int) -> list[Worker]:
+        def identify() -> tuple[str, str]:  # sent by value, so that a worker without it can say so
             try:
-                return str(__import__("distcptd.engine.backends.on_dask").__version__)
+                version = str(__import__("distcptd.engine.backends.on_dask").__version__)
             except ImportError as error:
-                return f"! {error}"
+                version = f"! {error}"
+            return socket.gethostname(), version
 
         hosts = self._hosts()
-        load = Counter(shard.address for shard in self._shards)
-        shard = _ShardAddress(min(hosts, key=lambda a: (load[a] / hosts[a], a)), uuid.uuid4().hex)
-        wait = self._request.wait
-        try:
-            check_version(
-                self.place_of(shard), self._run(shard.address, identify, seconds=wait), __version__
-            )
-            self._run(
-                shard.address,
-                _begin,
-                shard.key,
-                self._allocation.threads,
-                self._request.memory,
-                seconds=wait,
-            )
-        except OSError as error:
-            self._lost_addresses.add(shard.address)
-            raise WorkerLost(str(error) or "it did not answer") from None
-        self._shards.append(shard)
-        return shard
+        shards = list(self._shards)
+        for _ in range(count):
+            load = Counter(shard.address for shard in shards)
+            address = min(hosts, key=lambda a: (load[a] / hosts[a], a))
+            machine, version = self._set_up(address, identify)
+            shards.append(_ShardAddress(address, uuid.uuid4().hex, machine))
+            check_version(self.place_of(shards[-1]), version, __version__)
+        on_worker = Counter(shard.address for shard in shards)
+        on_machine = Counter(shard.machine for shard in shards)
+        size = self._allocation.threads, self._request.memory
+        for shard in shards[-count:]:
+            neighbours = on_worker[shard.address], on_machine[shard.machine]
+            self._set_up(shard.address, _begin, shard.key, *size, neighbours)
+            self._shards.append(shard)
+        return self._shards[-count:]
 
     def start(self) -> list[Worker]:
-        return [self._start_shard() for _ in range(self._allocation.n_workers)]
+        self.close()  # an earlier try may have started some
+        return self._start_shards(self._allocation.n_workers)
 
     def replace(self, worker: Worker) -> Worker:
         if worker in self._shards:
             self._shards.remove(worker)
             self._lost_addresses.add(worker.address)
             self._release(worker)
-        return self._start_shard()
+        return self._start_shards(1)[0]
 
     def _release(self, shard: _ShardAddress) -> None:
         with suppress(Exception):  # the worker may be gone

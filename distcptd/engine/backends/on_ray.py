@@ -2,22 +2,25 @@
 
 import logging
 import os
+import pkgutil
 import re
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import ray
-from ray._private.state import available_resources_per_node
 from ray.exceptions import GetTimeoutError, RayError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from distcptd.engine.backends.machine import cores
 from distcptd.engine.backends.private_ray import private_ray
+from distcptd.engine.backends.ray_internals import internal
 from distcptd.engine.backends.sizing import (
     ResourceRequest,
     allocate,
     check_version,
-    cores,
     start_shard,
 )
 from distcptd.engine.scheduling.cluster import Future, Heartbeat, Worker, WorkerLost
@@ -26,10 +29,21 @@ from distcptd.interrupts import uninterrupted
 from distcptd.version import __version__
 
 _HEARTBEAT_SECONDS = 2.0
-_SECONDS_FOR_FREE_CORES = 10.0
 _SECONDS_TO_REPORT_CORES = 0.5
 # Not empty while the session is a private Ray.
 _worker_variables: dict[str, str] = {}
+_log = logging.getLogger("distcptd")
+
+
+class _Place(NamedTuple):
+    """Where an actor runs. Several nodes may share a host."""
+
+    host: str = ""
+    address: str = ""
+    node: str = ""
+
+    def __str__(self) -> str:
+        return f"node {self.host} ({self.address})" if self.host else "a node"
 
 
 @contextmanager
@@ -42,7 +56,7 @@ def session(address: str | None) -> Iterator[None]:
         try:
             try:
                 ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
-            except (OSError, RuntimeError, ValueError, RayError) as error:
+            except (OSError, RuntimeError, ValueError, ImportError, RayError) as error:
                 raise ClusterError(f"Cannot join Ray at {address}: {_brief(error)}.") from None
             yield
         finally:
@@ -63,12 +77,16 @@ def _actor_class() -> Any:
     class ShardActor:
         shard: Any = None
 
-        def identify(self, variables: dict[str, str]) -> tuple[str, str]:
+        def is_placed(self) -> bool:
+            return True
+
+        def identify(self, variables: dict[str, str]) -> tuple[tuple[str, ...], str]:
             import importlib
             import socket
 
             os.environ.update(variables)
-            place = f"node {socket.gethostname()} ({ray.util.get_node_ip_address()})"
+            node = ray.get_runtime_context().get_node_id()
+            place = socket.gethostname(), ray.util.get_node_ip_address(), node
             try:
                 self.run = importlib.import_module("distcptd.engine.shards.shard").call
                 return place, importlib.import_module("distcptd").__version__
@@ -96,13 +114,27 @@ def _brief(error: Exception) -> str:
     return re.split(r" There are some potential| Refer to ", text)[0][:300].rstrip(".")
 
 
+def _is_client() -> bool:
+    return bool(internal("ray.util.client:ray.is_connected")())
+
+
 def _free_cores() -> list[int]:
-    return [int(node.get("CPU", 0)) for node in available_resources_per_node().values()]
+    name = "ray._private.state:available_resources_per_node"
+    ask = internal(name)
+    if _is_client():  # only a process on the cluster can ask
+        nodes = ray.get(ray.remote(num_cpus=0)(lambda: pkgutil.resolve_name(name)()).remote())
+    else:
+        nodes = ask()
+    return [int(node.get("CPU", 0)) for node in nodes.values()]
+
+
+def _cores_by_node() -> dict[str, int]:
+    return {n["NodeID"]: int(n["Resources"].get("CPU", 0)) for n in ray.nodes() if n["Alive"]}
 
 
 def _usable_cores() -> list[int]:
     """Return each node's free cores, or all its cores if Ray is private or none is free."""
-    total = [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]
+    total = list(_cores_by_node().values())
     if _worker_variables:
         return total
     if sum(_free_cores()) < sum(total):
@@ -126,22 +158,26 @@ class RayCluster:
         self._request = request
         self._actor = _actor_class()
         self._allocation = allocate(_usable_cores(), request)
-        self._places: dict[Worker, str] = {}
+        self._places: dict[Worker, _Place] = {}
+        # No one else asks a private Ray for cores, and none will be added.
+        self._n_cpus = 0 if _worker_variables else self._allocation.threads
+        self._waited_in_vain = False
         self.name = self._allocation.describe("Ray actor")
 
-    def _launch(self, count: int, n_cpus: int, seconds: float) -> list[Worker] | None:
+    def _launch(self, count: int, n_cpus: int, strategy: Any = "SPREAD") -> list[Worker] | None:
         """Start actors, or none if they are not all placed in time."""
-        options = self._actor.options(num_cpus=n_cpus, scheduling_strategy="SPREAD")
+        options = self._actor.options(num_cpus=n_cpus, scheduling_strategy=strategy)
         actors = [options.remote() for _ in range(count)]
-        self._places |= dict.fromkeys(actors, "a node")
+        self._places |= dict.fromkeys(actors, _Place())
         try:
-            ray.get([actor.__ray_ready__.remote() for actor in actors], timeout=seconds)
+            ray.get([actor.is_placed.remote() for actor in actors], timeout=self._request.wait)
             identities = ray.get([actor.identify.remote(_worker_variables) for actor in actors])
             for actor, (place, version) in zip(actors, identities, strict=True):
-                check_version(place, version, __version__)
-                self._places[actor] = place
+                self._places[actor] = _Place(*place)
+                check_version(self.place_of(actor), version, __version__)
+            on_host = Counter(place.host for place in self._places.values())
             arguments = (start_shard, self._allocation.threads, self._request.memory)
-            ray.get([actor.begin.remote(*arguments) for actor in actors])
+            ray.get([a.begin.remote(*arguments, on_host[self._places[a].host]) for a in actors])
         except RayError as error:
             for actor in actors:
                 self._end(actor)
@@ -150,17 +186,15 @@ class RayCluster:
             raise WorkerLost(_brief(error)) from None
         return actors
 
+    def _has_room(self, n_actors: int) -> bool:
+        return sum(free // self._allocation.threads for free in _free_cores()) >= n_actors
+
     def start(self) -> list[Worker]:
         size = self._allocation
         wait = self._request.wait
-        n_cpus = self._allocation.threads
-        if _worker_variables:  # no one else asks a private Ray for cores, and none will be added
-            n_cpus = 0
-        elif sum(free // size.threads for free in _free_cores()) < size.n_workers:
-            logging.getLogger("distcptd").warning(
-                "Waiting up to %g s for room for %s.", wait, self.name
-            )
-        if actors := self._launch(size.n_workers, n_cpus, wait):
+        if self._n_cpus and not self._has_room(size.n_workers):
+            _log.warning("Waiting up to %g s for room for %s.", wait, self.name)
+        if actors := self._launch(size.n_workers, self._n_cpus):
             return actors
         total, free = (
             int(r.get("CPU", 0)) for r in (ray.cluster_resources(), ray.available_resources())
@@ -171,24 +205,39 @@ class RayCluster:
         )
 
     def replace(self, worker: Worker) -> Worker:
+        """Ask for cores as the first actors did, so that an autoscaler sees the demand.
+
+        If none come, the node with the most cores for each of our actors shares them.
+        """
         self._end(worker)
-        threads = self._allocation.threads
         wait = self._request.wait
         time.sleep(_SECONDS_TO_REPORT_CORES)
-        actors = None
-        if max(_free_cores(), default=0) >= threads:
-            actors = self._launch(1, threads, min(wait, _SECONDS_FOR_FREE_CORES))
-        # Where the remaining nodes are full, they share their cores with the newcomer.
-        if actors := actors or self._launch(1, 0, wait):
-            return actors[0]
-        raise ClusterError(f"Ray could not place a new worker within {wait:g} s.")
+        is_full = bool(self._n_cpus) and not self._has_room(1)
+        if not (is_full and self._waited_in_vain):
+            if is_full:
+                _log.warning("Waiting up to %g s for room for a new worker.", wait)
+            actors = self._launch(1, self._n_cpus)
+            self._waited_in_vain = actors is None
+            if actors:
+                return actors[0]
+        load = Counter(place.node for place in self._places.values())
+        shares = {node: n / (1 + load[node]) for node, n in _cores_by_node().items() if n}
+        if shares:
+            node = max(shares, key=shares.__getitem__)
+            if actors := self._launch(1, 0, NodeAffinitySchedulingStrategy(node, soft=False)):
+                _log.warning("The new worker shares the cores of %s.", self.place_of(actors[0]))
+                return actors[0]
+        raise ClusterError(
+            f"Ray could not place a new worker within {wait:g} s. "
+            "Raise wait if an autoscaler is adding nodes."
+        )
 
     def _end(self, worker: Worker) -> None:
         self._places.pop(worker, None)
         ray.kill(worker)
 
     def place_of(self, worker: Worker) -> str:
-        return self._places.get(worker, "a node")
+        return str(self._places.get(worker, _Place()))
 
     def put(self, value: Any) -> Any:
         return ray.put(value)

@@ -1,5 +1,6 @@
 """Choosing a backend for a job, and starting its workers."""
 
+import importlib.util
 import math
 import os
 import sys
@@ -9,7 +10,8 @@ from dataclasses import dataclass
 
 from distcptd.engine.backends import Backend, DaskBackend, LocalBackend, RayBackend
 from distcptd.engine.backends.local import InProcess
-from distcptd.engine.backends.sizing import ResourceRequest, cores, machine_memory
+from distcptd.engine.backends.machine import cores, machine_memory
+from distcptd.engine.backends.sizing import ResourceRequest
 from distcptd.engine.scheduling.cluster import Cluster
 from distcptd.engine.scheduling.worker_group import RetryPolicy, WorkerGroup
 from distcptd.engine.shards.blas import single_threaded_blas
@@ -68,7 +70,7 @@ class Placement:
         else:
             saved = serial_seconds * (1 - 1 / (self.n_workers or cores()))
             worthwhile = saved > _SECONDS_TO_START_RAY and uses_pool(RayBackend(), n_cells)
-        return RayBackend() if worthwhile else LocalBackend()
+        return RayBackend() if worthwhile and importlib.util.find_spec("ray") else LocalBackend()
 
 
 def _memory_budget(backend: Backend) -> int | None:

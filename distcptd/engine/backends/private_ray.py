@@ -5,19 +5,20 @@ configuration, and it writes its token there. So it gets a temporary home, and i
 given the real one back, where cloud credentials live.
 """
 
-import importlib
 import logging
 import os
 import secrets
 import site
+import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import ray
-from ray._private import ray_constants
 
+from distcptd.engine.backends.ray_internals import internal
+from distcptd.errors import ClusterError
 from distcptd.interrupts import uninterrupted
 
 # Ray reads these when it is imported, which may have happened long before.
@@ -28,6 +29,8 @@ _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_AUTH_MODE": "token",
 }
+# A socket's path may have 103 bytes on macOS and 107 on Linux, of which Ray's own part takes 68.
+_LONGEST_FOLDER = 35
 
 
 @contextmanager
@@ -46,7 +49,8 @@ def _environment(changes: Mapping[str, str]) -> Iterator[None]:
 
 @contextmanager
 def _constants() -> Iterator[None]:
-    before = {name: getattr(ray_constants, name) for name in _CONSTANTS}
+    ray_constants = internal("ray._private.ray_constants")
+    before = {name: internal(f"ray._private.ray_constants:{name}") for name in _CONSTANTS}
     vars(ray_constants).update(_CONSTANTS)
     try:
         yield
@@ -55,34 +59,61 @@ def _constants() -> Iterator[None]:
 
 
 def _forget_token() -> None:
-    importlib.import_module("ray._raylet").AuthenticationTokenLoader.instance().reset_cache()
+    loader = internal("ray._raylet:AuthenticationTokenLoader.instance")()
+    internal("ray._raylet:AuthenticationTokenLoader.reset_cache")(loader)
+
+
+def _folder_for_sockets() -> tempfile.TemporaryDirectory[str]:
+    """Return a temporary folder whose path is short enough, in the first place that has one."""
+    asked = os.environ.get("RAY_TMPDIR")
+    for parent in filter(None, (asked, tempfile.gettempdir(), "/tmp", "/var/tmp", "/dev/shm")):
+        with suppress(OSError):
+            folder = tempfile.TemporaryDirectory("", "ray", parent, ignore_cleanup_errors=True)
+            if len(os.fsencode(folder.name)) <= _LONGEST_FOLDER or sys.platform == "win32":
+                return folder
+            folder.cleanup()
+    raise ClusterError(
+        "Ray needs a folder with a short path for its sockets. "
+        "Set RAY_TMPDIR to one of at most 23 characters."
+    )
+
+
+def _start(n_cpus: int, spill_folder: str) -> None:
+    try:
+        ray.init(
+            address="local",
+            num_cpus=n_cpus,
+            include_dashboard=False,
+            log_to_driver=False,
+            logging_level=logging.ERROR,
+            object_spilling_directory=spill_folder,
+        )
+    except Exception as error:  # a head that starts too slowly raises a bare Exception
+        cause = str(error).strip().partition("\n")[0][:300].rstrip(".")
+        raise ClusterError(
+            f"Ray did not start on this machine: {cause}. backend='local' does without it."
+        ) from error
 
 
 @contextmanager
 def private_ray(n_cpus: int) -> Iterator[dict[str, str]]:
     """Run a private Ray, and yield the variables that its workers must set."""
     real_home = os.path.expanduser("~")
+    home_variable = "USERPROFILE" if sys.platform == "win32" else "HOME"
     settings = {**_QUIET, "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     with (
-        tempfile.TemporaryDirectory(prefix="distcptd-") as home,
+        tempfile.TemporaryDirectory(prefix="distcptd-", ignore_cleanup_errors=True) as home,
+        _folder_for_sockets() as sockets,
         _constants(),
         _environment(settings),
     ):
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         _forget_token()
+        folders = {home_variable: home, "PYTHONUSERBASE": site.getuserbase(), "RAY_TMPDIR": sockets}
         try:
-            with (
-                uninterrupted(),
-                _environment({"HOME": home, "PYTHONUSERBASE": site.getuserbase()}),
-            ):
-                ray.init(
-                    address="local",
-                    num_cpus=n_cpus,
-                    include_dashboard=False,
-                    log_to_driver=False,
-                    logging_level=logging.ERROR,
-                )
-            yield {"HOME": real_home}
+            with uninterrupted(), _environment(folders):
+                _start(n_cpus, spill_folder=home)
+            yield {home_variable: real_home}
         finally:
             with uninterrupted():
                 ray.shutdown(wait_for_processes=True)

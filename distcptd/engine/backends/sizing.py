@@ -1,14 +1,10 @@
 """How many workers to start, with how many threads and how much memory."""
 
 import math
-import os
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
-import psutil
-
+from distcptd.engine.backends.machine import cores, machine_memory
 from distcptd.engine.shards.shard import Shard
 from distcptd.errors import ClusterError
 
@@ -16,26 +12,14 @@ from distcptd.errors import ClusterError
 _MOST_THREADS = 16
 
 
-def _container_limit(name: str) -> list[float]:
-    with suppress(OSError, ValueError):
-        return [float(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
-    return []
+def memory_share(threads: int, n_on_machine: int = 1) -> int:
+    """Return a worker's part of this machine's memory: that of its cores, or else an equal one."""
+    return int(machine_memory() * min(1 / n_on_machine, threads / cores()))
 
 
-def cores() -> int:
-    """Return the cores that this process may use."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quota = _container_limit("cpu.max")
-    return max(1, min(count or 1, math.ceil(quota[0] / quota[1]) if quota else count or 1))
-
-
-def machine_memory() -> int:
-    return int(min([psutil.virtual_memory().total, *_container_limit("memory.max")]))
-
-
-def start_shard(threads: int, memory: int | None) -> Shard:
-    """Return an empty shard. By default, its memory is in proportion to its cores."""
-    return Shard(threads, memory or int(machine_memory() * min(1, threads / cores())))
+def start_shard(threads: int, memory: int | None, n_on_machine: int = 1) -> Shard:
+    """Return an empty shard, one of ``n_on_machine``. By default it has its share of memory."""
+    return Shard(threads, memory or memory_share(threads, n_on_machine))
 
 
 @dataclass(frozen=True)

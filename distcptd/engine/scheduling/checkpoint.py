@@ -6,7 +6,7 @@ import signal
 import sys
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -90,11 +90,12 @@ class Checkpoint:
     def get(self, key: str) -> TaskResult | None:
         return self._results.get(key)
 
-    def put(self, key: str, result: TaskResult, replacing: str = "") -> None:
-        """Record a result and forget the one under ``replacing``. Save if a save is due."""
+    def put(self, key: str, result: TaskResult, replacing: Iterable[str] = ()) -> None:
+        """Record a result and forget those under ``replacing``. Save if a save is due."""
         if self.address is not None:
             self._results[key] = result
-            self._results.pop(replacing, None)
+            for superseded in replacing:
+                self._results.pop(superseded, None)
             self._unsaved = True
             if time.monotonic() >= self._next_save:
                 self._save()

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from distcptd.engine.scheduling.transcript import Transcript
 from distcptd.kernels.sums import Sum
 from distcptd.solver.tasks import OnSample, Progress, ProgressCallback, Request, Task
 
@@ -40,12 +41,20 @@ class Responder(Protocol):
         """Run each request's task on its sample."""
 
 
+def _are_sums(requests: Sequence[Request]) -> bool:
+    return bool(requests) and not any(isinstance(r, OnSample | Progress) for r in requests)
+
+
 @dataclass(eq=False)
 class RunningTask:
-    """A task that either waits for the answers to ``requests``, or has ended with ``result``."""
+    """A task that either waits for the answers to ``requests``, or has ended with ``result``.
+
+    With a ``transcript``, its totals are recorded there, and those that it has are not asked for.
+    """
 
     task: Task[Any]
     on_progress: ProgressCallback
+    transcript: Transcript | None = None
     requests: list[Request] = field(default_factory=list)
     result: TaskResult | None = None
     passes: int = 0
@@ -54,6 +63,8 @@ class RunningTask:
     def advance(self, answers: Any = None, error: Exception | None = None) -> None:
         """Give the task its answers, or an error, and go on until it needs the rows again."""
         began = time.perf_counter()
+        if self.transcript and _are_sums(self.requests):
+            self.transcript.record(self.requests, answers)
         while True:
             try:
                 self.requests = self.task.throw(error) if error else self.task.send(answers)
@@ -65,10 +76,18 @@ class RunningTask:
             reports = [request for request in self.requests if isinstance(request, Progress)]
             for report in reports:
                 self.on_progress(report)
-            if len(reports) < len(self.requests):
-                break
-            answers = [None] * len(reports)
             error = None
+            if len(reports) == len(self.requests):
+                answers = [None] * len(reports)
+                continue
+            answers = (
+                _are_sums(self.requests)
+                and self.transcript
+                and self.transcript.replay(self.requests)
+            )
+            if not answers:
+                break
+            self.passes += len(answers)
         self.seconds += time.perf_counter() - began
 
 

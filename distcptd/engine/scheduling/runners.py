@@ -10,6 +10,7 @@ import numpy as np
 from distcptd.engine.scheduling import on_worker
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.rounds import RunningTask, TaskResult, run_round, run_task
+from distcptd.engine.scheduling.transcript import Transcript
 from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.scheduling.workflows import WorkItem
 from distcptd.engine.shards.shard import Shard
@@ -65,15 +66,21 @@ class ShardRunner:
         return len(self._running) < _MOST_ITEMS_IN_A_PASS
 
     def start(self, item: WorkItem, checkpoint: Checkpoint) -> None:
+        transcript = None
+        if item.resumable and checkpoint.address is not None:
+            stored = checkpoint.get(item.transcript_key)
+            transcript = Transcript(stored.value if stored else None)
+
         def on_progress(progress: Progress) -> None:
-            if item.resumable and progress.reached is not None:
-                checkpoint.put(item.partial_key, TaskResult(progress.reached))
+            if transcript and progress.is_iteration:
+                checkpoint.put(item.transcript_key, TaskResult(transcript.numbers))
+            if item.resumable and progress.is_iteration:
                 self._log_iteration(progress)
             if len(self._running) == 1:
                 self._workers.on_progress(progress)
 
         self._restart_clocks()
-        running = RunningTask(item.function(*item.arguments), on_progress)
+        running = RunningTask(item.function(*item.arguments), on_progress, transcript)
         self._running[running] = item
         running.advance()
 

@@ -29,7 +29,7 @@ class WorkItem:
     cost
         The work that waits on it, its own included. The costliest item starts first.
     resumable
-        Whether its last argument is a start, which any point that it has reached can replace.
+        Whether a checkpoint keeps its transcript while it runs. Its last argument is its start.
     """
 
     key: str
@@ -39,8 +39,12 @@ class WorkItem:
     resumable: bool = False
 
     @property
-    def partial_key(self) -> str:
-        """The name in a checkpoint of the last point that an unfinished item reached."""
+    def transcript_key(self) -> str:
+        return f"{self.key}/totals"
+
+    @property
+    def iterate_key(self) -> str:
+        """Checkpoints of the first release have the last iterate here, and no transcript."""
         return f"{self.key}/reached"
 
 
@@ -52,7 +56,7 @@ class Runner(Protocol):
         """Whether it can start another item now."""
 
     def start(self, item: WorkItem, checkpoint: Checkpoint) -> None:
-        """Start an item. It may record its intermediate points in ``checkpoint``."""
+        """Start an item. It may record its transcript in ``checkpoint``."""
 
     def finish_one(self) -> tuple[WorkItem, TaskResult]:
         """Work until some item has ended."""
@@ -114,13 +118,13 @@ def run_workflow(workflow: Workflow[Result], runner: Runner, checkpoint: Checkpo
         if not (scheduler.ready and runner.has_room):
             item, result = runner.finish_one()
             if item.key and result.error is None:
-                checkpoint.put(item.key, result, replacing=item.partial_key)
+                checkpoint.put(item.key, result, replacing=(item.transcript_key, item.iterate_key))
             scheduler.finish(item, result)
             continue
         *_, item = heapq.heappop(scheduler.ready)
         if saved := checkpoint.get(item.key):
             scheduler.finish(item, saved)
-        elif reached := checkpoint.get(item.partial_key):
+        elif reached := checkpoint.get(item.iterate_key):
             resumed = replace(item, arguments=(*item.arguments[:-1], reached.value))
             scheduler.recipients[resumed] = scheduler.recipients.pop(item)
             runner.start(resumed, checkpoint)

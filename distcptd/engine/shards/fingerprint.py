@@ -35,7 +35,8 @@ def _of_block(scaling: Scaling, block: Block) -> int:
         tiles[-1, :, 1 + (len(block.position) - 1) % tiles.shape[2] :] = 0
         arrays = (tiles,)
     else:
-        arrays = (x.others.data, x.others.indices, x.others.indptr)
+        matrix = x.others.tocsr()
+        arrays = (matrix.data, matrix.indices, matrix.indptr)
     result = 0
     for array in (*arrays, block.y, block.weight, block.position, block.fold):
         result = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, result)

@@ -9,7 +9,7 @@ from distcptd.data.encoding.matching import MISSING
 from distcptd.engine.shards import scaling
 from distcptd.engine.shards.plan import LoadPlan, PositionSplitter, UnscaledBlock
 from distcptd.engine.shards.shard import Shard
-from distcptd.engine.shards.spill import Spilled
+from distcptd.engine.shards.spill import Spilled, SpilledMatrix
 from distcptd.kernels.block import Block, in_whole_tiles, tiled
 from distcptd.kernels.predictors import Categories, Predictors
 
@@ -25,8 +25,11 @@ def _divided_among_folds(shard: Shard, block: Block, splitter: PositionSplitter)
     weight = (rows.weight / rows.count * count).astype(rows.weight.dtype)
     rows = replace(rows, weight=weight, position=position, fold=folds, count=count)
     divided = rows.block(block.weight.shape[1])
-    if isinstance(block.x.dense, Spilled) and shard.spill is not None:
+    if isinstance(block.x.dense, Spilled):
         return replace(divided, x=replace(divided.x, dense=shard.spill.put(divided.x.dense)))
+    if isinstance(block.x.others, SpilledMatrix):
+        others = shard.spill.put_matrix(divided.x.others)
+        return replace(divided, x=replace(divided.x, others=others))
     return divided
 
 
@@ -49,7 +52,7 @@ def finish_blocks(
         block, first = item
         dense, others = block.x, None
         if layout.sparse:
-            dense, others = np.empty((-(-len(block.y) // size), 0, size)), block.x
+            dense, others = np.empty((-(-len(block.y) // size), 0, size)), block.x.tocsr()
             others.data = (others.data - common.origin[others.indices]) / common.unit[
                 others.indices
             ]
@@ -58,7 +61,10 @@ def finish_blocks(
             scaling.rescale(np.asarray(dense), len(block.y), shift, 1 / common.unit[dense_columns])
         if block.codes:
             others = Categories(np.hstack(block.codes), first_columns, widths[coded])
-        x = Predictors(dense, dense_columns, in_whole_tiles(others, size), n_columns)
+        others = in_whole_tiles(others, size)
+        if isinstance(block.x, SpilledMatrix):
+            others = block.x.overwritten(others)
+        x = Predictors(dense, dense_columns, others, n_columns)
         counts = block.counts
         position = first + np.cumsum(counts) - counts
         by_position = plan.splitter if isinstance(plan.splitter, PositionSplitter) else None

@@ -23,13 +23,14 @@ from distcptd.engine.shards.extras import Units
 from distcptd.engine.shards.plan import ClusterSplitter, GroupSplitter, LoadPlan, UnscaledBlock
 from distcptd.engine.shards.scaling import ColumnStatistics
 from distcptd.engine.shards.shard import Shard
-from distcptd.engine.shards.spill import Spilled, SpillFile
+from distcptd.engine.shards.spill import Spilled, SpilledMatrix
 
 # A Parquet reader holds a few megabytes for each column, so few are read at a time.
 _PREDICTORS_IN_A_READ = 12
 _MOST_READS = 32
 # The rest of a worker's memory is for the interpreter, the reader and the passes.
 _FRACTION_OF_MEMORY_FOR_ROWS = 0.5
+_BYTES_OF_AN_ENTRY = 12
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,10 @@ def _load(
     shard: Shard, plan: LoadPlan, spans: Sequence[Span], own_rows: range
 ) -> LoadSummary | None:
     block_rows = plan.layout.block_rows
-    first_spilled = _first_row_beyond_memory(shard, plan, own_rows)
+    room = _room_for_predictors(shard, plan, own_rows)
+    x_bytes, _ = plan.layout.row_bytes(plan.encoding)
+    first_spilled = own_rows.start + int(room // x_bytes) if x_bytes else own_rows.stop
     spilling = first_spilled < own_rows.stop
-    if spilling and shard.spill is None:
-        shard.spill = SpillFile()
     blocks: dict[int, UnscaledBlock] = {}
 
     def encode_and_store(read: _Read, rows: tuple[int, list[Batch]]) -> ColumnStatistics:
@@ -106,7 +107,9 @@ def _load(
         block = blocks[index]
         statistics = _encode_predictors(plan, block, batches, read)
         beyond_memory = spilling and (index + 1) * block_rows > first_spilled
-        if shard.spill is not None and beyond_memory and block.x.size:
+        if plan.layout.sparse:
+            block.x = _held_or_spilled(shard, block.x, room)
+        elif beyond_memory and block.x.size:
             block.x = shard.spill.put(block.x)
         return statistics
 
@@ -125,13 +128,22 @@ def _load(
     return _summary(filled, in_order) if filled else None
 
 
-def _first_row_beyond_memory(shard: Shard, plan: LoadPlan, own_rows: range) -> int:
+def _held_or_spilled(shard: Shard, matrix: Any, room: float) -> Any:
+    """Only a sparse block itself tells its size, so blocks are held until the ``room`` is full."""
+    size = _BYTES_OF_AN_ENTRY * matrix.nnz
+    with shard.lock:
+        fits = shard.sparse_bytes + size <= room
+        shard.sparse_bytes += size * fits
+    return matrix if fits else shard.spill.put_matrix(matrix)
+
+
+def _room_for_predictors(shard: Shard, plan: LoadPlan, own_rows: range) -> float:
+    """Return the bytes of a worker's budget that are left for this table's predictors."""
     x_bytes, other_bytes = plan.layout.row_bytes(plan.encoding)
     summaries = shard.load_summaries.items()
     held = sum(s.n_rows for (table, _), s in summaries if s and table != plan.table)
     budget = _FRACTION_OF_MEMORY_FOR_ROWS * shard.memory
-    room = budget - other_bytes * (len(own_rows) + held) - x_bytes * held
-    return own_rows.start + int(room // x_bytes) if x_bytes else own_rows.stop
+    return budget - other_bytes * (len(own_rows) + held) - x_bytes * held
 
 
 def _reads(plan: LoadPlan, spans: Sequence[Span], spilling: bool) -> Iterator[_Read]:
@@ -144,7 +156,7 @@ def _reads(plan: LoadPlan, spans: Sequence[Span], spilling: bool) -> Iterator[_R
     order = np.argsort(coded, kind="stable")
     size = max(len(order), 1)
     cheap = all(s.fragment.metadata.seekable and not s.fragment.metadata.in_memory for s in spans)
-    if cheap and not (spilling or plan.row_filter.complete):
+    if cheap and not (spilling or plan.layout.sparse or plan.row_filter.complete):
         size = max(_PREDICTORS_IN_A_READ, -(-size // _MOST_READS))
     first = 0
     for start in range(0, max(len(order), 1), size):
@@ -183,6 +195,7 @@ def _encode_responses(plan: LoadPlan, batches: list[Batch]) -> tuple[UnscaledBlo
     left_out = []
     for batch in batches:
         kept, weight, count, _ = plan.row_filter.apply(batch)
+        unseen.note_unlisted(batch.unlisted)
         group, stratum = extras.hashes(batch, kept)
         fold = np.zeros(len(weight), np.int16)
         if isinstance(plan.splitter, GroupSplitter):
@@ -259,5 +272,9 @@ def _summary(blocks: dict[int, UnscaledBlock], statistics: ColumnStatistics) -> 
         least_weight=min(float(block.weight.min()) for block in blocks.values()),
         statistics=statistics,
         unseen=unseen,
-        n_spilled=sum(len(block.y) for block in blocks.values() if isinstance(block.x, Spilled)),
+        n_spilled=sum(
+            len(block.y)
+            for block in blocks.values()
+            if isinstance(block.x, Spilled | SpilledMatrix)
+        ),
     )

@@ -51,6 +51,8 @@ class Shard:
         Samples of all training rows. ``lock`` is held while one is drawn.
     unscaled, load_summaries
         Rows that await the common scaling, and the answers to the loads made so far.
+    spill, sparse_bytes
+        The file for rows beyond its memory, and the size of the sparse ones within.
     cursor
         The position and the rest of an answer that is being sent in pages.
     work_done, progress
@@ -70,7 +72,8 @@ class Shard:
         self.lock = threading.Lock()
         self.unscaled: dict[str, dict[int, Any]] = {}
         self.load_summaries: dict[tuple[str, int], Any] = {}
-        self.spill: SpillFile | None = None
+        self.spill = SpillFile()
+        self.sparse_bytes = 0
         self.cursor: tuple[int, Iterator[Any]] | None = None
         self.work_done = 0
         self.progress: Progress | None = None
@@ -153,8 +156,7 @@ class Shard:
         self.cursor = None
         for held in (self.own, self.left_out, self.all_blocks, self.samples, self.unscaled):
             held.clear()
-        if self.spill is not None:
-            self.spill.close()
+        self.spill.close()
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ The system frees such a file however the process ends. Its folder is Python's te
 which ``TMPDIR`` sets.
 """
 
-import os
 import tempfile
 import threading
 from dataclasses import dataclass, replace
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from distcptd.errors import ClusterError
 
@@ -19,13 +19,13 @@ from distcptd.errors import ClusterError
 class Spilled:
     """An array that is mapped into memory only while it is in use."""
 
-    file: IO[bytes]
+    file: "SpillFile"
     offset: int
     shape: tuple[int, ...]
     dtype: Any
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.memmap(self.file, self.dtype, "r+", self.offset, self.shape).view(np.ndarray)
+        return self.file.mapped(self)
 
     def overwritten(self, array: np.ndarray) -> "Spilled":
         """Put an ``array`` that is no larger in this one's place, and return it as spilled."""
@@ -34,31 +34,64 @@ class Spilled:
         return spilled
 
 
+@dataclass(frozen=True)
+class SpilledMatrix:
+    """A CSR matrix whose entries are spilled. The starts of its rows stay in memory."""
+
+    data: Spilled
+    indices: Spilled
+    indptr: np.ndarray
+    n_columns: int
+
+    def tocsr(self) -> scipy.sparse.csr_array:
+        parts = np.asarray(self.data), np.asarray(self.indices), self.indptr
+        return scipy.sparse.csr_array(parts, shape=(len(self.indptr) - 1, self.n_columns))
+
+    def __getitem__(self, rows: Any) -> scipy.sparse.csr_array:
+        return self.tocsr()[rows]
+
+    def overwritten(self, matrix: scipy.sparse.csr_array) -> "SpilledMatrix":
+        """Put a ``matrix`` that has its entries at the same places in this one's place."""
+        return replace(self, data=self.data.overwritten(matrix.data), indptr=matrix.indptr)
+
+
 class SpillFile:
-    """A temporary file that arrays are appended to, from any thread."""
+    """A temporary file that arrays are appended to, from any thread. The first one makes it."""
 
     def __init__(self) -> None:
-        self._file = tempfile.TemporaryFile(prefix="distcptd-")  # noqa: SIM115
-        self._lock = threading.Lock()
+        self._file: Any = None
+        self._lock = threading.Lock()  # writing and mapping both move the file's position
         self._size = 0
 
     def put(self, array: np.ndarray) -> Spilled:
+        rest = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         with self._lock:
             offset = self._size
-            self._size = self._size + array.nbytes
-        rest = array.reshape(-1).view(np.uint8)
-        place = offset
-        try:
-            while len(rest):
-                written = os.pwrite(self._file.fileno(), rest.data, place)
-                rest = rest[written:]
-                place = place + written
-        except OSError as error:
-            raise ClusterError(
-                f"The rows that exceed a worker's memory do not fit in {tempfile.gettempdir()}: "
-                f"{error.strerror}. Set TMPDIR to a larger disk, or add workers."
-            ) from None
-        return Spilled(self._file, offset, array.shape, array.dtype)
+            self._size += array.nbytes + -array.nbytes % 8
+            try:
+                self._file = self._file or tempfile.TemporaryFile(buffering=0, prefix="distcptd-")  # noqa: SIM115
+                self._file.seek(offset)
+                while len(rest):
+                    rest = rest[self._file.write(rest.data) :]
+            except OSError as error:
+                raise ClusterError(
+                    f"The rows beyond a worker's memory do not fit in {tempfile.gettempdir()}: "
+                    f"{error.strerror}. Set TMPDIR to a larger disk, or add workers."
+                ) from None
+        return Spilled(self, offset, array.shape, array.dtype)
+
+    def put_matrix(self, matrix: scipy.sparse.csr_array) -> Any:
+        """Spill a CSR matrix, unless it has no entries."""
+        if not matrix.nnz:
+            return matrix
+        indices, indptr = (part.astype(np.int32) for part in (matrix.indices, matrix.indptr))
+        return SpilledMatrix(self.put(matrix.data), self.put(indices), indptr, matrix.shape[1])
+
+    def mapped(self, array: Spilled) -> np.ndarray:
+        with self._lock:
+            mapping = np.memmap(self._file, array.dtype, "r+", array.offset, array.shape)
+        return mapping.view(np.ndarray)
 
     def close(self) -> None:
-        self._file.close()
+        if self._file is not None:
+            self._file.close()

@@ -6,7 +6,7 @@ from itertools import compress
 from typing import Any
 
 from distcptd.data.dataset import Dataset
-from distcptd.data.sources import arrays
+from distcptd.data.sources import arrays, labelled_columns, multi_valued
 from distcptd.data.sources.condition import Condition
 from distcptd.data.sources.input_table import Arguments, ExpectedColumns, FrameLabels, InputTable
 from distcptd.data.sources.missing_codes import reading_of
@@ -37,11 +37,23 @@ def _dataset_in(given: Arguments) -> Dataset | None:
     return given.X
 
 
-def _ready(data: InputTable) -> InputTable:
-    """Refuse a table that lacks a column, and settle how those of text are read."""
-    columns = data.roles.columns
-    data.source.require(columns)
-    return replace(data, source=settled(data.source, columns))
+def _ready(data: InputTable, new: Sequence[str] = ()) -> InputTable:
+    """Refuse a table that lacks a column, and settle how those of text are read.
+
+    Of the ``new`` columns, on which no model has a say, it is decided if value labels apply.
+    """
+    roles = data.roles
+    data.source.require(roles.columns)
+    categories = {*roles.responses, *roles.categorical}
+    source = labelled_columns.with_value_labels(data.source, new, categories)
+    return replace(data, source=settled(source, roles.columns))
+
+
+def _named_in(dataset: Dataset, *others: Any) -> list[str]:
+    """Return the names and globs of the columns that choose and weight rows, and ``others``."""
+    compared = Condition.parse(dataset.where).columns if dataset.where else []
+    names = [dataset.weight, dataset.count, *compared, *others]
+    return [name for name in names if name and isinstance(name, str)]
 
 
 def _of_dataset(dataset: Dataset, source: Source, roles: Roles, rows: RowOptions) -> InputTable:
@@ -50,11 +62,32 @@ def _of_dataset(dataset: Dataset, source: Source, roles: Roles, rows: RowOptions
 
 
 def _opened(dataset: Dataset, groups: str | None, needs_responses: bool) -> InputTable:
-    source = frames.open_dataset(dataset)
+    wanted = _named_in(dataset, groups, *dataset.responses or (), *dataset.predictors or ())
+    source = frames.open_dataset(dataset, [*wanted, *(dataset.categorical or ())])
     source = source.read_as(reading_of(dataset, source, Reading()))
+    unwanted = list(dataset.exclude or ()) if dataset.predictors is None else None
+    signs = multi_valued.separators(dataset.multi_valued, source)
+    source = multi_valued.with_labels(source, signs, wanted, unwanted)
     rows = RowOptions.of(dataset, groups).resolved(source)
     roles = roles_of(dataset, source, rows, needs_responses)
-    return _ready(_of_dataset(dataset, source, roles, rows))
+    new = [*roles.responses, *roles.predictors] * dataset.value_labels
+    data = _ready(_of_dataset(dataset, source, roles, rows), new)
+    return multi_valued.with_sparse_labels(multi_valued.without_filtered_labels(data))
+
+
+def _with_list_columns(data: InputTable) -> InputTable:
+    """Make columns of the labels in the list columns of data frames that have names."""
+    roles = data.roles
+    named = [*roles.responses * (not data.labels.responses), *roles.predictors * data.x_has_names]
+    signs = multi_valued.separators(None, data.source)
+    source = multi_valued.with_labels(data.source, signs, signs.keys() & named, None)
+    if source is data.source:
+        return data
+    responses, predictors = (tuple(source.expanded(n)) for n in (roles.responses, roles.predictors))
+    y_is_vector = data.y_is_vector and responses == roles.responses
+    roles = replace(roles, responses=responses, predictors=predictors)
+    data = replace(data, source=source, roles=roles, y_is_vector=y_is_vector)
+    return multi_valued.with_sparse_labels(data)
 
 
 def for_fitting(
@@ -76,7 +109,7 @@ def for_fitting(
         labels = replace(data.labels, predictors=tuple(compress(data.labels.predictors, is_kept)))
         roles = replace(data.roles, predictors=predictors, groups=rows.groups)
         data = replace(data, roles=roles, rows=rows, labels=labels)
-    return _ready(data)
+    return _ready(_with_list_columns(data))
 
 
 def for_inspecting(dataset: Dataset) -> InputTable:
@@ -167,21 +200,42 @@ def _under_fitted_names(source: Source, expected: ExpectedColumns) -> Source:
         *zip(expected.responses, labels.responses, strict=False),
     ]
     by_label = {n: label for n, label in pairs if n not in source.kinds and label in source.kinds}
-    names = [*expected.responses, *expected.predictors, *expected.reading.na_values_by_column]
+    reading = expected.reading
+    names = [
+        *expected.responses,
+        *expected.predictors,
+        *reading.na_values_by_column,
+        *reading.lists,
+    ]
     return source.renamed(by_label).spelled_as(names)
+
+
+def _opened_to_match(dataset: Dataset, given: Arguments, expected: ExpectedColumns) -> Source:
+    reading = expected.reading
+    fitted = (*expected.responses, *expected.predictors)
+    origins = dict.fromkeys(reading.label_columns.get(name, [name])[0] for name in fitted)
+    outcomes = checks.as_tuple(given.outcomes)
+    wanted = _named_in(dataset, given.groups, given.strata, *outcomes, *origins)
+    source = _under_fitted_names(frames.open_dataset(dataset, wanted), expected)
+    lists = dict(reading.lists)
+    for pattern, sign in (dataset.multi_valued or {}).items():
+        for name in lists.keys() & source.columns_named(pattern):
+            lists[name] = replace(lists[name], separator=sign or lists[name].separator)
+    source = source.read_as(reading_of(dataset, source, replace(reading, lists=lists)))
+    return labelled_columns.as_fitted(source)
 
 
 def _matching(expected: ExpectedColumns, given: Arguments, fitted: RowOptions) -> InputTable:
     if dataset := _dataset_in(given):
-        source = _under_fitted_names(frames.open_dataset(dataset), expected)
-        source = source.read_as(reading_of(dataset, source, expected.reading))
+        source = _opened_to_match(dataset, given, expected)
         roles = Roles(expected.responses, expected.predictors, RowFilter())
         data = _of_dataset(dataset, source, roles, RowOptions.of(dataset, given.groups))
     else:
         if expected.responses and given.Y is None:
             raise InputError("The responses Y are needed too, unless X is a Dataset.")
         data = arrays.join(given, expected)
-        source = data.source.spelled_as(data.roles.columns).read_as(expected.reading)
+        names = [*data.roles.columns, *expected.reading.lists]
+        source = data.source.spelled_as(names).read_as(expected.reading)
         vectors = data.roles.row_filter
         groups = given.groups if isinstance(given.groups, str) else data.roles.groups
         data = replace(data, rows=RowOptions(vectors.weight, vectors.count, groups))
@@ -197,4 +251,6 @@ def _matching(expected: ExpectedColumns, given: Arguments, fitted: RowOptions) -
     if given.outcomes is not None and not roles.outcomes:
         outcomes = matching(checks.as_tuple(given.outcomes), source, "outcomes")
         roles = replace(roles, outcomes=tuple(outcomes))
-    return _ready(replace(data, source=source, roles=roles, rows=rows))
+    new = roles.outcomes if dataset and dataset.value_labels else ()
+    data = _ready(replace(data, source=source, roles=roles, rows=rows), new)
+    return multi_valued.with_sparse_labels(data)

@@ -44,7 +44,9 @@ def with_exact_names(settings: FitSettings, data: InputTable) -> FitSettings:
 
 def _predictors(setting: str, data: InputTable) -> Columns:
     complaint = f"For {setting}, there is no predictor"
-    return Columns(data.roles.predictors, data.labels.predictors, complaint)
+    return Columns(
+        data.roles.predictors, data.labels.predictors, complaint, data.source.reading.lists
+    )
 
 
 def _effects(setting: str, given: Any, data: InputTable, products: Mapping[str, str]) -> list[str]:

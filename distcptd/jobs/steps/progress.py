@@ -42,7 +42,7 @@ def _plain(log: logging.Logger) -> Iterator[ProgressCallback]:
 
     def on_progress(progress: Progress) -> None:
         nonlocal stage, due
-        if progress.reached is None and (progress.stage != stage or time.monotonic() >= due):
+        if not progress.is_iteration and (progress.stage != stage or time.monotonic() >= due):
             count = f" ({progress.done} of {progress.total})" if progress.total else ""
             log.info("%s%s%s", progress.stage, count, progress.detail and f": {progress.detail}")
             stage = progress.stage

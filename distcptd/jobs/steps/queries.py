@@ -18,22 +18,27 @@ from distcptd.settings import checks
 from distcptd.settings.names import Columns, Spellings
 
 
-def _indices(keys: Any, names: Sequence[str], labels: Sequence[str], what: str) -> tuple[int, ...]:
+def _indices(
+    model: FittedModel, keys: Any, names: Sequence[str], labels: Sequence[str], what: str
+) -> tuple[int, ...]:
     """Return the indices that names, globs, labels or indices stand for. None stands for all."""
     if keys is None:
         return tuple(range(len(names)))
-    indices = tuple(Columns(names, labels, f"The model has no {what}").chosen(f"{what}s", keys))
+    columns = Columns(names, labels, f"The model has no {what}", model.encoding.reading.lists)
+    indices = tuple(columns.chosen(f"{what}s", keys))
     if not indices or len(set(indices)) < len(indices):
         raise InputError(f"Name one or more {what}s, each of them once.")
     return indices
 
 
 def response_indices(model: FittedModel, keys: Any) -> tuple[int, ...]:
-    return _indices(keys, model.encoding.response_names, model.labels.responses, "response")
+    return _indices(model, keys, model.encoding.response_names, model.labels.responses, "response")
 
 
 def predictor_indices(model: FittedModel, keys: Any) -> tuple[int, ...]:
-    return _indices(keys, model.encoding.predictor_names, model.labels.predictors, "predictor")
+    return _indices(
+        model, keys, model.encoding.predictor_names, model.labels.predictors, "predictor"
+    )
 
 
 def reference_codes(model: FittedModel, variables: Sequence[Variable], reference: Any) -> list[int]:

@@ -18,8 +18,9 @@ from distcptd.data.sources.row_filter import RowFilter
 from distcptd.data.sources.span import Span
 from distcptd.engine import loading
 from distcptd.engine.backends import LocalBackend
+from distcptd.engine.backends.machine import cores
 from distcptd.engine.backends.placement import Placement, running_kernels
-from distcptd.engine.backends.sizing import cores, start_shard
+from distcptd.engine.backends.sizing import start_shard
 from distcptd.engine.scheduling import pages
 from distcptd.engine.shards.scaling import LARGEST_VALUE
 from distcptd.engine.shards.shard import Shard
@@ -101,6 +102,7 @@ class _Scanner(Generic[Answer]):
         if not len(weight):
             return None
         summary = _ScanSummary(len(weight))
+        summary.unseen.note_unlisted(batch.unlisted)
         x = self._imputed_x(batch, kept, summary)
         responses = self.model.encoding.responses
         y = np.full((len(weight), len(responses)), MISSING, np.int16)

@@ -1,0 +1,1 @@
+"""Table formats whose log says which Parquet files, and which of their rows, are the table."""

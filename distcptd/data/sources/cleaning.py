@@ -1,0 +1,99 @@
+"""Turning a batch as it is stored into one as it is meant.
+
+Missing codes become null, codes get their value labels, and lists become a column for each label.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse
+
+from distcptd.data.batch import Batch
+from distcptd.data.values import missing
+from distcptd.data.values.columns import decoded, is_missing, is_ordered, is_text, nulled
+from distcptd.data.values.notation import Notation
+from distcptd.data.values.value_labels import labelled
+
+
+def without_missing_codes(batch: Batch, names: Sequence[str], untyped: Collection[str]) -> Batch:
+    """Return the columns ``names`` with null for missing codes.
+
+    Those that are ``untyped``, as in a text file, are treated many at a time.
+    """
+    reading = batch.reading
+    read = {name: batch.columns[name] for name in names if name in batch.columns}
+    clean = {}
+    alike: dict[tuple[tuple[str, ...], Notation], list[str]] = {}
+    for name, column in read.items():
+        if name in untyped:
+            key = reading.text_codes(name, True), reading.notation(name)
+            alike.setdefault(key, []).append(name)
+            continue
+        column = decoded(column)
+        codes = reading.text_codes(name, False) if is_text(column) else reading.given_codes(name)
+        clean[name] = missing.without(column, codes or (), reading.notation(name))
+    for (codes, notation), group in alike.items():
+        whole = pa.concat_arrays([read[name] for name in group])
+        without = missing.without(whole, codes, notation)
+        size = len(whole) // len(group)
+        for k, name in enumerate(group):
+            clean[name] = read[name] if without is whole else without.slice(k * size, size)
+    orders = {name: column.dictionary for name, column in read.items() if is_ordered(column)}
+    return replace(batch, columns=clean, matrix=_cleaned_matrix(batch), orders=orders)
+
+
+def _cleaned_matrix(batch: Batch) -> Any:
+    reading = batch.reading
+    if batch.matrix is None or not (reading.na_values or reading.na_values_by_column):
+        return batch.matrix
+    places: dict[tuple[str, ...], list[int]] = {}
+    for name, place in batch.matrix_columns.items():
+        places.setdefault(reading.given_codes(name) or (), []).append(place)
+    return missing.matrix_without(batch.matrix, places)
+
+
+def with_value_labels(batch: Batch, value_labels: Mapping[str, Mapping[Any, str]]) -> Batch:
+    """Give a batch both forms of its labelled columns. What is missing in one is in both."""
+    columns = dict(batch.columns)
+    orders = dict(batch.orders)
+    codes = {}
+    labels = {}
+    for name in columns.keys() & value_labels.keys():
+        texts, order = labelled(columns[name], value_labels[name])
+        labels[name] = missing.without_labels(texts, batch.reading.given_codes(name) or ())
+        columns[name] = codes[name] = nulled(columns[name], is_missing(labels[name]))
+        if name in batch.reading.labelled:
+            columns[name] = labels[name]
+            orders[name] = order
+    return replace(batch, columns=columns, orders=orders, codes=codes, labels=labels)
+
+
+def with_label_columns(
+    batch: Batch, name: str, column: pa.Array, untyped: bool, places: Mapping[str, int]
+) -> Batch:
+    """Add binary columns for the multi-valued ``column``: for each name, the label at its place."""
+    reading = batch.reading
+    cells = reading.cells(name, column, untyped)
+    matrix, unlisted = reading.lists[name].indicators(cells, reading.merge_case)
+    sparse = [wanted for wanted in places if wanted in reading.in_matrix]
+    dense = [wanted for wanted in places if wanted not in reading.in_matrix]
+    values = matrix[:, [places[wanted] for wanted in dense]].astype(np.int8).T.toarray()
+    added = {n: pa.array(v, mask=cells.is_missing) for n, v in zip(dense, values, strict=True)}
+    batch = replace(
+        batch, columns={**batch.columns, **added}, unlisted={**batch.unlisted, name: unlisted}
+    )
+    if not sparse:
+        return batch
+    matrix = matrix[:, [places[wanted] for wanted in sparse]]
+    unknown = scipy.sparse.csr_array(np.where(cells.is_missing, np.nan, 0)[:, None])
+    matrix = matrix + unknown @ scipy.sparse.csr_array(np.ones((1, len(sparse))))
+    earlier = [] if batch.matrix is None else [scipy.sparse.csr_array(batch.matrix)]
+    first = sum(part.shape[1] for part in earlier)
+    whole = scipy.sparse.hstack([*earlier, matrix], "csr", np.float64)
+    whole.sort_indices()
+    new = {wanted: first + k for k, wanted in enumerate(sparse)}
+    known = batch.matrix_columns if earlier else {}
+    return replace(batch, matrix=whole, matrix_columns={**known, **new})

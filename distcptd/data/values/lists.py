@@ -1,0 +1,127 @@
+"""Cells that list several labels, such as "Edema|Mass", and the binary columns that they become."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import scipy.sparse
+
+from distcptd.data.values import columns, labels
+from distcptd.errors import InputError
+
+# As Python, JSON and PostgreSQL write a list into one field.
+_BRACKETED = r"^\s*[\[{]([^\[\]{}]*)[\]}]\s*$"
+
+
+def label_column_name(column: str, label: str) -> str:
+    return f"{column}.{label}"
+
+
+def holds_labels(kind: pa.DataType) -> bool:
+    """Whether a type is a list of text or of whole numbers, or one that is always empty."""
+    types = pa.types
+    lists = (types.is_list, types.is_large_list, types.is_list_view, types.is_large_list_view)
+    if not any(is_list(kind) for is_list in (*lists, types.is_fixed_size_list)):
+        return False
+    item = kind.value_type
+    item = item.value_type if types.is_dictionary(item) else item
+    texts = (types.is_string, types.is_large_string, types.is_string_view)
+    return any(is_label(item) for is_label in (*texts, types.is_integer, types.is_null))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The labels in some cells.
+
+    Attributes
+    ----------
+    listed : (cells, len(labels))
+        A CSR matrix with a 1 where a cell lists a label.
+    is_missing : (cells,)
+    """
+
+    labels: list[str]
+    listed: Any
+    is_missing: np.ndarray
+
+
+def _ones(rows: np.ndarray, places: np.ndarray, shape: tuple[int, int]) -> Any:
+    """Return the matrix that is 1 at these entries, however often. Places below 0 are left out."""
+    used = places >= 0
+    matrix = scipy.sparse.csr_array((np.ones(used.sum()), (rows[used], places[used])), shape)
+    matrix.sum_duplicates()
+    matrix.data[:] = 1
+    return matrix
+
+
+@dataclass(frozen=True)
+class LabelList:
+    """How a multi-valued column is read: its ``separator``, and the ``labels`` that get columns."""
+
+    separator: str | None
+    labels: tuple[str, ...] = ()
+
+    def _split(self, name: str, column: pa.Array, codes: Sequence[str]) -> tuple[pa.Array, bool]:
+        """Return the column as lists, and whether their items may be in quotes."""
+        if holds_labels(column.type):
+            return column, False
+        if pa.types.is_null(column.type):
+            return column.cast(pa.list_(pa.string())), False
+        if self.separator is None or pa.types.is_nested(column.type):
+            raise InputError(
+                f"Column {name!r} holds {column.type}, not lists of labels. If it is text, give "
+                f"its separator: multi_valued={{{name!r}: '|'}}, or --multi-valued '{name}=|'."
+            )
+        texts = pc.utf8_trim_whitespace(columns.as_text(column))
+        is_code = np.asarray(pc.is_in(texts, pa.array(codes, pa.string())))
+        texts = columns.nulled(texts, is_code | columns.is_missing(column))
+        if may_be_quoted := self.separator.strip() == ",":
+            texts = pc.replace_substring_regex(texts, _BRACKETED, r"\1")
+        return pc.split_pattern(texts, self.separator), may_be_quoted
+
+    def cells(
+        self, name: str, column: pa.Array, cell_codes: Sequence[str], label_codes: Sequence[str]
+    ) -> Cells:
+        """Split a column. A blank cell lists nothing, and null and ``cell_codes`` are missing.
+
+        ``label_codes`` are no labels, and a cell that lists nothing else is missing too.
+        """
+        lists, may_be_quoted = self._split(name, columns.decoded(column), cell_codes)
+        found, indices = columns.distinct(columns.decoded(lists.flatten()))
+        texts = [unicodedata.normalize("NFC", str(label)).strip() for label in found]
+        if may_be_quoted:
+            texts = [t[1:-1] if len(t) > 1 and t[0] == t[-1] in "'\"" else t for t in texts]
+        known = list(dict.fromkeys(text for text in texts if text and text not in label_codes))
+        place_of = {text: place for place, text in enumerate(known)}
+        places = np.array([*(place_of.get(text, -1) for text in texts), -1])[indices]
+        lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
+        rows = np.arange(len(lists)).repeat(lengths)
+        listed = _ones(rows, places, (len(lists), len(known)))
+        has_code = np.zeros(len(lists), bool)
+        has_code[rows[np.array([*(text in label_codes for text in texts), False])[indices]]] = True
+        is_missing = np.asarray(lists.is_null()) | (has_code & (np.diff(listed.indptr) == 0))
+        return Cells(known, listed, is_missing)
+
+    @cached_property
+    def _alike(self) -> dict[str, dict[str, int]]:
+        found: dict[str, dict[str, int]] = {}
+        for place, label in enumerate(self.labels):
+            found.setdefault(labels.folded(label), {})[label] = place
+        return found
+
+    def _place(self, label: str, merge_case: bool | None) -> int:
+        alike = self._alike.get(labels.folded(label), {})
+        same = (k for own, k in alike.items() if labels.is_one_answer([own, label], merge_case))
+        return alike[label] if label in alike else next(same, -1)
+
+    def indicators(self, cells: Cells, merge_case: bool | None) -> tuple[Any, list[str]]:
+        """Return the CSR matrix (cells, ``labels``) of zeros and ones, and the labels it lacks."""
+        places = np.array([self._place(label, merge_case) for label in cells.labels], int)
+        entries = cells.listed.tocoo()
+        matrix = _ones(entries.row, places[entries.col], (entries.shape[0], len(self.labels)))
+        return matrix, [cells.labels[k] for k in np.flatnonzero(places < 0)]

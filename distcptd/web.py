@@ -1,0 +1,62 @@
+"""HTTP as a file system that reports the real status, and reads from servers without ranges.
+
+fsspec's own takes every failure for a missing file, and asks with HEAD, which signed addresses
+forbid. Its options, such as ``headers``, all apply here.
+"""
+
+import re
+from typing import Any
+from urllib.parse import urlsplit
+
+import aiohttp
+from fsspec.implementations.http import HTTPFileSystem
+
+# A download may take any time, so long as it does not stall.
+_TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=120)
+
+
+class WebFileSystem(HTTPFileSystem):
+    """The ``info`` of a file has ``has_ranges``, and a ``size`` that is None if it is unknown."""
+
+    client_kwargs: dict[str, Any]
+    kwargs: dict[str, Any]
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.client_kwargs = {"timeout": _TIMEOUT, **self.client_kwargs}
+        headers = {"Accept-Encoding": "identity", **self.kwargs.get("headers", {})}
+        self.kwargs = {**self.kwargs, "headers": headers}
+
+    def _raise_not_found_for_status(self, response: Any, url: str) -> None:
+        response.raise_for_status()
+
+    async def _info(self, url: str, **_: Any) -> dict[str, Any]:
+        session = await self.set_session()
+        options = {**self.kwargs, "headers": {**self.kwargs["headers"], "Range": "bytes=0-0"}}
+        async with session.get(self.encode_url(url), **options) as reply:
+            info = {"name": url, "type": "file", "size": None, "has_ranges": False}
+            if reply.status == 416:  # it has no first byte
+                return info | {"size": 0}
+            reply.raise_for_status()
+            info["ETag"] = reply.headers.get("ETag")
+            if reply.headers.get("Content-Encoding", "identity") != "identity":
+                return info
+            if reply.status != 206:
+                return info | {"size": reply.content_length}
+            total = re.search(r"/(\d+)$", reply.headers.get("Content-Range", ""))
+            return info | {"size": int(total[1]), "has_ranges": True} if total else info
+
+    async def _cat_file(self, url: str, start: Any = None, end: Any = None, **options: Any) -> Any:
+        if start is None and (end is None or not (await self._info(url))["has_ranges"]):
+            return (await super()._cat_file(url, **options))[:end]
+        return await super()._cat_file(url, start, end, **options)
+
+    def open_listed(self, url: str, size: int | None) -> Any:
+        """Open a file of a known ``size`` for ranges, or else as a stream, without asking again."""
+        return self._open(url, block_size=None if size else 0, size=size or 1, cache_type="none")
+
+    @staticmethod
+    def is_glob(url: str) -> bool:
+        """Whether an address stands for the links on a page. A query is no pattern."""
+        parts = urlsplit(url)
+        return "*" in parts.path or ("[" in parts.path and not parts.query)

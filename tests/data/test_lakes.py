@@ -1,0 +1,244 @@
+"""Delta and Iceberg tables are read as a snapshot, and no table format as plain Parquet."""
+
+import datetime
+import shutil
+import time
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from deltalake import DeltaTable, write_deltalake
+from pyiceberg.types import DoubleType
+
+from distcptd import Dataset, DataWarning, InputError
+from distcptd.jobs.steps import inputs
+from tests import lakes
+from tests.helpers import assert_same_model, binary_table, in_process, plain, rows_of
+
+
+def rows(n_rows, seed):
+    sites = np.array(["a b", "01", "é/%", None], object)[np.arange(n_rows) % 4]
+    day = [datetime.date(2020, 1, 1 + k % 2) for k in range(n_rows)]
+    return binary_table(n_rows, seed).assign(site=sites, day=day)
+
+
+def arrow(frame):
+    return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+
+
+def assert_has(source, expected, in_order=True, **options):
+    frames = [rows_of(source, **options), arrow(pd.DataFrame(expected)).to_pandas()]
+    if not in_order:
+        frames = [frame.sort_values(["x", "y", "site"], ignore_index=True) for frame in frames]
+    pd.testing.assert_frame_equal(*frames, check_dtype=False)
+
+
+def now():
+    time.sleep(0.005)
+    moment = datetime.datetime.now(datetime.UTC)
+    time.sleep(0.005)
+    return moment
+
+
+FIRST, SECOND = rows(200, 0), rows(120, 1)
+BOTH = pd.concat([FIRST, SECOND], ignore_index=True)
+
+
+@pytest.fixture
+def delta(tmp_path):
+    write_deltalake(tmp_path / "a table", arrow(rows(50, 9)))
+    write_deltalake(tmp_path / "a table", arrow(FIRST), mode="overwrite")
+    return tmp_path / "a table"
+
+
+@pytest.fixture
+def iceberg(tmp_path):
+    table = lakes.iceberg_table(tmp_path, arrow(FIRST).schema)
+    table.append(arrow(rows(50, 9)))
+    table.overwrite(arrow(FIRST))
+    return table
+
+
+def test_a_delta_table_is_read_as_it_is_now_or_as_it_was(delta):
+    before = now()
+    write_deltalake(delta, arrow(SECOND), mode="append")
+    assert_has(delta, BOTH)
+    assert_same_model(
+        plain().fit(Dataset(delta, "y", predictors="x")), plain().fit(BOTH[["x"]], BOTH.y)
+    )
+    for snapshot in (1, "1", before, before.isoformat()):
+        assert_has(delta, FIRST, snapshot=snapshot)
+    assert in_process("inspect", delta, "--snapshot", 0)["n_rows"] == 50
+    for snapshot in (3, "2001-01-01", "latest"):
+        with pytest.raises(InputError, match=r"has no snapshot .* version up to 2"):
+            rows_of(delta, snapshot=snapshot)
+    DeltaTable(delta).vacuum(0, dry_run=False, enforce_retention_duration=False)
+    with pytest.raises(InputError, match=r"a file of version 0 .* may have been vacuumed"):
+        rows_of(delta, snapshot=0)
+
+
+@pytest.mark.parametrize("mapping", ["none", "name", "id"])
+def test_deltas_partitions_keep_their_types_and_its_deletes_are_honoured(tmp_path, mapping):
+    settings = {"delta.columnMapping.mode": mapping}
+    write_deltalake(tmp_path, arrow(FIRST), partition_by=["site", "day"], configuration=settings)
+    DeltaTable(tmp_path).delete("x > 1")
+    assert_has(tmp_path, FIRST.query("x <= 1"), in_order=False)
+
+
+def test_a_column_that_a_delta_table_gained_is_missing_in_its_older_files(delta):
+    write_deltalake(delta, arrow(SECOND.assign(z=1.5)), mode="append", schema_mode="merge")
+    assert_has(delta, pd.concat([FIRST, SECOND.assign(z=1.5)]))
+
+
+@pytest.mark.parametrize("prefix", ["", "ab"])
+def test_deletion_vectors_are_honoured_from_any_row_on_here_and_on_s3(tmp_path, s3, prefix):
+    root, gone = tmp_path / "t", [0, 1, 5, 64, 65, 66, 150]
+    write_deltalake(root, arrow(SECOND), configuration={"delta.enableDeletionVectors": "true"})
+    DeltaTable(root).create_checkpoint()
+    write_deltalake(root, arrow(FIRST), mode="overwrite")
+    lakes.delete_from_delta(root, gone, prefix)
+    live = FIRST.drop(gone)
+    assert_has(root, live)
+    source = inputs.for_inspecting(Dataset(root)).source
+    for start in (0, 2, 3, 60, 61, 62, 192):
+        (span,) = source.between(start, start + 3)
+        assert [x for b in span.batches(["x"]) for x in b.column("x").to_pylist()] == list(
+            live.x[start : start + 3]
+        )
+    s3.files.put(str(root), address := f"{s3.bucket()}/t", recursive=True)
+    assert_has(address, live, storage_options=s3.options)
+    assert_has(address, SECOND, storage_options=s3.options, snapshot=0)
+
+
+def test_any_way_into_a_table_reads_only_its_live_files(tmp_path):
+    root = tmp_path / "lake" / "t"
+    for frame in (SECOND, FIRST):
+        write_deltalake(root, arrow(frame), partition_by=["day"], mode="overwrite")
+    for source in (
+        root.parent,
+        f"{root.parent}/*",
+        f"{root}/*",
+        f"{root}/**/*.parquet",
+        [root, root],
+    ):
+        assert_has(source, FIRST, in_order=False)
+    for source in (root / "day=2020-01-02", f"{root}/day=2020-01-02/*.parquet"):
+        assert_has(source, FIRST[1::2], in_order=False)
+    shutil.make_archive(tmp_path / "lake", "zip", tmp_path / "lake")
+    with pytest.raises(InputError, match="holds a table in the Delta format"):
+        rows_of(f"zip://**/*.parquet::{tmp_path}/lake.zip")
+
+
+def test_a_delta_feature_that_is_not_known_is_refused(delta):
+    protocol = '"minReaderVersion": 3, "minWriterVersion": 7'
+    features = '"readerFeatures": ["novel"], "writerFeatures": ["novel"]'
+    (delta / "_delta_log" / f"{2:020}.json").write_text(
+        f'{{"protocol": {{{protocol}, {features}}}}}'
+    )
+    with pytest.raises(InputError, match="novel"):
+        rows_of(delta)
+
+
+def test_an_iceberg_table_is_read_as_it_is_now_or_as_it_was(iceberg, tmp_path):
+    before, number, metadata = (
+        now(),
+        iceberg.current_snapshot().snapshot_id,
+        iceberg.metadata_location,
+    )
+    iceberg.manage_snapshots().create_tag(number, "baseline").commit()
+    iceberg.append(arrow(SECOND))
+    assert_has(iceberg.location(), BOTH)
+    assert_has(metadata, FIRST)
+    for snapshot in (number, "baseline", before):
+        assert_has(iceberg.location(), FIRST, snapshot=snapshot)
+    with pytest.raises(InputError, match=f"no snapshot '7'.*baseline.*{number}"):
+        rows_of(iceberg.location(), snapshot=7)
+    moved = shutil.move(iceberg.location().removeprefix("file://"), tmp_path / "moved")
+    for source in (moved, f"{moved}/data", f"{moved}/**/*.parquet"):
+        assert_has(source, BOTH)
+
+
+def test_icebergs_columns_are_found_by_their_ids(iceberg):
+    with iceberg.update_schema() as update:
+        update.rename_column("x", "old")
+    with iceberg.update_schema() as update:
+        update.add_column("x", DoubleType())
+    later = SECOND.rename(columns={"x": "old"}).assign(x=2.5)
+    iceberg.append(arrow(later))
+    assert_has(iceberg.location(), pd.concat([FIRST.rename(columns={"x": "old"}), later]))
+
+
+@pytest.mark.parametrize("delete", [lakes.delete_positions, lakes.delete_by_vector])
+def test_icebergs_deleted_positions_are_honoured(iceberg, delete):
+    (task,) = iceberg.scan().plan_files()
+    delete(iceberg, task.file.file_path, [0, 7, 8, 199])
+    iceberg.append(arrow(SECOND))
+    assert_has(iceberg.location(), BOTH.drop([0, 7, 8, 199]))
+    assert iceberg.scan().to_arrow().num_rows == 316, "pyiceberg reads these deletes alike"
+
+
+def test_icebergs_deleted_keys_take_only_earlier_rows(iceberg):
+    lakes.delete_keys(iceberg, {"site": ["01", None], "y": [1, 0]})
+    iceberg.append(arrow(SECOND))
+    gone = ((FIRST.site == "01") & (FIRST.y == 1)) | (FIRST.site.isna() & (FIRST.y == 0))
+    live = pd.concat([FIRST[~gone], SECOND])
+    assert_has(iceberg.location(), live)
+    fitted = plain().fit(Dataset(iceberg.location(), "y", predictors="x"))
+    assert_same_model(fitted, plain().fit(live[["x"]], live.y))
+
+
+def test_icebergs_deleted_keys_stay_in_their_partition(tmp_path):
+    table = lakes.iceberg_table(tmp_path, arrow(FIRST).schema)
+    with table.update_spec() as update:
+        update.add_identity("site")
+    table.append(arrow(FIRST))
+    lakes.delete_keys(table, {"y": [1]}, partition=["01"])
+    assert_has(table.location(), FIRST[(FIRST.site != "01") | (FIRST.y != 1)], in_order=False)
+
+
+def test_an_iceberg_table_on_s3(tmp_path, s3):
+    keys = {"access-key-id": "key", "secret-access-key": "secret", "endpoint": "endpoint_url"}
+    properties = {f"s3.{name}": s3.options[key] for name, key in keys.items()}
+    properties["py-io-impl"] = "pyiceberg.io.fsspec.FsspecFileIO"
+    table = lakes.iceberg_table(tmp_path, arrow(FIRST).schema, s3.bucket(), **properties)
+    table.append(arrow(FIRST))
+    table.delete("x > 1")
+    assert_has(table.location(), FIRST.query("x <= 1"), storage_options=s3.options)
+
+
+def test_an_iceberg_folder_that_two_tables_share_is_refused(iceberg):
+    iceberg.catalog.drop_table("study.rows")
+    again = iceberg.catalog.create_table("study.rows", arrow(SECOND).schema)
+    again.append(arrow(SECOND))
+    with pytest.raises(InputError, match="Only its catalog knows"):
+        rows_of(again.location())
+    assert_has(again.metadata_location, SECOND)
+
+
+@pytest.mark.parametrize(
+    ("kind", "mark"),
+    [
+        ("Hudi", ".hoodie/hoodie.properties"),
+        ("Paimon", "snapshot/snapshot-1"),
+        ("Lance", "_versions/1.manifest"),
+        ("Hive ACID", "delta_0000001_0000001_0000/bucket_00000"),
+    ],
+)
+def test_a_table_of_another_format_is_refused_however_it_is_named(tmp_path, kind, mark):
+    root = tmp_path / "lake" / "t"
+    for path in (root / mark, root / "site=A" / "rows.parquet"):
+        path.parent.mkdir(parents=True)
+        FIRST.to_parquet(path)
+    for source in (root, root.parent, root / "site=A", f"{root}/*/*.parquet"):
+        with pytest.raises(InputError, match=f"/t is a table in the {kind} format"):
+            rows_of(source)
+
+
+def test_plain_files_have_no_snapshot_and_sparks_log_is_pointed_out(tmp_path):
+    FIRST.to_parquet(tmp_path / "rows.parquet")
+    with pytest.raises(InputError, match="snapshot is for Delta and Iceberg"):
+        rows_of(tmp_path, snapshot=1)
+    (tmp_path / "_spark_metadata").mkdir()
+    with pytest.warns(DataWarning, match="log of Spark's commits"):
+        assert_has(tmp_path, FIRST)
