@@ -6,7 +6,17 @@ import subprocess
 import sys
 import warnings
 
-GROUPS = ("cohorts", "against_peers", "waits", "core", "sweeps", "scale", "cost", "inference")
+GROUPS = (
+    "cohorts",
+    "against_peers",
+    "waits",
+    "core",
+    "sweeps",
+    "scale",
+    "cost",
+    "inference",
+    "soak",
+)
 
 
 def cases(group):

@@ -232,7 +232,7 @@ class RayNodes:
             self._home.cleanup()
 
     def _start(self, arguments, prefix=(), variables=None, cwd=None):
-        low = 20000 + 300 * len(self.nodes)
+        low = 20000 + 300 * (len(self.nodes) and 1 + len(self.nodes) % 40)
         ports = [f"--min-worker-port={low}", f"--max-worker-port={low + 299}"]
         ports.append(f"--dashboard-agent-listen-port={free_port()}")
         command = [

@@ -58,7 +58,7 @@ def test_a_bad_setting_is_named(settings, message):
         ((Dataset(frame_of(X, Y)),), "Name the responses"),
         ((Dataset(frame_of(X, Y), "y0", predictors="y0"),), "both a response and a predictor"),
         ((pd.DataFrame(X[:, :2], columns=["a", "a"]), Y), "two columns named 'a'"),
-        ((pd.DataFrame({"a": [[1]] * 60}), Y), "'a' holds lists"),
+        ((pd.DataFrame({"a": [[0.5]] * 60}), Y), "'a' holds lists"),
     ],
 )
 def test_bad_data_is_named(arguments, message):
