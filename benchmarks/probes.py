@@ -44,11 +44,21 @@ def problem_of(estimator, *data):
         yield runner, runner.run(build_problem(design, fit_settings(estimator._values()), Subset()))
 
 
+def _descendants(pid, word):
+    found = []
+    with suppress(psutil.Error):
+        for child in psutil.Process(pid).children(recursive=True):
+            with suppress(psutil.Error):
+                if word in " ".join(child.cmdline()):
+                    found.append(child)
+    return sorted(found, key=lambda process: process.pid)
+
+
 def shard_actors():
     """Return the Ray shard actors among the processes that this one started."""
-    found = []
-    for child in psutil.Process().children(recursive=True):
-        with suppress(psutil.Error):
-            if "ShardActor" in " ".join(child.cmdline()):
-                found.append(child)
-    return sorted(found, key=lambda process: process.pid)
+    return _descendants(None, "ShardActor")
+
+
+def dask_workers(pid):
+    """Return the workers of the private Dask cluster of a process."""
+    return _descendants(pid, "spawn_main")

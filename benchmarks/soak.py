@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 
 from benchmarks.measuring import YEAST, case, report
-from benchmarks.probes import shard_actors
+from benchmarks.probes import dask_workers, shard_actors
 from distcptd import CPTDClassifier, CPTDClassifierCV, Dataset, load
 from tests.servers import RayNodes, is_isolated, kill_tree
 
@@ -36,15 +36,6 @@ VICTIMS = [
     ("driver", "local"),
 ]
 MOST_SECONDS = 600
-
-
-def _dask_workers(driver):
-    found = []
-    with suppress(psutil.Error):
-        for child in psutil.Process(driver.pid).children(recursive=True):
-            with suppress(psutil.Error):
-                found += [child] * ("spawn_main" in " ".join(child.cmdline()))
-    return found
 
 
 class Run:
@@ -81,7 +72,11 @@ class Run:
                 kill_tree(alive[rng.integers(len(alive))])
                 self.cluster.worker()  # as an autoscaler would
                 return True
-            if workers := shard_actors() if self.backend == "ray" else _dask_workers(self.driver):
+            if (
+                workers := shard_actors()
+                if self.backend == "ray"
+                else dask_workers(self.driver.pid)
+            ):
                 with suppress(psutil.NoSuchProcess):
                     workers[rng.integers(len(workers))].kill()
                     return True

@@ -28,7 +28,7 @@ def arrow(frame):
 
 
 def assert_has(source, expected, in_order=True, **options):
-    frames = [rows_of(source, **options), arrow(pd.DataFrame(expected)).to_pandas()]
+    frames = [arrow(frame).to_pandas() for frame in (rows_of(source, **options), expected)]
     if not in_order:
         frames = [frame.sort_values(["x", "y", "site"], ignore_index=True) for frame in frames]
     pd.testing.assert_frame_equal(*frames, check_dtype=False)

@@ -77,7 +77,7 @@ def test_single_labels_can_be_excluded_filtered_by_and_left_unpenalized():
     assert list(rows_of(LISTED, exclude="dx")) == ["x", "y"]
     found = rows_of(LISTED, "y", where="dx.Mass == 0")
     assert (len(found), "dx.Mass" in found) == ((FLAGS[:, 1] == 0).sum(), False)
-    model = quick(lam=10, penalty_factor={"dx": 0}).fit(Dataset(LISTED, "y"))
+    model = plain(lam=10, penalty_factor={"dx": 0}).fit(Dataset(LISTED, "y"))
     assert model.coef_.any(axis=(1, 2)).tolist() == [False, True, True, True]
 
 

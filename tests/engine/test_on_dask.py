@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 
+from benchmarks.probes import dask_workers
 from distcptd import ClusterError, DaskBackend, Dataset, InputError
 from distcptd.engine.backends.machine import machine_memory
 from distcptd.engine.backends.placement import open_workers
@@ -101,6 +102,18 @@ def test_shards_share_their_workers_memory_and_wait_for_the_workers_asked(caplog
         assert len(dict(shards(2, wait=120))) == 2
     with cluster_of(3, memory_limit=machine_memory()) as cluster, distributed.Client(cluster):
         assert sum(dict(shards(3, wait=60)).values()) <= machine_memory()
+
+
+@pytest.mark.slow
+def test_a_worker_that_dies_while_the_private_cluster_starts_is_made_up_for(expected):
+    before = set(dask_workers(os.getpid()))
+    killer = threading.Thread(
+        target=lambda: wait_until(lambda: set(dask_workers(os.getpid())) - before).pop().kill()
+    )
+    killer.start()
+    assert_same_model(fit(FRAME, backend="dask", n_workers=2), expected, 0)
+    killer.join()
+    wait_until(lambda: set(dask_workers(os.getpid())) <= before, 30)
 
 
 @pytest.mark.slow

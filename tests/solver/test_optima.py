@@ -194,6 +194,10 @@ def test_sep_l1_is_scikit_learns_lasso():
         lasso = LogisticRegression(
             l1_ratio=1, C=1 / (0.02 * len(X)), solver="saga", tol=1e-9, max_iter=10**5
         )
+        if (
+            getattr(lasso, "penalty", None) == "l2"
+        ):  # before scikit-learn 1.8, this overrules l1_ratio
+            lasso.set_params(penalty="elasticnet")
         np.testing.assert_allclose(probabilities, lasso.fit(X, y).predict_proba(X), atol=1e-5)
 
 

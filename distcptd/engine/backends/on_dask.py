@@ -2,7 +2,6 @@
 
 import logging
 import socket
-import sys
 import threading
 import time
 import uuid
@@ -10,13 +9,13 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
-from importlib.machinery import ModuleSpec
-from typing import Any, ClassVar
+from typing import Any
 
 import distributed
 import psutil
 
-from distcptd.engine.backends.machine import cores, machine_memory
+from distcptd.engine.backends.machine import machine_memory
+from distcptd.engine.backends.private_dask import is_private, private_dask
 from distcptd.engine.backends.sizing import (
     ResourceRequest,
     allocate,
@@ -34,30 +33,6 @@ _shards: dict[str, tuple[Shard, threading.Lock]] = {}
 
 
 _log = logging.getLogger("distcptd")
-
-
-class _PrivateNanny(distributed.Nanny):
-    """Starts a worker without running the user's script again there, as Python otherwise would.
-
-    So the script needs no ``if __name__ == "__main__"``. A child leaves out the main module if its
-    spec has that very name, as that of a package's ``__main__.py`` does.
-    """
-
-    _n_starting: ClassVar[int] = 0
-    _own_spec: ClassVar[ModuleSpec | None] = None
-
-    async def instantiate(self) -> Any:
-        main = sys.modules["__main__"]
-        if not _PrivateNanny._n_starting:
-            _PrivateNanny._own_spec = getattr(main, "__spec__", None)
-            main.__spec__ = ModuleSpec("__main__", None)
-        _PrivateNanny._n_starting += 1
-        try:
-            return await super().instantiate()
-        finally:
-            _PrivateNanny._n_starting -= 1
-            if not _PrivateNanny._n_starting:
-                main.__spec__ = _PrivateNanny._own_spec
 
 
 def _has_client() -> bool:
@@ -81,19 +56,7 @@ def session(address: str | None, n_workers: int | None = None) -> Iterator[None]
         with client:
             yield
     else:
-        count = n_workers or cores()
-        with (
-            distributed.LocalCluster(
-                n_workers=count,
-                threads_per_worker=max(1, cores() // count),
-                worker_class=_PrivateNanny,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                silence_logs=logging.CRITICAL,
-            ) as cluster,
-            distributed.Client(cluster),
-        ):
+        with private_dask(n_workers) as cluster, distributed.Client(cluster):
             yield
 
 
@@ -166,8 +129,7 @@ class DaskCluster:
         """Wait for a Dask worker for each shard, but not for long if there are threads for all."""
         asked = self._request.n_workers or 0
         present = self._client.nthreads()
-        nannies = getattr(self._client.cluster, "workers", {}).values()
-        if len(present) >= asked or any(isinstance(nanny, _PrivateNanny) for nanny in nannies):
+        if len(present) >= asked or is_private(self._client.cluster):
             return
         wait = self._request.wait
         if sum(present.values()) >= asked * (self._request.threads or 1):
