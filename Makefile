@@ -13,7 +13,7 @@ demo: .venv/.product
 test: .venv/.development
 	$(BIN)/pytest -m "not slow"
 
-test-faults: .venv/.development
+test-faults: .venv/.development .azurite/.tried
 	.ci/isolated $(BIN)/pytest -m slow
 
 lint: .venv/.development
@@ -28,6 +28,7 @@ bench: .venv/.development $(PEERS)
 
 bench-all: .venv/.development $(PEERS)
 	$(BIN)/python -m benchmarks
+	.ci/isolated $(BIN)/python -m benchmarks soak
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -39,6 +40,11 @@ $(BIN)/python:
 .venv/.development: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.product
+
+# Without npm, the tests of Azure are skipped. Later versions of its emulator need Node.js 22.
+.azurite/.tried:
+	-npm install --silent --prefix .azurite --no-package-lock --no-audit --no-fund azurite@3.35.0
+	mkdir -p $(@D) && touch $@
 
 # A peer that cannot be installed is reported as skipped.
 .venv-peers/.tried: benchmarks/peers/requirements.txt

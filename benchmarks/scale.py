@@ -1,9 +1,11 @@
 """Sparse, wide, long and distributed data."""
 
 import tempfile
+import time
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 import scipy.sparse
 
@@ -20,6 +22,10 @@ from benchmarks.measuring import (
 )
 from benchmarks.probes import loaded
 from distcptd import CPTDClassifier, Dataset, RayBackend, simulate
+from distcptd.engine.backends.placement import Placement
+from distcptd.jobs.predict import open_for_prediction, write_predictions
+from distcptd.jobs.steps.execution import Execution
+from distcptd.settings.prediction import PredictionSettings
 
 
 def fit_and_peak(estimator, X, Y):
@@ -50,6 +56,29 @@ def wide():
         "<= 3",
         detail,
     )
+
+
+@case
+def one_text_file():
+    X, Y, _ = simulate(1_000_000, n_predictors=20, random_state=0)
+    columns = {f"x{j}": x.round(4) for j, x in enumerate(X.T)}
+    with tempfile.TemporaryDirectory() as folder, RayBackend(threads=1) as ray:
+        pyarrow.csv.write_csv(pa.table(columns), f"{folder}/rows.csv")
+        fitted = CPTDClassifier(2, 0.01, random_state=0).fit(pa.table(columns)[:9999], Y[:9999])
+        job = open_for_prediction(
+            fitted._model, Dataset(f"{folder}/rows.csv"), PredictionSettings()
+        )
+
+        def predict_on(n_workers):
+            """The time leaves out the workers' start, and the first answer."""
+            marks = []
+            execution = Execution(Placement(ray, n_workers), lambda _: marks.append(time.time()))
+            write_predictions(fitted._model, *job, f"{folder}/out.parquet", execution)
+            return time.time() - marks[1]
+
+        one, two = np.median([[predict_on(1), predict_on(2)] for _ in range(3)], axis=0)
+    detail = f"{one:.1f} s and {two:.1f} s"
+    report("predicting for one CSV file: two Ray workers against one", one / two, ">= 1.6", detail)
 
 
 @case

@@ -5,7 +5,8 @@ import re
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import IO, Any, TypeAlias, TypeVar
 
@@ -21,6 +22,7 @@ Result = TypeVar("Result")
 _RETRY_SECONDS = (0.2, 1.0, 5.0)
 _LASTING_FAULTS = (ValueError, TypeError, MemoryError, Warning, FileNotFoundError, PermissionError)
 _MOST_SECONDS_ASKED_TO_WAIT = 30
+_REMOTE_READS_AT_ONCE = 16
 _PASSING_STATUSES = (408, 425, 429, *range(500, 600))
 # The package and the extra of each protocol.
 _OBJECT_STORES = {
@@ -109,6 +111,12 @@ def retried(filesystem: Any, operation: Callable[[], Result]) -> Result:
         except Exception as error:
             if not wait_to_retry(error, remaining):
                 raise
+
+
+def side_by_side(read: Callable[[Any], Result], items: Iterable[Any], local: bool) -> list[Result]:
+    """Return ``read(item)`` of each item. Small reads from afar mostly wait, so they overlap."""
+    with ThreadPoolExecutor(_REMOTE_READS_AT_ONCE) as pool:
+        return list((map if local else pool.map)(read, items))
 
 
 def locate(address: Address, options: Options) -> tuple[Any, str]:

@@ -14,6 +14,7 @@ import threading
 import time
 from contextlib import suppress
 from pathlib import Path
+from urllib.parse import unquote
 
 import fsspec
 import psutil
@@ -153,7 +154,7 @@ class _WebHandler(http.server.BaseHTTPRequestHandler):
         web = self.server
         web.requests.append(self.headers)
         self.fault = web.faults.pop(0) if web.faults else None
-        body = web.files.get(self.path)
+        body = web.files.get(unquote(self.path))
         if isinstance(self.fault, int) or body is None:
             return self.reply(self.fault or 404, Content_Length=0, Retry_After=web.retry_after)
         if web.manner == "ranges" and (asked := self.headers["Range"]):
@@ -195,7 +196,7 @@ class WebServer(http.server.ThreadingHTTPServer):
         self.server_close()
 
     def put(self, path, content):
-        self.files[path] = content
+        self.files[unquote(path)] = content
         return f"http://127.0.0.1:{self.server_port}{path}"
 
 

@@ -57,6 +57,12 @@ def test_a_model_with_structured_effects_gives_its_answers_and_can_be_bootstrapp
     assert bootstrap(model, DATA, n_replicates=3).delta_.sum(axis=1) == pytest.approx(1)
 
 
+def test_a_model_with_a_multi_valued_column_splits_it_as_it_did():
+    rows = pd.read_csv(STORED / "multi-valued-2-answers.csv", keep_default_na=False)
+    found = load(STORED / "multi-valued-2.cptd").log_likelihood(Dataset(rows))
+    np.testing.assert_allclose(found, rows["log_likelihood"], rtol=1e-12)
+
+
 def test_a_model_keeps_the_matching_that_it_was_fitted_with(tmp_path):
     """In format 1, "042" and "42" were one level, and "Yes" and "YES" were two."""
     data = Dataset(STORED / "spellings.csv")
@@ -117,8 +123,9 @@ def test_a_sweep_is_finished_from_its_checkpoint(tmp_path, name):
     assert search.results_.validation_loss.min() <= expected["validation_loss"].min() + 1e-4
 
 
-def test_a_fit_is_finished_from_its_checkpoint(tmp_path):
-    path = shutil.copy(STORED / "fit-1-interrupted.checkpoint", tmp_path)
+@pytest.mark.parametrize("name", ["fit-1-interrupted", "fit-1-transcript"])
+def test_a_fit_is_finished_from_its_checkpoint(tmp_path, name):
+    path = shutil.copy(STORED / f"{name}.checkpoint", tmp_path)
     resumed = CPTDClassifier(2, 0.02, n_init=1, checkpoint=path).fit(DATA)
     assert resumed.converged_
     assert resumed.objective_ <= 1.419233, "the release reached this without the interruption"

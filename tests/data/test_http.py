@@ -56,7 +56,7 @@ def test_addresses_that_differ_in_their_query_are_different_files(web):
 
 
 def test_a_signed_address_has_its_partition_and_the_options_are_sent(web):
-    addresses = [web.put(f"/site={site}/a.csv?dir=x/y=z/", CSV) for site in "AB"]
+    addresses = [web.put(f"/site{site}/a.csv?dir=x/y=z/", CSV) for site in ("=A", "%3DB")]
     found = rows_of(addresses, storage_options={"headers": {"Authorization": "Bearer t"}})
     assert found.site.value_counts().to_dict() == {"A": 3000, "B": 3000}
     assert list(found) == ["x", "y", "site"]

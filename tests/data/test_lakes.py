@@ -235,6 +235,13 @@ def test_a_table_of_another_format_is_refused_however_it_is_named(tmp_path, kind
             rows_of(source)
 
 
+def test_files_that_are_only_named_like_a_table_formats_are_plain(tmp_path):
+    FIRST.to_parquet(tmp_path / "delta_20200101_20200131.parquet")
+    (tmp_path / "metadata").mkdir()
+    (tmp_path / "metadata" / "study.json").write_text("{}")
+    assert_has(tmp_path, FIRST)
+
+
 def test_plain_files_have_no_snapshot_and_sparks_log_is_pointed_out(tmp_path):
     FIRST.to_parquet(tmp_path / "rows.parquet")
     with pytest.raises(InputError, match="snapshot is for Delta and Iceberg"):

@@ -116,11 +116,13 @@ def test_of_several_members_that_with_the_columns_is_taken(tmp_path):
         "study/codes.csv": "1,2\n3,4\n",
         "study/rows.csv": A,
         "__MACOSX/study/._rows.csv": "\0\5",
-        "study/manual.docx": "\0\1",
+        "study/manual.doc": b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1 and so on",
+        "study/_draft.csv": A[:9],
         "study/visits.csv": B.rename(columns={"x": "day"}),
     }
     path = zipped(tmp_path / "study.zip", members)
     assert_reads(path, A, responses="y", predictors="x")
+    assert_reads(f"zip://study/_draft.csv::{path}", A[:9])
     model = plain().fit(Dataset(path, "Y", where="x > -9"))
     assert len(model.predict(Dataset(path))) == 200
     assert in_process("inspect", path, "--responses", "y", "--predictors", "d*")["n_rows"] == 300

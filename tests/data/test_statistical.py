@@ -2,6 +2,8 @@
 
 import datetime
 import gzip
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from distcptd import Dataset, DataWarning, InputError, load
 from distcptd.data.formats import statistical
 from tests.helpers import assert_same_model, cohort, in_process, plain, quick, rows_of
 
+SAS = Path(__file__).parent / "sas"
 PAIN = {1: "none", 2: "mild", 3: "severe"}
 CITY = {1: "Malmö", 2: "Genève", 5: "None"}
 FRAME = cohort()
@@ -65,6 +68,26 @@ def test_a_sas_transport_file(written, monkeypatch, version):
     monkeypatch.setattr(statistical, "_CELLS_IN_A_READ", 200)
     model = quick().fit(Dataset(written(kind="xport", file_format_version=version), RESPONSES))
     assert_same_model(model, quick().fit(Dataset(CODED, RESPONSES)))
+
+
+@pytest.mark.parametrize("catalog", ["visits", "formats", "study_formats"])
+def test_a_sas_file_has_the_labels_of_the_catalog_beside_it(tmp_path, catalog):
+    """ReadStat wrote both files. The fourth row's pain is .A."""
+    folder = tmp_path / "study"
+    folder.mkdir()
+
+    def unpack(name, under):
+        (folder / under).write_bytes(gzip.decompress((SAS / f"{name}.gz").read_bytes()))
+
+    unpack("visits.sas7bdat", "visits.sas7bdat")
+    assert rows_of(folder).pain.fillna(0).tolist() == [3, 1, 2, 0, 1]
+    unpack("study_formats.sas7bcat", f"{catalog}.sas7bcat")
+    for source in (folder, shutil.make_archive(folder, "zip", folder)):
+        assert rows_of(source).pain.fillna("").tolist() == ["severe", "none", "mild", "", "none"]
+        assert read_as(source)["pain"] == ["none", "mild", "severe"]
+    (folder / f"{catalog}.sas7bcat").write_bytes(b"damaged")
+    with pytest.warns(DataWarning, match="are read without their labels"):
+        assert read_as(folder)["pain"] == "number"
 
 
 def test_user_defined_and_tagged_missing_values_are_missing(written):

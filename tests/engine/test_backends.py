@@ -47,6 +47,7 @@ from tests.helpers import (
     quick,
     small,
 )
+from tests.servers import WebServer
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")
 slow_on_clusters = pytest.mark.slow_on_clusters
@@ -297,7 +298,7 @@ def test_every_worker_surveys_and_predicts_a_part_of_one_text_file(backend, tmp_
 
 
 @slow_on_clusters
-def test_the_workers_read_a_lake_table_and_the_files_of_statistics_packages(backend, s3, tmp_path):
+def test_the_workers_read_a_lake_table_an_spss_file_and_a_web_address(backend, s3, tmp_path):
     frame, bucket = frame_of(*small(3000)), s3.bucket()
     frame = frame.assign(dx=[["a", "b"][: k % 3] for k in range(3000)])
     write_deltalake(tmp_path / "t", frame, configuration={"delta.enableDeletionVectors": "true"})
@@ -312,6 +313,10 @@ def test_the_workers_read_a_lake_table_and_the_files_of_statistics_packages(back
         data = Dataset(
             f"{bucket}/{name}", "y*", multi_valued={"dx": "|"}, storage_options=s3.options
         )
+        assert_same_model(quick(backend=backend, n_workers=2).fit(data), expected, 0)
+    with WebServer() as web:
+        web.manner = "chunked"
+        data = Dataset(web.put("/get?id=1", live.to_parquet()), "y*")
         assert_same_model(quick(backend=backend, n_workers=2).fit(data), expected, 0)
 
 

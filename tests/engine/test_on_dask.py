@@ -15,7 +15,7 @@ import pytest
 from benchmarks.probes import dask_workers
 from distcptd import ClusterError, DaskBackend, Dataset, InputError
 from distcptd.engine.backends.machine import machine_memory
-from distcptd.engine.backends.placement import open_workers
+from distcptd.engine.backends.placement import open_workers, uses_pool
 from tests.helpers import (
     YEAST,
     assert_same_model,
@@ -98,6 +98,7 @@ def test_shards_share_their_workers_memory_and_wait_for_the_workers_asked(caplog
         _, budgets = zip(*shards(3, wait=8), strict=True)
         assert 1e9 < sum(budgets) < 2e9
         assert "Only 1 came" in caplog.text
+        assert not uses_pool(DaskBackend(), 1.1e8), "each worker would hold 0.9 GB of rows"
         threading.Timer(1, cluster.scale, [2]).start()
         assert len(dict(shards(2, wait=120))) == 2
     with cluster_of(3, memory_limit=machine_memory()) as cluster, distributed.Client(cluster):

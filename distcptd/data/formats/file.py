@@ -2,10 +2,11 @@
 
 import io
 import os
+import re
 import tarfile
 import zipfile
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import IO, Any
 
@@ -85,7 +86,9 @@ class File:
 
     @property
     def _without_query(self) -> str:
-        return self.path.partition("?")[0] if storage.is_web(self.filesystem) else self.path
+        if not storage.is_web(self.filesystem):
+            return self.path
+        return re.sub("%3[dD]", "=", self.path.partition("?")[0])
 
     @property
     def plain_path(self) -> str:
@@ -224,12 +227,25 @@ class File:
         """Return the file of this name in the same folder, if there is one."""
         if self.members:
             path = f"{self.plain_path.rpartition('/')[0]}/{name}"
-            others = replace(self, members=self.members[:-1]).sniffed().contents() or []
-            return next((other for other in others if other.plain_path == path), None)
+            return next((f for f in self._others_in_archive() if f.plain_path == path), None)
         path = f"{self._without_query.rpartition('/')[0]}/{name}"
         if not self.filesystem.exists(path):
             return None
         return File.listed(self.filesystem, path, self.filesystem.info(path))
+
+    def names_beside(self) -> list[str]:
+        """Return the names of the files in the same folder, as far as they can be listed."""
+        folder = self.plain_path.rpartition("/")[0]
+        paths = []
+        if self.members:
+            paths = [other.plain_path for other in self._others_in_archive()]
+        elif not storage.is_web(self.filesystem):
+            with suppress(PermissionError):
+                paths = self.filesystem.ls(folder or "/", detail=False)
+        return [name for above, _, name in (p.rpartition("/") for p in paths) if above == folder]
+
+    def _others_in_archive(self) -> list["File"]:
+        return replace(self, members=self.members[:-1]).sniffed().contents() or []
 
     def read_bytes(self) -> bytes:
         with self.stream() as stream:

@@ -5,6 +5,7 @@ import csv
 from distcptd.data.formats.codec import Codec
 from distcptd.data.formats.dialect import Dialect
 
+_TELLING_LINES = 100
 _MARKS = '\n\r",;|\t '
 
 
@@ -17,8 +18,8 @@ def can_start_anywhere(codec: Codec) -> bool:
 
 def _end_of_sound_rows(lines: list[bytes], opening: str, dialect: Dialect) -> int | None:
     """Return how many lines end with a run of rows that fit, if that run is half of all bytes."""
-    texts = [line.decode("latin-1").strip(" \r\n") + "\n" for line in lines]
-    texts[0] = opening + texts[0]
+    marked = [opening.encode() + lines[0], *lines[1:]]
+    texts = (line.decode("latin-1").strip(" \r\n") + "\n" for line in marked)
     reader = csv.reader(texts, delimiter=dialect.delimiter, skipinitialspace=True, strict=True)
     first = last = 0
     try:
@@ -42,5 +43,8 @@ def row_start(window: bytes, dialect: Dialect) -> int | None:
     cut_off, *lines = window.splitlines(keepends=True)[:-1] or [b""]
     if 2 * sum(map(len, lines)) < len(window):
         return None
+    n_delimiters = {line.count(dialect.delimiter.encode()) for line in lines[:_TELLING_LINES]}
+    if b'"' not in window and n_delimiters == {len(dialect.names) - 1}:
+        return len(cut_off)
     ends = {_end_of_sound_rows(lines, opening, dialect) for opening in ("", '"')} - {None}
     return len(cut_off) + sum(map(len, lines[: ends.pop()])) if len(ends) == 1 else None

@@ -59,9 +59,13 @@ def _format_name(text: str) -> str:
 
 
 def _catalog_labels(file: File, details: Any, encoding: str | None) -> dict[str, Any]:
-    """Return the value labels of a SAS file, which are in a catalog beside it."""
+    """Return the value labels of a SAS file, from a catalog beside it.
+
+    That is the one with the file's name, or SAS's usual name, or the only one.
+    """
     stem = re.sub(r"\.sas7bdat(\.\w+)?$", "", file.base_name, flags=re.IGNORECASE)
-    names = (f"{stem}.sas7bcat", "formats.sas7bcat", "FORMATS.sas7bcat")
+    listed = [name for name in file.names_beside() if name.lower().endswith(".sas7bcat")]
+    names = [f"{stem}.sas7bcat", "formats.sas7bcat", *listed * (len(listed) == 1)]
     if not (catalog := next(filter(None, map(file.beside, names)), None)):
         return {}
     try:

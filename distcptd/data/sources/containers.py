@@ -45,7 +45,9 @@ def _the_one(
                 lacking[name] = _lacking(readable[name][0], wanted)
             except MissingLibrary:
                 unread[name] = "needs an extra to be installed"
-            except ValueError:
+            except (OSError, MemoryError):
+                raise
+            except Exception:  # each reader has errors of its own
                 unread[name] = "is no table that can be read"
     fitting = [name for name in lacking if not lacking[name]]
     if not wanted:

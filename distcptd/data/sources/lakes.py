@@ -3,8 +3,8 @@
 import logging
 import re
 from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from distcptd import storage
@@ -23,7 +23,7 @@ _MARKS = {
     "Hudi": r"\.hoodie",
     "Paimon": r"snapshot/snapshot-\d+$",
     "Lance": r"_versions/[^/]*\.manifest$",
-    "Hive ACID": r"_orc_acid_version|(delete_)?delta_\d{7,}_\d{7,}|base_\d{7,}(_v\d+)?(/|$)",
+    "Hive ACID": r"_orc_acid_version|((delete_)?delta_\d{7}|base)_\d{7}(_\w+)?(/|$)",
     "DuckLake": r"ducklake-[-0-9a-f]{36}",
     _SPARK_JOB: r"_spark_metadata(/|$)|_committed_\d+$",
 }
@@ -91,6 +91,10 @@ def _names_in(filesystem: Any, folder: str) -> list[str]:
         paths = filesystem.ls(folder or "/", detail=False)
     except (FileNotFoundError, PermissionError, NotADirectoryError):
         return []
+    except Exception as error:  # a user's rights may end at the folder that holds the data
+        if re.search("forbidden|authoriz", str(error), re.IGNORECASE):
+            return []
+        raise
     return [path.rstrip("/").rpartition("/")[2] for path in paths]
 
 
@@ -115,8 +119,8 @@ def lakes_around(filesystem: Any, root: str, paths: Iterable[str]) -> list[Lake]
             folders.add(folder)
             above, _, name = folder.rpartition("/")
             folder = above if len(folder) > len(root) or _INNER_FOLDER.fullmatch(name) else ""
-    with ThreadPoolExecutor(1 if storage.is_local(filesystem) else 16) as pool:
-        kinds = list(pool.map(lambda folder: _format_at(filesystem, folder), sorted(folders)))
+    is_local = storage.is_local(filesystem)
+    kinds = storage.side_by_side(partial(_format_at, filesystem), sorted(folders), is_local)
     lakes = [Lake(filesystem, f, k) for f, k in zip(sorted(folders), kinds, strict=True) if k]
     for lake in [lake for lake in lakes if lake.kind == _SPARK_JOB][:1]:
         warn(

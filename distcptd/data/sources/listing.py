@@ -66,11 +66,10 @@ def _is_glob(filesystem: Any, path: str) -> bool:
     return glob.has_magic(path) and not filesystem.exists(path)
 
 
-def _matches(filesystem: Any, pattern: str) -> dict[str, bool]:
-    """Return what a glob matches, and whether each is a folder."""
+def _matches(filesystem: Any, pattern: str) -> dict[str, Any]:
+    """Return what a glob matches, with at least the type of each."""
     if not storage.is_local(filesystem):
-        found = filesystem.glob(pattern, detail=True)
-        return {path: info["type"] == "directory" for path, info in found.items()}
+        return dict(filesystem.glob(pattern, detail=True))
     # fsspec's glob does not look into folders that are links, and Python's goes round in circles.
     start, deep, _ = pattern.partition("/**")
     paths = [path.replace(os.sep, "/") for path in glob.glob(start)]
@@ -79,45 +78,42 @@ def _matches(filesystem: Any, pattern: str) -> dict[str, bool]:
         wanted = re.compile(fsspec.utils.glob_translate(pattern))
         ends = [(file, m.start()) for file in files for m in re.finditer("/|$", file)]
         paths = list(filter(wanted.match, {file[:end] for file, end in ends}))
-    return {path.rstrip("/"): os.path.isdir(path) for path in paths}
+    return {p.rstrip("/"): {"type": "directory" if os.path.isdir(p) else "file"} for p in paths}
 
 
 def _file(filesystem: Any, path: str, info: Any, root: str) -> File:
-    # A listing describes a link itself, and not the file that it leads to.
-    info = info if info and not info.get("islink") else _described(filesystem, path)
+    # A listing may lack the size, and describes a link itself instead of the file it leads to.
+    if not info or info.get("size") is None or info.get("islink"):
+        info = _described(filesystem, path)
     file = File.listed(filesystem, path, info)
     return replace(file, partition=partition_of(file.plain_path[len(root) + 1 :]))
 
 
 def _of_lake(lake: lakes.Lake, snapshot: str | None, only: Collection[str] | None) -> list[Listed]:
+    """Return the files of a table's snapshot, or those of them that are among ``only``."""
     found = lake.snapshot(snapshot)
-    listed = []
-    for entry in found.files:
-        if only is None or entry.address in only:
-            try:
-                file = File.listed(
-                    lake.filesystem, entry.address, lake.filesystem.info(entry.address)
-                )
-            except FileNotFoundError:
-                raise InputError(
-                    f"{entry.address}, a file of {found.name}, does not exist. It may have been "
-                    "vacuumed or expired."
-                ) from None
-            listed.append(Listed(file, entry))
-    return listed
+
+    def listed(entry: DataFile) -> Listed:
+        try:
+            info = lake.filesystem.info(entry.address)
+        except FileNotFoundError:
+            raise InputError(
+                f"{entry.address}, a file of {found.name}, does not exist. It may have been "
+                "vacuumed or expired."
+            ) from None
+        return Listed(File.listed(lake.filesystem, entry.address, info), entry)
+
+    entries = [entry for entry in found.files if only is None or entry.address in only]
+    return storage.side_by_side(listed, entries, storage.is_local(lake.filesystem))
 
 
 def _in_folders(
-    filesystem: Any, root: str, matches: dict[str, bool], dataset: Dataset
+    filesystem: Any, root: str, matches: dict[str, Any], dataset: Dataset
 ) -> list[Listed]:
     """Return the files of the folders and files that were matched from ``root``."""
-    matches = {
-        path: is_folder
-        for path, is_folder in matches.items()
-        if not is_hidden(path[len(root) + 1 :])
-    }
-    folders = {path: _within(filesystem, path) for path, is_folder in matches.items() if is_folder}
-    infos = {path: None for path, is_folder in matches.items() if not is_folder}
+    matches = {p: info for p, info in matches.items() if not is_hidden(p[len(root) + 1 :])}
+    folders = {p: _within(filesystem, p) for p in matches if matches[p]["type"] == "directory"}
+    infos = {path: info for path, info in matches.items() if path not in folders}
     infos |= {path: info for within in folders.values() for path, info in within.items()}
     of_lakes = [] if storage.is_web(filesystem) else list(filter(_OF_LAKES.search, infos))
     listed = []
@@ -146,7 +142,7 @@ def _listed(filesystem: Any, path: str, shown: str, dataset: Dataset) -> list[Li
     if info["type"] == "directory":
         if lake := lakes.lake_at(filesystem, root):
             return _of_lake(lake, dataset.snapshot, None)
-        return _in_folders(filesystem, root, {root: True}, dataset)
+        return _in_folders(filesystem, root, {root: info}, dataset)
     if lakes.METADATA_FILE.search(path):
         lake = lakes.Lake(filesystem, path.rsplit("/", 2)[0], lakes.ICEBERG, path)
         return _of_lake(lake, dataset.snapshot, None)
@@ -171,6 +167,9 @@ def _in_archive(archive: File, pattern: str) -> list[Listed]:
     if (contents := archive.sniffed().contents()) is None:
         raise InputError(f"{archive.name} is no zip or tar archive.")
     members = {m.members[-1].name.removeprefix("./"): m for m in members_of(archive, contents)}
+    for member in contents:
+        if member.members[-1].name == pattern:  # named exactly, it may be hidden
+            members.setdefault(pattern, member)
     wanted = re.compile(fsspec.utils.glob_translate(pattern or "*"))
     named = [pattern] if pattern in members else list(filter(wanted.match, members))
     inside = (n for n in members if any(wanted.match(n[: m.start()]) for m in re.finditer("/", n)))

@@ -1,7 +1,6 @@
 """Opening a ``Dataset``: listing its files and reading their headers, but no rows."""
 
 from collections.abc import Callable, Collection, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -22,7 +21,6 @@ from distcptd.errors import InputError, holding_warnings, warn
 
 # Text is cut into about this many parts at most, for the workers to share.
 _MOST_PARTS = 1024
-_REMOTE_READS_AT_ONCE = 16
 
 
 def _read_all(
@@ -40,9 +38,8 @@ def _read_all(
             raise cannot_read(file.name, error, options) from None
 
     pairs = list(reads)
-    with ThreadPoolExecutor(_REMOTE_READS_AT_ONCE) as pool:
-        each = map if all(file.is_local for file, _ in pairs) else pool.map
-        answers = list(each(lambda pair: run(*pair), pairs))
+    is_local = all(file.is_local for file, _ in pairs)
+    answers = storage.side_by_side(lambda pair: run(*pair), pairs, is_local)
     for warning in (warning for _, warnings in answers for warning in warnings):
         warn(*warning)
     return [result for result, _ in answers]

@@ -14,7 +14,7 @@ from typing import Any
 import distributed
 import psutil
 
-from distcptd.engine.backends.machine import machine_memory
+from distcptd.engine.backends.machine import cores, machine_memory
 from distcptd.engine.backends.private_dask import is_private, private_dask
 from distcptd.engine.backends.sizing import (
     ResourceRequest,
@@ -58,6 +58,17 @@ def session(address: str | None, n_workers: int | None = None) -> Iterator[None]
     else:
         with private_dask(n_workers) as cluster, distributed.Client(cluster):
             yield
+
+
+def least_memory() -> int:
+    """Return the bytes that the smallest worker has, or would have on a private cluster."""
+    limits: list[int] = []
+    if _has_client():
+        answers = distributed.default_client().run(
+            lambda dask_worker: dask_worker.memory_manager.memory_limit, on_error="ignore"
+        )
+        limits = list(filter(None, answers.values()))
+    return min(limits, default=machine_memory() // cores())
 
 
 def _begin(

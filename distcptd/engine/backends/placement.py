@@ -80,9 +80,13 @@ def _memory_budget(backend: Backend) -> int | None:
 def uses_pool(backend: Backend, n_cells: float) -> bool:
     """Whether fits can run side by side, each on one worker, because every node can hold all rows.
 
-    Ray's object store, where they would be, has 30% of a node's memory.
+    Ray's object store, where they would be, has 30% of a node's memory. On Dask, each worker has
+    a copy of its own.
     """
-    room = min(0.1 * machine_memory(), 0.4 * (_memory_budget(backend) or math.inf))
+    budget = _memory_budget(backend)
+    if budget is None and isinstance(backend, DaskBackend):
+        budget = backend._adapter().least_memory()
+    room = min(0.1 * machine_memory(), 0.4 * (budget or math.inf))
     return not isinstance(backend, LocalBackend) and 8 * n_cells <= room
 
 
