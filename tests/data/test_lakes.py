@@ -7,6 +7,7 @@ import time
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 from pyiceberg.types import DoubleType
@@ -195,6 +196,19 @@ def test_icebergs_deleted_keys_stay_in_their_partition(tmp_path):
     table.append(arrow(FIRST))
     lakes.delete_keys(table, {"y": [1]}, partition=["01"])
     assert_has(table.location(), FIRST[(FIRST.site != "01") | (FIRST.y != 1)], in_order=False)
+
+
+def test_an_iceberg_table_of_version_1_that_adopted_a_file_without_ids(tmp_path):
+    catalog = lakes.iceberg_table(tmp_path, arrow(FIRST).schema).catalog
+    table = catalog.create_table(
+        "study.old", arrow(FIRST).schema, properties={"format-version": "1"}
+    )
+    pq.write_table(arrow(FIRST), tmp_path / "outside.parquet")
+    table.add_files([f"file://{tmp_path}/outside.parquet"])
+    table.append(arrow(SECOND))
+    with table.update_schema() as update:
+        update.rename_column("x", "z")
+    assert_has(table.location(), BOTH.rename(columns={"x": "z"}))
 
 
 def test_an_iceberg_table_on_s3(tmp_path, s3):

@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyreadstat
 import pytest
 import scipy.sparse
@@ -337,6 +338,20 @@ def test_sparse_rows_beyond_the_memory_budget_stream_from_disk_too(backend, capl
     assert_same_model(search.fit(X, Y, counts=counts), expected, 0)
     assert "stream from disk" in caplog.text
     assert search.results_.validation_loss == expected.results_.validation_loss
+
+
+@slow_on_clusters
+def test_a_pool_works_though_its_rows_turn_out_to_spill(backend, caplog):
+    """The labels in a list are not known when the pool is chosen."""
+    rng = np.random.default_rng(0)
+    table = pa.table({"dx": rng.integers(99, size=(3000, 30)).tolist(), "y": small(3000)[1][:, 0]})
+    caplog.set_level("INFO", "distcptd")
+    searches = [
+        CPTDClassifierCV([1], [0.03, 0.02], cv=2, random_state=0, **where).fit(Dataset(table, "y"))
+        for where in ({"backend": replace(backend, memory="500kB"), "n_workers": 2}, ONE_THREAD)
+    ]
+    assert "stream from disk" in caplog.text
+    assert_same_model(*searches, 0)
 
 
 @slow_on_clusters

@@ -9,7 +9,9 @@ import threading
 import dask.dataframe as dd
 import distributed
 import numpy as np
+import pandas as pd
 import psutil
+import pyarrow as pa
 import pytest
 
 from benchmarks.probes import dask_workers
@@ -67,6 +69,11 @@ def test_any_frame_is_read_on_a_cluster_and_released_afterwards(expected):
                 assert_same_model(model := fit(make(), backend=backend), expected, 1e-6)
             found = model.set_params(backend="dask").log_likelihood(Dataset(frame))
             np.testing.assert_allclose(found, model.log_likelihood(Dataset(frame.compute())))
+        lists = pd.array(
+            [["a", "b"][: k % 3] for k in range(2000)], pd.ArrowDtype(pa.list_(pa.string()))
+        )
+        frame = dd.from_pandas(FRAME.assign(dx=lists), 3)
+        assert list(fit(frame).column_names_[-2:]) == ["dx.a", "dx.b"]
         del frame
         wait_until(lambda: gc.collect() >= 0 and not client.who_has(), 20)
 

@@ -49,9 +49,10 @@ def _with_checksum(partition: Any, name: str) -> tuple[pa.Table, int]:
     checksum = 0
     for k in range(partition.shape[1]):
         column = partition.iloc[:, k]
-        hashes = pd.util.hash_pandas_object(
-            column.map(str) if column.dtype == object else column, False
-        )
+        try:
+            hashes = pd.util.hash_pandas_object(column, index=False)
+        except (TypeError, ValueError, NotImplementedError):  # lists have no hash
+            hashes = pd.util.hash_pandas_object(column.astype(object).map(str), index=False)
         checksum = zlib.crc32(hashes.to_numpy().tobytes(), checksum)
     return _as_arrow(partition, name), checksum
 

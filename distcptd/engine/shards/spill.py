@@ -17,7 +17,7 @@ from distcptd.errors import ClusterError
 
 @dataclass(frozen=True)
 class Spilled:
-    """An array that is mapped into memory only while it is in use."""
+    """An array that is mapped into memory only while it is in use. It is sent as a plain one."""
 
     file: "SpillFile"
     offset: int
@@ -26,6 +26,9 @@ class Spilled:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return self.file.mapped(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.asarray, (np.array(self.file.mapped(self)),)
 
     def overwritten(self, array: np.ndarray) -> "Spilled":
         """Put an ``array`` that is no larger in this one's place, and return it as spilled."""
