@@ -1,7 +1,8 @@
 """Seeded runs in which something is killed at a random moment must give the undisturbed model.
 
 It starts a Ray cluster of a head and two nodes, so run it under ``.ci/isolated``. ``SOAK_RUNS``
-is the number of runs or a range such as 40-45, which repeats those seeds.
+is the number of runs or a range such as 40-45, which repeats those seeds. ``SOAK_VICTIM`` keeps
+only the runs that kill a worker, a node or a driver.
 """
 
 import os
@@ -44,9 +45,10 @@ class Run:
     def __init__(self, cluster, folder, job, backend, seed):
         self.cluster, self.job, self.backend, self.seed = cluster, job, backend, seed
         self.out, self.log = Path(folder, "out"), Path(folder, "log")
+        self.checkpoint = Path(folder, "checkpoint")
         self.command = [
             *(sys.executable, "-m", "distcptd", job, YEAST, "--responses", "Class*", *JOBS[job][0]),
-            *("--seed", str(seed), "--out", self.out, "--checkpoint", Path(folder, "checkpoint")),
+            *("--seed", str(seed), "--out", self.out, "--checkpoint", self.checkpoint),
             *("--backend", backend, "--n-workers", "2"),
             *("--address", cluster.address) * (backend == "ray"),
         ]
@@ -58,6 +60,12 @@ class Run:
             variables = os.environ | self.cluster.variables
             self.driver = subprocess.Popen(self.command, env=variables, stdout=log, stderr=log)
         while self.log.stat().st_size == known and self.driver.poll() is None:
+            time.sleep(0.01)
+
+    def begin(self, victim):
+        """Start, and return when there is something to lose: for a driver, its first checkpoint."""
+        self.start()
+        while victim == "driver" and not self.checkpoint.exists() and self.driver.poll() is None:
             time.sleep(0.01)
 
     def kill(self, victim, rng):
@@ -98,10 +106,10 @@ class Run:
         return all(np.array_equal(getattr(found, n), getattr(expected, n)) for n in names)
 
 
-def _seconds_at_work(cluster, job, backend):
-    """Return the time from a run's first line to its output."""
+def _seconds_at_work(cluster, job, backend, victim):
+    """Return the time from a run's beginning to its output."""
     with tempfile.TemporaryDirectory() as folder:
-        (run := Run(cluster, folder, job, backend, 0)).start()
+        (run := Run(cluster, folder, job, backend, 0)).begin(victim)
         began = time.time()
         assert run.finish(), run.log.read_text()
         return run.out.stat().st_mtime - began
@@ -112,12 +120,12 @@ def _disturbed_run(cluster, seed, lengths):
     rng = np.random.default_rng(seed)
     victim, backend = VICTIMS[seed % len(VICTIMS)]
     job = list(JOBS)[seed % len(JOBS)]
-    if (job, backend) not in lengths:
-        lengths[job, backend] = _seconds_at_work(cluster, job, backend)
+    if (kind := (job, backend, victim)) not in lengths:
+        lengths[kind] = _seconds_at_work(cluster, *kind)
     while True:
         with tempfile.TemporaryDirectory() as folder:
-            (run := Run(cluster, folder, job, backend, seed)).start()
-            time.sleep(moment := rng.uniform(0, lengths[job, backend]))
+            (run := Run(cluster, folder, job, backend, seed)).begin(victim)
+            time.sleep(moment := rng.uniform(0, lengths[kind]))
             is_written = (run.out / "best.cptd" if job == "sweep" else run.out).exists()
             was_killed = not is_written and run.kill(victim, rng)
             has_ended = run.finish()
@@ -140,6 +148,7 @@ def soak():
         return
     first, _, last = os.environ.get("SOAK_RUNS", "100").rpartition("-")
     seeds = range(int(first), int(last) + 1) if first else range(int(last))
+    seeds = [s for s in seeds if os.environ.get("SOAK_VICTIM", "") in VICTIMS[s % len(VICTIMS)][0]]
     runs, right, recovered, lengths = Counter(), Counter(), Counter(), {}
     with RayNodes() as cluster:
         cluster.head(), cluster.worker(), cluster.worker()
@@ -149,7 +158,5 @@ def soak():
             right[victim] += is_right
             recovered[victim] += did_recover
             print(f"{right.total()} of {runs.total()} right", file=sys.stderr, flush=True)
-    detail = "; ".join(
-        f"{v} {right[v]}/{n} ({recovered[v]} with work under way)" for v, n in runs.items()
-    )
+    detail = "; ".join(f"{v} {right[v]}/{n} ({recovered[v]} recovered)" for v, n in runs.items())
     report("soak: runs that give the undisturbed model", right.total(), f">= {len(seeds)}", detail)
