@@ -14,7 +14,7 @@ test: .venv/.development
 	$(BIN)/pytest -m "not slow"
 
 test-faults: .venv/.development .azurite/.tried
-	.ci/isolated $(BIN)/pytest -m slow
+	.ci/isolated $(BIN)/pytest -m slow $(TESTS)
 
 lint: .venv/.development
 	$(BIN)/ruff check .

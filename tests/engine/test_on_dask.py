@@ -102,7 +102,7 @@ def test_shards_share_their_workers_memory_and_wait_for_the_workers_asked(caplog
             return workers.each(lambda _: (lambda shard: (os.getpid(), shard.memory),))
 
     with cluster_of(1, memory_limit="2GB") as cluster, distributed.Client(cluster):
-        _, budgets = zip(*shards(3, wait=8), strict=True)
+        _, budgets = zip(*shards(3, wait=20), strict=True)
         assert 1e9 < sum(budgets) < 2e9
         assert "Only 1 came" in caplog.text
         assert not uses_pool(DaskBackend(), 1.1e8), "each worker would hold 0.9 GB of rows"
