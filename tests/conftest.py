@@ -16,6 +16,7 @@ os.environ |= {
     "AWS_ENDPOINT_URL": "http://127.0.0.1:9",
     "AWS_CONFIG_FILE": os.devnull,
     "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    "RAY_worker_niceness": "0",  # at Ray's usual 15, any other busy process starves the actors
     "MPLBACKEND": "agg",
 }
 
