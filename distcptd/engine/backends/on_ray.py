@@ -29,6 +29,7 @@ from distcptd.interrupts import uninterrupted
 from distcptd.version import __version__
 
 _HEARTBEAT_SECONDS = 2.0
+_MOST_JOINS = 3
 _SECONDS_TO_REPORT_CORES = 0.5
 # Not empty while the session is a private Ray.
 _worker_variables: dict[str, str] = {}
@@ -46,6 +47,19 @@ class _Place(NamedTuple):
         return f"node {self.host} ({self.address})" if self.host else "a node"
 
 
+def _join(address: str) -> None:
+    """Ray Client starts a server for each driver, and that now and then fails to come up."""
+    for n_left in reversed(range(_MOST_JOINS)):
+        try:
+            ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
+            return
+        except ConnectionAbortedError as error:
+            if not n_left:  # the server's traceback ends with the cause
+                raise ConnectionAbortedError(str(error).strip().rpartition("\n")[2]) from None
+            ray.shutdown()
+            time.sleep(_HEARTBEAT_SECONDS)
+
+
 @contextmanager
 def session(address: str | None) -> Iterator[None]:
     """Use the open session and leave it open. Else join ``address``, or start a private Ray."""
@@ -55,7 +69,7 @@ def session(address: str | None) -> Iterator[None]:
     elif address and address != "local":
         try:
             try:
-                ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
+                _join(address)
             except (OSError, RuntimeError, ValueError, ImportError, RayError) as error:
                 raise ClusterError(f"Cannot join Ray at {address}: {_brief(error)}.") from None
             yield
