@@ -131,6 +131,22 @@ def test_any_way_into_a_table_reads_only_its_live_files(tmp_path):
         rows_of(f"zip://**/*.parquet::{tmp_path}/lake.zip")
 
 
+def test_links_into_a_table_lead_only_to_its_live_rows(tmp_path):
+    root = tmp_path / "lake" / "t"
+    for frame in (SECOND, FIRST):
+        write_deltalake(root, arrow(frame), partition_by=["day"], mode="overwrite")
+    for folder in ("to_a_day", "to_files"):
+        (tmp_path / folder).mkdir()
+    day = tmp_path / "to_a_day" / "wave=A"
+    day.symlink_to(root / "day=2020-01-02")
+    for k, file in enumerate(root.glob("*/*.parquet")):
+        (tmp_path / "to_files" / f"{k}.parquet").symlink_to(file)
+    for source in (day, f"{day}/*.parquet"):
+        assert_has(source, FIRST[1::2], in_order=False)
+    assert_has(day.parent, FIRST[1::2].assign(wave="A"), in_order=False)
+    assert_has(tmp_path / "to_files", FIRST, in_order=False)
+
+
 def test_a_delta_feature_that_is_not_known_is_refused(delta):
     protocol = '"minReaderVersion": 3, "minWriterVersion": 7'
     features = '"readerFeatures": ["novel"], "writerFeatures": ["novel"]'
@@ -237,6 +253,7 @@ def test_an_iceberg_folder_that_two_tables_share_is_refused(iceberg):
         ("Paimon", "snapshot/snapshot-1"),
         ("Lance", "_versions/1.manifest"),
         ("Hive ACID", "delta_0000001_0000001_0000/bucket_00000"),
+        ("DuckLake", "ducklake-0198c2f5-7a3e-7b41-9d52-6f0e8a1b2c3d.parquet"),
     ],
 )
 def test_a_table_of_another_format_is_refused_however_it_is_named(tmp_path, kind, mark):
@@ -244,7 +261,8 @@ def test_a_table_of_another_format_is_refused_however_it_is_named(tmp_path, kind
     for path in (root / mark, root / "site=A" / "rows.parquet"):
         path.parent.mkdir(parents=True)
         FIRST.to_parquet(path)
-    for source in (root, root.parent, root / "site=A", f"{root}/*/*.parquet"):
+    (link := tmp_path / "link").symlink_to(root / "site=A")
+    for source in (root, root.parent, root / "site=A", f"{root}/*/*.parquet", link):
         with pytest.raises(InputError, match=f"/t is a table in the {kind} format"):
             rows_of(source)
 

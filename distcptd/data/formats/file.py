@@ -167,12 +167,13 @@ class File:
         """Return this file, knowing whether it is compressed."""
         return replace(self, is_compressed=decompressor(self._first_bytes(10)) is not None)
 
-    def head(self) -> bytes:
-        """Return the first bytes of its content."""
-        if not self.is_compressed:
-            return self._first_bytes(HEAD_BYTES)
+    def with_head(self) -> tuple["File", bytes]:
+        """Return what :meth:`sniffed` does, and the first bytes of its content."""
+        head = self._first_bytes(HEAD_BYTES)
+        if decompressor(head) is None:
+            return replace(self, is_compressed=False), head
         with self.stream() as stream:
-            return stream.read(HEAD_BYTES)
+            return replace(self, is_compressed=True), stream.read(HEAD_BYTES)
 
     @contextmanager
     def stream(self) -> Iterator[IO[bytes]]:
@@ -200,9 +201,8 @@ class File:
         with pa.OSFile(self.path) if self.is_local and not buffered else self._stored() as stored:
             yield self._buffered(stored) if buffered else stored
 
-    def contents(self, head: bytes | None = None) -> list["File"] | None:
+    def contents(self, head: bytes) -> list["File"] | None:
         """Return the members of a zip or tar archive that are not empty, or None if it is none."""
-        head = head or self.head()
         if head.startswith(ZIP_SIGNATURE):
             with self.open(buffered=True) as stream:
                 items = zipfile.ZipFile(stream).infolist()
@@ -245,7 +245,8 @@ class File:
         return [name for above, _, name in (p.rpartition("/") for p in paths) if above == folder]
 
     def _others_in_archive(self) -> list["File"]:
-        return replace(self, members=self.members[:-1]).sniffed().contents() or []
+        archive, head = replace(self, members=self.members[:-1]).with_head()
+        return archive.contents(head) or []
 
     def read_bytes(self) -> bytes:
         with self.stream() as stream:

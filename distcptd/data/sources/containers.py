@@ -1,8 +1,9 @@
 """Opening a file that may hold several tables: an archive or a workbook."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from distcptd.data.dataset import Dataset
 from distcptd.data.formats.detection import open_fragment
@@ -29,38 +30,48 @@ def _lacking(opened: Opened, wanted: Collection[str]) -> list[str]:
     return [w for w in wanted if not (spellings.matching(w, owner) or w.startswith(lists))]
 
 
+@dataclass(frozen=True)
+class _Attempt:
+    """A try at one of several tables. ``fault`` says why it cannot be the one."""
+
+    opened: Opened | None
+    fault: str = ""
+    warnings: Sequence[Any] = ()
+
+    @classmethod
+    def of(cls, opener: Callable[[], Opened], wanted: Collection[str]) -> "_Attempt":
+        with holding_warnings() as warnings:
+            try:
+                opened = opener()
+                absent = _lacking(opened, wanted)
+            except MissingLibrary:
+                return cls(None, "needs an extra to be installed")
+            except (OSError, MemoryError):
+                raise
+            except Exception:  # each reader has errors of its own
+                return cls(None, "is no table that can be read")
+        return cls(opened, f"lacks {absent[0]!r}" if absent else "", warnings)
+
+
 def _the_one(
     tables: Mapping[str, Callable[[], Opened]], wanted: Collection[str], owner: str, way_out: str
 ) -> Opened:
     """Open the one of several ``tables`` that has the ``wanted`` columns, or list them all."""
     if len(tables) == 1:
         return next(iter(tables.values()))()
-    readable = {}
-    lacking = {}
-    unread = {}
-    for name, opener in tables.items():
-        with holding_warnings() as warnings:
-            try:
-                readable[name] = opener(), warnings
-                lacking[name] = _lacking(readable[name][0], wanted)
-            except MissingLibrary:
-                unread[name] = "needs an extra to be installed"
-            except (OSError, MemoryError):
-                raise
-            except Exception:  # each reader has errors of its own
-                unread[name] = "is no table that can be read"
-    fitting = [name for name in lacking if not lacking[name]]
+    tried = {name: _Attempt.of(opener, wanted) for name, opener in tables.items()}
+    fitting = [name for name in tried if not tried[name].fault]
     if not wanted:
         fitting = list(filter(has_table_suffix, fitting)) or fitting
-    if len(fitting) == 1 or (len(readable) == 1 and not any(map(has_table_suffix, unread))):
-        opened, warnings = readable[(fitting or list(readable))[0]]
-        for warning in warnings:
+    # If none fits, the only likely table is taken all the same: its own error says most.
+    broken = [name for name in tried if not tried[name].opened and has_table_suffix(name)]
+    choice = fitting or broken or [name for name in tried if tried[name].opened]
+    if len(choice) == 1:
+        chosen = tried[choice[0]]
+        for warning in chosen.warnings:
             warn(*warning)
-        return opened
-    if len(likely := list(filter(has_table_suffix, unread))) == 1 and not fitting:
-        return tables[likely[0]]()  # its own error says most
-    notes = unread | {name: f"lacks {absent[0]!r}" for name, absent in lacking.items() if absent}
-    described = (f"{name} ({notes[name]})" if name in notes else name for name in tables)
+        return chosen.opened or tables[choice[0]]()
+    described = (f"{name} ({t.fault})" if t.fault else name for name, t in tried.items())
     how_many = "several have" if fitting else "none has"
     asked = f", and {how_many} the columns asked for" * bool(wanted)
     raise InputError(f"{owner} holds several tables{asked}: {listing(described, 30)}. {way_out}.")
@@ -80,8 +91,7 @@ def _open_workbook(file: File, dataset: Dataset, wanted: Collection[str]) -> Ope
 
 def open_tables(file: File, dataset: Dataset, wanted: Collection[str]) -> Opened:
     """Read the header of a file. Of several tables in it, take that with the ``wanted`` columns."""
-    file = file.sniffed()
-    head = file.head()
+    file, head = file.with_head()
     contents = file.contents(head)
     if head.startswith(OLD_EXCEL_SIGNATURE) or (contents and is_workbook(contents)):
         return _open_workbook(file, dataset, wanted)

@@ -1,8 +1,9 @@
 """Folders that belong to a table format. Their Parquet files may be superseded or deleted."""
 
 import logging
+import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -111,14 +112,18 @@ def lake_at(filesystem: Any, folder: str) -> Lake | None:
     return None if kind in (None, _SPARK_JOB) else Lake(filesystem, folder, str(kind))
 
 
-def lakes_around(filesystem: Any, root: str, paths: Iterable[str]) -> list[Lake]:
-    """Return the tables that hold any of ``paths``, which were found from ``root``."""
+def lakes_around(filesystem: Any, root: str | None, paths: Iterable[str]) -> list[Lake]:
+    """Return the tables that hold any of ``paths``, which were found from ``root``, if any.
+
+    Above that, only such folders are looked out of as a table format makes.
+    """
     folders = set()
     for folder in {path.rpartition("/")[0] for path in paths}:
         while folder and folder not in folders:
             folders.add(folder)
             above, _, name = folder.rpartition("/")
-            folder = above if len(folder) > len(root) or _INNER_FOLDER.fullmatch(name) else ""
+            is_below = root is not None and len(folder) > len(root)
+            folder = above if is_below or _INNER_FOLDER.fullmatch(name) else ""
     is_local = storage.is_local(filesystem)
     kinds = storage.side_by_side(partial(_format_at, filesystem), sorted(folders), is_local)
     lakes = [Lake(filesystem, f, k) for f, k in zip(sorted(folders), kinds, strict=True) if k]
@@ -129,3 +134,15 @@ def lakes_around(filesystem: Any, root: str, paths: Iterable[str]) -> list[Lake]
             DataWarning,
         )
     return [lake for lake in lakes if lake.kind != _SPARK_JOB]
+
+
+def lakes_behind_links(
+    filesystem: Any, paths: Iterable[str]
+) -> Iterator[tuple[Lake, dict[str, list[str]]]]:
+    """Yield each table that links among local ``paths`` lead into, with its files' other paths."""
+    links: dict[str, list[str]] = {}
+    for path in paths:
+        if (real := os.path.realpath(path).replace(os.sep, "/")) != path:
+            links.setdefault(real, []).append(path)
+    for lake in lakes_around(filesystem, None, links):
+        yield lake, {real: links[real] for real in links if real.startswith(f"{lake.root}/")}

@@ -125,6 +125,13 @@ def _in_folders(
         partition = partition_of(f"{lake.root[len(root) + 1 :]}/")
         for item in _of_lake(lake, dataset.snapshot, None if is_whole else own):
             listed.append(replace(item, file=replace(item.file, partition=partition)))
+    if storage.is_local(filesystem):
+        unclaimed = [path for path in of_lakes if path not in claimed]
+        for lake, links in lakes.lakes_behind_links(filesystem, unclaimed):
+            claimed.update(*links.values())
+            for item in _of_lake(lake, dataset.snapshot, links):
+                partition = partition_of(links[item.file.path][0][len(root) + 1 :])
+                listed.append(replace(item, file=replace(item.file, partition=partition)))
     paths = {p for p in matches if p in infos and p not in claimed and not is_companion(p)}
     for folder, within in folders.items():
         paths.update(tables_among(within.keys() - claimed, storage.shown(folder)))
@@ -164,7 +171,8 @@ def members_of(archive: File, members: Sequence[File]) -> list[File]:
 
 def _in_archive(archive: File, pattern: str) -> list[Listed]:
     """Return the members that a name, a folder or a glob stands for."""
-    if (contents := archive.sniffed().contents()) is None:
+    archive, head = archive.with_head()
+    if (contents := archive.contents(head)) is None:
         raise InputError(f"{archive.name} is no zip or tar archive.")
     members = {m.members[-1].name.removeprefix("./"): m for m in members_of(archive, contents)}
     for member in contents:
