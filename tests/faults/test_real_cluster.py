@@ -6,14 +6,18 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
+import time
+from contextlib import suppress
 
 import pandas as pd
+import psutil
 import pytest
 
 import distcptd
 from distcptd import load, simulate
 from distcptd.engine.backends.machine import machine_memory
-from tests.helpers import ROOT, assert_same_model, command_line, isolated, run, run_json
+from tests.helpers import ROOT, assert_same_model, command_line, in_process, isolated, run, run_json
 from tests.servers import BIN, SECRET, RayNodes, is_isolated, kill_tree, listens, wait_until
 
 pytestmark = pytest.mark.slow
@@ -105,15 +109,28 @@ def test_a_replacement_asks_for_cores_and_goes_to_the_node_that_joins(cluster, t
     assert sum(memory for _, _, memory in after) <= machine_memory()
 
 
-def test_a_fit_and_a_sweep_through_ray_client(cluster, tmp_path):
-    cluster.head(n_cpus=2)
+def kill_the_next_client_server(head):
+    """Ray Client's proxy starts a server for each driver."""
+    while True:
+        for process in psutil.Process(head.pid).children(recursive=True):
+            with suppress(psutil.Error):
+                if "--mode=specific-server" in process.cmdline():
+                    return process.kill()
+        time.sleep(0.02)
+
+
+def test_a_fit_and_a_sweep_through_ray_client_though_its_server_dies_at_first(cluster, tmp_path):
+    head = cluster.head(n_cpus=2)
     wait_until(lambda: listens(cluster.client_port))
     simulate(4000, n_predictors=20, random_state=0, out=tmp_path / "rows")
-    there = {"env": os.environ | cluster.variables}
+    threading.Thread(target=kill_the_next_client_server, args=(head,), daemon=True).start()
     address = ("--address", f"ray://127.0.0.1:{cluster.client_port}", "--n-workers", 2)
     for command, *flags in (("fit", "--responses", "y*"), ("sweep", *SWEEP)):
         job = (command, tmp_path / "rows", *flags, "--out", tmp_path / command)
-        assert run_json(*job, *address, **there)["objective"] == run_json(*job)["objective"]
+        there = run(*job, *address, "--json", env=os.environ | cluster.variables)
+        assert there.returncode == 0, there.stderr
+        assert "Joining again" in there.stderr or command == "sweep"
+        assert json.loads(there.stdout)["objective"] == in_process(*job)["objective"]
 
 
 def test_a_submitted_sweep_reads_from_s3_and_writes_back(cluster, s3, tmp_path):

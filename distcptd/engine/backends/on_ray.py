@@ -29,7 +29,7 @@ from distcptd.interrupts import uninterrupted
 from distcptd.version import __version__
 
 _HEARTBEAT_SECONDS = 2.0
-_MOST_JOINS = 3
+_MOST_JOINS = 5
 _SECONDS_TO_REPORT_CORES = 0.5
 # Not empty while the session is a private Ray.
 _worker_variables: dict[str, str] = {}
@@ -48,7 +48,10 @@ class _Place(NamedTuple):
 
 
 def _join(address: str) -> None:
-    """Ray Client starts a server for each driver, and that now and then fails to come up."""
+    """Ray Client starts a server for each driver, which now and then dies as it is forked.
+
+    That is a race in gRPC: https://github.com/ray-project/ray/issues/63202.
+    """
     for n_left in reversed(range(_MOST_JOINS)):
         try:
             ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
@@ -56,6 +59,7 @@ def _join(address: str) -> None:
         except ConnectionAbortedError as error:
             if not n_left:  # the server's traceback ends with the cause
                 raise ConnectionAbortedError(str(error).strip().rpartition("\n")[2]) from None
+            _log.warning("The server of Ray Client did not come up. Joining again.")
             ray.shutdown()
             time.sleep(_HEARTBEAT_SECONDS)
 
