@@ -93,10 +93,8 @@ def wait_to_retry(error: Exception, remaining: Iterator[float]) -> bool:
     lasting = status not in _PASSING_STATUSES if status else lasting
     if lasting or (pause := next(remaining, None)) is None:
         return False
-    if (
-        status
-        and (asked := (getattr(error, "headers", None) or {}).get("Retry-After", "")).isdecimal()
-    ):
+    asked = (getattr(error, "headers", None) or {}).get("Retry-After", "") if status else ""
+    if asked.isdecimal():
         pause = max(pause, min(int(asked), _MOST_SECONDS_ASKED_TO_WAIT))
     time.sleep(pause)
     return True

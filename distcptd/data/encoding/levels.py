@@ -20,38 +20,6 @@ def _numbers(numbers: set[Label]) -> tuple[Label, ...]:
     return tuple(sorted(map(float, numbers))) if all(exact) else tuple(sorted(map(str, numbers)))
 
 
-def _style(text: str) -> tuple[bool, bool, bool]:
-    return text == text.strip(), text.isupper(), text[:1].isupper()
-
-
-def _one_spelling_each(counts: Counter[str], merge_case: bool | None) -> list[str]:
-    """Keep one spelling of each answer: that in the style which the column has most often."""
-    alike: dict[str, list[str]] = {}
-    styles: Counter[tuple[bool, ...]] = Counter()
-    for text, count in counts.items():
-        alike.setdefault(labels.folded(text), []).append(text)
-        styles[_style(text)] += count
-
-    def merit(text: str) -> tuple[object, ...]:
-        return (
-            text == text.strip(),
-            styles[_style(text)],
-            _style(text) == (True, False, False),
-            counts[text],
-            text,
-        )
-
-    rule = labels.case_rule(counts, merge_case)
-    kept = []
-    for spellings in alike.values():
-        answers = [spellings]
-        if not labels.is_one_answer(spellings, rule):
-            key = str if rule is False else str.strip
-            answers = [[s for s in spellings if key(s) == one] for one in set(map(key, spellings))]
-        kept += [max(answer, key=merit) for answer in answers]
-    return kept
-
-
 def levels_of(
     surveyed: ColumnSurvey, merge_case: bool | None, keep_floats: bool = False
 ) -> tuple[Label, ...]:
@@ -72,4 +40,4 @@ def levels_of(
     for label, count in counts.items():
         text = label if isinstance(label, str) else str(labels.by_value(label))
         texts[unicodedata.normalize("NFC", text) if untyped else text] += count
-    return tuple(sorted(_one_spelling_each(texts, merge_case)))
+    return tuple(sorted(labels.one_spelling_each(texts, labels.case_rule(texts, merge_case))))

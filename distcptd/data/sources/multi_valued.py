@@ -42,23 +42,23 @@ def _counts(source: Source, row_filter: RowFilter) -> tuple[dict[str, Counter[st
     return counts, n_empty
 
 
-def _one_spelling_each(name: str, counts: Counter[str], merge_case: bool | None) -> tuple[str, ...]:
-    """Return the labels in order. Of the spellings of one word, the most frequent stays."""
-    kept: dict[str, list[str]] = {}
+def _labels_in_order(name: str, counts: Counter[str], merge_case: bool | None) -> tuple[str, ...]:
+    """Return the most frequent spelling of each label, and warn of the others."""
+    alike: dict[str, Counter[str]] = {}
+    for label, count in counts.items():
+        alike.setdefault(labels.folded(label), Counter())[label] = count
+    found = []
     merged = []
-    for label in sorted(counts, key=lambda label: (-counts[label], label)):
-        alike = kept.setdefault(labels.folded(label), [])
-        if same := [other for other in alike if labels.is_one_answer([other, label], merge_case)]:
-            merged.append(f"{label!r} as {same[0]!r}")
-        else:
-            alike.append(label)
+    for spellings in alike.values():
+        kept = labels.one_spelling_each(spellings, merge_case)
+        found += kept
+        merged += [f"{label!r} as {kept[0]!r}" for label in spellings if label not in kept]
     if merged:
         warn(
             f"In {name!r}, labels that differ only in case were read as one: {listing(merged, 5)}. "
             "Set merge_case=False to keep them apart.",
             DataWarning,
         )
-    found = [label for alike in kept.values() for label in alike]
     are_numbers = all(label.isdecimal() and len(label) < 100 for label in found)
     return tuple(sorted(found, key=lambda label: (int(label) if are_numbers else 0, label)))
 
@@ -81,7 +81,9 @@ def with_labels(
     Only those are read that the names and globs ``wanted`` refer to, and all that are not
     ``unwanted``, unless that is None.
     """
-    used = {name for pattern in wanted for name in source.columns_named(pattern)} if signs else ()
+    if not signs:
+        return source
+    used = {name for pattern in wanted for name in source.columns_named(pattern)}
     left_out = {name for p in unwanted or () for name in source.columns_named(p)}
     lists = {
         name: LabelList(sign)
@@ -94,7 +96,7 @@ def with_labels(
         return source
     counts, n_empty = _counts(source.with_reading(lists=lists), RowFilter())
     for name, listed in lists.items():
-        found = _one_spelling_each(name, counts[name], source.reading.merge_case)
+        found = _labels_in_order(name, counts[name], source.reading.merge_case)
         lists[name] = replace(listed, labels=found)
         if not found:
             raise InputError(f"Column {name!r} lists no label in any row. Exclude it.")
@@ -113,7 +115,10 @@ def with_labels(
 
 
 def without_filtered_labels(data: InputTable) -> InputTable:
-    """Leave out the labels that only such rows have as ``where`` leaves out."""
+    """Leave out the labels that only such rows have as ``where`` leaves out.
+
+    That takes a second reading, since ``where`` may itself name the columns of labels.
+    """
     source = data.source
     roles = data.roles
     reading = source.spans[0].reading

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from decimal import Decimal
 from itertools import combinations
@@ -101,6 +102,37 @@ def case_rule(spellings: Iterable[str], merge_case: bool | None) -> bool | None:
     answers = set(map(folded, spellings))
     is_plain = len(answers) > 1 and any(answers <= known for known in _ONE_LETTER_ANSWERS)
     return True if merge_case is None and is_plain else merge_case
+
+
+def _style(text: str) -> tuple[bool, bool, bool]:
+    return text == text.strip(), text.isupper(), text[:1].isupper()
+
+
+def one_spelling_each(counts: Counter[str], merge_case: bool | None) -> list[str]:
+    """Keep one spelling of each answer: that in the style which the column has most often."""
+    alike: dict[str, list[str]] = {}
+    styles: Counter[tuple[bool, ...]] = Counter()
+    for text, count in counts.items():
+        alike.setdefault(folded(text), []).append(text)
+        styles[_style(text)] += count
+
+    def merit(text: str) -> tuple[object, ...]:
+        return (
+            text == text.strip(),
+            styles[_style(text)],
+            _style(text) == (True, False, False),
+            counts[text],
+            text,
+        )
+
+    kept = []
+    for spellings in alike.values():
+        answers = [spellings]
+        if not is_one_answer(spellings, merge_case):
+            key = str if merge_case is False else str.strip
+            answers = [[s for s in spellings if key(s) == one] for one in set(map(key, spellings))]
+        kept += [max(answer, key=merit) for answer in answers]
+    return kept
 
 
 def label_array(labels: Iterable[Label]) -> np.ndarray:

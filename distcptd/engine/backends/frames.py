@@ -22,7 +22,8 @@ def _is_a(source: Any, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(source, getattr(sys.modules[module], name))
 
 
-def _dask_client() -> Any:
+def dask_client() -> Any:
+    """Return the current client of Dask, or None, without importing Dask."""
     distributed = sys.modules.get("distributed")
     try:
         return distributed and distributed.default_client()
@@ -34,7 +35,7 @@ def owner(source: Any) -> str | None:
     """Return "ray" or "dask" if such a cluster holds the table ``source``, and else None."""
     if _is_a(source, "ray.data", "Dataset"):
         return "ray"
-    return "dask" if _is_a(source, "dask.dataframe", "DataFrame") and _dask_client() else None
+    return "dask" if _is_a(source, "dask.dataframe", "DataFrame") and dask_client() else None
 
 
 def _in_memory(table: Any, name: str) -> memory.MemoryFragment:
@@ -84,7 +85,7 @@ def _dask_fragments(frame: Any) -> list[Fragment]:
 
     parts = frame.to_delayed()
     names = [f"partition {k + 1} of the Dask frame" for k in range(len(parts))]
-    if client := _dask_client():
+    if client := dask_client():
         held = dask_partitions.on_cluster(client, parts, names, _metadata)
         return [_RemoteFragment(fetch, metadata) for fetch, metadata in held]
     return list(map(_in_memory, dask_partitions.on_this_machine(parts, names), names))

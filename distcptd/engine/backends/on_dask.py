@@ -14,6 +14,7 @@ from typing import Any
 import distributed
 import psutil
 
+from distcptd.engine.backends.frames import dask_client
 from distcptd.engine.backends.machine import cores, machine_memory
 from distcptd.engine.backends.private_dask import is_private, private_dask
 from distcptd.engine.backends.sizing import (
@@ -35,18 +36,10 @@ _shards: dict[str, tuple[Shard, threading.Lock]] = {}
 _log = logging.getLogger("distcptd")
 
 
-def _has_client() -> bool:
-    try:
-        distributed.default_client()
-    except ValueError:
-        return False
-    return True
-
-
 @contextmanager
 def session(address: str | None, n_workers: int | None = None) -> Iterator[None]:
     """Use the current client, join ``address`` or start ``n_workers`` on loopback."""
-    if address is None and _has_client():
+    if address is None and dask_client():
         yield
     elif address is not None:
         try:
@@ -63,8 +56,8 @@ def session(address: str | None, n_workers: int | None = None) -> Iterator[None]
 def least_memory() -> int:
     """Return the bytes that the smallest worker has, or would have on a private cluster."""
     limits: list[int] = []
-    if _has_client():
-        answers = distributed.default_client().run(
+    if client := dask_client():
+        answers = client.run(
             lambda dask_worker: dask_worker.memory_manager.memory_limit, on_error="ignore"
         )
         limits = list(filter(None, answers.values()))

@@ -60,6 +60,11 @@ class RunningTask:
     passes: int = 0
     seconds: float = 0.0
 
+    def _replayed(self) -> list[np.ndarray] | None:
+        if self.transcript and _are_sums(self.requests):
+            return self.transcript.replay(self.requests)
+        return None
+
     def advance(self, answers: Any = None, error: Exception | None = None) -> None:
         """Give the task its answers, or an error, and go on until it needs the rows again."""
         began = time.perf_counter()
@@ -80,12 +85,7 @@ class RunningTask:
             if len(reports) == len(self.requests):
                 answers = [None] * len(reports)
                 continue
-            answers = (
-                _are_sums(self.requests)
-                and self.transcript
-                and self.transcript.replay(self.requests)
-            )
-            if not answers:
+            if (answers := self._replayed()) is None:
                 break
             self.passes += len(answers)
         self.seconds += time.perf_counter() - began
