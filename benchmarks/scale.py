@@ -58,16 +58,14 @@ def wide():
     )
 
 
-@case
-def one_text_file():
+def _predict_for_one_file(name):
     X, Y, _ = simulate(1_000_000, n_predictors=20, random_state=0)
-    columns = {f"x{j}": x.round(4) for j, x in enumerate(X.T)}
+    table = pa.table({f"x{j}": x.round(4) for j, x in enumerate(X.T)})
     with tempfile.TemporaryDirectory() as folder, RayBackend(threads=1) as ray:
-        pyarrow.csv.write_csv(pa.table(columns), f"{folder}/rows.csv")
-        fitted = CPTDClassifier(2, 0.01, random_state=0).fit(pa.table(columns)[:9999], Y[:9999])
-        job = open_for_prediction(
-            fitted._model, Dataset(f"{folder}/rows.csv"), PredictionSettings()
-        )
+        with pa.output_stream(f"{folder}/{name}") as file:  # the suffix says if it is compressed
+            pyarrow.csv.write_csv(table, file)
+        fitted = CPTDClassifier(2, 0.01, random_state=0).fit(table[:9999], Y[:9999])
+        job = open_for_prediction(fitted._model, Dataset(f"{folder}/{name}"), PredictionSettings())
 
         def predict_on(n_workers):
             """The time leaves out the workers' start, and the first answer."""
@@ -78,7 +76,13 @@ def one_text_file():
 
         one, two = np.median([[predict_on(1), predict_on(2)] for _ in range(3)], axis=0)
     detail = f"{one:.1f} s and {two:.1f} s"
-    report("predicting for one CSV file: two Ray workers against one", one / two, ">= 1.6", detail)
+    report(f"predicting for {name}: two Ray workers against one", one / two, ">= 1.6", detail)
+
+
+@case
+def one_text_file():
+    _predict_for_one_file("rows.csv")
+    _predict_for_one_file("rows.csv.gz")
 
 
 @case

@@ -1,8 +1,10 @@
 """The driver's part in loading: it has workers survey and read a table, and fixes the scaling."""
 
 import logging
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from distcptd.data.encoding.variables import Encoding
 from distcptd.data.sources.input_table import InputTable
 from distcptd.data.sources.settling import settled
 from distcptd.data.sources.source import Source
+from distcptd.data.sources.span import Span
 from distcptd.engine import structure
 from distcptd.engine.arranging import arrange_rows
 from distcptd.engine.scheduling.checkpoint import Checkpoint
@@ -88,18 +91,30 @@ def survey_columns(
     return replace(data, source=source), survey
 
 
+def _surveys(
+    workers: WorkerGroup, source: Source, spans: Sequence[Span], plan: SurveyPlan
+) -> Iterator[tuple[int, Survey]]:
+    """Yield the surveys of all rows in order, each with the place of its span among ``spans``."""
+    for in_memory, run in groupby(enumerate(spans), lambda at: at[1].fragment.metadata.in_memory):
+        if in_memory:
+            yield from ((place, survey_span(span, plan)) for place, span in run)
+        else:
+            yield from workers.map(
+                (survey_on_worker, place, piece, plan)
+                for place, span in run
+                for piece in source.shared_out(span, len(workers))
+            )
+
+
 def _survey(workers: WorkerGroup, source: Source, plan: SurveyPlan) -> tuple[Source, Survey]:
-    spans = list(source.split(ROWS_IN_A_SURVEY_CALL))
-    in_files = [span for _, span in spans if not span.fragment.metadata.in_memory]
-    answers = workers.map((survey_on_worker, span, plan) for span in in_files)
+    indices, spans = zip(*source.split(ROWS_IN_A_SURVEY_CALL), strict=True)
     whole = Survey()
     lengths = [0] * len(source.spans)
-    for done, (index, span) in enumerate(spans):
-        workers.on_progress(Progress("Surveying", source.name, done, len(spans)))
-        in_memory = span.fragment.metadata.in_memory
-        part = survey_span(span, plan) if in_memory else next(answers)
+    workers.on_progress(Progress("Surveying", source.name, 0, len(spans)))
+    for place, part in _surveys(workers, source, spans, plan):
+        workers.on_progress(Progress("Surveying", source.name, place + 1, len(spans)))
         whole.merge(part)
-        lengths[index] += part.n_rows
+        lengths[indices[place]] += part.n_rows
     return source.counted(lengths), whole
 
 

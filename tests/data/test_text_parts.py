@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 
 import numpy as np
 import pytest
@@ -9,11 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distcptd import Dataset, InputError
-from distcptd.data.formats import text
+from distcptd.data.formats import file, text
 from distcptd.data.formats.dialect import Dialect
 from distcptd.data.formats.row_starts import row_start
 from distcptd.data.sources.opening import open_source
 from tests.helpers import assert_same_model, binary_table, in_process, plain, rows_of
+from tests.servers import WebServer
 
 FRAME = binary_table(6000)
 
@@ -69,6 +71,42 @@ def test_what_cannot_be_entered_midway_stays_whole(saved, options):
     path = saved(FRAME, **options)
     assert len(open_source(Dataset(path)).spans) == 1
     assert rows_of(path).equals(FRAME)
+
+
+def pieces_of(source, n_workers=2):
+    source = open_source(Dataset(source))
+    return [piece for span in source.spans for piece in source.shared_out(span, n_workers)]
+
+
+@pytest.mark.parametrize("options", [{"encoding": "utf-16"}, {"compression": "gzip"}])
+def test_the_driver_hands_out_such_a_file_in_pieces_that_need_it_no_more(saved, options):
+    path = saved(FRAME.assign(note='two\nlines, "quoted"'), **options)
+    assert len(pieces_of(path, n_workers=1)) == 1
+    pieces = pieces_of(path)
+    assert len(pieces) > 5
+    *_, before, last = (next(piece.batches(["x"])) for piece in pieces)
+    assert before.place(0).startswith(f"row {6001 - last.n_rows - before.n_rows:,} of")
+    os.remove(path)
+    x = [batch.numbers(["x"])[0] for piece in pieces for batch in piece.batches(["x"])]
+    assert np.array_equal(np.concatenate(x), FRAME.x)
+
+
+def test_each_of_several_such_files_is_left_to_a_worker(tmp_path):
+    for k in range(3):
+        FRAME.to_csv(tmp_path / f"{k}.csv.gz", index=False)
+    assert len(pieces_of(tmp_path, n_workers=8)) == 3
+
+
+def test_no_piece_is_lost_or_repeated_if_the_download_breaks_off(monkeypatch):
+    monkeypatch.setattr(file, "_REMOTE_READ_BYTES", 2**12)
+    with WebServer() as web:
+        web.manner = "chunked"
+        source = open_source(Dataset(web.put("/rows.csv", FRAME.to_csv(index=False).encode())))
+        web.faults = [None, "break off"]
+        pieces = list(source.shared_out(source.spans[0], 2))
+        assert not web.faults
+    x = [batch.numbers(["x"])[0] for piece in pieces for batch in piece.batches(["x"])]
+    assert np.array_equal(np.concatenate(x), FRAME.x)
 
 
 def test_a_field_that_is_as_long_as_a_part_and_looks_like_rows_is_never_read_as_rows(saved):

@@ -284,11 +284,14 @@ def test_the_blocks_of_a_ray_dataset_keep_their_order_though_the_first_is_slow(b
 
 
 @slow_on_clusters
-def test_every_worker_surveys_and_predicts_a_part_of_one_text_file(backend, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["rows.csv", "rows.csv.gz"])
+def test_every_worker_surveys_and_predicts_a_part_of_one_text_file(
+    backend, tmp_path, monkeypatch, name
+):
     monkeypatch.setattr(text, "_CHUNK_CHARACTERS", 2**15)
     frame = frame_of(*small(6000))
-    frame.to_csv(tmp_path / "rows.csv", index=False)
-    data = Dataset(tmp_path / "rows.csv", "y*")
+    frame.to_csv(tmp_path / name, index=False)
+    data = Dataset(tmp_path / name, "y*")
     model = quick(backend=backend, n_workers=2).fit(data)
     assert_same_model(model, quick(**ONE_THREAD).fit(Dataset(frame, "y*")), 0)
     table, execution = inputs.for_applying(model._model, data), Execution(Placement(backend, 2))

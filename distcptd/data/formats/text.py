@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice, pairwise
 
 import pyarrow as pa
@@ -29,6 +29,7 @@ _MORE_HEAD_LINES = 20
 _LEAST_HEAD_LINES = 3
 # For a look at a file's first rows, a chunk need be no longer than they are likely to be.
 _CHARACTERS_FOR_A_FIELD = 16
+_USUAL_COMPRESSION = 4
 _WINDOW_BYTES = 2**18
 _ROWS_IN_A_WINDOW = 16
 # To name a row in a message, up to this much of the file before it is read again.
@@ -117,10 +118,19 @@ class TextFragment:
 
     def batches(self, columns: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
         needed = _CHARACTERS_FOR_A_FIELD * len(self.dialect.names) * stop
-        wanted = list(columns) or [self.dialect.names[0]]
         chunks = self._chunks(min(self._chunk_size, max(needed, _HEAD_CHARACTERS)))
-        for batch in between((self._parse(chunk, wanted) for chunk in chunks), 0, start, stop):
+        for batch in between((self._parse(chunk, columns) for chunk in chunks), 0, start, stop):
             yield replace(batch, n_earlier_rows=self._n_earlier_rows)
+
+    @property
+    def is_long_and_uncut(self) -> bool:
+        """Whether it is a whole file that is likely to have several :meth:`pieces`."""
+        return self.part is None and self.file.n_bytes * _USUAL_COMPRESSION > self._chunk_size
+
+    def pieces(self) -> Iterator["TextPiece"]:
+        """Yield its text in runs of whole rows, not yet parsed."""
+        for place, chunk in enumerate(self._chunks(self._chunk_size)):
+            yield TextPiece(self, chunk, place)
 
     def _chunks(self, size: int) -> Iterator[str]:
         part = self.part
@@ -142,14 +152,14 @@ class TextFragment:
         """Whether one more row would be swallowed by the chunk's last field."""
         if not chunk.count('"') % 2:
             return False
-        names = list(self.dialect.names[:1])
         row = self.dialect.delimiter.join("\x01" * len(self.dialect.names))
         try:
-            return self._parse(chunk + row, names).n_rows == self._parse(chunk, names).n_rows
+            return self._parse(chunk + row).n_rows == self._parse(chunk).n_rows
         except InputError:
             return True
 
-    def _parse(self, chunk: str, columns: list[str]) -> Batch:
+    def _parse(self, chunk: str, columns: Sequence[str] = ()) -> Batch:
+        columns = list(columns or self.dialect.names[:1])
         delimiter = self.dialect.delimiter
         escaped = re.escape(self.dialect.delimiter)
         chunk = "\n" + chunk.lstrip("\ufeff").rstrip("\x1a") + "\n"
@@ -185,3 +195,26 @@ class TextFragment:
         if chunk.count('"') % 2 and table.num_rows < chunk.count("\n") - 1:
             raise InputError(f"{self.file.name} has a quote that is never closed.")
         return _trimmed(table)
+
+
+@dataclass(frozen=True)
+class TextPiece:
+    """The ``text`` of some rows of a file, which has ``place`` such pieces before it."""
+
+    whole: TextFragment
+    text: str = field(repr=False)
+    place: int
+
+    @property
+    def metadata(self) -> Metadata:
+        return self.whole.metadata
+
+    def _rows(self, columns: Sequence[str] = ()) -> Batch:
+        return self.whole._parse(self.text, columns)
+
+    def _n_earlier_rows(self) -> int:
+        return sum(piece._rows().n_rows for piece in islice(self.whole.pieces(), self.place))
+
+    def batches(self, columns: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
+        batch = replace(self._rows(columns), n_earlier_rows=self._n_earlier_rows)
+        return between(iter([batch]), 0, start, stop)

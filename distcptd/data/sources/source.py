@@ -150,15 +150,12 @@ class Source:
         stated = (name for span in self.spans for name in span.fragment.metadata.row_labels)
         return {*stated, *filter(_ROW_LABEL.fullmatch, self.kinds)}
 
-    def _origin(self, name: str) -> str:
-        column, _ = self.spans[0].reading.label_columns.get(name, (name, 0))
-        return column if column in self.kinds else name
-
     def require(self, columns: Sequence[str]) -> None:
         """Refuse a column that is not in every fragment, or that holds lists or records."""
+        reading = self.spans[0].reading
         for name in columns:
             if name not in self.kinds:
-                name, _ = self.spans[0].reading.label_columns.get(name, (name, 0))
+                name, _ = reading.label_columns.get(name, (name, 0))
                 raise InputError(
                     f"{self.name} has no column {name!r}.{suggestion(name, self.kinds)}"
                 )
@@ -169,7 +166,7 @@ class Source:
                 )
             if Kind.NESTED in self.kinds[name]:
                 raise InputError(f"Column {name!r} holds lists or records. Exclude it.")
-        origins = list(dict.fromkeys(map(self._origin, columns)))
+        origins = dict.fromkeys(reading.origin(name, self.kinds) for name in columns)
         for span in self.spans:
             if absent := [name for name in origins if name not in span.kinds]:
                 file = span.fragment.metadata.name
@@ -191,3 +188,16 @@ class Source:
             step = size if span.fragment.metadata.seekable else span.stop
             for start in range(0, span.stop, step):
                 yield index, replace(span, start=start, stop=min(start + step, span.stop))
+
+    def shared_out(self, span: Span, n_workers: int) -> Iterable[Span]:
+        """Return one of the spans of :meth:`split` in as many pieces as is worth while.
+
+        The driver cuts up a file that holds most of the table. Each of many files is better left
+        to one worker.
+        """
+        is_most = 2 * span.fragment.metadata.n_bytes > self._n_bytes
+        return span.in_pieces() if n_workers > 1 and is_most else [span]
+
+    @cached_property
+    def _n_bytes(self) -> int:
+        return sum(span.fragment.metadata.n_bytes for span in self.spans)

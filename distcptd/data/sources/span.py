@@ -1,10 +1,11 @@
 """A span: consecutive rows of one fragment, read with null for whatever is missing."""
 
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import islice
+from typing import Any, TypeVar
 
 import pyarrow as pa
 
@@ -13,10 +14,13 @@ from distcptd.data.batch import Batch
 from distcptd.data.formats import memory
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Fragment, Kind
+from distcptd.data.formats.text import TextFragment
 from distcptd.data.sources import cleaning
 from distcptd.data.values.columns import matches, nulled
 from distcptd.data.values.reading import Reading
 from distcptd.errors import InputError
+
+Item = TypeVar("Item")
 
 TO_THE_END = sys.maxsize
 
@@ -73,8 +77,7 @@ class Span:
 
     def origin(self, name: str) -> str:
         """Return the multi-valued column that ``name`` is a label of, or else ``name``."""
-        column, _ = self.reading.label_columns.get(name, (name, 0))
-        return column if column in self.kinds else name
+        return self.reading.origin(name, self.kinds)
 
     def kind_of(self, name: str) -> Kind:
         return self.kinds[name] if self.origin(name) == name else Kind.NUMBER
@@ -123,28 +126,51 @@ class Span:
         except Exception as error:
             raise cannot_read(self.fragment.metadata.name, error, self.options) from None
 
-    def _raw(self, columns: Sequence[str], most: int) -> Iterator[Batch]:
-        """Read the stored columns. After a transient fault, go on from the row reached."""
-        row = self.start
-        name = self.fragment.metadata.name
+    def _resuming(
+        self, read_after: Callable[[int], Iterable[Item]], size: Callable[[Item], int]
+    ) -> Iterator[Item]:
+        """Yield what is read of the file. After a transient fault, go on from the size reached."""
+        reached = 0
         pauses = storage.pauses(self.file and self.file.filesystem)
         while True:
             try:
                 self._check_file()
-                start = row - self.skipped
-                stop = min(self.stop, self.start + most) - self.skipped
-                for batch in self.fragment.batches(columns, start, stop):
-                    yield replace(batch, source=name, first_row=row)
-                    row += batch.n_rows
+                for item in read_after(reached):
+                    yield item
+                    reached += size(item)
                 self._check_file()
-                break
+                return
             except MemoryError:
                 raise
             except Exception as error:
                 if not storage.wait_to_retry(error, pauses):
-                    raise cannot_read(name, error, self.options) from None
+                    raise cannot_read(self.fragment.metadata.name, error, self.options) from None
+
+    def _raw(self, columns: Sequence[str], most: int) -> Iterator[Batch]:
+        """Read the stored columns."""
+        row = self.start
+        name = self.fragment.metadata.name
+        start = self.start - self.skipped
+        stop = min(self.stop, self.start + most) - self.skipped
+        for batch in self._resuming(
+            lambda n_rows: self.fragment.batches(columns, start + n_rows, stop), lambda b: b.n_rows
+        ):
+            yield replace(batch, source=name, first_row=row)
+            row += batch.n_rows
         if row < self.stop < TO_THE_END and row < self.start + most:
             raise InputError(f"{name} ends at row {row:,}, too early: it changed, or is damaged.")
+
+    def in_pieces(self) -> Iterator["Span"]:
+        """Read a long text that workers cannot enter midway, and yield spans that carry its pieces.
+
+        Any other span comes as it is.
+        """
+        text = self.fragment
+        if not (isinstance(text, TextFragment) and text.is_long_and_uncut):
+            yield self
+            return
+        for piece in self._resuming(lambda n: islice(text.pieces(), n, None), lambda _: 1):
+            yield replace(self, fragment=piece, stop=TO_THE_END, file=None)
 
     def batches(
         self, columns: Sequence[str], verbatim: Sequence[str] = (), most: int = TO_THE_END

@@ -1,6 +1,6 @@
 """All that decides how a table's values are read. A model keeps it, and reads new data alike."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -62,6 +62,11 @@ class Reading:
             for name, listed in self.lists.items()
             for place, label in enumerate(listed.labels)
         }
+
+    def origin(self, name: str, columns: Container[str]) -> str:
+        """Return the one of ``columns`` that ``name`` is a label of, or else ``name``."""
+        column, _ = self.label_columns.get(name, (name, 0))
+        return column if column in columns else name
 
     @cached_property
     def _usual_notation(self) -> Notation:

@@ -197,8 +197,9 @@ def _answers(scanner: _Scanner[Any], data: InputTable, execution: Execution) -> 
         if source.is_counted:
             span_size = min(span_size, -(-source.n_rows // len(workers)))
         calls = (
-            (pages.read_page, partial(scanner.answers, span), pages.PAGE_BYTES)
+            (pages.read_page, partial(scanner.answers, piece), pages.PAGE_BYTES)
             for _, span in source.split(span_size)
+            for piece in source.shared_out(span, len(workers))
         )
         for page in workers.map(calls):
             yield from page.items
