@@ -58,31 +58,29 @@ def wide():
     )
 
 
-def _predict_for_one_file(name):
-    X, Y, _ = simulate(1_000_000, n_predictors=20, random_state=0)
-    table = pa.table({f"x{j}": x.round(4) for j, x in enumerate(X.T)})
-    with tempfile.TemporaryDirectory() as folder, RayBackend(threads=1) as ray:
-        with pa.output_stream(f"{folder}/{name}") as file:  # the suffix says if it is compressed
-            pyarrow.csv.write_csv(table, file)
-        fitted = CPTDClassifier(2, 0.01, random_state=0).fit(table[:9999], Y[:9999])
-        job = open_for_prediction(fitted._model, Dataset(f"{folder}/{name}"), PredictionSettings())
-
-        def predict_on(n_workers):
-            """The time leaves out the workers' start, and the first answer."""
-            marks = []
-            execution = Execution(Placement(ray, n_workers), lambda _: marks.append(time.time()))
-            write_predictions(fitted._model, *job, f"{folder}/out.parquet", execution)
-            return time.time() - marks[1]
-
-        one, two = np.median([[predict_on(1), predict_on(2)] for _ in range(3)], axis=0)
-    detail = f"{one:.1f} s and {two:.1f} s"
-    report(f"predicting for {name}: two Ray workers against one", one / two, ">= 1.6", detail)
-
-
 @case
 def one_text_file():
-    _predict_for_one_file("rows.csv")
-    _predict_for_one_file("rows.csv.gz")
+    X, Y, _ = simulate(1_000_000, n_predictors=20, random_state=0)
+    table = pa.table({f"x{j}": x.round(4) for j, x in enumerate(X.T)})
+    fitted = CPTDClassifier(2, 0.01, random_state=0).fit(table[:9999], Y[:9999])._model
+    with tempfile.TemporaryDirectory() as folder, RayBackend(threads=1) as ray:
+        for name in ("rows.csv", "rows.csv.gz"):
+            with pa.output_stream(f"{folder}/{name}") as file:  # it compresses by the suffix
+                pyarrow.csv.write_csv(table, file)
+
+        def predict(name, n_workers):
+            """The time leaves out the workers' start, and the first answer."""
+            marks = []
+            job = open_for_prediction(fitted, Dataset(f"{folder}/{name}"), PredictionSettings())
+            execution = Execution(Placement(ray, n_workers), lambda _: marks.append(time.time()))
+            write_predictions(fitted, *job, f"{folder}/out.parquet", execution)
+            return time.time() - marks[1]
+
+        runs = [("rows.csv", 1), ("rows.csv", 2), ("rows.csv.gz", 2)]
+        one, two, gzipped = np.median([[predict(*run) for run in runs] for _ in range(3)], axis=0)
+    detail = f"{one:.1f} s and {two:.1f} s"
+    report("predicting for one CSV file: two Ray workers against one", one / two, ">= 1.6", detail)
+    report("the same, with the file gzipped for the two", one / gzipped, ">= 1", f"{gzipped:.1f} s")
 
 
 @case

@@ -124,6 +124,7 @@ def test_a_fit_and_a_sweep_through_ray_client_though_its_server_dies_at_first(cl
     wait_until(lambda: listens(cluster.client_port))
     simulate(4000, n_predictors=20, random_state=0, out=tmp_path / "rows")
     threading.Thread(target=kill_the_next_client_server, args=(head,), daemon=True).start()
+    cluster.variables["RAY_CLIENT_RECONNECT_GRACE_PERIOD"] = "0"  # else a failure takes 30 s more
     address = ("--address", f"ray://127.0.0.1:{cluster.client_port}", "--n-workers", 2)
     for command, *flags in (("fit", "--responses", "y*"), ("sweep", *SWEEP)):
         job = (command, tmp_path / "rows", *flags, "--out", tmp_path / command)
