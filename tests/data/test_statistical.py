@@ -29,7 +29,7 @@ RESPONSES = ["pain", "smoker"]
 @pytest.fixture
 def written(tmp_path):
     def write(frame=CODED, kind="sav", labels=LABELS, name="rows", **options):
-        options |= {} if kind == "xport" else {"variable_value_labels": labels}
+        options |= {} if kind in ("xport", "por") else {"variable_value_labels": labels}
         getattr(pyreadstat, f"write_{kind}")(frame, tmp_path / name, **options)
         return tmp_path / name
 
@@ -68,6 +68,13 @@ def test_a_sas_transport_file(written, monkeypatch, version):
     monkeypatch.setattr(statistical, "_CELLS_IN_A_READ", 200)
     model = quick().fit(Dataset(written(kind="xport", file_format_version=version), RESPONSES))
     assert_same_model(model, quick().fit(Dataset(CODED, RESPONSES)))
+
+
+def test_a_portable_file_of_spss(written, monkeypatch):
+    """It has its names in capitals, and numbers in base 30."""
+    monkeypatch.setattr(statistical, "_CELLS_IN_A_READ", 200)
+    found = rows_of(written(kind="por"))
+    pd.testing.assert_frame_equal(found, CODED.rename(columns=str.upper), check_dtype=False)
 
 
 @pytest.mark.parametrize("catalog", ["visits", "formats", "study_formats"])

@@ -51,13 +51,14 @@ def test_the_header_is_found_below_any_title(workbook, above, margin):
 
 def test_a_sheet_gives_the_model_of_its_table(tmp_path):
     FRAME.to_excel(tmp_path / "indexed.xlsx", startrow=2)
+    FRAME.to_excel(tmp_path / "open.ods", startrow=1, index=False)
     book = xlwt.Workbook()
     sheet = book.add_sheet("old")
     for i, row in enumerate(ROWS):
         for j, cell in enumerate(row):
             sheet.write(i, j, cell)
     book.save(tmp_path / "old.xls")
-    for name in ("indexed.xlsx", "old.xls"):
+    for name in ("indexed.xlsx", "open.ods", "old.xls"):
         fitted = quick().fit(Dataset(tmp_path / name, RESPONSES))
         assert_same_model(fitted, quick().fit(Dataset(FRAME, RESPONSES)))
 
