@@ -115,7 +115,7 @@ def lake_at(filesystem: Any, folder: str) -> Lake | None:
 def lakes_around(filesystem: Any, root: str | None, paths: Iterable[str]) -> list[Lake]:
     """Return the tables that hold any of ``paths``, which were found from ``root``, if any.
 
-    Above that, only such folders are looked out of as a table format makes.
+    Above that, the search goes on only through folders that are named as those within a table are.
     """
     folders = set()
     for folder in {path.rpartition("/")[0] for path in paths}:
