@@ -1,21 +1,18 @@
 """The driver's part in loading: it has workers survey and read a table, and fixes the scaling."""
 
 import logging
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from distcptd.data.encoding import schema
-from distcptd.data.encoding.survey import Survey, SurveyPlan, columns_to_survey, survey_span
+from distcptd.data.encoding.survey import Survey, SurveyPlan, columns_to_survey
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.sources.input_table import InputTable
 from distcptd.data.sources.settling import settled
 from distcptd.data.sources.source import Source
-from distcptd.data.sources.span import Span
 from distcptd.engine import structure
 from distcptd.engine.arranging import arrange_rows
 from distcptd.engine.scheduling.checkpoint import Checkpoint
@@ -26,7 +23,8 @@ from distcptd.engine.shards.finish import finish_blocks
 from distcptd.engine.shards.layout import Layout, check_limits
 from distcptd.engine.shards.load import LoadSummary, load_spans
 from distcptd.engine.shards.plan import LoadPlan, Splitter
-from distcptd.engine.shards.survey import ROWS_IN_A_SURVEY_CALL, check_readable, survey_on_worker
+from distcptd.engine.shards.survey import ROWS_IN_A_SURVEY_CALL, check_readable, survey_rows
+from distcptd.engine.surveying import ask_each_span
 from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.kernels.subset import TRAINING, VALIDATION
 from distcptd.settings.fit import FitSettings
@@ -91,28 +89,12 @@ def survey_columns(
     return replace(data, source=source), survey
 
 
-def _surveys(
-    workers: WorkerGroup, source: Source, spans: Sequence[Span], plan: SurveyPlan
-) -> Iterator[tuple[int, Survey]]:
-    """Yield the surveys of all rows in order, each with the place of its span among ``spans``."""
-    for in_memory, run in groupby(enumerate(spans), lambda at: at[1].fragment.metadata.in_memory):
-        if in_memory:
-            yield from ((place, survey_span(span, plan)) for place, span in run)
-        else:
-            yield from workers.map(
-                (survey_on_worker, place, piece, plan)
-                for place, span in run
-                for piece in source.shared_out(span, len(workers))
-            )
-
-
 def _survey(workers: WorkerGroup, source: Source, plan: SurveyPlan) -> tuple[Source, Survey]:
     indices, spans = zip(*source.split(ROWS_IN_A_SURVEY_CALL), strict=True)
     whole = Survey()
     lengths = [0] * len(source.spans)
-    workers.on_progress(Progress("Surveying", source.name, 0, len(spans)))
-    for place, part in _surveys(workers, source, spans, plan):
-        workers.on_progress(Progress("Surveying", source.name, place + 1, len(spans)))
+    cut = partial(source.shared_out, n_workers=len(workers))
+    for place, part in ask_each_span(workers, source.name, spans, (survey_rows, plan), cut):
         whole.merge(part)
         lengths[indices[place]] += part.n_rows
     return source.counted(lengths), whole

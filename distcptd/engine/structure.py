@@ -18,11 +18,11 @@ from distcptd.data.sources.input_table import InputTable
 from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.shards.scaling import LARGEST_VALUE
 from distcptd.engine.shards.survey import ROWS_IN_A_SURVEY_CALL, histograms
+from distcptd.engine.surveying import ask_each_span
 from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.model.levels import level_starts
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.names import Spellings
-from distcptd.solver.tasks import Progress
 
 _LEAST_KNOTS = 3
 
@@ -89,13 +89,9 @@ def _histograms(
     workers: WorkerGroup, data: InputTable, predictors: Sequence[Variable]
 ) -> dict[str, Histogram]:
     found = {predictor.name: Histogram.empty() for predictor in predictors}
-    plan = predictors, data.roles.row_filter
+    question = histograms, predictors, data.roles.row_filter
     spans = [span for _, span in data.source.split(ROWS_IN_A_SURVEY_CALL) if predictors]
-    in_files = [span for span in spans if not span.fragment.metadata.in_memory]
-    answers = workers.map((histograms, span, *plan) for span in in_files)
-    for done, span in enumerate(spans):
-        workers.on_progress(Progress("Surveying", "quantiles and means", done, len(spans)))
-        parts = histograms(None, span, *plan) if span.fragment.metadata.in_memory else next(answers)
+    for _, parts in ask_each_span(workers, "quantiles and means", spans, question):
         for name, part in zip(found, parts, strict=True):
             found[name] += part
     return found

@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 import threading
-import time
 from contextlib import suppress
 
 import pandas as pd
@@ -111,12 +110,14 @@ def test_a_replacement_asks_for_cores_and_goes_to_the_node_that_joins(cluster, t
 
 def kill_the_next_client_server(head):
     """Ray Client's proxy starts a server for each driver."""
-    while True:
+
+    def server():
         for process in psutil.Process(head.pid).children(recursive=True):
             with suppress(psutil.Error):
                 if "--mode=specific-server" in process.cmdline():
-                    return process.kill()
-        time.sleep(0.02)
+                    return process
+
+    wait_until(server).kill()
 
 
 def test_a_fit_and_a_sweep_through_ray_client_though_its_server_dies_at_first(cluster, tmp_path):

@@ -23,16 +23,14 @@ def check_readable(_: Shard, span: Span) -> None:
     span.check_readable()
 
 
-def survey_on_worker(shard: Shard, place: int, span: Span, plan: SurveyPlan) -> tuple[int, Survey]:
-    """Count the rows of ``span``, and find out what the plan's columns hold.
-
-    ``place`` comes back with the answer, to tell the driver whose it is.
-    """
+def survey_rows(shard: Shard | None, span: Span, plan: SurveyPlan) -> Survey:
+    """Count the rows of ``span``, and find out what the plan's columns hold."""
 
     def count_batch() -> None:
-        shard.work_done += 1
+        if shard is not None:
+            shard.work_done += 1
 
-    return place, survey_span(span, plan, count_batch)
+    return survey_span(span, plan, count_batch)
 
 
 def _values(predictor: Variable, batch: Batch, kept: np.ndarray) -> np.ndarray:
