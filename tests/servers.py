@@ -266,7 +266,9 @@ class RayNodes:
                 f"--dashboard-port={self.dashboard_port}",
                 f"--ray-client-server-port={self.client_port}",
                 "--disable-usage-stats",
-            ]
+            ],
+            # Else gRPC kills one in ten of Ray Client's servers as they are forked.
+            variables={"GRPC_ENABLE_FORK_SUPPORT": "0"},
         )
 
     def worker(self, host=None, **options):

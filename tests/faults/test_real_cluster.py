@@ -6,30 +6,18 @@ import os
 import shutil
 import subprocess
 import sys
-import threading
-from contextlib import suppress
 
 import pandas as pd
-import psutil
 import pytest
 
 import distcptd
 from distcptd import load, simulate
 from distcptd.engine.backends.machine import machine_memory
-from tests.helpers import ROOT, assert_same_model, command_line, in_process, isolated, run, run_json
-from tests.servers import BIN, SECRET, RayNodes, is_isolated, kill_tree, listens, wait_until
+from tests.helpers import ROOT, assert_same_model, command_line, isolated, run, run_json
+from tests.servers import BIN, SECRET, kill_tree, listens, wait_until
 
 pytestmark = pytest.mark.slow
 SWEEP = ("--responses", "y*", "--ranks", "1,2,3", "--lams", "8", "--cv", "2")
-
-
-@pytest.fixture
-def cluster():
-    if not is_isolated():
-        assert not os.environ.get("CI"), "CI must run these in a network of their own"
-        pytest.skip("needs a network of its own: make test-faults")
-    with RayNodes() as nodes:
-        yield nodes
 
 
 def test_a_node_that_dies_is_made_up_for_by_the_other(cluster, tmp_path):
@@ -106,33 +94,6 @@ def test_a_replacement_asks_for_cores_and_goes_to_the_node_that_joins(cluster, t
     assert len({node for node, _, _ in before + after}) == 3
     assert [cores for _, cores, _ in after] == [1, 1]
     assert sum(memory for _, _, memory in after) <= machine_memory()
-
-
-def kill_the_next_client_server(head):
-    """Ray Client's proxy starts a server for each driver."""
-
-    def server():
-        for process in psutil.Process(head.pid).children(recursive=True):
-            with suppress(psutil.Error):
-                if "--mode=specific-server" in process.cmdline():
-                    return process
-
-    wait_until(server).kill()
-
-
-def test_a_fit_and_a_sweep_through_ray_client_though_its_server_dies_at_first(cluster, tmp_path):
-    head = cluster.head(n_cpus=2)
-    wait_until(lambda: listens(cluster.client_port))
-    simulate(4000, n_predictors=20, random_state=0, out=tmp_path / "rows")
-    threading.Thread(target=kill_the_next_client_server, args=(head,), daemon=True).start()
-    cluster.variables["RAY_CLIENT_RECONNECT_GRACE_PERIOD"] = "0"  # else a failure takes 30 s more
-    address = ("--address", f"ray://127.0.0.1:{cluster.client_port}", "--n-workers", 2)
-    for command, *flags in (("fit", "--responses", "y*"), ("sweep", *SWEEP)):
-        job = (command, tmp_path / "rows", *flags, "--out", tmp_path / command)
-        there = run(*job, *address, "--json", env=os.environ | cluster.variables)
-        assert there.returncode == 0, there.stderr
-        assert "Joining again" in there.stderr or command == "sweep"
-        assert json.loads(there.stdout)["objective"] == in_process(*job)["objective"]
 
 
 def test_a_submitted_sweep_reads_from_s3_and_writes_back(cluster, s3, tmp_path):

@@ -7,13 +7,15 @@ import re
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import ray
 from ray.exceptions import GetTimeoutError, RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from distcptd.engine.backends import ray_client
 from distcptd.engine.backends.machine import cores
 from distcptd.engine.backends.private_ray import private_ray
 from distcptd.engine.backends.ray_internals import internal
@@ -29,7 +31,6 @@ from distcptd.interrupts import uninterrupted
 from distcptd.version import __version__
 
 _HEARTBEAT_SECONDS = 2.0
-_MOST_JOINS = 5
 _SECONDS_TO_REPORT_CORES = 0.5
 # Not empty while the session is a private Ray.
 _worker_variables: dict[str, str] = {}
@@ -48,34 +49,26 @@ class _Place(NamedTuple):
 
 
 def _join(address: str) -> None:
-    """Ray Client starts a server for each driver, which now and then dies as it is forked.
-
-    That is a race in gRPC: https://github.com/ray-project/ray/issues/63202.
-    """
-    for n_left in reversed(range(_MOST_JOINS)):
-        try:
-            ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
-            return
-        except ConnectionAbortedError as error:
-            if not n_left:  # the server's traceback ends with the cause
-                raise ConnectionAbortedError(str(error).strip().rpartition("\n")[2]) from None
-            _log.warning("The server of Ray Client did not come up. Joining again.")
-            ray.shutdown()
-            time.sleep(_HEARTBEAT_SECONDS)
+    connect = partial(ray.init, address, log_to_driver=False, logging_level=logging.ERROR)
+    try:
+        if address.startswith("ray://"):
+            ray_client.join(connect)
+        else:
+            connect()
+    except (OSError, RuntimeError, ValueError, ImportError, RayError) as error:
+        raise ClusterError(f"Cannot join Ray at {address}: {_brief(error)}.") from None
 
 
 @contextmanager
 def session(address: str | None) -> Iterator[None]:
     """Use the open session and leave it open. Else join ``address``, or start a private Ray."""
-    address = address or os.environ.get("RAY_ADDRESS")
+    if not address or address == "auto":
+        address = os.environ.get("RAY_ADDRESS") or address
     if ray.is_initialized():
         yield
     elif address and address != "local":
         try:
-            try:
-                _join(address)
-            except (OSError, RuntimeError, ValueError, ImportError, RayError) as error:
-                raise ClusterError(f"Cannot join Ray at {address}: {_brief(error)}.") from None
+            _join(address)
             yield
         finally:
             with uninterrupted():
@@ -132,14 +125,10 @@ def _brief(error: Exception) -> str:
     return re.split(r" There are some potential| Refer to ", text)[0][:300].rstrip(".")
 
 
-def _is_client() -> bool:
-    return bool(internal("ray.util.client:ray.is_connected")())
-
-
 def _free_cores() -> list[int]:
     name = "ray._private.state:available_resources_per_node"
     ask = internal(name)
-    if _is_client():  # only a process on the cluster can ask
+    if ray_client.is_connected():  # only a process on the cluster can ask
         nodes = ray.get(ray.remote(num_cpus=0)(lambda: pkgutil.resolve_name(name)()).remote())
     else:
         nodes = ask()
@@ -163,7 +152,7 @@ def _usable_cores() -> list[int]:
 @contextmanager
 def open_cluster(address: str | None, request: ResourceRequest) -> Iterator["RayCluster"]:
     """Yield a cluster in a :func:`session`, and end its actors afterwards."""
-    with session(address), closing(RayCluster(request)) as cluster:
+    with session(address), ray_client.watching_the_link(), closing(RayCluster(request)) as cluster:
         yield cluster
 
 
@@ -279,8 +268,9 @@ class RayCluster:
 
     def close(self) -> None:
         if ray.is_initialized():
-            for worker in list(self._places):
-                self._end(worker)
+            with suppress(ConnectionError):  # Ray Client's server is gone, and the actors with it
+                for worker in list(self._places):
+                    self._end(worker)
 
 
 def _heartbeat(future: Future) -> Heartbeat:

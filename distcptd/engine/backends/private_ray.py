@@ -17,7 +17,7 @@ from pathlib import Path
 
 import ray
 
-from distcptd.engine.backends.ray_internals import internal
+from distcptd.engine.backends.ray_internals import internal, overriding
 from distcptd.errors import ClusterError
 from distcptd.interrupts import uninterrupted
 
@@ -45,17 +45,6 @@ def _environment(changes: Mapping[str, str]) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
-
-
-@contextmanager
-def _constants() -> Iterator[None]:
-    ray_constants = internal("ray._private.ray_constants")
-    before = {name: internal(f"ray._private.ray_constants:{name}") for name in _CONSTANTS}
-    vars(ray_constants).update(_CONSTANTS)
-    try:
-        yield
-    finally:
-        vars(ray_constants).update(before)
 
 
 def _forget_token() -> None:
@@ -104,7 +93,7 @@ def private_ray(n_cpus: int) -> Iterator[dict[str, str]]:
     with (
         tempfile.TemporaryDirectory(prefix="distcptd-", ignore_cleanup_errors=True) as home,
         _folder_for_sockets() as sockets,
-        _constants(),
+        overriding("ray._private.ray_constants", _CONSTANTS),
         _environment(settings),
     ):
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")

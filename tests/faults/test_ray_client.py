@@ -1,0 +1,176 @@
+"""Drivers that join by ``ray://``, and lose the server that the head starts for each of them."""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+
+import psutil
+import pytest
+
+from distcptd import simulate
+from tests.helpers import command_line, in_process, run
+from tests.servers import free_port, kill_tree, listens, wait_until
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def head(cluster):
+    node = cluster.head(n_cpus=2)
+    wait_until(lambda: listens(cluster.client_port))
+    cluster.variables |= {
+        "RAY_ADDRESS": f"ray://127.0.0.1:{cluster.client_port}",
+        "RAY_CLIENT_RECONNECT_GRACE_PERIOD": "0",  # else each loss takes 30 s more
+    }
+    return node
+
+
+@pytest.fixture
+def rows(tmp_path):
+    simulate(4000, n_predictors=20, random_state=0, out=tmp_path / "rows")
+    return tmp_path / "rows"
+
+
+def kill_the_server(head):
+    def servers():
+        found = []
+        for process in psutil.Process(head.pid).children(recursive=True):
+            with suppress(psutil.Error):
+                if "--mode=specific-server" in process.cmdline():
+                    found.append(process)
+        return found
+
+    for server in wait_until(servers):
+        server.kill()
+
+
+@contextmanager
+def driving(command, cluster, log):
+    """Yield a driver whose messages go to the file ``log``."""
+    with log.open("w") as stream:
+        driver = subprocess.Popen(
+            command,
+            env=os.environ | cluster.variables,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=stream,
+            text=True,
+        )
+    try:
+        yield driver
+    finally:
+        kill_tree(driver)
+
+
+def wait_for(text, driver, log):
+    wait_until(lambda: text in log.read_text() or driver.poll() is not None, seconds=300)
+    assert driver.poll() is None, log.read_text()
+
+
+# The command line, which waits for a line of input at two late steps of joining, once at each.
+PAUSING_AS_IT_JOINS = """
+import sys
+from ray.util.client.worker import Worker
+from ray.util.client.api import _ClientAPI
+from distcptd.cli import main
+
+def pause_once(owner, name):
+    step = getattr(owner, name)
+
+    def paused(self):
+        setattr(owner, name, step)
+        print("Paused at", name, file=sys.stderr, flush=True)
+        input()
+        return step(self)
+
+    setattr(owner, name, paused)
+
+pause_once(Worker, "connection_info")
+pause_once(_ClientAPI, "_get_dashboard_url")
+main()
+"""
+
+
+def test_a_fit_joins_again_at_whichever_step_its_server_dies(cluster, head, rows, tmp_path):
+    job = ("fit", rows, "--responses", "y*", "--out", tmp_path / "model.cptd")
+    flags = ("--backend", "ray", "--n-workers", "2", "--json")
+    log = tmp_path / "log"
+    with driving([sys.executable, "-c", PAUSING_AS_IT_JOINS, *job, *flags], cluster, log) as driver:
+        kill_the_server(head)  # as it starts, or at the latest while the driver is paused
+        wait_for("Paused at connection_info", driver, log)
+        if "Joining again" in log.read_text():
+            kill_the_server(head)
+        print(file=driver.stdin, flush=True)
+        wait_for("Paused at _get_dashboard_url", driver, log)
+        kill_the_server(head)
+        printed, _ = driver.communicate("\n", timeout=400)
+    assert driver.returncode == 0, log.read_text()
+    assert log.read_text().count("Joining again") >= 2
+    assert json.loads(printed)["objective"] == in_process(*job)["objective"]
+
+
+def test_a_sweep_that_loses_its_server_says_so_and_resumes(cluster, head, rows, tmp_path):
+    grid = ("--ranks", "1,2,3", "--lams", 8, "--cv", 2)
+    job = ("sweep", rows, "--responses", "y*", *grid, "--out", tmp_path / "sweep")
+    checkpoint, log = tmp_path / "checkpoint", tmp_path / "log"
+    address = cluster.variables.pop("RAY_ADDRESS")
+    flags = ("--address", address, "--n-workers", 2, "--checkpoint", checkpoint, "--json")
+    with driving(command_line(*job, *flags), cluster, log) as driver:
+        wait_until(lambda: checkpoint.exists() or driver.poll() is not None, seconds=300)
+        kill_the_server(head)
+        assert driver.wait(300) == 1, log.read_text()
+    assert "Error: Ray Client lost its link" in log.read_text()
+    assert 'distcptd/cli/__init__.py", line' not in log.read_text()
+    again = run(*job, *flags, env=os.environ | cluster.variables)
+    assert again.returncode == 0, again.stderr
+    assert "Resuming from the checkpoint" in again.stderr
+    assert json.loads(again.stdout)["objective"] == in_process(*job)["objective"]
+
+
+LOSING_THE_HEAD = """
+import sys, time, psutil, ray
+from distcptd import ClusterError, RayBackend
+from distcptd.engine.backends.placement import open_workers
+
+with RayBackend(sys.argv[1]) as backend:
+    try:
+        with open_workers(backend, 1, lambda _: None):
+            raise ConnectionError("Another link broke.")
+    except ConnectionError as error:
+        print(error)
+    try:
+        with open_workers(backend, 1, lambda _: None) as workers:
+            print("Working", file=sys.stderr, flush=True)
+            input()
+            while ray.is_initialized():
+                time.sleep(0.1)
+            try:
+                workers.cluster.put(1)
+            finally:
+                print(len(psutil.Process().children()), "processes started.")
+    except ClusterError as error:
+        print(error)
+"""
+
+
+def test_a_driver_that_loses_the_head_starts_no_ray_of_its_own(cluster, head, tmp_path):
+    cluster.variables["RAY_CLIENT_RECONNECT_GRACE_PERIOD"] = "1"  # after which Ray ends the session
+    command = [sys.executable, "-c", LOSING_THE_HEAD, cluster.variables.pop("RAY_ADDRESS")]
+    log = tmp_path / "log"
+    with driving(command, cluster, log) as driver:
+        wait_for("Working", driver, log)
+        kill_tree(head)
+        printed, _ = driver.communicate("\n", timeout=300)
+    assert driver.returncode == 0, log.read_text()
+    assert printed.startswith("Another link broke.\n0 processes started.\nRay Client lost its link")
+
+
+def test_an_address_where_nothing_listens_is_not_tried_again(cluster, rows, tmp_path):
+    address = f"ray://127.0.0.1:{free_port()}"
+    job = ("fit", rows, "--responses", "y*", "--out", tmp_path / "model.cptd")
+    result = run(*job, "--address", address, env=os.environ | cluster.variables)
+    assert result.returncode == 1
+    assert f"Error: Cannot join Ray at {address}: ray client connection timeout" in result.stderr
+    assert "Joining again" not in result.stderr
