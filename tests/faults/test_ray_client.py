@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from distcptd import simulate
-from tests.helpers import command_line, in_process, run
+from tests.helpers import in_process, run
 from tests.servers import free_port, kill_tree, listens, wait_until
 
 pytestmark = pytest.mark.slow
@@ -69,14 +69,13 @@ def wait_for(text, driver, log):
     assert driver.poll() is None, log.read_text()
 
 
-# The command line, which waits for a line of input at two late steps of joining, once at each.
-PAUSING_AS_IT_JOINS = """
-import sys
-from ray.util.client.worker import Worker
-from ray.util.client.api import _ClientAPI
+PAUSING = """
+import pkgutil, sys
 from distcptd.cli import main
 
-def pause_once(owner, name):
+def pause_once(method):
+    owner_name, _, name = method.rpartition(".")
+    owner = pkgutil.resolve_name(owner_name)
     step = getattr(owner, name)
 
     def paused(self):
@@ -87,17 +86,26 @@ def pause_once(owner, name):
 
     setattr(owner, name, paused)
 
-pause_once(Worker, "connection_info")
-pause_once(_ClientAPI, "_get_dashboard_url")
+for method in sys.argv.pop(1).split():
+    pause_once(method)
 main()
 """
+
+
+def pausing_at(methods, *arguments):
+    """Return a command that waits for a line of input before its first call of each method."""
+    return [sys.executable, "-c", PAUSING, " ".join(methods), *map(str, arguments)]
 
 
 def test_a_fit_joins_again_at_whichever_step_its_server_dies(cluster, head, rows, tmp_path):
     job = ("fit", rows, "--responses", "y*", "--out", tmp_path / "model.cptd")
     flags = ("--backend", "ray", "--n-workers", "2", "--json")
     log = tmp_path / "log"
-    with driving([sys.executable, "-c", PAUSING_AS_IT_JOINS, *job, *flags], cluster, log) as driver:
+    steps = (
+        "ray.util.client.worker:Worker.connection_info",
+        "ray.util.client.api:_ClientAPI._get_dashboard_url",
+    )
+    with driving(pausing_at(steps, *job, *flags), cluster, log) as driver:
         kill_the_server(head)  # as it starts, or at the latest while the driver is paused
         wait_for("Paused at connection_info", driver, log)
         if "Joining again" in log.read_text():
@@ -117,10 +125,12 @@ def test_a_sweep_that_loses_its_server_says_so_and_resumes(cluster, head, rows, 
     checkpoint, log = tmp_path / "checkpoint", tmp_path / "log"
     address = cluster.variables.pop("RAY_ADDRESS")
     flags = ("--address", address, "--n-workers", 2, "--checkpoint", checkpoint, "--json")
-    with driving(command_line(*job, *flags), cluster, log) as driver:
-        wait_until(lambda: checkpoint.exists() or driver.poll() is not None, seconds=300)
+    first_save = ["distcptd.engine.scheduling.checkpoint:Checkpoint._save"]
+    with driving(pausing_at(first_save, *job, *flags), cluster, log) as driver:
+        wait_for("Paused at _save", driver, log)
         kill_the_server(head)
-        assert driver.wait(300) == 1, log.read_text()
+        driver.communicate("\n", timeout=300)
+    assert driver.returncode == 1, log.read_text()
     assert "Error: Ray Client lost its link" in log.read_text()
     assert 'distcptd/cli/__init__.py", line' not in log.read_text()
     again = run(*job, *flags, env=os.environ | cluster.variables)
@@ -167,10 +177,20 @@ def test_a_driver_that_loses_the_head_starts_no_ray_of_its_own(cluster, head, tm
     assert printed.startswith("Another link broke.\n0 processes started.\nRay Client lost its link")
 
 
-def test_an_address_where_nothing_listens_is_not_tried_again(cluster, rows, tmp_path):
-    address = f"ray://127.0.0.1:{free_port()}"
-    job = ("fit", rows, "--responses", "y*", "--out", tmp_path / "model.cptd")
-    result = run(*job, "--address", address, env=os.environ | cluster.variables)
+def refusal(address, rows, variables):
+    job = ("fit", rows, "--responses", "y*", "--out", rows.with_name("model.cptd"))
+    result = run(*job, "--address", address, env=os.environ | variables)
     assert result.returncode == 1
-    assert f"Error: Cannot join Ray at {address}: ray client connection timeout" in result.stderr
     assert "Joining again" not in result.stderr
+    return result.stderr.partition(f"Error: Cannot join Ray at {address}: ")[2]
+
+
+def test_an_address_where_nothing_listens_is_not_tried_again(cluster, rows):
+    address = f"ray://127.0.0.1:{free_port()}"
+    assert refusal(address, rows, cluster.variables) == "ray client connection timeout.\n"
+
+
+def test_a_wrong_token_is_named_and_not_tried_again(cluster, head, rows):
+    variables = cluster.variables | {"RAY_AUTH_TOKEN": "0" * 32}
+    cause = refusal(variables["RAY_ADDRESS"], rows, variables)
+    assert cause.startswith("Invalid or missing authentication token")

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import ray
+from ray.exceptions import AuthenticationError
 
 from distcptd.engine.backends.ray_internals import internal, overriding
 from distcptd.errors import ClusterError
@@ -28,10 +29,10 @@ def is_connected() -> bool:
 
 def _is_of_a_lost_server(error: Exception) -> bool:
     """Whether joining reached the head and then failed, so that another try may succeed."""
-    if isinstance(error, ConnectionError):
-        return str(error) != "ray client connection timeout"
+    if isinstance(error, AuthenticationError) or str(error) == "ray client connection timeout":
+        return False
     grpc = sys.modules.get("grpc")  # only the extra ray[client] installs it
-    return grpc is not None and isinstance(error, grpc.RpcError)
+    return isinstance(error, (ConnectionError, grpc.RpcError) if grpc else ConnectionError)
 
 
 def join(connect: Callable[[], object]) -> None:
