@@ -140,3 +140,9 @@ def test_the_analyses_and_the_commands_take_it(saved, tmp_path):
 def test_what_cannot_be_split_is_named(table, options, message):
     with pytest.raises(InputError, match=message):
         plain().fit(Dataset(table, "y", **options))
+
+
+def test_a_file_with_only_a_header_is_refused_for_having_no_rows(tmp_path):
+    TEXT.head(0).to_csv(tmp_path / "header.csv", index=False)
+    with pytest.raises(InputError, match=r"header\.csv has no rows"):
+        rows_of(tmp_path / "header.csv", "dx", **BY_BAR)

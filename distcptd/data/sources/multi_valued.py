@@ -24,10 +24,12 @@ def _counts(source: Source, row_filter: RowFilter) -> tuple[dict[str, Counter[st
     names = list(source.spans[0].reading.lists)
     counts: dict[str, Counter[str]] = {name: Counter() for name in names}
     n_empty: Counter[str] = Counter()
+    n_rows = 0
     for span in source.spans:
         present = [name for name in names if name in span.kinds]
         for batch in span.batches(row_filter.columns, verbatim=present):
             kept = row_filter.apply(batch).kept
+            n_rows += len(kept)
             for name in present:
                 column = batch.verbatim[name]
                 cells = span.reading.cells(name, column, span.is_untyped(name))
@@ -39,6 +41,8 @@ def _counts(source: Source, row_filter: RowFilter) -> tuple[dict[str, Counter[st
                         f"Column {name!r} lists more than the limit of {MOST_LABELS:,} labels. "
                         "Check its separator, or exclude it."
                     )
+    if not n_rows:
+        raise InputError(f"{source.name} has no rows.")
     return counts, n_empty
 
 
