@@ -4,6 +4,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import xlwt
+from msoffcrypto.format.ooxml import OOXMLFile
 
 from distcptd import Dataset, DataWarning, InputError
 from tests.helpers import assert_same_model, cohort, in_process, quick, rows_of
@@ -111,3 +112,10 @@ def test_a_damaged_workbook_is_named(workbook):
     path.write_bytes(path.read_bytes()[:3000])
     with pytest.raises(InputError, match=r"Cannot read .*study\.xlsx"):
         rows_of(path)
+
+
+def test_a_workbook_with_a_password_is_refused_with_what_to_do(workbook, tmp_path):
+    with workbook(data=ROWS).open("rb") as clear, (tmp_path / "locked.xlsx").open("wb") as locked:
+        OOXMLFile(clear).encrypt("sesame", locked)
+    with pytest.raises(InputError, match=r"locked\.xlsx .* password, save a copy without one"):
+        rows_of(tmp_path / "locked.xlsx")

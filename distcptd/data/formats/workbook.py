@@ -42,7 +42,13 @@ class Workbook:
         self._name = file.name
         self._dataset = dataset
         with file.open(buffered=True) as stream:
-            self._book = library.CalamineWorkbook.from_filelike(stream)
+            try:
+                self._book = library.CalamineWorkbook.from_filelike(stream)
+            except library.CalamineError:  # from a stream, it does not tell the causes apart
+                raise InputError(
+                    f"Cannot read {file.name} as a workbook: it has a password, or is damaged. "
+                    "If it has a password, save a copy without one."
+                ) from None
         sheets = self._book.sheets_metadata
         sheets = [sheet for sheet in sheets if sheet.typ == library.SheetTypeEnum.WorkSheet]
         self._all = [sheet.name for sheet in sheets]
