@@ -12,7 +12,7 @@ import sys
 import tempfile
 import threading
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -278,3 +278,20 @@ class RayNodes:
             f"--node-ip-address={host or self.host}",
         ]
         return self._start(arguments, **options)
+
+    @contextmanager
+    def driving(self, command, log):
+        """Yield a driver with this cluster's variables, whose messages go to the file ``log``."""
+        with log.open("w") as stream:
+            driver = subprocess.Popen(
+                command,
+                env=os.environ | self.variables,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=stream,
+                text=True,
+            )
+        try:
+            yield driver
+        finally:
+            kill_tree(driver)

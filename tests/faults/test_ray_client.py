@@ -2,9 +2,8 @@
 
 import json
 import os
-import subprocess
 import sys
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -44,24 +43,6 @@ def kill_the_server(head):
 
     for server in wait_until(servers):
         server.kill()
-
-
-@contextmanager
-def driving(command, cluster, log):
-    """Yield a driver whose messages go to the file ``log``."""
-    with log.open("w") as stream:
-        driver = subprocess.Popen(
-            command,
-            env=os.environ | cluster.variables,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=stream,
-            text=True,
-        )
-    try:
-        yield driver
-    finally:
-        kill_tree(driver)
 
 
 def wait_for(text, driver, log):
@@ -105,7 +86,7 @@ def test_a_fit_joins_again_at_whichever_step_its_server_dies(cluster, head, rows
         "ray.util.client.worker:Worker.connection_info",
         "ray.util.client.api:_ClientAPI._get_dashboard_url",
     )
-    with driving(pausing_at(steps, *job, *flags), cluster, log) as driver:
+    with cluster.driving(pausing_at(steps, *job, *flags), log) as driver:
         kill_the_server(head)  # as it starts, or at the latest while the driver is paused
         wait_for("Paused at connection_info", driver, log)
         if "Joining again" in log.read_text():
@@ -126,7 +107,7 @@ def test_a_sweep_that_loses_its_server_says_so_and_resumes(cluster, head, rows, 
     address = cluster.variables.pop("RAY_ADDRESS")
     flags = ("--address", address, "--n-workers", 2, "--checkpoint", checkpoint, "--json")
     first_save = ["distcptd.engine.scheduling.checkpoint:Checkpoint._save"]
-    with driving(pausing_at(first_save, *job, *flags), cluster, log) as driver:
+    with cluster.driving(pausing_at(first_save, *job, *flags), log) as driver:
         wait_for("Paused at _save", driver, log)
         kill_the_server(head)
         driver.communicate("\n", timeout=300)
@@ -169,7 +150,7 @@ def test_a_driver_that_loses_the_head_starts_no_ray_of_its_own(cluster, head, tm
     cluster.variables["RAY_CLIENT_RECONNECT_GRACE_PERIOD"] = "1"  # after which Ray ends the session
     command = [sys.executable, "-c", LOSING_THE_HEAD, cluster.variables.pop("RAY_ADDRESS")]
     log = tmp_path / "log"
-    with driving(command, cluster, log) as driver:
+    with cluster.driving(command, log) as driver:
         wait_for("Working", driver, log)
         kill_tree(head)
         printed, _ = driver.communicate("\n", timeout=300)

@@ -25,26 +25,11 @@ def test_a_node_that_dies_is_made_up_for_by_the_other(cluster, tmp_path):
     doomed, _ = cluster.worker(), cluster.worker()
     simulate(20_000, n_predictors=20, rank=4, random_state=0, out=tmp_path / "rows")
     fit, log = ("fit", tmp_path / "rows", "--responses", "y*", "--rank", 6), tmp_path / "log"
-    with log.open("w") as stream:
-        command = command_line(
-            *fit,
-            "--address",
-            cluster.address,
-            "--wait",
-            20,
-            "--json",
-            "--out",
-            tmp_path / "there.cptd",
-        )
-        driver = subprocess.Popen(
-            command, env=os.environ | cluster.variables, stdout=subprocess.PIPE, stderr=stream
-        )
-    try:
+    flags = ("--address", cluster.address, "--wait", 20, "--json", "--out", tmp_path / "there.cptd")
+    with cluster.driving(command_line(*fit, *flags), log) as driver:
         wait_until(lambda: "Searching" in log.read_text() or driver.poll() is not None)
         kill_tree(doomed)
         assert driver.wait(400) == 0, log.read_text()
-    finally:
-        kill_tree(driver)
     assert "2 Ray actors" in log.read_text()
     assert "The new worker shares the cores of" in log.read_text()
     assert json.loads(driver.communicate()[0]) == run_json(*fit, "--out", tmp_path / "here.cptd")
@@ -71,25 +56,20 @@ def test_a_replacement_asks_for_cores_and_goes_to_the_node_that_joins(cluster, t
     cluster.head()
     doomed, _ = cluster.worker(), cluster.worker()
     environment, log = os.environ | cluster.variables, tmp_path / "log"
-    with log.open("w") as stream:
-        command = [sys.executable, "-c", LOSING_A_NODE, cluster.address]
-        driver = subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stderr=stream)
 
     def demands():
         command = [BIN / "ray", "status", "--address", cluster.address]
         return subprocess.run(command, env=environment, capture_output=True, text=True).stdout
 
-    try:
+    with cluster.driving([sys.executable, "-c", LOSING_A_NODE, cluster.address], log) as driver:
         wait_until(lambda: "[[" in log.read_text())
         kill_tree(doomed)
         wait_until(lambda: "/1.0 CPU" in demands())
-        driver.stdin.write(b"\n\n")
+        driver.stdin.write("\n\n")
         driver.stdin.close()
         wait_until(lambda: "{'CPU': 1.0}: 1+ pending" in demands())
         cluster.worker()
         assert driver.wait(200) == 0, log.read_text()
-    finally:
-        kill_tree(driver)
     before, after = (json.loads(line) for line in log.read_text().splitlines() if line[:2] == "[[")
     assert len({node for node, _, _ in before + after}) == 3
     assert [cores for _, cores, _ in after] == [1, 1]
