@@ -22,6 +22,7 @@ from distcptd import (
     load,
 )
 from distcptd.engine.scheduling import checkpoint_format
+from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.results import model_file
 
 pytestmark = pytest.mark.filterwarnings(
@@ -86,6 +87,15 @@ def test_a_pickled_classifier_gives_its_answers_and_can_be_fitted_again():
     assert bootstrap(model, DATA, n_replicates=3).delta_.sum(axis=1) == pytest.approx(1)
 
 
+def test_a_pickled_classifier_with_structured_effects_gives_its_answers_and_goes_on():
+    model = unpickled("classifier-structured-2")
+    assert_gives_its_answers(model, "classifier-structured-2")
+    assert model.gate_coef_.shape == (len(model.column_names_), 2)
+    assert model.shapes_.keys() == {"age"}
+    objective = model.objective_
+    assert model.set_params(warm_start=True).fit(DATA).objective_ == pytest.approx(objective)
+
+
 def test_a_pickled_sweep_keeps_its_table_and_its_best_estimator():
     search = unpickled("classifier-cv-1")
     assert search.backend == RayBackend(threads=1)
@@ -121,6 +131,19 @@ def test_a_sweep_is_finished_from_its_checkpoint(tmp_path, name):
     assert search.best_estimator_.random_state == 0
     assert search.converged_
     assert search.results_.validation_loss.min() <= expected["validation_loss"].min() + 1e-4
+
+
+def test_a_sweep_with_a_gate_and_splines_is_finished_from_its_checkpoint(tmp_path):
+    path = shutil.copy(STORED / "sweep-1-gated-interrupted.checkpoint", tmp_path)
+    stored = Checkpoint(path).results()
+    settings = {"cv": 2, "gating": True, "splines": "age", "n_init": 2}
+    search = CPTDClassifierCV([1, 2], 4, checkpoint=path, **settings).fit(DATA)
+    expected = pd.read_csv(STORED / "results-gated-1.csv")
+    assert search.converged_
+    assert search.results_.validation_loss.min() <= expected["validation_loss"].min() + 1e-4
+    finished = Checkpoint(path).results()
+    assert len(finished) > len(stored) > 10
+    assert all(finished[key].seconds == stored[key].seconds for key in stored), "none was redone"
 
 
 @pytest.mark.parametrize("name", ["fit-1-interrupted", "fit-1-transcript"])
