@@ -8,9 +8,8 @@ import numpy as np
 from benchmarks.measuring import actor_peaks, case, floor_pass, medians, megabytes, peak_of, report
 from benchmarks.probes import problem_of
 from distcptd import CPTDClassifier, LocalBackend, RayBackend, simulate
-from distcptd.kernels.sums import EStep
-from distcptd.solver.e_step import kernel_params
-from distcptd.solver.params import Params
+from distcptd.kernels.requests import EStep
+from distcptd.model.params import Params
 
 
 def model(**settings):
@@ -27,7 +26,9 @@ def timed_passes(X, Y, backend, n_workers):
                 0, q**-0.5, (1 + q, rank, problem.design.n_levels.sum())
             )
             params = Params.of(np.arange(q), coef, np.zeros(rank))
-            return lambda: runner.sums([EStep(problem.subset, kernel_params(problem, params), g)])
+            return lambda: runner.sums(
+                [EStep(problem.subset, problem.parameterization.expand(params), g)]
+            )
 
         yield one_pass
 

@@ -109,7 +109,7 @@ def floor_pass(X, n_columns):
 def time_from(stage, estimator, data):
     """Return the seconds of a fit from its first report of ``stage`` to its last report.
 
-    From "Surveying", that leaves out the workers' start; from "Measuring", loading as well.
+    From "Scanning", that leaves out the workers' start; from "Measuring", loading as well.
     """
     marks = []
 

@@ -5,13 +5,13 @@ from unittest import mock
 
 import psutil
 
-from distcptd.engine.loading import load_table, survey_table
+from distcptd.engine.loading import load_table
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.runners import ShardRunner
 from distcptd.estimators import base
-from distcptd.jobs.steps import inputs
-from distcptd.jobs.steps.training import prepare
-from distcptd.kernels.subset import Subset
+from distcptd.jobs.arguments import inputs
+from distcptd.jobs.fits.training import prepare, scan_and_encode
+from distcptd.rows.subset import Subset
 from distcptd.settings.fit import fit_settings
 from distcptd.solver.problem import build_problem
 
@@ -31,9 +31,8 @@ def loaded(estimator, *data):
     settings = prepare(fit_settings(estimator._values()), table, checkpoint)
     execution = estimator._predicting
     with execution.open_workers(execution.backend_for(table)) as workers:
-        design = load_table(
-            workers, survey_table(workers, table, settings, settings.rank), settings, checkpoint
-        )
+        scanned, settings = scan_and_encode(workers, table, settings, checkpoint)
+        design = load_table(workers, scanned, settings, checkpoint)
         yield ShardRunner(workers), design
 
 

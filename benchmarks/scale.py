@@ -24,7 +24,7 @@ from benchmarks.probes import loaded
 from distcptd import CPTDClassifier, Dataset, RayBackend, simulate
 from distcptd.engine.backends.placement import Placement
 from distcptd.jobs.predict import open_for_prediction, write_predictions
-from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.running.execution import Execution
 from distcptd.settings.prediction import PredictionSettings
 
 
@@ -141,7 +141,7 @@ def workers():
         data = simulate(4_000_000, rank=3, random_state=0, out=folder, backend="local").X
         places = ((ray, 1), (ray, 2), ("local", 2))
         rounds = [
-            [time_from("Surveying", model(backend=b, n_workers=n), data) for b, n in places]
+            [time_from("Scanning", model(backend=b, n_workers=n), data) for b, n in places]
             for _ in range(5)
         ]
     one, two, here = np.median(rounds, axis=0)

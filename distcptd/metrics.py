@@ -7,9 +7,9 @@ import numpy as np
 
 from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
-from distcptd.jobs.steps import inputs
-from distcptd.jobs.steps.queries import Query
-from distcptd.jobs.steps.scan import scan
+from distcptd.jobs.arguments import inputs
+from distcptd.jobs.arguments.queries import Query
+from distcptd.jobs.running.chunks import map_chunks
 from distcptd.model import distance
 from distcptd.model.distribution import Distribution
 from distcptd.model.levels import n_outcomes
@@ -137,7 +137,7 @@ def _distances(first: FittedModel, second: FittedModel, X: Any) -> np.ndarray:
 
     def distributions(model: FittedModel, responses: Sequence[int]) -> Iterator[Distribution]:
         data = inputs.for_applying(model, X, responses=())
-        return scan(model, data, Query(tuple(responses)), cells_per_row=width)
+        return map_chunks(model, data, Query(tuple(responses)), cells_per_row=width)
 
     pairs = zip(distributions(first, sorted(order)), distributions(second, order), strict=True)
     rng = np.random.default_rng(0)

@@ -16,7 +16,7 @@ from scipy.special import log_softmax, logsumexp
 from benchmarks.probes import reporting_to
 from distcptd import CPTDClassifier, Dataset, cli, simulate
 from distcptd.data.formats.fragment import Kind
-from distcptd.jobs.steps import inputs
+from distcptd.jobs.arguments import inputs
 
 ROOT = Path(__file__).parents[1]
 ISOLATED = ROOT / ".ci" / "isolated"

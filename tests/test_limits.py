@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from sklearn.model_selection import LeaveOneOut
 
 from distcptd import CPTDClassifierCV, Dataset, InputError, bootstrap, load
-from distcptd.data.formats import lines
+from distcptd.data.formats.text import lines
 from distcptd.results import model_file
 from tests.helpers import binary_table, cohort, plain, quick
 

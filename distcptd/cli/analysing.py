@@ -29,7 +29,7 @@ from distcptd.settings.inference import (
 )
 
 if TYPE_CHECKING:
-    from distcptd.data.sources.input_table import InputTable
+    from distcptd.data.inputs.input_table import InputTable
     from distcptd.results.table import Table
 
 _Out = Annotated[
@@ -80,8 +80,8 @@ def _analyse(
 ) -> None:
     """Run a job on a model and its data. ``files`` is --out, --tables and the tables' names."""
     from distcptd import storage
-    from distcptd.data.sources.input_table import Arguments
-    from distcptd.jobs.steps import inputs
+    from distcptd.data.inputs.input_table import Arguments
+    from distcptd.jobs.arguments import inputs
     from distcptd.results import model_file
 
     options = given["X"].storage_options
@@ -182,8 +182,8 @@ def compare_ranks(
     """Fit several ranks, and compare them by BIC and more."""
     comparison, settings = comparison_settings(values)
     from distcptd import storage
+    from distcptd.jobs.arguments import inputs
     from distcptd.jobs.compare_ranks import compare_ranks
-    from distcptd.jobs.steps import inputs
     from distcptd.results import model_file
 
     options = reading["storage_options"]

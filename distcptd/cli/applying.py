@@ -49,9 +49,9 @@ def score(
     model: Model, data: Data, *, reading: ReadingFlags, run: RunFlags, as_json: AsJson = False
 ) -> None:
     """Measure how well a model predicts DATA."""
-    from distcptd.data.sources.input_table import Arguments
+    from distcptd.data.inputs.input_table import Arguments
+    from distcptd.jobs.arguments import inputs
     from distcptd.jobs.score import score
-    from distcptd.jobs.steps import inputs
     from distcptd.results import model_file
 
     fitted = model_file.load(model, reading["storage_options"])
@@ -107,13 +107,13 @@ def bootstrap(
         raise InputError("--predict and --keep need --out, the file to write the intervals to.")
     from distcptd import storage
     from distcptd.data.formats import writing
-    from distcptd.data.sources.input_table import Arguments
+    from distcptd.data.inputs.input_table import Arguments
     from distcptd.estimators.uncertainty import Bootstrap
+    from distcptd.jobs.arguments import inputs
+    from distcptd.jobs.arguments.kept_columns import KeptColumns
     from distcptd.jobs.bootstrap import resample
     from distcptd.jobs.intervals import ProbabilityIntervals
-    from distcptd.jobs.steps import inputs
-    from distcptd.jobs.steps.kept_columns import KeptColumns
-    from distcptd.results import model_file, tables
+    from distcptd.results import model_file, model_tables
 
     options = reading["storage_options"]
     fitted = model_file.load(model, options)
@@ -133,8 +133,10 @@ def bootstrap(
     if out is not None:
         n_rows = ProbabilityIntervals(result._model, replicates, level).write(new, kept, out)
     if as_json:
-        levels = list(zip(tables.level_names(fitted), result._at_the_mean(level), strict=True))
-        at_mean = [levels[c] for c in tables.level_order(fitted)]
+        levels = list(
+            zip(model_tables.level_names(fitted), result._at_the_mean(level), strict=True)
+        )
+        at_mean = [levels[c] for c in model_tables.level_order(fitted)]
         keys = ("response", "level", "probability", "low", "high")
         output.print_json(
             {

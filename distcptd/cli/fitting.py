@@ -54,8 +54,8 @@ def fit(
     """Fit a model with one rank and one penalty."""
     settings = fit_settings(values)  # before the imports, so that a mistake is told at once
     from distcptd import storage
+    from distcptd.jobs.arguments import inputs
     from distcptd.jobs.fit import fit
-    from distcptd.jobs.steps import inputs
     from distcptd.results import model_file
     from distcptd.results.sections import Section
     from distcptd.results.summary import model_summary
@@ -103,7 +103,8 @@ def sweep(
     grid, settings = sweep_settings(values)
     from distcptd import storage
     from distcptd.data.formats import writing
-    from distcptd.jobs.steps import inputs
+    from distcptd.data.inputs.input_table import Arguments
+    from distcptd.jobs.arguments import inputs
     from distcptd.jobs.sweep import sweep
     from distcptd.results import model_file
     from distcptd.results.sections import Section
@@ -115,13 +116,9 @@ def sweep(
     results_file = storage.inside(out, output.RESULTS_FILE)
     with executing(run) as execution:
         table = inputs.for_fitting(Dataset(data, **roles, **reading), groups=groups)
-        held_out = (
-            None
-            if validation is None
-            else inputs.for_validating(
-                table, replace(Dataset(validation, **reading), snapshot=None)
-            )
-        )
+        held_out = None
+        if validation is not None:
+            held_out = Arguments(replace(Dataset(validation, **reading), snapshot=None))
         for address in (best_file, results_file):
             output.refuse_overwriting(address, table, validation, run["checkpoint"])
             storage.check_writable(address, options)

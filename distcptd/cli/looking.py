@@ -36,8 +36,8 @@ def inspect(
     as_json: AsJson = False,
 ) -> None:
     """Show how columns will be read, and the memory for a fit."""
+    from distcptd.jobs.arguments import inputs
     from distcptd.jobs.inspect import inspect, inspection_summary
-    from distcptd.jobs.steps import inputs
 
     with executing(run) as execution:
         found = inspect(inputs.for_inspecting(Dataset(data, **roles, **reading)), rank, execution)
@@ -58,7 +58,7 @@ def show(
     as_json: AsJson = False,
 ) -> None:
     """Summarize a model."""
-    from distcptd.results import model_file, summary, tables
+    from distcptd.results import model_file, model_tables, summary
 
     options = storing["storage_options"]
     fitted = model_file.load(model, options)
@@ -66,7 +66,7 @@ def show(
         from distcptd.data.formats import writing
 
         writing.check_output(coefficients, options)
-        table = writing.from_records(tables.coefficients(fitted))
+        table = writing.from_records(model_tables.coefficients(fitted))
         writing.write_tables([table], coefficients, options)
     if as_json:
         output.print_json(output.model_json(fitted))

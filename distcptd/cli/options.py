@@ -17,7 +17,7 @@ from distcptd.settings.fit import RunSettings
 
 if TYPE_CHECKING:
     from distcptd.engine.backends.placement import Placement
-    from distcptd.jobs.steps.execution import Execution
+    from distcptd.jobs.running.execution import Execution
 
 
 @dataclass
@@ -59,8 +59,8 @@ ResumableRunFlags = Annotated[RunFlags, Flags(RunSettings, only=["checkpoint"])]
 @contextmanager
 def executing(run: Values) -> Iterator["Execution"]:
     """Show progress, and keep stdout for the result: Ray prints there when a node dies."""
-    from distcptd.jobs.steps.execution import Execution
-    from distcptd.jobs.steps.progress import showing_progress
+    from distcptd.jobs.running.execution import Execution
+    from distcptd.jobs.running.progress import showing_progress
 
     placement = _placement(run)
     with (

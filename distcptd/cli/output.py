@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from distcptd.errors import InputError
 
 if TYPE_CHECKING:
-    from distcptd.data.sources.input_table import InputTable
-    from distcptd.data.sources.roles import RowOptions
+    from distcptd.data.inputs.input_table import InputTable
+    from distcptd.data.inputs.roles import RowOptions
     from distcptd.results.fitted import FittedModel
     from distcptd.results.sections import Section
 

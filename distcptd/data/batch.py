@@ -9,8 +9,9 @@ import pyarrow as pa
 import scipy.sparse
 
 from distcptd.data.values import columns as arrow
+from distcptd.data.values.lists import Cells
 from distcptd.data.values.notation import Notation
-from distcptd.data.values.reading import Reading
+from distcptd.data.values.rules import ParseRules
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Batch:
         Where the rows came from, for messages.
     n_earlier_rows
         Counts the rows of the file before the part in which ``first_row`` is counted.
-    reading
+    rules
         How text is read as numbers and dates.
     verbatim
         Columns as they are stored, missing codes included, for copying to an output.
@@ -33,8 +34,9 @@ class Batch:
         For the columns whose type was an ordered categorical, its categories in their order.
     codes, labels
         For the columns that have value labels, both forms. ``columns`` has one of them.
-    unlisted
-        For each multi-valued column, some labels in it that have no column of their own.
+    cells, unlisted
+        For each multi-valued column, all that its cells list (which a slice does not keep), and
+        the labels that have no column of their own.
     """
 
     n_rows: int
@@ -43,11 +45,12 @@ class Batch:
     matrix_columns: Mapping[str, int] = field(default_factory=dict)
     source: str = ""
     first_row: int = 0
-    reading: Reading = field(default_factory=Reading)
+    rules: ParseRules = field(default_factory=ParseRules)
     verbatim: Mapping[str, pa.Array] = field(default_factory=dict)
     orders: Mapping[str, pa.Array] = field(default_factory=dict)
     codes: Mapping[str, pa.Array] = field(default_factory=dict)
     labels: Mapping[str, pa.Array] = field(default_factory=dict)
+    cells: Mapping[str, Cells] = field(default_factory=dict)
     unlisted: Mapping[str, Sequence[str]] = field(default_factory=dict)
     n_earlier_rows: Callable[[], int] = int
 
@@ -73,7 +76,7 @@ class Batch:
         for k, name in enumerate(names):
             column = self.column(name)
             if arrow.is_text(column):
-                texts.setdefault((self.reading.notation(name), column.type), {})[k] = column
+                texts.setdefault((self.rules.notation(name), column.type), {})[k] = column
             else:
                 numbers[k] = arrow.as_numbers(column)
         for (notation, _), alike in texts.items():
@@ -98,6 +101,7 @@ class Batch:
             verbatim=cut(self.verbatim),
             codes=cut(self.codes),
             labels=cut(self.labels),
+            cells={},
         )
 
     def place(self, row: int) -> str:

@@ -11,7 +11,7 @@ from distcptd.data.encoding.variables import Encoding
 from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.shards import arrange
 from distcptd.engine.shards.layout import Layout
-from distcptd.kernels.block import Rows
+from distcptd.rows.block import Rows
 
 # Distinct rows of up to this size are merged and sorted as a whole, on the driver. More than that
 # are merged and sorted within each block.

@@ -1,4 +1,4 @@
-"""The driver's part in loading: it has workers survey and read a table, and fixes the scaling."""
+"""The driver's part in loading: workers read a scanned table, and it fixes the scaling."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -7,116 +7,65 @@ from typing import Any
 
 import numpy as np
 
-from distcptd.data.encoding import schema
-from distcptd.data.encoding.survey import Survey, SurveyPlan, columns_to_survey
+from distcptd.data.encoding.scan import Scan
 from distcptd.data.encoding.variables import Encoding
-from distcptd.data.sources.input_table import InputTable
-from distcptd.data.sources.settling import settled
+from distcptd.data.inputs.input_table import InputTable
 from distcptd.data.sources.source import Source
-from distcptd.engine import structure
 from distcptd.engine.arranging import arrange_rows
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.worker_group import Call, WorkerGroup
-from distcptd.engine.shards import fingerprint, scaling
+from distcptd.engine.shards import fingerprint, folds, scaling
 from distcptd.engine.shards.extras import Extras
 from distcptd.engine.shards.finish import finish_blocks
-from distcptd.engine.shards.layout import Layout, check_limits
+from distcptd.engine.shards.folds import Splitter
+from distcptd.engine.shards.layout import Layout
 from distcptd.engine.shards.load import LoadSummary, load_spans
-from distcptd.engine.shards.plan import LoadPlan, Splitter
-from distcptd.engine.shards.survey import ROWS_IN_A_SURVEY_CALL, check_readable, survey_rows
-from distcptd.engine.surveying import ask_each_span
+from distcptd.engine.shards.plan import LoadPlan
 from distcptd.errors import DataWarning, InputError, listing, warn
-from distcptd.kernels.subset import TRAINING, VALIDATION
+from distcptd.rows.subset import TRAINING, VALIDATION
+from distcptd.rows.tasks import Progress
 from distcptd.settings.fit import FitSettings
+from distcptd.solver.design import Design, roles_of_effects
 from distcptd.solver.methods import needs_float64
-from distcptd.solver.problem import Design
-from distcptd.solver.tasks import Progress
 
-# A float holds each row's position in the expanded table exactly.
-_MOST_ROWS = 10**15
 # Rows in the driver's memory go out in waves, so that no second copy of them all is made.
 _WAVE_BYTES = 2**25
 _log = logging.getLogger("distcptd")
 
 
 @dataclass(frozen=True)
-class SurveyedTable:
+class ScannedTable:
     """A table whose rows have been counted and whose encoding is fixed, ready to load."""
 
     data: InputTable
-    survey: Survey
+    scan: Scan
     encoding: Encoding
 
 
-def check_access(workers: WorkerGroup, source: Source) -> None:
-    """Refuse at once a source that some node cannot read."""
-    if files := [span for span in source.spans if not span.fragment.metadata.in_memory]:
-        workers.each(lambda _: (check_readable, files[0]))
-
-
-def survey_table(
-    workers: WorkerGroup, data: InputTable, settings: FitSettings, largest_rank: int
-) -> SurveyedTable:
-    """Count the rows, and decide how each column is encoded. Refuse a model that is too large.
-
-    ``settings`` must name columns exactly, but for globs in ``splines``.
-    """
-    data, survey = survey_columns(workers, data, columns_to_survey(data.source, data.roles))
-    encoding = schema.decide(data.source, data.roles, survey, data.from_arrays)
-    encoding = structure.with_structure(workers, data, encoding, settings)
-    check_limits(encoding, largest_rank)
-    return SurveyedTable(data, survey, encoding)
-
-
-def survey_columns(
-    workers: WorkerGroup, data: InputTable, columns: list[str]
-) -> tuple[InputTable, Survey]:
-    """Return the table with its rows counted, and what ``columns`` hold.
-
-    That takes a second reading if a column turns out otherwise than its first rows suggested.
-    """
-    check_access(workers, data.source)
-    plan = SurveyPlan.of(data.roles, columns)
-    source, survey = _survey(workers, data.source, plan)
-    if survey.n_kept > _MOST_ROWS:
-        raise InputError(f"The counts add up to more than the limit of {_MOST_ROWS:,} rows.")
-    strays = {name: column for name, column in survey.columns.items() if column.not_number}
-    doubted = [name for name, column in strays.items() if schema.is_in_doubt(column)]
-    again = settled(source, doubted, doubted=True)
-    changed = any(a.reading != b.reading for a, b in zip(source.spans, again.spans, strict=True))
-    if changed or not all(column.is_counted for column in strays.values()):
-        source, survey = _survey(workers, again, replace(plan, labelled={*plan.labelled, *strays}))
-    return replace(data, source=source), survey
-
-
-def _survey(workers: WorkerGroup, source: Source, plan: SurveyPlan) -> tuple[Source, Survey]:
-    indices, spans = zip(*source.split(ROWS_IN_A_SURVEY_CALL), strict=True)
-    whole = Survey()
-    lengths = [0] * len(source.spans)
-    cut = partial(source.shared_out, n_workers=len(workers))
-    for place, part in ask_each_span(workers, source.name, spans, (survey_rows, plan), cut):
-        whole.merge(part)
-        lengths[indices[place]] += part.n_rows
-    return source.counted(lengths), whole
+def _layout(table: ScannedTable, settings: FitSettings) -> Layout:
+    source = table.data.source
+    return Layout.of(
+        source.n_rows, table.encoding.n_columns, source.sparse, needs_float64(settings)
+    )
 
 
 def load_table(
     workers: WorkerGroup,
-    table: SurveyedTable,
+    table: ScannedTable,
     settings: FitSettings,
     checkpoint: Checkpoint,
     splitter: Splitter | None = None,
     validation: InputTable | None = None,
     extras: Extras | None = None,
+    folds_later: bool = False,
 ) -> Design:
     """Have each worker read, encode and store its shard of the rows, and describe the result.
 
-    ``settings`` must name predictors exactly. A ``checkpoint`` of other rows is refused.
+    ``settings`` must name predictors exactly. A ``checkpoint`` of other rows is refused. With
+    ``folds_later``, the workers keep what :func:`deal_to_folds` needs. A ``validation`` table must
+    have its rows counted.
     """
-    source = table.data.source
-    layout = Layout.of(
-        source.n_rows, table.encoding.n_columns, source.sparse, needs_float64(settings)
-    )
+    layout = _layout(table, settings)
     row_filter = table.data.roles.row_filter
     plan = LoadPlan(TRAINING, table.encoding, row_filter, layout, splitter, extras or Extras())
     design, measured, n_stored = _load_training(workers, table, plan, settings)
@@ -126,12 +75,24 @@ def load_table(
         design = _load_validation(workers, validation, plan, design)
     if checkpoint.address is not None:
         checkpoint.require_data(_fingerprint(workers, table.encoding, design, measured))
+    if folds_later:
+        workers.update_each(lambda _: (folds.set_aside,))
     arrange_rows(workers, table.encoding, layout, n_stored, design.n_rows)
     return design
 
 
+def deal_to_folds(
+    workers: WorkerGroup, table: ScannedTable, settings: FitSettings, splitter: Splitter
+) -> None:
+    """Leave the workers as a load with ``splitter`` would have, without another reading."""
+    n_stored = workers.update_each(lambda _: (folds.deal_those_set_aside, splitter))
+    arrange_rows(
+        workers, table.encoding, _layout(table, settings), sum(n_stored), table.scan.n_kept
+    )
+
+
 def _load_training(
-    workers: WorkerGroup, table: SurveyedTable, plan: LoadPlan, settings: FitSettings
+    workers: WorkerGroup, table: ScannedTable, plan: LoadPlan, settings: FitSettings
 ) -> tuple[Design, scaling.Scaling, int]:
     """Return the design, the scaling as measured, and the number of rows that are stored.
 
@@ -141,9 +102,9 @@ def _load_training(
     summary, rows_held = _read(workers, table.data.source, plan)
     _check_missing(table, summary)
     origin, unit = summary.statistics.origin_and_unit()
-    for column in np.flatnonzero(unit < 1 / scaling.LARGEST_VALUE)[:1]:
-        name = encoding.column_names[column]
-        raise InputError(f"Predictor {name!r} varies by only {unit[column]:.0e}. Rescale it.")
+    if len(tiny := np.flatnonzero(unit < 1 / scaling.LARGEST_VALUE)):
+        name = encoding.column_names[tiny[0]]
+        raise InputError(f"Predictor {name!r} varies by only {unit[tiny[0]]:.0e}. Rescale it.")
     weight_unit = _weight_unit(summary)
     measured = scaling.Scaling(origin, unit, weight_unit)
     origin, unit = np.where(plan.is_coded, 0, origin), np.where(plan.is_coded, 1, unit)
@@ -152,7 +113,7 @@ def _load_training(
         n_rows=summary.total_count,
         n_levels=encoding.n_levels,
         predictor_of_column=encoding.effect_of_column,
-        **structure.of_design(encoding, settings),
+        **roles_of_effects(encoding, settings),
         origin=origin,
         unit=unit,
         has_missing=_has_missing(summary),
@@ -162,7 +123,8 @@ def _load_training(
         pseudo_row_weight=max(summary.least_weight / weight_unit, 2.0**-7),
     )
     constants = summary.statistics.constants
-    for column in np.flatnonzero(constants)[:1].tolist():
+    if constants.any():
+        column = int(np.flatnonzero(constants)[0])
         design = replace(design, constant_column=column, constant=float(constants[column]))
     return design, measured, summary.n_rows
 
@@ -171,7 +133,6 @@ def _load_validation(
     workers: WorkerGroup, data: InputTable, training_plan: LoadPlan, design: Design
 ) -> Design:
     """Load a validation set with the training rows' encoding and scaling, and update ``design``."""
-    data, _ = survey_columns(workers, data, [])
     plan = replace(training_plan, table=VALIDATION, row_filter=data.roles.row_filter, splitter=None)
     summary, rows_held = _read(workers, data.source, plan)
     common = scaling.Scaling(design.origin, design.unit, _weight_unit(summary))
@@ -243,16 +204,16 @@ def _weight_unit(summary: LoadSummary) -> float:
     return float(scaling.power_of_two(np.array(summary.total_weight / summary.total_count)))
 
 
-def _check_missing(table: SurveyedTable, summary: LoadSummary) -> None:
+def _check_missing(table: ScannedTable, summary: LoadSummary) -> None:
     """Say how missing predictors were treated, or refuse them if the user asked for that."""
     encoding = table.encoding
-    survey = table.survey
+    scan = table.scan
     first_columns = (np.cumsum(encoding.widths) - encoding.widths)[: len(encoding.predictors)]
     counts = summary.statistics.missing[first_columns].astype(int)
     found = []
     for predictor, count in zip(encoding.predictors, counts.tolist(), strict=True):
-        if predictor.missing_is_level and predictor.name in survey.columns:
-            count = survey.columns[predictor.name].n_missing
+        if predictor.missing_is_level and predictor.name in scan.columns:
+            count = scan.columns[predictor.name].n_missing
         if count:
             found.append(f"{predictor.name} ({count:,})")
     if found and table.data.roles.refuse_missing:
@@ -266,9 +227,9 @@ def _check_missing(table: SurveyedTable, summary: LoadSummary) -> None:
             f"their own. Rows missing, of {summary.total_count:,}: {listing(found, 100)}.",
             DataWarning,
         )
-    if survey.n_incomplete:
-        total = survey.n_incomplete + summary.total_count
+    if scan.n_incomplete:
+        total = scan.n_incomplete + summary.total_count
         warn(
-            f"Dropped {survey.n_incomplete:,} of {total:,} rows for missing predictors.",
+            f"Dropped {scan.n_incomplete:,} of {total:,} rows for missing predictors.",
             DataWarning,
         )

@@ -1,13 +1,12 @@
 """The analyses behind a paper: standard errors, diagnostics, distal outcomes and the rank."""
 
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
-from distcptd.data.sources.input_table import Arguments
+from distcptd.data.inputs.input_table import Arguments
 from distcptd.engine.backends.placement import Placement
 from distcptd.errors import InputError, recording, suggestion
 from distcptd.estimators.classifier import CPTDClassifier, classifier_of
@@ -16,9 +15,9 @@ from distcptd.jobs import compare_ranks as comparing
 from distcptd.jobs import diagnose as diagnosing
 from distcptd.jobs import distal as relating
 from distcptd.jobs import infer as inferring
-from distcptd.jobs.steps import inputs
-from distcptd.jobs.steps.execution import Execution, seed_of
-from distcptd.jobs.steps.progress import showing_progress
+from distcptd.jobs.arguments import inputs
+from distcptd.jobs.running.execution import Execution, seed_of
+from distcptd.jobs.running.progress import showing_progress
 from distcptd.results.inference import Inference
 from distcptd.results.table import Table
 from distcptd.settings.declaration import checked_values, declarations, describing
@@ -54,15 +53,6 @@ def _with_common_parameters(function: Function) -> Function:
     text = inspect.cleandoc(function.__doc__ or "")
     function.__doc__ = text.replace("{data}", _DATA).replace("{run}", _RUN)
     return function
-
-
-@contextmanager
-def _executing(
-    model: Predictions, backend: Any, n_workers: int | None, verbose: bool
-) -> Iterator[Execution]:
-    placement = Placement(backend or model.backend, n_workers or model.n_workers)
-    with showing_progress(verbose) as on_progress:
-        yield Execution(placement, on_progress)
 
 
 @_with_common_parameters
@@ -107,7 +97,7 @@ def infer(
     settings = InferenceSettings(**checked_values(InferenceSettings, values))
     given = Arguments(X, Y, sample_weight, counts, clusters, strata)
     data = inputs.for_resampling(model._model, given)
-    with _executing(model, backend, n_workers, verbose) as execution:
+    with model._executing(backend, n_workers, verbose) as execution:
         return inferring.infer(model._model, data, settings, execution)
 
 
@@ -140,7 +130,7 @@ def diagnose(
     """
     given = Arguments(X, Y, sample_weight, counts, clusters, strata)
     data = inputs.for_resampling(model._model, given)
-    with _executing(model, backend, n_workers, verbose) as execution:
+    with model._executing(backend, n_workers, verbose) as execution:
         return diagnosing.diagnose(model._model, data, execution)
 
 
@@ -182,7 +172,7 @@ def distal(
     settings = DistalSettings(**checked_values(DistalSettings, values))
     given = Arguments(X, Y, sample_weight, counts, clusters, strata, outcomes)
     data = inputs.for_resampling(model._model, given)
-    with _executing(model, backend, n_workers, verbose) as execution:
+    with model._executing(backend, n_workers, verbose) as execution:
         return relating.distal(model._model, data, settings, execution)
 
 
@@ -233,7 +223,8 @@ def compare_ranks(
         A row for each rank, and its model. Its ``statistics["best"]`` has each criterion's choice.
     """
     known = declarations(ComparisonSettings)
-    for name in sorted(settings.keys() - known.keys()):
+    if unknown := sorted(settings.keys() - known.keys()):
+        name = unknown[0]
         raise InputError(f"compare_ranks has no setting {name!r}.{suggestion(name, known)}")
     settings["random_state"] = seed_of(settings.get("random_state"))
     comparison, of_fits = comparison_settings(settings)

@@ -12,13 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 from distcptd import storage
 from distcptd.engine.backends.placement import Placement
 from distcptd.errors import recording
-from distcptd.jobs.steps.execution import Execution, seed_of
-from distcptd.jobs.steps.progress import showing_progress
+from distcptd.jobs.running.execution import Execution, seed_of
+from distcptd.jobs.running.progress import showing_progress
 from distcptd.results import model_file
 from distcptd.results.fitted import FittedModel
+from distcptd.results.model_tables import coefficients
 from distcptd.results.sections import Section, as_html, as_text
 from distcptd.results.summary import model_summary
-from distcptd.results.tables import coefficients
 from distcptd.settings.declaration import declarations
 from distcptd.settings.fit import RunSettings
 
@@ -113,10 +113,16 @@ class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
         return Execution(Placement(self.backend, self.n_workers))
 
     @contextmanager
-    def _fitting(self) -> Iterator[Execution]:
-        placement = Placement(self.backend, self.n_workers)
-        with recording(), showing_progress(bool(self.verbose)) as on_progress:
+    def _executing(self, backend: Any, n_workers: int | None, verbose: Any) -> Iterator[Execution]:
+        """Run a job where the arguments say, or else where this estimator's settings do."""
+        placement = Placement(backend or self.backend, n_workers or self.n_workers)
+        with showing_progress(bool(verbose)) as on_progress:
             yield Execution(placement, on_progress, self.checkpoint)
+
+    @contextmanager
+    def _fitting(self) -> Iterator[Execution]:
+        with recording(), self._executing(None, None, self.verbose) as execution:
+            yield execution
 
     def _set_fitted(self, model: FittedModel) -> None:
         mixture = model.uncentred
@@ -126,8 +132,8 @@ class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
         self.delta_ = mixture.delta
         self.coef_ = mixture.coef
         self.intercept_ = mixture.intercept
-        self.gate_coef_ = None if mixture.gate is None else mixture.gate[1:]
-        self.gate_intercept_ = None if mixture.gate is None else mixture.gate[0]
+        self.gate_coef_ = mixture.gate[1:] if mixture.gating else None
+        self.gate_intercept_ = mixture.gate[0] if mixture.gating else None
         self.classes_ = model.classes[0] if model.y_is_vector else model.classes
         self.response_names_ = model.encoding.response_names
         self.column_names_ = model.encoding.column_names

@@ -6,8 +6,8 @@ from typing import Any, Self
 from distcptd import storage
 from distcptd.estimators.base import with_fitted_attributes
 from distcptd.estimators.predictions import Predictions
+from distcptd.jobs.arguments import inputs
 from distcptd.jobs.fit import fit
-from distcptd.jobs.steps import inputs
 from distcptd.pickles import exported
 from distcptd.results import model_file
 from distcptd.results.fitted import FittedModel

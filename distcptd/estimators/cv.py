@@ -7,13 +7,13 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from distcptd.data.dataset import Dataset
-from distcptd.data.sources.input_table import InputTable
-from distcptd.errors import InputError, recording
+from distcptd.data.inputs.input_table import Arguments
+from distcptd.errors import InputError
 from distcptd.estimators.base import with_fitted_attributes
 from distcptd.estimators.classifier import classifier_of
 from distcptd.estimators.predictions import Predictions
-from distcptd.jobs.steps import inputs
-from distcptd.jobs.sweep import SweepResult, sweep
+from distcptd.jobs.arguments import inputs
+from distcptd.jobs.sweep import sweep
 from distcptd.pickles import exported
 from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section
@@ -88,9 +88,10 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
         if not isinstance(cv, str) and (hasattr(cv, "split") or isinstance(cv, list)):
             groups = _fold_numbers(check_cv(cv), X, Y, groups)
             cv = int(groups.max()) + 1
-        with recording():
+        with self._fitting() as execution:
             data = inputs.for_fitting(X, Y, sample_weight, counts, groups)
-            swept = self._sweep(data, open_validation(validation, data), cv)
+            grid, settings = sweep_settings(self._values() | {"cv": cv})
+            swept = sweep(data, settings, grid, execution, validation_arguments(validation))
         self._set_fitted(swept.best)
         self._judged_by = swept.judged_by  # pickles hold it under this name
         self.best_estimator_ = classifier_of(
@@ -119,23 +120,18 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
             k: value for k, value in super().__getstate__().items() if value is not DEFAULT_RANKS
         }
 
-    def _sweep(self, data: InputTable, validation: InputTable | None, cv: Any) -> SweepResult:
-        grid, settings = sweep_settings(self._values() | {"cv": cv})
-        with self._fitting() as execution:
-            return sweep(data, settings, grid, execution, validation)
-
     def _sections(self) -> list[Section]:
         return [*super()._sections(), sweep_summary(self.results_, self._judged_by)]
 
 
-def open_validation(validation: Any, training: InputTable) -> InputTable | None:
-    """Open the argument ``validation`` of :meth:`CPTDClassifierCV.fit`."""
+def validation_arguments(validation: Any) -> Arguments | None:
+    """Check the argument ``validation`` of :meth:`CPTDClassifierCV.fit`."""
     if validation is None:
         return None
     parts = (validation,) if isinstance(validation, Dataset) else validation
     if not isinstance(parts, tuple | list) or not 1 <= len(parts) <= 4:
         raise InputError("validation must be (X, Y), (X, Y, sample_weight, counts) or a Dataset.")
-    return inputs.for_validating(training, *parts)
+    return Arguments(*parts)
 
 
 def _fold_numbers(splitter: Any, X: Any, Y: Any, groups: Any) -> np.ndarray:

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distcptd.data.dataset import Dataset
-from distcptd.data.sources.input_table import Arguments, InputTable
+from distcptd.data.inputs.input_table import Arguments, InputTable
 from distcptd.data.values.labels import EXACT_IN_A_FLOAT
 from distcptd.errors import InputError
 from distcptd.estimators.base import BaseCPTD
 from distcptd.jobs import effects
+from distcptd.jobs.arguments import inputs, queries
+from distcptd.jobs.running.chunks import Chunk, map_chunks
+from distcptd.jobs.running.execution import seed_of
 from distcptd.jobs.score import Scores, score
-from distcptd.jobs.steps import inputs, queries
-from distcptd.jobs.steps.execution import seed_of
-from distcptd.jobs.steps.scan import Chunk, scan
 from distcptd.model.distribution import Distribution, check_tensor_size
 from distcptd.model.levels import level_starts, n_outcomes
 from distcptd.model.mode import NODE_BUDGET, Modes, most_probable
@@ -162,7 +162,9 @@ class Predictions(BaseCPTD):
         data, query = self._open_query(X, responses, given)
         n_levels = self._n_levels(query)
         ask = partial(_answer, query, Distribution.joint)
-        chunks = scan(self._model, data, ask, self._predicting, cells_per_row=n_outcomes(n_levels))
+        chunks = map_chunks(
+            self._model, data, ask, self._predicting, cells_per_row=n_outcomes(n_levels)
+        )
         # The size is checked before the first chunk and after each one, since the rows of a text
         # file are not counted in advance.
         expected_rows = data.source.n_rows if data.source.is_counted else 1
@@ -332,7 +334,9 @@ class Predictions(BaseCPTD):
         array, (n,)
         """
         data = inputs.for_applying(self._model, X, Y)
-        return np.concatenate(list(scan(self._model, data, _log_likelihood, self._predicting)))
+        return np.concatenate(
+            list(map_chunks(self._model, data, _log_likelihood, self._predicting))
+        )
 
     def evaluate(
         self, X: Any, Y: Any = None, sample_weight: Any = None, *, counts: Any = None
@@ -396,7 +400,7 @@ class Predictions(BaseCPTD):
         rng = np.random.default_rng(seed_of(random_state))
         data, query = self._open_query(X)
         width = 1 + len(query.responses)
-        parts = scan(self._model, data, query)
+        parts = map_chunks(self._model, data, query)
         codes = [part.sample(rng.random((len(part.log_delta), width))) for part in parts]
         return self._labels(np.concatenate(codes), query.responses)
 
@@ -427,7 +431,9 @@ class Predictions(BaseCPTD):
     ) -> list[Any]:
         """Return the answer to ``question`` for each chunk of rows."""
         ask = partial(_answer, query, question)
-        return list(scan(self._model, data, ask, self._predicting, cells_per_row=cells_per_row))
+        return list(
+            map_chunks(self._model, data, ask, self._predicting, cells_per_row=cells_per_row)
+        )
 
     def _n_levels(self, query: queries.Query) -> np.ndarray:
         return self._model.mixture.n_levels[list(query.responses)]

@@ -8,12 +8,13 @@ import numpy as np
 
 from distcptd.errors import InputError
 from distcptd.estimators.classifier import CPTDClassifier, classifier_of
-from distcptd.estimators.cv import CPTDClassifierCV, open_validation
-from distcptd.jobs.steps import inputs
-from distcptd.jobs.steps.naming import ordinal_levels
+from distcptd.estimators.cv import CPTDClassifierCV, validation_arguments
+from distcptd.jobs.arguments import inputs
+from distcptd.jobs.sweep import sweep_each_response
 from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import FittedModel
 from distcptd.settings import checks
+from distcptd.settings.sweep import sweep_settings
 
 _PENALTIES = {"group": "global", "l1": "entrywise"}
 
@@ -52,18 +53,11 @@ def fit_separately(
     if "ranks" in settings:
         raise InputError("Separate regressions have rank 1, so ranks must be left out.")
     search = CPTDClassifierCV(ranks=[1], penalty=penalty, **settings)
-    data = inputs.for_fitting(X, Y, sample_weight, counts)
-    held_out = open_validation(validation, data)
-    ordinal = ordinal_levels(search.ordinal, data)
-    fits = []
-    for name in data.roles.responses:
-        alone = replace(data, roles=replace(data.roles, responses=(name,)))
-        search.ordinal = {name: ordinal[name]} if name in ordinal else None
-        fits.append(search._sweep(alone, held_out, search.cv).best)
-    joined = _joined(fits)
-    return classifier_of(
-        replace(joined, settings=replace(joined.settings, ordinal=ordinal or None))
-    )
+    with search._fitting() as execution:
+        data = inputs.for_fitting(X, Y, sample_weight, counts)
+        grid, of_fits = sweep_settings(search._values())
+        fits = sweep_each_response(data, of_fits, grid, execution, validation_arguments(validation))
+    return classifier_of(_joined(fits))
 
 
 def _joined(fits: Sequence[FittedModel]) -> FittedModel:
@@ -81,5 +75,5 @@ def _joined(fits: Sequence[FittedModel]) -> FittedModel:
         warnings=tuple(dict.fromkeys(text for fit in fits for text in fit.statistics.warnings)),
         history=first.statistics.history[:0],
     )
-    mixture = Mixture(np.ones(1), intercept, coef, encoding.n_levels)
+    mixture = Mixture.of(np.ones(1), intercept, coef, encoding.n_levels)
     return replace(first, mixture=mixture, encoding=encoding, statistics=statistics)

@@ -9,8 +9,8 @@ from distcptd import storage
 from distcptd.data.dataset import Dataset
 from distcptd.engine.backends.placement import Placement
 from distcptd.estimators.classifier import CPTDClassifier, classifier_of
+from distcptd.jobs.running.execution import Execution, seed_of
 from distcptd.jobs.simulate import Simulator, write_simulation
-from distcptd.jobs.steps.execution import Execution, seed_of
 from distcptd.pickles import exported
 from distcptd.settings.declaration import describing
 from distcptd.settings.fit import RunSettings

@@ -5,19 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from distcptd.data.sources.input_table import Arguments
-from distcptd.data.sources.roles import RowOptions
-from distcptd.engine.backends.placement import Placement
+from distcptd.data.inputs.input_table import Arguments
+from distcptd.data.inputs.roles import RowOptions
 from distcptd.estimators.predictions import Predictions
+from distcptd.jobs.arguments import inputs
 from distcptd.jobs.bootstrap import Replicates, resample
 from distcptd.jobs.intervals import ProbabilityIntervals, percentile_interval
-from distcptd.jobs.steps import inputs
-from distcptd.jobs.steps.execution import Execution, seed_of
-from distcptd.jobs.steps.progress import showing_progress
+from distcptd.jobs.running.execution import seed_of
 from distcptd.model.levels import level_starts
 from distcptd.results.fitted import FittedModel
+from distcptd.results.model_tables import level_names, levels_to_show
 from distcptd.results.sections import Section, as_html, as_text
-from distcptd.results.tables import level_names, levels_to_show
 from distcptd.settings.bootstrap import BootstrapSettings
 from distcptd.settings.declaration import checked_values, describing
 
@@ -187,7 +185,6 @@ def bootstrap(
     values = {"n_replicates": n_replicates, "random_state": seed_of(random_state), "refit": refit}
     settings = BootstrapSettings(**checked_values(BootstrapSettings, values))
     data = inputs.for_resampling(fitted, Arguments(X, Y, sample_weight, counts, groups))
-    placement = Placement(backend or model.backend, n_workers or model.n_workers)
-    with showing_progress(verbose) as on_progress:
-        replicates = resample(fitted, data, settings, Execution(placement, on_progress))
+    with model._executing(backend, n_workers, verbose) as execution:
+        replicates = resample(fitted, data, settings, execution)
     return Bootstrap(fitted, replicates, data.rows)

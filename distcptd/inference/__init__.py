@@ -1,1 +1,1 @@
-"""The statistics of a fit: standard errors, tests of its assumptions, and distal outcomes."""
+"""Standard errors: the information, the sandwich, and the estimates that a user reads."""

@@ -11,15 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distcptd.engine.scheduling.worker_group import WorkerGroup
-from distcptd.engine.shards.shard import Shard
 from distcptd.errors import InputError
-from distcptd.inference.classification import most_likely
 from distcptd.inference.maximum import Maximum
-from distcptd.inference.parameters import Parameters
-from distcptd.inference.rows import AtRows, ModelSum, RowModel
+from distcptd.inference.rows import AtRows, ModelSum, RowEvaluator
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
-from distcptd.kernels.block import Block
+from distcptd.model.directions import Directions
+from distcptd.rows.block import Rows
+from distcptd.rows.tasks import Task
 
 # A classification table is singular if its least eigenvalue, which is at most 1, is below this.
 _SINGULAR = 1e-6
@@ -46,7 +44,7 @@ class _Equations(ModelSum):
     ``n_levels`` is zero for an outcome that is a number.
     """
 
-    parameters: Parameters
+    directions: Directions
     n_levels: np.ndarray
     is_proportional: bool = False
 
@@ -55,23 +53,15 @@ class _Equations(ModelSum):
         return np.arange(len(self.n_levels)).repeat(np.maximum(self.n_levels, 1))
 
     @property
-    def _shapes(self) -> list[tuple[int, ...]]:
+    def shapes(self) -> list[tuple[int, ...]]:
         count, rank = len(self.n_levels), self.model.rank
         tables = (count, rank, rank)
         return [
             (count,),
             tables,
-            (*tables, len(self.parameters)),
+            (*tables, len(self.directions)),
             (len(self.outcome_of_value), rank),
         ]
-
-    @property
-    def size(self) -> int:
-        return int(sum(map(np.prod, self._shapes)))
-
-    def split(self, totals: np.ndarray) -> list[np.ndarray]:
-        parts = np.split(totals, np.cumsum(list(map(np.prod, self._shapes)))[:-1])
-        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
     def at(self, at: AtRows) -> tuple[np.ndarray, np.ndarray]:
         """Return a (outcomes, R, n), which is zero where one is missing, and the values (V, n)."""
@@ -80,21 +70,23 @@ class _Equations(ModelSum):
             outcome == np.arange(count)[:, None] if count else np.nan_to_num(outcome)[None]
             for outcome, count in zip(outcomes, self.n_levels, strict=True)
         ]
-        assigned = at.resp if self.is_proportional else most_likely(at)
+        assigned = at.resp if self.is_proportional else at.most_likely
         return ~np.isnan(outcomes)[:, None] * assigned, np.vstack(values, dtype=np.float64)
 
-    def add(self, block: Block, totals: np.ndarray) -> None:
-        n_rows, tables, derivatives, sums = self.split(totals)
-        for at in self.model.over(block):
-            assigned, values = self.at(at)
-            assigned = assigned * at.weight.astype(np.float64)
-            n_rows += at.rows.count @ ~np.isnan(at.rows.outcomes)
-            tables += assigned @ at.resp.T
-            sums += np.einsum("vrn,vn->vr", assigned[self.outcome_of_value], values)
-            for r in range(self.model.rank if len(self.parameters) else 0):
-                shares = -at.resp * at.resp[r]
-                shares[r] += at.resp[r]
-                derivatives[:, :, r] += assigned @ self.parameters.chained(at.z, at.mixed(shares))
+    def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
+        n_rows, tables, derivatives, of_values = sums
+        at = self.model.at(rows)
+        assigned, values = self.at(at)
+        assigned = assigned * at.weight.astype(np.float64)
+        n_rows += rows.count @ ~np.isnan(rows.outcomes)
+        tables += assigned @ at.resp.T
+        of_values += np.einsum("vrn,vn->vr", assigned[self.outcome_of_value], values)
+        if not len(self.directions):
+            return
+        for r in range(self.model.rank):
+            factors = -at.resp * at.resp[r]  # the derivative of π_r by each log δ_s f_s
+            factors[r] += at.resp[r]
+            derivatives[:, :, r] += assigned @ self.directions.chained(at.z, at.mixed(factors))
 
 
 @dataclass(frozen=True)
@@ -109,9 +101,9 @@ class _Influence:
     def __call__(self, at: AtRows) -> np.ndarray:
         equations = self.equations
         assigned, values = equations.at(at)
-        shares = (self.inverses @ assigned)[equations.outcome_of_value]
-        own = shares * (values - self.means @ at.resp)[:, None]
-        scores = equations.parameters.chained(at.z, at.score)
+        factors = (self.inverses @ assigned)[equations.outcome_of_value]
+        own = factors * (values - self.means @ at.resp)[:, None]
+        scores = equations.directions.chained(at.z, at.score)
         return np.asarray(own.reshape(self.means.size, -1).T - scores @ self.through_scores)
 
 
@@ -121,23 +113,20 @@ def _is_singular(table: np.ndarray) -> bool:
 
 
 def outcome_means(
-    workers: WorkerGroup,
-    design: SamplingDesign,
-    model: RowModel,
+    sampling: SamplingDesign,
+    model: RowEvaluator,
     maximum: Maximum | None,
     outcomes: dict[str, int],
-) -> OutcomeMeans:
+) -> Task[OutcomeMeans]:
     """Estimate the means of the loaded ``outcomes``, which are given with their numbers of levels.
 
     ``maximum`` has the information of ``model``. Without it, the model is taken as known.
     """
-    parameters = Parameters([]) if maximum is None else maximum.parameters
-    equations = _Equations(model, parameters, np.array(list(outcomes.values())))
+    directions = Directions([]) if maximum is None else maximum.directions
+    equations = _Equations(model, directions, np.array(list(outcomes.values())))
     for is_proportional in (False, True):
         equations = replace(equations, is_proportional=is_proportional)
-        n_rows, tables, derivatives, sums = equations.split(
-            workers.add_up(Shard.add_up, [equations])
-        )
+        n_rows, tables, derivatives, sums = yield from equations.totals()
         if not (singular := [n for n, t in zip(outcomes, tables, strict=True) if _is_singular(t)]):
             break
     else:
@@ -156,5 +145,5 @@ def outcome_means(
     )
     through_scores = jacobian.T if maximum is None else maximum.curvature.solve(jacobian.T)
     influence = _Influence(equations, means, inverses, through_scores)
-    covariance = sampling_variance(workers, design, model, influence, means.size)
+    covariance = yield from sampling_variance(sampling, model, influence, means.size)
     return OutcomeMeans(means, covariance.reshape(2 * means.shape), n_rows, is_proportional)

@@ -8,13 +8,12 @@ import numpy as np
 import scipy.linalg
 from scipy import special
 
-from distcptd.engine.scheduling.worker_group import WorkerGroup
-from distcptd.engine.shards.shard import Shard
 from distcptd.inference.maximum import Maximum
-from distcptd.inference.parameters import Parameters
 from distcptd.inference.rows import AtRows, ModelSum
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
-from distcptd.kernels.block import Block
+from distcptd.model.directions import Directions
+from distcptd.rows.block import Rows
+from distcptd.rows.tasks import Task
 
 _NEGLIGIBLE = 1e-9
 _UNITS_FOR_A_PARAMETER = 5
@@ -68,57 +67,57 @@ class Reference:
 class _OuterProducts(ModelSum):
     """Σ w s s' over the rows' scores s."""
 
-    parameters: Parameters
+    directions: Directions
 
     @property
-    def size(self) -> int:
-        return len(self.parameters) ** 2
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [(len(self.directions),) * 2]
 
-    def add(self, block: Block, totals: np.ndarray) -> None:
-        for at in self.model.over(block):
-            scores = self.parameters.chained(at.z, at.score * np.sqrt(at.weight))
-            totals += (scores.T @ scores).ravel()
+    def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
+        at = self.model.at(rows)
+        scores = self.directions.chained(at.z, at.score * np.sqrt(at.weight))
+        sums[0] += scores.T @ scores
 
 
-def _scores_and_delta(parameters: Parameters, mean_delta: np.ndarray, at: AtRows) -> np.ndarray:
-    vectors = parameters.chained(at.z, at.score, room=len(mean_delta))
-    vectors[:, len(parameters) :] = at.delta.T - mean_delta
+def _scores_and_delta(directions: Directions, mean_delta: np.ndarray, at: AtRows) -> np.ndarray:
+    vectors = directions.chained(at.z, at.score, n_spare=len(mean_delta))
+    vectors[:, len(directions) :] = at.delta.T - mean_delta
     return vectors
 
 
-def covariance_of(
-    workers: WorkerGroup, maximum: Maximum, kind: str, design: SamplingDesign | None
-) -> np.ndarray:
+def covariance_of(maximum: Maximum, kind: str, sampling: SamplingDesign | None) -> Task[np.ndarray]:
     """Return the covariance of the K parameters, and then of the R means of δ(x) at the true ones.
 
     Those means vary with the predictors that were sampled, but "opg" takes them as fixed, as poLCA
-    does. A ``design`` is for the sandwich alone.
+    does. A ``sampling`` is for the sandwich alone.
     """
     found = maximum.information
     root = maximum.curvature.regular
-    parameters = maximum.parameters
+    directions = maximum.directions
     rank = len(found.delta)
-    if design is not None:
-        vectors = partial(_scores_and_delta, parameters, found.delta)
-        meat = sampling_variance(workers, design, maximum.model, vectors, len(parameters) + rank)
+    if sampling is not None:
+        vectors = partial(_scores_and_delta, directions, found.delta)
+        meat = yield from sampling_variance(
+            sampling, maximum.model, vectors, len(directions) + rank
+        )
         bread = scipy.linalg.block_diag(root @ root.T, np.eye(rank) / found.n_rows)
         return np.asarray(bread @ meat @ bread)
     spread = np.maximum(found.delta_square - found.delta**2, 0) / found.n_rows
     if kind == "opg":
         spread[:] = 0
-        products = workers.add_up(Shard.add_up, [_OuterProducts(maximum.model, parameters)])
-        values, directions = np.linalg.eigh(root.T @ products.reshape(len(root), len(root)) @ root)
-        root = root @ (directions / np.sqrt(np.maximum(values, _NEGLIGIBLE)))
+        (products,) = yield from _OuterProducts(maximum.model, directions).totals()
+        values, axes = np.linalg.eigh(root.T @ products @ root)
+        root = root @ (axes / np.sqrt(np.maximum(values, _NEGLIGIBLE)))
     return np.asarray(scipy.linalg.block_diag(root @ root.T, np.diag(spread)))
 
 
-def n_understated(maximum: Maximum, sandwich: np.ndarray, design: SamplingDesign) -> int:
+def n_understated(maximum: Maximum, sandwich: np.ndarray, sampling: SamplingDesign) -> int:
     """Count the directions whose design effect is too small to be believed.
 
     With few units for each parameter some are small by chance, so none is counted.
     """
-    count = len(maximum.parameters)
-    if design.degrees_of_freedom < _UNITS_FOR_A_PARAMETER * count:
+    count = len(maximum.directions)
+    if sampling.degrees_of_freedom < _UNITS_FOR_A_PARAMETER * count:
         return 0
     whitening = maximum.information.observed @ maximum.curvature.regular
     effects = np.linalg.eigvalsh(whitening.T @ sandwich[:count, :count] @ whitening)

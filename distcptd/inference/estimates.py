@@ -50,24 +50,14 @@ class Estimates:
         return log_odds_of(self.encoding, self.maximum.terms, structure, self.references)
 
     @cached_property
-    def _cells(self) -> scipy.sparse.csr_array:
-        """(T·(R·C + R), K): what each parameter adds to the terms' rows of ``theta``."""
-        model = self.maximum.model
-        n_terms, width = len(model.own_rows), model.theta.shape[1]
-        cells = self.maximum.parameters.cells(n_terms, model.logits.size).tocoo()
-        places = np.add.outer(width * np.arange(n_terms), model.logits.ravel()).ravel()
-        shape = (n_terms * width, cells.shape[1])
-        return scipy.sparse.csr_array((cells.data, (places[cells.row], cells.col)), shape)
-
-    @cached_property
     def _linear(self) -> tuple[np.ndarray, scipy.sparse.csr_array]:
         """The value of each of :attr:`log_odds`, and its gradient."""
         terms = self.maximum.terms
-        theta = self.maximum.model.theta
+        theta = self.maximum.model.params.theta
         table = np.array([(e.term, e.column, e.against) for e in self.log_odds], int)
         term, column, against = table.reshape(-1, 3).T
-        of_terms = terms.to_user[:, terms.own_rows][term].tocoo()
-        shape = (len(term), self._cells.shape[0])
+        of_terms = terms.to_user[term].tocoo()
+        shape = (len(term), theta.size)
         plus, minus = (
             scipy.sparse.csr_array(
                 (of_terms.data, (of_terms.row, of_terms.col * theta.shape[1] + c[of_terms.row])),
@@ -75,7 +65,7 @@ class Estimates:
             )
             for c in (column, against)
         )
-        gradients = scipy.sparse.csr_array((plus - minus) @ self._cells)
+        gradients = scipy.sparse.csr_array((plus - minus) @ self.maximum.in_theta)
         values = values_of(self.log_odds, terms, theta)
         return values + gradients @ self.maximum.step, gradients
 
@@ -136,12 +126,12 @@ class Estimates:
         maximum = self.maximum
         model = maximum.model
         design = maximum.problem.design
-        stored = ((x - design.origin) / design.unit)[model.columns]
-        z = np.append(1, (stored - model.centre) * model.scale)
-        identity = scipy.sparse.eye_array(model.theta.shape[1], format="csr")[: -model.rank]
-        of_logits = scipy.sparse.kron(z[None, model.own_rows], identity, "csr") @ self._cells
+        params = model.params
+        (z,) = model.terms_at(((x - design.origin) / design.unit)[params.columns, None]).T
+        identity = scipy.sparse.eye_array(params.flat_coef.shape[1], params.theta.shape[1])
+        of_logits = scipy.sparse.kron(z[None], identity, "csr") @ maximum.in_theta
         sizes = np.tile(model.n_levels, model.rank)
-        logits = z @ model.theta[:, : -model.rank] + of_logits @ maximum.step
+        logits = z @ params.flat_coef + of_logits @ maximum.step
         p = np.exp(log_softmax(logits, sizes))
         # The derivative of each level's logit, against all the other levels of its response.
         blocks = []

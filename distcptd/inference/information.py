@@ -7,16 +7,15 @@ row's terms and A a symmetric matrix over the logits.
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from distcptd.inference.parameters import Parameters
-from distcptd.inference.rows import AtRows, ModelSum, RowModel
-from distcptd.kernels.block import Block
-from distcptd.solver.tasks import Task, ask
+from distcptd.inference.rows import AtRows, ModelSum, RowEvaluator
+from distcptd.model.directions import Directions
+from distcptd.rows.block import Rows
+from distcptd.rows.tasks import Task
 
 # One elementwise product takes about as long as this many multiplications within BLAS.
 _ELEMENTWISE = 25
@@ -120,33 +119,33 @@ class Information:
 
 @dataclass(frozen=True)
 class _InformationSum(ModelSum):
-    parameters: Parameters
+    directions: Directions
 
     @property
     def _n_terms(self) -> int:
         return len(self.model.own_rows)
 
     def _terms_on(self, logits: slice) -> np.ndarray:
-        panels = self.parameters.on_logits(logits)[0].panels
-        return np.unique(np.concatenate([[0], *(panel.terms for panel in panels)]))
+        blocks = self.directions.on_logits(logits)[0].blocks
+        return np.unique(np.concatenate([[0], *(block.terms for block in blocks)]))
 
     @cached_property
     def _level_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of later levels that belong to one response."""
-        of_level = self.model.response_of_later
+        of_level = np.arange(len(self.model.n_levels)).repeat(self.model.n_levels - 1)
         a, b = np.nonzero(np.triu(np.equal.outer(of_level, of_level)))
         return a, b
 
     @cached_property
-    def _of_components(self) -> list[tuple[Parameters, np.ndarray]]:
+    def _of_components(self) -> list[tuple[Directions, np.ndarray]]:
         rank, width = self.model.logits.shape
-        return [self.parameters.on_logits(slice(r * width, (r + 1) * width)) for r in range(rank)]
+        return [self.directions.on_logits(slice(r * width, (r + 1) * width)) for r in range(rank)]
 
     @cached_property
     def _by_pairs(self) -> bool:
         """Whether the score's covariance is cheaper as pairs of terms by pairs of logits."""
         n_pairs = _n_pairs(self.model.logits.size), _n_pairs(self._n_terms)
-        sizes = np.array([len(self.parameters), *(len(own) for own, _ in self._of_components)])
+        sizes = np.array([len(self.directions), *(len(own) for own, _ in self._of_components)])
         by_pairs = n_pairs[0] * n_pairs[1] + _ELEMENTWISE * sum(n_pairs)
         directly = sizes @ sizes / 2 + _ELEMENTWISE * sizes.sum()
         return bool(by_pairs < directly and max(n_pairs) <= _MOST_PAIRS)
@@ -159,7 +158,7 @@ class _InformationSum(ModelSum):
         every = np.arange(self._n_terms)
         a, b = (np.add.outer(starts, levels).ravel() for levels in self._level_pairs)
         r, s = (starts[components] + width - 1 for components in np.triu_indices(rank))
-        all_pairs = np.triu_indices(rank * width * (rank > 1 and self._by_pairs))
+        all_pairs = np.triu_indices(rank * width if rank > 1 and self._by_pairs else 0)
         return [
             _Grid(every, *np.triu_indices(1)),
             _Grid(self._terms_on(slice(width - 1)), a, b),
@@ -172,39 +171,31 @@ class _InformationSum(ModelSum):
         return self.model.rank > 1 and not self._by_pairs
 
     @cached_property
-    def _edges(self) -> list[int]:
-        sizes = [
-            *(grid.size for grid in self._grids),
-            len(self.parameters) ** 2 * self._is_direct,
-            self._n_terms * self.model.logits.size,
-            2 * self.model.rank,
-        ]
-        return list(accumulate(sizes))
+    def shapes(self) -> list[tuple[int, ...]]:
+        direct = (len(self.directions) if self._is_direct else 0,) * 2
+        gradient = self._n_terms, self.model.logits.size
+        return [*((grid.size,) for grid in self._grids), direct, gradient, (2, self.model.rank)]
 
-    @property
-    def size(self) -> int:
-        return self._edges[-1]
-
-    def add(self, block: Block, totals: np.ndarray) -> None:
-        *of_grids, direct, gradient, delta = np.split(totals, self._edges[:-1])
+    def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
+        *of_grids, direct, gradient, delta = sums
         a, b = self._level_pairs
         r, s = np.triu_indices(self.model.rank)
-        for at in self.model.over(block):
-            weight = at.weight
-            same = (a == b).astype(weight.dtype)[:, None]
-            levels = (at.resp * weight)[:, None] * at.p[:, a] * (same - at.p[:, b])
-            gate = weight * at.delta[r] * ((r == s).astype(weight.dtype)[:, None] - at.delta[s])
-            weights = [weight[None], levels.reshape(-1, len(weight)), gate]
-            for grid, of_pairs, sums in zip(self._grids, weights, of_grids, strict=False):
-                grid.add(at.z, of_pairs, sums)
-            # A row whose component is certain, to the last digit, has no covariance.
-            unsure = at.where(at.resp.max(axis=0) < 1)
-            if len(unsure.weight) and self._is_direct:
-                self._add_covariance(unsure, direct.reshape(len(self.parameters), -1))
-            elif len(unsure.weight) and self._grids[-1].size:
-                self._grids[-1].add(unsure.z, _covariance_by_pairs(unsure), of_grids[-1])
-            gradient += ((at.z * weight).astype(np.float64) @ at.score.T).ravel()
-            delta += np.vstack([at.delta, at.delta**2]) @ weight.astype(np.float64)
+        at = self.model.at(rows)
+        weight = at.weight
+        same = (a == b).astype(weight.dtype)[:, None]
+        levels = (at.resp * weight)[:, None] * at.p[:, a] * (same - at.p[:, b])
+        gate = weight * at.delta[r] * ((r == s).astype(weight.dtype)[:, None] - at.delta[s])
+        weights = [weight[None], levels.reshape(-1, len(weight)), gate]
+        for grid, of_pairs, totals in zip(self._grids, weights, of_grids, strict=False):
+            grid.add(at.z, of_pairs, totals)
+        # A row whose component is certain, to the last digit, has no covariance.
+        unsure = at.where(at.resp.max(axis=0) < 1)
+        if len(unsure.weight) and self._is_direct:
+            self._add_covariance(unsure, direct)
+        elif len(unsure.weight) and self._grids[-1].size:
+            self._grids[-1].add(unsure.z, _covariance_by_pairs(unsure), of_grids[-1])
+        gradient += (at.z * weight).astype(np.float64) @ at.score.T
+        delta += np.array([at.delta, at.delta**2]) @ weight.astype(np.float64)
 
     def _add_covariance(self, at: AtRows, totals: np.ndarray) -> None:
         for (own, indices), within, resp in zip(
@@ -212,19 +203,19 @@ class _InformationSum(ModelSum):
         ):
             scores = own.chained(at.z, within * np.sqrt(at.weight * resp))
             totals[np.ix_(indices, indices)] += scores.T @ scores
-        mean = self.parameters.chained(at.z, at.mixed(at.resp * np.sqrt(at.weight)))
+        mean = self.directions.chained(at.z, at.mixed(at.resp * np.sqrt(at.weight)))
         totals -= mean.T @ mean
 
-    def unpack(self, totals: np.ndarray) -> Information:
-        of_gram, *of_grids, direct, gradient, delta = np.split(totals, self._edges[:-1])
+    def information(self) -> Task[Information]:
+        of_gram, *of_grids, direct, gradient, delta = yield from self.totals()
         rank, width = self.model.logits.shape
-        cells = self.parameters.cells(self._n_terms, rank * width)
+        cells = self.directions.matrix(self._n_terms, rank * width)
         levels, gate, covariance = (
             grid.matrix(sums, cells, rank * width)
             for grid, sums in zip(self._grids[1:], of_grids, strict=True)
         )
         if self._is_direct:
-            covariance = direct.reshape(covariance.shape)
+            covariance = direct
         gram = np.zeros((self._n_terms,) * 2)
         gram[np.triu_indices(self._n_terms)] = of_gram
         n_rows = float(gram[0, 0])
@@ -233,12 +224,12 @@ class _InformationSum(ModelSum):
         complete = levels + gate
         return Information(
             n_rows=n_rows,
-            gradient=cells.T @ gradient,
+            gradient=cells.T @ gradient.ravel(),
             observed=complete - covariance,
             complete=complete,
             gram=gram + np.triu(gram, 1).T,
-            delta=delta[:rank] / n_rows,
-            delta_square=delta[rank:] / n_rows,
+            delta=delta[0] / n_rows,
+            delta_square=delta[1] / n_rows,
             delta_jacobian=np.vstack([-of_later.sum(axis=0), of_later]),
         )
 
@@ -249,15 +240,14 @@ def _covariance_by_pairs(at: AtRows) -> np.ndarray:
     out = np.empty((_n_pairs(rank * width), n_rows), at.weight.dtype)
     done = 0
     for r in range(rank):
-        shares = -at.resp[r:]
-        shares[0] = np.delete(at.resp, r, axis=0).sum(axis=0)  # 1 - π, without its rounding
-        shares *= at.weight * at.resp[r]
-        right = (at.within[r:] * shares[:, None]).reshape(-1, n_rows)
+        factors = -at.resp[r:]
+        factors[0] = np.delete(at.resp, r, axis=0).sum(axis=0)  # 1 - π, without its rounding
+        factors *= at.weight * at.resp[r]
+        right = (at.within[r:] * factors[:, None]).reshape(-1, n_rows)
         done += _pair_products(at.within[r], right, out[done:])
     return out
 
 
-def information(model: RowModel, parameters: Parameters) -> Task[Information]:
-    """Make one pass over the rows for the information on ``parameters``."""
-    request = _InformationSum(model, parameters)
-    return request.unpack((yield from ask(request)))
+def information(model: RowEvaluator, directions: Directions) -> Task[Information]:
+    """Make one pass over the rows for the information on ``directions``."""
+    return _InformationSum(model, directions).information()

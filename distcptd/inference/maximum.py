@@ -7,16 +7,17 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from distcptd.errors import InputError, byte_size
 from distcptd.inference.information import Information, information
-from distcptd.inference.parameters import Parameters, parameters_of
-from distcptd.inference.rows import RowModel
+from distcptd.inference.rows import RowEvaluator
 from distcptd.inference.terms import Terms
+from distcptd.model.directions import Directions
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Progress, Task, ask, quietly
 from distcptd.solver import em
 from distcptd.solver.e_step import loss_at
-from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
-from distcptd.solver.tasks import Progress, Task, ask, quietly
 
 # What single precision can reach, and what EM is asked for where rows × parameters are few.
 _LOOSE_TOL = 1e-6
@@ -32,6 +33,10 @@ _MOST_NEWTON_STEPS = 3
 LEAST_INFORMATION = 1e-3
 _ROUNDING = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-6}
 _LONGEST_STEP = 0.25
+
+MOST_PARAMETERS = 5000
+# An eigendecomposition and a sandwich hold about this many square matrices.
+_MATRICES = 8
 
 BOUNDARY = "on the boundary"
 COLLINEAR = "collinear with other predictors"
@@ -79,8 +84,8 @@ class Maximum:
     problem: Problem
     result: SolverResult
     terms: Terms
-    parameters: Parameters
-    model: RowModel
+    directions: Directions
+    model: RowEvaluator
     information: Information
     curvature: Curvature
 
@@ -93,6 +98,15 @@ class Maximum:
     def distance(self) -> float:
         """The length of :attr:`step` in standard errors."""
         return float(np.sqrt(max(self.step @ self.information.gradient, 0)))
+
+    @cached_property
+    def in_theta(self) -> scipy.sparse.csr_array:
+        """(θ's size, K): what each parameter adds to the flattened θ."""
+        theta, logits, own_rows = self.model.params.theta, self.model.logits, self.model.own_rows
+        matrix = self.directions.matrix(len(own_rows), logits.size).tocoo()
+        places = np.add.outer(theta.shape[1] * own_rows, logits.ravel()).ravel()
+        entries = matrix.data, (places[matrix.row], matrix.col)
+        return scipy.sparse.csr_array(entries, (theta.size, matrix.shape[1]))
 
     def reasons(self, gradients: scipy.sparse.csr_array) -> list[str | None]:
         """Say why each function of the parameters, given its gradient, has no estimate, if so."""
@@ -121,7 +135,7 @@ class Maximum:
         return np.asarray(np.square(to_user @ null).sum(axis=1) > 1e-6 * (to_user**2).sum(axis=1))
 
 
-def _units(problem: Problem, terms: Terms, parameters: Parameters) -> np.ndarray:
+def _units(problem: Problem, terms: Terms, directions: Directions) -> np.ndarray:
     """A term's typical step is its standard deviation, but an indicator's is from 0 to 1."""
     design = problem.design
     columns = terms.columns[terms.own_rows[1:] - 1]
@@ -133,24 +147,37 @@ def _units(problem: Problem, terms: Terms, parameters: Parameters) -> np.ndarray
     )
     step = np.where(indicator, (problem.scale / design.unit)[columns], deviation)
     of_terms = np.append(1, 1 / np.where(step > 0, step, 1))
-    each = [of_terms[p.terms].repeat(p.directions.shape[1]) for p in parameters.panels]
+    each = [of_terms[b.terms].repeat(b.vectors.shape[1]) for b in directions.blocks]
     return np.concatenate([np.empty(0), *each])
+
+
+def _refuse_too_many(count: int, terms: Terms) -> None:
+    """Refuse a covariance matrix that is too large for the driver, and say what would do."""
+    if count > MOST_PARAMETERS:
+        raise InputError(
+            f"The model has {count:,} free parameters, for {len(terms.terms) - 1:,} terms. Their "
+            f"covariance would need about {byte_size(8 * _MATRICES * count**2)}, and the limit is "
+            f"{MOST_PARAMETERS:,} parameters. Fit a smaller model: a larger lam or fewer "
+            "predictors, a lower rank, or shared, gate_only or ordinal effects. Or use bootstrap "
+            "with refit, which has no such limit."
+        )
 
 
 def informed(problem: Problem, result: SolverResult, terms: Terms) -> Task[Maximum]:
     """Make the pass for the information at ``result``."""
-    parameters = parameters_of(problem, terms, result.params.rank)
-    model = RowModel.of(problem, result.params, terms)
-    yield from ask(Progress("Summing the information", f"{len(parameters):,} parameters"))
-    found = yield from information(model, parameters)
+    directions = terms.directions(problem, result.params.rank)
+    model = RowEvaluator.of(problem, result.params, terms)
+    yield from ask(Progress("Summing the information", f"{len(directions):,} parameters"))
+    found = yield from information(model, directions)
     rounding = max(_ROUNDING[np.dtype(problem.design.dtype)], 3 * min(result.kkt, _LOOSE_TOL))
-    curvature = Curvature.of(found, _units(problem, terms, parameters), rounding)
-    return Maximum(problem, result, terms, parameters, model, found, curvature)
+    curvature = Curvature.of(found, _units(problem, terms, directions), rounding)
+    return Maximum(problem, result, terms, directions, model, found, curvature)
 
 
 def maximize(problem: Problem, start: Params, terms: Terms) -> Task[Maximum]:
     """Run EM from ``start`` without pseudo-rows, on an unpenalized ``problem``."""
-    n_parameters = len(parameters_of(problem, terms, start.rank))
+    n_parameters = len(terms.directions(problem, start.rank))
+    _refuse_too_many(n_parameters, terms)
     is_double = np.dtype(problem.design.dtype) == np.float64
     cheap = is_double and (start.rank == 1 or problem.n_distinct * n_parameters <= _CHEAP)
     problem = replace(problem, smoothing=0.0).having(
@@ -173,12 +200,10 @@ def maximize(problem: Problem, start: Params, terms: Terms) -> Task[Maximum]:
 def _after_step(maximum: Maximum) -> Task[Maximum | None]:
     """Take Newton's step, and return the point that it leads to if that is nearer the maximum."""
     problem, terms = maximum.problem, maximum.terms
-    theta = maximum.model.theta.copy()
-    change = maximum.parameters.cells(len(terms.terms), maximum.model.logits.size) @ maximum.step
-    theta[np.ix_(terms.own_rows, maximum.model.logits.ravel())] += change.reshape(
-        len(terms.terms), -1
+    theta = maximum.model.params.theta
+    params = maximum.model.params.like(
+        theta + (maximum.in_theta @ maximum.step).reshape(theta.shape)
     )
-    params = Params(terms.columns, theta, maximum.model.rank)
     loss = yield from loss_at(problem, params)
     if loss > maximum.result.loss * (1 + np.finfo(problem.dtype).eps):
         return None

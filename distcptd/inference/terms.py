@@ -14,6 +14,7 @@ import scipy.sparse
 
 from distcptd.data.encoding.derived import Curve, Interaction
 from distcptd.data.encoding.variables import MISSING_LEVEL, Encoding, Variable
+from distcptd.model.directions import Directions
 from distcptd.solver.problem import Problem
 
 INTERCEPT = "(intercept)"
@@ -49,6 +50,11 @@ class Terms:
         """(terms,): which of the 1 + q coefficients span the same model as the terms."""
         own = np.array([term.column for term in self.terms[1:]], int)
         return np.append(0, 1 + np.searchsorted(self.columns, own))
+
+    def directions(self, problem: Problem, rank: int) -> Directions:
+        """Return the directions in which ``problem`` leaves these terms free."""
+        effects = np.array([term.effect for term in self.terms[1:]], int)
+        return problem.parameterization.directions(effects, rank)
 
 
 class _Coding(NamedTuple):

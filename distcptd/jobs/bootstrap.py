@@ -6,31 +6,30 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distcptd.data.encoding.survey import ColumnSurvey
-from distcptd.data.sources.input_table import InputTable
+from distcptd.data.encoding.scan import ColumnScan
+from distcptd.data.inputs.input_table import InputTable
 from distcptd.data.values.groups import of_labels
-from distcptd.engine.backends.placement import uses_pool
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.rounds import TaskResult
-from distcptd.engine.scheduling.runners import PoolRunner
+from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem, run_workflow
-from distcptd.engine.shards.extras import Extras
 from distcptd.errors import ConvergenceWarning, DataWarning, InputError, warn
 from distcptd.inference.matching import matched_components
-from distcptd.jobs.steps import reloading
-from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.training import driver_seconds
-from distcptd.kernels.subset import Subset, resampled_groups
+from distcptd.jobs.fits import reloading
+from distcptd.jobs.fits.training import driver_seconds
+from distcptd.jobs.running.execution import Execution
 from distcptd.model.mixture import Mixture
+from distcptd.model.params import Params
 from distcptd.results.fitted import FittedModel
+from distcptd.rows.subset import Subset, resampled_groups
+from distcptd.rows.tasks import Progress, ProgressCallback, Task, quietly
 from distcptd.settings.bootstrap import BootstrapSettings
 from distcptd.settings.fit import FitSettings
 from distcptd.solver import em
-from distcptd.solver.params import Params
-from distcptd.solver.problem import Design, Problem, build_problem
+from distcptd.solver.design import Design
+from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.refit import unpenalized
 from distcptd.solver.result import SolverResult
-from distcptd.solver.tasks import Progress, ProgressCallback, Task, quietly
 from distcptd.sweep.folds import group_sizes
 
 _FEW_GROUPS = 20
@@ -88,15 +87,10 @@ def resample(
 ) -> Replicates:
     """Fit the replicates, each starting from ``model`` and with its rank and penalty."""
     reloading.require_fitted_as_a_whole(model)
-    of_fits = reloading.settings_for_refits(model, data)
-    serial_seconds = driver_seconds(data, model.settings.rank, 30 * settings.n_replicates)
-    backend = execution.backend_for(data, serial_seconds)
-    pool = uses_pool(backend, data.source.n_cells)
-    with execution.open_workers(backend, pool) as workers:
-        groups = data.roles.groups
-        surveyed = _, survey = reloading.survey_extras(workers, data)
-        seeds = _seeds(settings, _few_groups(groups, survey.columns[groups]) if groups else None)
-        loaded = reloading.reload(workers, model, surveyed, of_fits, Extras(groups))
+    seconds = driver_seconds(data, model.settings.rank, 30 * settings.n_replicates)
+    with reloading.reloaded(model, data, execution, serial_seconds=seconds) as loaded:
+        groups, columns = data.roles.groups, loaded.table.scan.columns
+        seeds = _seeds(settings, _few_groups(groups, columns[groups]) if groups else None)
         if loaded.mismatch:
             warn(
                 "These are not the rows and weights that the model was fitted to, so the intervals "
@@ -106,19 +100,19 @@ def resample(
         problem = loaded.problem
         refitted = None
         if settings.refit:
-            whole = loaded.runner.run(_without_penalty(problem, loaded.params))
+            whole = loaded.run(_without_penalty(problem, loaded.params))
             refitted = problem.mixture(whole.params, whole.delta)
         start = problem.to_stored(loaded.params)
         workflow = _fit_replicates(problem, start, seeds, settings.refit, execution.on_progress)
-        with workers.silent():
-            runner = PoolRunner(workers) if pool else loaded.runner
+        with loaded.workers.silent():
+            runner = PoolRunner(loaded.workers) if loaded.pool else ShardRunner(loaded.workers)
             ended = run_workflow(workflow, runner, Checkpoint(None))
     return Replicates(problem, _successes(ended), refitted)
 
 
-def _few_groups(name: str, surveyed: ColumnSurvey) -> np.ndarray | None:
+def _few_groups(name: str, scanned: ColumnScan) -> np.ndarray | None:
     """Return the numbers of the groups if they are few, and say so."""
-    sizes = group_sizes(name, surveyed)
+    sizes = group_sizes(name, scanned)
     if sizes is None or len(sizes) >= _FEW_GROUPS:
         return None
     way_out = "To resample single rows, set groups to ''."

@@ -4,42 +4,41 @@ import itertools
 from dataclasses import dataclass
 from typing import Any
 
-from distcptd.data.sources.input_table import InputTable
+from distcptd.data.inputs.input_table import InputTable
+from distcptd.diagnostics.classification import classification
+from distcptd.diagnostics.criteria import criteria
+from distcptd.diagnostics.ratio_test import ratio_test
 from distcptd.engine.backends import Backend, LocalBackend
 from distcptd.engine.backends.placement import uses_pool
-from distcptd.engine.loading import load_table, survey_table
+from distcptd.engine.loading import load_table
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem, run_workflow
 from distcptd.errors import InputError, about
-from distcptd.inference.classification import classification
-from distcptd.inference.criteria import criteria
-from distcptd.inference.ratio_test import ratio_test
-from distcptd.inference.rows import RowModel
-from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.training import driver_seconds, fitted_model, prepare
-from distcptd.kernels.subset import Subset
+from distcptd.inference.rows import RowEvaluator
+from distcptd.jobs.fits.training import driver_seconds, fitted_model, prepare, scan_and_encode
+from distcptd.jobs.running.execution import Execution
+from distcptd.model.params import Params
 from distcptd.results.fitted import FittedModel
 from distcptd.results.ranks import rank_table
 from distcptd.results.table import Table
+from distcptd.rows.subset import Subset
+from distcptd.rows.tasks import Progress, ProgressCallback, Task, quietly
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.inference import ComparisonSettings
 from distcptd.solver import em
 from distcptd.solver.counting import n_parameters
 from distcptd.solver.methods import SOLVERS
-from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem, build_problem
-from distcptd.solver.refit import is_penalized
-from distcptd.solver.result import Patience, SolverResult
+from distcptd.solver.result import SolverResult, StoppingRule
 from distcptd.solver.search.onward import regain
 from distcptd.solver.search.opening import new_race
 from distcptd.solver.search.stages import find_start
-from distcptd.solver.tasks import Progress, ProgressCallback, Task, quietly
 
 # Two starts agree if their log-likelihoods are this close, or as close as tol can bring them.
 _SAME = 0.05
 _SAME_IN_TOLS = 3
-# Beyond this many rows, a start is given up once it has no hope of reaching the best.
+# Beyond this many rows, a start is given up once its pace is too slow to reach the best.
 _MOST_ROWS_TO_FINISH_ALL = 10_000
 _MOST_ROWS_TO_DRAW = 5_000_000
 
@@ -76,8 +75,8 @@ def _finished(problem: Problem, start: Params, rival: float) -> Task[SolverResul
     """Run EM to its end. On many rows, it goes on only while it may still reach the ``rival``."""
     if problem.n_distinct > _MOST_ROWS_TO_FINISH_ALL:
         margin = _margin(problem)
-        patience = Patience(margin / 100, rival + margin)
-        result = yield from em.minimize(problem.in_single_precision(), start, patience=patience)
+        stopping = StoppingRule(margin / 100, rival + margin)
+        result = yield from em.minimize(problem.in_single_precision(), start, stopping=stopping)
         if result.objective > rival - margin:
             return result
         start = result.params
@@ -136,7 +135,7 @@ def _check_testable(data: InputTable, backend: Backend) -> None:
 
 def _row(fit: _Fit, runner: ShardRunner) -> dict[str, Any]:
     problem, best = fit.problem, fit.best
-    classes = runner.run(classification(RowModel.of(problem, best.params)))
+    classes = runner.run(classification(RowEvaluator.of(problem, best.params)))
     is_whole = best.params.rank == problem.settings.rank
     return {
         "rank": problem.settings.rank,
@@ -160,11 +159,12 @@ def compare_ranks(
     if comparison.n_replicates:
         _check_testable(data, backend)
     with execution.open_workers(backend, pool) as workers:
-        table = survey_table(workers, data, settings, settings.rank)
-        if comparison.n_replicates and table.survey.n_kept > _MOST_ROWS_TO_DRAW:
+        table, settings = scan_and_encode(workers, data, settings, no_checkpoint)
+        pool = pool and uses_pool(backend, table.data.source.n_cells)
+        if comparison.n_replicates and table.scan.n_kept > _MOST_ROWS_TO_DRAW:
             raise InputError(
                 f"The bootstrap likelihood-ratio test draws at most {_MOST_ROWS_TO_DRAW:,} rows, "
-                f"but there are {table.survey.n_kept:,}. Leave out n_replicates, or take a sample."
+                f"but there are {table.scan.n_kept:,}. Leave out n_replicates, or take a sample."
             )
         design = load_table(workers, table, settings, no_checkpoint)
         shards = ShardRunner(workers)
@@ -184,4 +184,4 @@ def compare_ranks(
                 rows[k] |= test._asdict()
             with about(f"Rank {rank}"):
                 models[rank] = fitted_model(table, fit.problem, fit.best, fit.n_agreed, shards)
-    return rank_table(rows, data.rows.described(), is_penalized(problem)), models
+    return rank_table(rows, table.data.rows.described(), problem.is_penalized), models

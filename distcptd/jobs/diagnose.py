@@ -1,31 +1,30 @@
 """Whether a model's rank is enough, and how sharply its components divide the rows."""
 
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from scipy import special
 
 from distcptd.data.encoding.variables import Encoding
-from distcptd.data.sources.input_table import InputTable
-from distcptd.engine.shards.extras import Extras
-from distcptd.inference.classification import classification
-from distcptd.inference.criteria import criteria
-from distcptd.inference.parameters import Parameters, parameters_of
-from distcptd.inference.patterns import PatternFit, pattern_fit
-from distcptd.inference.residuals import MOST_ADJUSTED_FOR, bivariate_residuals
-from distcptd.inference.rows import RowModel
+from distcptd.data.inputs.input_table import InputTable
+from distcptd.diagnostics.classification import classification
+from distcptd.diagnostics.criteria import criteria
+from distcptd.diagnostics.patterns import PatternFit, pattern_fit
+from distcptd.diagnostics.residuals import MOST_ADJUSTED_FOR, bivariate_residuals
+from distcptd.inference.rows import RowEvaluator
 from distcptd.inference.terms import terms_of
-from distcptd.jobs.steps import analysis
-from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.fits.reloading import Reloaded, reloaded
+from distcptd.jobs.running.execution import Execution
+from distcptd.model.directions import Directions
+from distcptd.model.params import Params
 from distcptd.results.diagnosis import diagnosis_table
 from distcptd.results.fitted import FittedModel
 from distcptd.results.table import Table
+from distcptd.rows.tasks import Progress, Task, quietly
 from distcptd.solver import em
 from distcptd.solver.counting import n_parameters
-from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem
-from distcptd.solver.refit import is_penalized, unpenalized
-from distcptd.solver.tasks import Progress, Task, quietly
+from distcptd.solver.refit import unpenalized
 
 _ROWS_FOR_A_PARAMETER = 5
 _MOST_ITERATIONS = 300
@@ -35,12 +34,12 @@ _ROWS_FOR_A_CELL = 5
 
 def _for_residuals(
     encoding: Encoding, problem: Problem, params: Params, notes: list[str]
-) -> Task[tuple[RowModel, Parameters]]:
+) -> Task[tuple[RowEvaluator, Directions]]:
     """Return the model whose residuals are tested, and the parameters that the tests allow for."""
     free, kept = unpenalized(problem, params)
     terms = terms_of(encoding, free, kept, {})
-    count = len(parameters_of(free, terms, params.rank))
-    is_shrunk = is_penalized(problem) and len(params.columns) > 0
+    count = len(terms.directions(free, params.rank))
+    is_shrunk = problem.is_penalized and len(params.columns) > 0
     if is_shrunk and _ROWS_FOR_A_PARAMETER * count > problem.n_rows:
         notes.append(
             "The residuals are those of the penalized fit, since the rows are too few to fit "
@@ -56,11 +55,11 @@ def _for_residuals(
                 "shrunk effects would leave some dependence too."
             )
         if count <= MOST_ADJUSTED_FOR:
-            return RowModel.of(free, params, terms), parameters_of(free, terms, params.rank)
+            return RowEvaluator.of(free, params, terms), terms.directions(free, params.rank)
         notes.append(f"The tests cannot allow for {count:,} estimates, so they are too quiet.")
-    intercepts = parameters_of(free, replace(terms, terms=terms.terms[:1]), params.rank)
-    affordable = intercepts if len(intercepts) <= MOST_ADJUSTED_FOR else Parameters([])
-    return RowModel.of(problem, params), affordable
+    intercepts = free.parameterization.directions(np.empty(0, int), params.rank)
+    affordable = intercepts if len(intercepts) <= MOST_ADJUSTED_FOR else Directions([])
+    return RowEvaluator.of(problem, params), affordable
 
 
 def _of_patterns(
@@ -93,28 +92,32 @@ def _of_patterns(
 
 def diagnose(model: FittedModel, data: InputTable, execution: Execution) -> Table:
     """Test each pair of responses for dependence within components, and measure the whole fit."""
+    with reloaded(model, data, execution) as loaded:
+        return diagnose_loaded(loaded)
+
+
+def diagnose_loaded(loaded: Reloaded) -> Table:
+    """As :func:`diagnose`, on rows that the workers hold."""
     notes: list[str] = []
-    with analysis.surveyed(model, data, execution) as rows:
-        loaded = rows.load(model, Extras(data.roles.groups, data.roles.strata))
-        problem, params = loaded.problem, loaded.params
-        as_given = RowModel.of(problem, params)
-        classes = loaded.runner.run(classification(as_given))
-        patterns = pattern_fit(rows.workers, as_given)
-        design = rows.design(problem.subset) if rows.is_complex else None
-        execution.on_progress(Progress("Testing pairs of responses"))
-        tested = loaded.runner.run(_for_residuals(model.encoding, problem, params, notes))
-        residuals, n_pairs = bivariate_residuals(rows.workers, *tested, problem.n_rows, design)
+    model, problem, params = loaded.model, loaded.problem, loaded.params
+    as_given = RowEvaluator.of(problem, params)
+    classes = loaded.run(classification(as_given))
+    patterns = loaded.run(pattern_fit(as_given))
+    sampling = loaded.sampling_design(problem.subset) if loaded.is_complex else None
+    loaded.workers.on_progress(Progress("Testing pairs of responses"))
+    tested = loaded.run(_for_residuals(model.encoding, problem, params, notes))
+    residuals, n_pairs = loaded.run(bivariate_residuals(*tested, problem.n_rows, sampling))
     count = n_parameters(problem, params)
     is_complete = patterns is not None and patterns.n_rows == classes.n_rows
-    is_plain = is_complete and not (rows.is_complex or len(params.columns) or loaded.mismatch)
+    is_plain = is_complete and not (loaded.is_complex or len(params.columns) or loaded.mismatch)
     statistics = {
         "n_rows": classes.n_rows,
         **criteria(problem, loaded.loss, count, classes),
         **_of_patterns(patterns, classes.n_rows, count, is_plain, notes),
         "n_pairs": n_pairs,
-        "is_penalized": is_penalized(problem),
+        "is_penalized": problem.is_penalized,
         "is_training_data": not loaded.mismatch,
-        "sampling": rows.described(design),
+        "sampling": loaded.described(sampling),
     }
     if loaded.mismatch and len(model.statistics.history):
         notes.append(f"These are not the rows that the model was fitted to. {loaded.mismatch}")

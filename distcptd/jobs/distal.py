@@ -1,31 +1,22 @@
 """Relating the components to outcomes that did not form them."""
 
-from collections.abc import Collection
-from dataclasses import replace
-
-from distcptd.data.encoding import schema
-from distcptd.data.encoding.survey import Survey
-from distcptd.data.encoding.variables import Variable
-from distcptd.data.sources.input_table import InputTable
-from distcptd.data.sources.roles import matching
-from distcptd.engine.shards.extras import Extras
+from distcptd.data.inputs.input_table import InputTable
+from distcptd.data.inputs.roles import matching
 from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.inference.bch import outcome_means
 from distcptd.inference.covariance import Reference
-from distcptd.inference.maximum import Maximum, informed
-from distcptd.inference.parameters import MOST_PARAMETERS, parameters_of
-from distcptd.inference.rows import RowModel
+from distcptd.inference.maximum import MOST_PARAMETERS, Maximum, informed
+from distcptd.inference.rows import RowEvaluator
 from distcptd.inference.terms import terms_of
-from distcptd.jobs.steps import analysis
-from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.reloading import Reloaded
+from distcptd.jobs.fits.reloading import Reloaded, reloaded
+from distcptd.jobs.running.execution import Execution
 from distcptd.results.distal import distal_table
 from distcptd.results.fitted import FittedModel
 from distcptd.results.table import Table
+from distcptd.rows.tasks import Progress, Task, quietly
 from distcptd.settings.inference import DistalSettings
 from distcptd.solver import em
-from distcptd.solver.refit import is_penalized, unpenalized
-from distcptd.solver.tasks import Progress, Task, quietly
+from distcptd.solver.refit import unpenalized
 
 
 def _check_outcomes(model: FittedModel, data: InputTable) -> None:
@@ -42,19 +33,6 @@ def _check_outcomes(model: FittedModel, data: InputTable) -> None:
         )
 
 
-def _outcome(name: str, data: InputTable, survey: Survey, categorical: Collection[str]) -> Variable:
-    surveyed = survey.columns[name]
-    if not surveyed.n_values:
-        raise InputError(f"Outcome {name!r} has no values: it is missing in every row.")
-    try:
-        variable = schema.predictor(
-            name, surveyed, data.source.reading.merge_case, name in categorical
-        )
-    except InputError as error:
-        raise InputError(str(error).replace("Predictor", "Outcome", 1)) from None
-    return replace(variable, missing_is_level=False)
-
-
 def _first_step(model: FittedModel, loaded: Reloaded, notes: list[str]) -> Task[Maximum | None]:
     """Return the mixture with its information, or None if it must be taken as known."""
     known = "So the model is taken as known, and the intervals lack its own error."
@@ -65,11 +43,11 @@ def _first_step(model: FittedModel, loaded: Reloaded, notes: list[str]) -> Task[
         return None
     problem, kept = unpenalized(loaded.problem, loaded.params)
     terms = terms_of(model.encoding, problem, kept, {})
-    if (count := len(parameters_of(problem, terms, loaded.params.rank))) > MOST_PARAMETERS:
+    if (count := len(terms.directions(problem, loaded.params.rank))) > MOST_PARAMETERS:
         notes.append(f"The model has too many parameters for their covariance ({count:,}). {known}")
         warn(notes[-1], DataWarning)
         return None
-    if is_penalized(loaded.problem) and len(loaded.params.columns):
+    if loaded.problem.is_penalized and len(loaded.params.columns):
         notes.append("The components are those of a fit of the selected effects without a penalty.")
     result = yield from quietly(em.minimize(problem, loaded.params))
     if result.params.rank < loaded.params.rank:
@@ -84,16 +62,14 @@ def distal(
     _check_outcomes(model, data)
     categorical = matching(settings.categorical, data.source, "categorical")
     notes: list[str] = []
-    with analysis.surveyed(model, data, execution) as rows:
-        roles = rows.data.roles
-        outcomes = tuple(_outcome(n, rows.data, rows.survey, categorical) for n in roles.outcomes)
-        loaded = rows.load(model, Extras(roles.groups, roles.strata, outcomes))
-        design = rows.design(loaded.problem.subset)
-        maximum = loaded.runner.run(_first_step(model, loaded, notes))
-        mixture = maximum.model if maximum else RowModel.of(loaded.problem, loaded.params)
+    with reloaded(model, data, execution, categorical=categorical) as loaded:
+        outcomes = loaded.extras.outcomes
+        sampling = loaded.sampling_design(loaded.problem.subset)
+        maximum = loaded.run(_first_step(model, loaded, notes))
+        mixture = maximum.model if maximum else RowEvaluator.of(loaded.problem, loaded.params)
         execution.on_progress(Progress("Relating the components to the outcomes"))
         n_levels = {outcome.name: len(outcome.levels) for outcome in outcomes}
-        found = outcome_means(rows.workers, design, mixture, maximum, n_levels)
+        found = loaded.run(outcome_means(sampling, mixture, maximum, n_levels))
     if len(model.selected):
         notes.append(
             "The method assumes that, within a component, an outcome is unrelated to the model's "
@@ -101,8 +77,8 @@ def distal(
         )
     statistics = {
         "n_rows": loaded.problem.n_rows,
-        "degrees_of_freedom": design.degrees_of_freedom,
+        "degrees_of_freedom": sampling.degrees_of_freedom,
         "level": settings.level,
-        "sampling": rows.described(design),
+        "sampling": loaded.described(sampling),
     }
-    return distal_table(outcomes, found, Reference(design.degrees_of_freedom), statistics, notes)
+    return distal_table(outcomes, found, Reference(sampling.degrees_of_freedom), statistics, notes)

@@ -14,14 +14,14 @@ from distcptd.data.encoding.derived import Curve, Derived
 from distcptd.data.encoding.histogram import Histogram
 from distcptd.data.encoding.orders import level_code
 from distcptd.data.encoding.variables import MISSING_LEVEL, Encoding, Variable
-from distcptd.data.sources.input_table import InputTable
+from distcptd.data.inputs.input_table import InputTable
 from distcptd.errors import InputError
-from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.queries import predictor_indices, reference_codes
-from distcptd.jobs.steps.scan import Chunk, scan
+from distcptd.jobs.arguments.queries import predictor_indices, reference_codes
+from distcptd.jobs.running.chunks import Chunk, keeping_workers, sum_chunks
+from distcptd.jobs.running.execution import Execution
 from distcptd.model.levels import level_starts
 from distcptd.results.fitted import FittedModel
-from distcptd.results.tables import level_names, level_order
+from distcptd.results.model_tables import level_names, level_order
 
 _POINTS_ON_A_CURVE = 41
 # With data, a curve leaves out about 1 / (4 · this) of the rows at either end.
@@ -69,9 +69,8 @@ def _derivatives(chunk: Chunk, variable: Variable) -> np.ndarray:
     delta = np.exp(distribution.log_delta)
     means = np.add.reduceat(p * coef, level_starts(n_levels), axis=2)
     log_derivative = coef - means.repeat(n_levels, axis=2)
-    if mixture.gate is not None:
-        gate = slopes(mixture.gate[1:])
-        log_derivative += (gate - (delta * gate).sum(axis=1, keepdims=True))[:, :, None]
+    gate = slopes(mixture.gate[1:])
+    log_derivative += (gate - (delta * gate).sum(axis=1, keepdims=True))[:, :, None]
     return np.asarray(np.einsum("nr,nrc->nc", delta, p * log_derivative))
 
 
@@ -110,9 +109,8 @@ def average_effects(
     """Return a tidy table of predictors' mean effects on each level's probability."""
     variables = [model.encoding.predictors[j] for j in predictor_indices(model, predictors)]
     references = dict(zip(variables, reference_codes(model, variables, reference), strict=True))
-    parts = scan(model, data, partial(_all_effects, references), execution, weighted=True)
-    weights, sums = zip(*parts, strict=True)
-    means = np.sum(sums, axis=0) / sum(weights)
+    weight, sums = sum_chunks(model, data, partial(_all_effects, references), execution)
+    means = sums / weight
     levels = level_names(model)
     names = [name for item in references.items() for name in _effect_names(*item)]
     rows = [
@@ -139,10 +137,10 @@ def _curve_of_chunk(variable: Variable, values: Any, chunk: Chunk) -> tuple[floa
     return chunk.weight.sum(), _curve_sums(chunk.model, variable, values, chunk.x, chunk.weight)
 
 
-def _histogram(column: slice, chunk: Chunk) -> Histogram:
+def _histogram(column: slice, chunk: Chunk) -> list[Histogram]:
     x = chunk.x[:, column]
     values = (x.toarray() if scipy.sparse.issparse(x) else x)[:, 0]
-    return Histogram.of(values, chunk.weight, np.ones(len(values)))
+    return [Histogram.of(values, chunk.weight, np.ones(len(values)))]
 
 
 def _usual_values(
@@ -152,8 +150,8 @@ def _usual_values(
     column = model.encoding.columns_of[variable.name]
     curves = [e for e, _ in _derived_from(model.encoding, variable) if isinstance(e, Curve)]
     if data is not None:
-        parts = scan(model, data, partial(_histogram, column), execution, weighted=True)
-        ends = sum(parts, Histogram.empty()).knots(_QUANTILES_FOR_A_RANGE)
+        (histogram,) = sum_chunks(model, data, partial(_histogram, column), execution)
+        ends = histogram.knots(_QUANTILES_FOR_A_RANGE)
     elif curves:
         ends = curves[0].knots
     else:  # the range of a uniform distribution with this mean and variance
@@ -195,19 +193,18 @@ def effect_curve(
         if values is not None:
             grid = [level_code(variable, label) for label in np.ravel(values).tolist()]
         shown = [_labels(variable)[code] for code in grid]
-    elif values is None:
-        shown = grid = _usual_values(model, variable, data, execution)
     else:
-        shown = grid = _given_numbers(variable, values)
-    if data is None:
-        means = _curve_sums(model, variable, grid, model.at_the_mean[None], np.ones(1))
-    else:
-        ask = partial(_curve_of_chunk, variable, grid)
-        total, means = 0.0, np.zeros(())
-        for weight, sums in scan(model, data, ask, execution, weighted=True):
-            total += weight
-            means = means + sums
-        means /= total
+        shown = grid = None if values is None else _given_numbers(variable, values)
+    with keeping_workers(data, execution) as started:
+        if grid is None:
+            shown = grid = _usual_values(model, variable, data, started)
+        if data is None:
+            means = _curve_sums(model, variable, grid, model.at_the_mean[None], np.ones(1))
+        else:
+            weight, sums = sum_chunks(
+                model, data, partial(_curve_of_chunk, variable, grid), started
+            )
+            means = sums / weight
     levels = level_names(model)
     rows = [
         (value, r, *levels[c], at_value[r, c])

@@ -2,29 +2,27 @@
 
 from dataclasses import dataclass
 
-from distcptd.data.sources.input_table import InputTable
-from distcptd.engine.shards.extras import Extras
-from distcptd.engine.shards.plan import ClusterSplitter, Splitter
+from distcptd.data.inputs.input_table import InputTable
+from distcptd.engine.shards.folds import ByCluster, ByPosition, Splitter
 from distcptd.errors import ConvergenceWarning, DataWarning, InputError, listing, warn
 from distcptd.inference.covariance import Reference, covariance_of, n_understated
 from distcptd.inference.estimates import Estimates
 from distcptd.inference.log_odds import references_of
 from distcptd.inference.matching import matched_components
 from distcptd.inference.maximum import BOUNDARY, maximize
-from distcptd.inference.parameters import parameters_of, refuse_too_many
 from distcptd.inference.terms import terms_of
-from distcptd.jobs.steps import analysis, reloading
-from distcptd.jobs.steps.execution import Execution
-from distcptd.kernels.subset import Subset
+from distcptd.jobs.fits.reloading import Reloaded, reloaded, require_fitted_as_a_whole
+from distcptd.jobs.running.execution import Execution
+from distcptd.model.params import Params
 from distcptd.results.fitted import FittedModel
 from distcptd.results.inference import Inference, inference_table
+from distcptd.rows.subset import Subset
+from distcptd.rows.tasks import Progress, Task, ask, quietly
 from distcptd.settings.inference import InferenceSettings
 from distcptd.solver import em
-from distcptd.solver.params import Params
+from distcptd.solver.counting import n_parameters
 from distcptd.solver.problem import Problem, build_problem
-from distcptd.solver.refit import is_penalized, unpenalized
-from distcptd.solver.tasks import Progress, Task, ask, quietly
-from distcptd.sweep.folds import ByPosition
+from distcptd.solver.refit import unpenalized
 
 # A fit that is this many standard errors from the maximum has not reached it.
 _FAR = 0.5
@@ -42,10 +40,10 @@ class _Selection:
     selecting: Problem | None = None
 
 
-def _splitter(data: InputTable, settings: InferenceSettings) -> Splitter | None:
+def splitter_for(data: InputTable, settings: InferenceSettings) -> Splitter | None:
     if settings.split is None:
         return None
-    kind = ClusterSplitter if data.roles.groups else ByPosition
+    kind = ByCluster if data.roles.groups else ByPosition
     return kind(settings.split, settings.random_state)
 
 
@@ -70,7 +68,7 @@ def _select_on_a_part(whole: Problem, params: Params) -> Task[_Selection]:
     return _Selection(estimating, estimating.taken_from(selecting, result.params), selecting)
 
 
-def _covariance_kind(asked: str | None, rows: analysis.Surveyed) -> str:
+def _covariance_kind(asked: str | None, rows: Reloaded) -> str:
     if asked in ("observed", "opg") and rows.is_complex:
         warn(
             f"covariance={asked!r} takes the rows as independent and equally likely to be drawn, "
@@ -83,14 +81,17 @@ def _covariance_kind(asked: str | None, rows: analysis.Surveyed) -> str:
 def _selection_note(problem: Problem, selection: _Selection, n_effects: int) -> list[str]:
     n_all = len(problem.design.sources)
     if selecting := selection.selecting:
+        hint = (
+            " If you would keep all effects anyway, lam 0 uses all rows."
+            if n_effects == n_all
+            else ""
+        )
         return [
             f"{selecting.n_rows:,} rows selected {n_effects:,} of {n_all:,} effects at lam "
             f"{selecting.settings.lam:.3g}. The other {selection.problem.n_rows:,} estimated them "
-            "without a penalty, so the intervals hold for the selected model."
-            + " If you would keep all effects anyway, lam 0 uses all rows."
-            * (n_effects == n_all)
+            f"without a penalty, so the intervals hold for the selected model.{hint}"
         ]
-    if not is_penalized(problem):
+    if not problem.is_penalized:
         return []
     note = (
         f"The model is penalized, so its {n_effects:,} selected effects of {n_all:,} were fitted "
@@ -140,22 +141,27 @@ def infer(
     model: FittedModel, data: InputTable, settings: InferenceSettings, execution: Execution
 ) -> Inference:
     """Maximize the likelihood over the selected effects, and estimate their covariance."""
-    reloading.require_fitted_as_a_whole(model)
+    require_fitted_as_a_whole(model)
+    references_of(model.encoding, settings.reference)  # a mistake is then told at once
+    with reloaded(model, data, execution, splitter=splitter_for(data, settings)) as loaded:
+        return infer_loaded(loaded, settings)
+
+
+def infer_loaded(loaded: Reloaded, settings: InferenceSettings) -> Inference:
+    """As :func:`infer`, on rows that the workers hold. For a split, they must have their folds."""
+    model = loaded.model
     references = references_of(model.encoding, settings.reference)
-    with analysis.surveyed(model, data, execution) as rows:
-        kind = _covariance_kind(settings.covariance, rows)
-        extras = Extras(data.roles.groups, data.roles.strata)
-        loaded = rows.load(model, extras, _splitter(data, settings))
-        selection = _Selection(loaded.problem, loaded.params)
-        if settings.split:
-            selection = loaded.runner.run(_select_on_a_part(loaded.problem, loaded.params))
-        problem, kept = unpenalized(selection.problem, selection.params)
-        terms = terms_of(model.encoding, problem, kept, references)
-        refuse_too_many(parameters_of(problem, terms, selection.params.rank), terms)
-        design = rows.design(problem.subset) if kind == "sandwich" else None
-        maximum = loaded.runner.run(maximize(problem, selection.params, terms))
-        execution.on_progress(Progress("Estimating the covariance", kind))
-        covariance = covariance_of(rows.workers, maximum, kind, design)
+    kind = _covariance_kind(settings.covariance, loaded)
+    selection = _Selection(loaded.problem, loaded.params)
+    if settings.split:
+        selection = loaded.run(_select_on_a_part(loaded.problem, loaded.params))
+    problem, kept = unpenalized(selection.problem, selection.params)
+    terms = terms_of(model.encoding, problem, kept, references)
+    sampling = loaded.sampling_design(problem.subset) if kind == "sandwich" else None
+    maximum = loaded.run(maximize(problem, selection.params, terms))
+    loaded.workers.on_progress(Progress("Estimating the covariance", kind))
+    covariance = loaded.run(covariance_of(maximum, kind, sampling))
+    params = maximum.result.params
     notes = _selection_note(loaded.problem, selection, int(kept.sum()))
     if loaded.mismatch:
         notes.append(
@@ -163,24 +169,24 @@ def infer(
             f"again to these. {loaded.mismatch}"
         )
         warn(notes[-1], DataWarning)
-    if design is not None and (count := n_understated(maximum, covariance, design)):
+    if sampling is not None and (count := n_understated(maximum, covariance, sampling)):
         notes.append(
             f"For {count:,} combinations of parameters, the sandwich has under a tenth of the "
             "model's own variance, as happens where only a few rows inform one. Their intervals "
             "are too narrow, and Wald tests overstate. A smaller model avoids that."
         )
         warn(notes[-1], DataWarning)
-    distribution = Reference(None if design is None else design.degrees_of_freedom)
+    distribution = Reference(None if sampling is None else sampling.degrees_of_freedom)
     statistics = {
         "n_rows": problem.n_rows,
-        "n_parameters": len(maximum.parameters),
+        "n_parameters": n_parameters(problem.having(rank=params.rank), params),
         "log_likelihood": -maximum.result.loss * problem.n_rows,
         "covariance": kind,
         "degrees_of_freedom": distribution.degrees_of_freedom,
         "level": settings.level,
         "split": settings.split,
-        "is_penalized": is_penalized(loaded.problem),
-        "sampling": rows.described(design),
+        "is_penalized": loaded.problem.is_penalized,
+        "sampling": loaded.described(sampling),
     }
     found = Estimates(maximum, model.encoding, references, covariance, distribution, settings.level)
     return inference_table(model, found, statistics, notes + _notes_on(found, model))

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distcptd.data.encoding import schema
-from distcptd.data.encoding.survey import ColumnSurvey
+from distcptd.data.encoding.scan import ColumnScan
 from distcptd.data.encoding.variables import Encoding, Variable
-from distcptd.data.sources.input_table import InputTable
-from distcptd.engine.loading import survey_columns
+from distcptd.data.inputs.input_table import InputTable
+from distcptd.engine.scanning import scan_table
 from distcptd.engine.shards.layout import PARAMETER_COPIES, Layout
 from distcptd.errors import InputError, byte_size, listing
-from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.running.execution import Execution
 from distcptd.results.sections import Section
 
 _MOST_SHOWN = 200
@@ -52,36 +52,39 @@ class Inspection:
     columns: list[Column]
 
 
-def _column(data: InputTable, name: str, surveyed: ColumnSurvey) -> tuple[Column, Variable | None]:
+def _column(data: InputTable, name: str, scanned: ColumnScan) -> tuple[Column, Variable | None]:
     roles = data.roles
     role = "response" if name in roles.responses else "predictor"
-    merge_case = data.source.reading.merge_case
+    merge_case = data.source.rules.merge_case
     try:
         if role == "response":
-            variable = schema.response(name, surveyed, merge_case)
+            variable = schema.response(name, scanned, merge_case)
         else:
-            variable = schema.predictor(name, surveyed, merge_case, name in roles.categorical)
+            variable = schema.predictor(name, scanned, merge_case, name in roles.categorical)
     except InputError as error:
-        return Column(name, role, n_missing=surveyed.n_missing, problem=str(error)), None
+        return Column(name, role, n_missing=scanned.n_missing, problem=str(error)), None
     levels = tuple(variable.levels[code] for code in variable.codes_in_order)
-    return Column(name, role, variable.kind, levels, surveyed.n_missing), variable
+    return Column(name, role, variable.kind, levels, scanned.n_missing), variable
 
 
 def _others(data: InputTable, names: list[str]) -> Iterator[Column]:
     row_filter = data.roles.row_filter
     special = {row_filter.weight: "weight", row_filter.count: "count"}
-    special |= dict.fromkeys(data.source.reading.lists, "multi-valued")
+    special |= dict.fromkeys(data.source.rules.lists, "multi-valued")
     return (Column(name, special.get(name, "not used")) for name in names)
+
+
+def _used(data: InputTable) -> list[str]:
+    return [*data.roles.responses, *data.roles.predictors]
 
 
 def inspect(data: InputTable, rank: int, execution: Execution) -> Inspection:
     """Read the whole table once. What a fit would refuse is reported, not raised."""
-    roles = data.roles
-    used = [*roles.responses, *roles.predictors]
     with execution.open_workers(execution.backend_for(data)) as workers:
-        data, survey = survey_columns(workers, data, used)
+        data, scan = scan_table(workers, data, _used)
+    roles = data.roles
     source = data.source
-    found = {name: _column(data, name, survey.columns[name]) for name in used}
+    found = {name: _column(data, name, scan.columns[name]) for name in _used(data)}
     responses, predictors = (
         tuple(v for name in names if (v := found[name][1]))
         for names in (roles.responses, roles.predictors)
@@ -95,12 +98,12 @@ def inspect(data: InputTable, rank: int, execution: Execution) -> Inspection:
     columns = [column for column, _ in found.values()]
     return Inspection(
         n_files=len({span.file.identity if span.file else id(span) for span in source.spans}),
-        n_rows=survey.n_rows,
-        n_rows_used=survey.n_kept,
+        n_rows=scan.n_rows,
+        n_rows_used=scan.n_kept,
         n_encoded_columns=p,
         rank=rank,
         worker_bytes=int(
-            min(survey.n_kept, survey.n_rows) * sum(layout.row_bytes(encoding)) + sparse_bytes
+            min(scan.n_kept, scan.n_rows) * sum(layout.row_bytes(encoding)) + sparse_bytes
         ),
         driver_bytes=int(8 * PARAMETER_COPIES * (p + 1) * rank * np.sum(encoding.n_levels)),
         columns=[*columns, *_others(data, [name for name in source.kinds if name not in found])],

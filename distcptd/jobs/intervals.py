@@ -10,12 +10,12 @@ import pyarrow as pa
 from distcptd import storage
 from distcptd.data.formats import writing
 from distcptd.data.formats.fragment import check_unique
-from distcptd.data.sources.input_table import InputTable
+from distcptd.data.inputs.input_table import InputTable
+from distcptd.jobs.arguments.kept_columns import KeptColumns
 from distcptd.jobs.bootstrap import Replicates
-from distcptd.jobs.steps.kept_columns import KeptColumns
-from distcptd.jobs.steps.scan import Chunk, scan
+from distcptd.jobs.running.chunks import Chunk, map_chunks
 from distcptd.results.fitted import FittedModel
-from distcptd.results.tables import level_names, level_order
+from distcptd.results.model_tables import level_names, level_order
 from distcptd.settings.bootstrap import check_level
 
 
@@ -39,13 +39,13 @@ class ProbabilityIntervals:
         marginals = [mixture.at(x).marginals() for mixture in self.replicates.mixtures()]
         return percentile_interval(np.array(marginals), self.level)
 
-    def _scan(self, data: InputTable, ask: Any, kept: Sequence[str] = ()) -> Any:
+    def _map_chunks(self, data: InputTable, ask: Any, kept: Sequence[str] = ()) -> Any:
         cells = len(self.replicates.results) * self.model.mixture.n_levels.sum() // 8
-        return scan(self.model, data, ask, carried=tuple(kept), cells_per_row=cells)
+        return map_chunks(self.model, data, ask, carried=tuple(kept), cells_per_row=cells)
 
     def of_table(self, data: InputTable) -> np.ndarray:
         """Return those for the rows of a table, of shape (n, C, 2)."""
-        return np.concatenate(list(self._scan(data, lambda chunk: self.at(chunk.x))))
+        return np.concatenate(list(self._map_chunks(data, lambda chunk: self.at(chunk.x))))
 
     def write(self, data: InputTable, kept: KeptColumns, out: storage.Address) -> int:
         """Write each row's probabilities with their intervals, and return the number of rows."""
@@ -60,4 +60,6 @@ class ProbabilityIntervals:
             copied = kept.of(chunk.batch, np.flatnonzero(chunk.kept))
             return pa.table([*copied, *numbers.reshape(len(numbers), -1).T], header)
 
-        return writing.write_tables(self._scan(data, table, kept.names), out, data.storage_options)
+        return writing.write_tables(
+            self._map_chunks(data, table, kept.names), out, data.storage_options
+        )

@@ -13,15 +13,20 @@ from distcptd.data.dataset import Dataset
 from distcptd.data.encoding.variables import Variable
 from distcptd.data.formats import writing
 from distcptd.data.formats.fragment import check_unique
-from distcptd.data.sources.input_table import Arguments, InputTable
+from distcptd.data.inputs.input_table import Arguments, InputTable
 from distcptd.data.values.columns import label_column
 from distcptd.errors import InputError
+from distcptd.jobs.arguments import inputs
+from distcptd.jobs.arguments.kept_columns import KeptColumns
+from distcptd.jobs.arguments.queries import (
+    Query,
+    reference_codes,
+    response_indices,
+    warn_of_inexact,
+)
 from distcptd.jobs.effects import average_effects
-from distcptd.jobs.steps import inputs
-from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.kept_columns import KeptColumns
-from distcptd.jobs.steps.queries import Query, reference_codes, response_indices, warn_of_inexact
-from distcptd.jobs.steps.scan import Chunk, scan
+from distcptd.jobs.running.chunks import Chunk, map_chunks
+from distcptd.jobs.running.execution import Execution
 from distcptd.model.distribution import Distribution
 from distcptd.model.levels import level_starts, n_outcomes
 from distcptd.model.mode import most_probable
@@ -168,7 +173,7 @@ def write_predictions(
     def tables() -> Iterator[pa.Table]:
         n_rows = 0
         kept = tuple(columns.kept.names)
-        parts = scan(model, data, columns, execution, carried=kept, cells_per_row=cells)
+        parts = map_chunks(model, data, columns, execution, carried=kept, cells_per_row=cells)
         for table, exact in parts:
             inexact.extend((n_rows + np.flatnonzero(~exact)).tolist())
             n_rows += len(exact)

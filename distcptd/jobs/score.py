@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcptd.data.encoding.matching import MISSING
-from distcptd.data.sources.input_table import InputTable
-from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.scan import Chunk, scan
+from distcptd.data.inputs.input_table import InputTable
+from distcptd.diagnostics.association import Association, association_sums
+from distcptd.jobs.running.chunks import Chunk, sum_chunks
+from distcptd.jobs.running.execution import Execution
 from distcptd.model.mode import most_probable
 from distcptd.pickles import exported
 from distcptd.results.fitted import FittedModel
@@ -42,7 +43,7 @@ class Scores:
     hamming_loss: float
 
 
-def _sums(chunk: Chunk) -> np.ndarray:
+def _sums(chunk: Chunk) -> list[float]:
     y = chunk.y
     observed = chunk.y != MISSING
     n_wrong = (observed & (most_probable(chunk.distribution).codes[:, 0] != y)).sum(axis=1)
@@ -56,13 +57,13 @@ def _sums(chunk: Chunk) -> np.ndarray:
         observed.sum(axis=1),
         n_wrong,
     ]
-    return np.append(chunk.count.sum(), np.array(terms) @ chunk.weight)
+    return [float(chunk.count.sum()), *(np.array(terms) @ chunk.weight).tolist()]
 
 
 def score(model: FittedModel, data: InputTable, execution: Execution) -> Scores:
     """Read ``data`` once, and score the model on it."""
-    totals = np.sum(list(scan(model, data, _sums, execution, weighted=True)), axis=0)
-    n_rows, weight, log_likelihood, answered, right, observed, wrong = totals.tolist()
+    totals = sum_chunks(model, data, _sums, execution)
+    n_rows, weight, log_likelihood, answered, right, observed, wrong = totals
     return Scores(
         n_rows=int(n_rows),
         log_likelihood=log_likelihood,
@@ -71,3 +72,13 @@ def score(model: FittedModel, data: InputTable, execution: Execution) -> Scores:
         subset_accuracy=right / answered if answered else np.nan,
         hamming_loss=wrong / observed if observed else np.nan,
     )
+
+
+def _association_sums(chunk: Chunk) -> list[np.ndarray]:
+    return association_sums(chunk.distribution, chunk.y, chunk.weight)
+
+
+def association(model: FittedModel, data: InputTable, execution: Execution) -> Association:
+    """Read ``data`` once, and compare its associations and frequencies with the model's."""
+    sums = sum_chunks(model, data, _association_sums, execution)
+    return Association.of(sums, model.mixture.n_levels, data.rows.described())

@@ -9,22 +9,22 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distcptd import storage
-from distcptd.data.encoding.survey import MOST_LEVELS
+from distcptd.data.encoding.scan import MOST_LEVELS
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.engine.shards.layout import MOST_COLUMNS, check_limits
 from distcptd.engine.shards.shard import Shard
 from distcptd.errors import InputError
-from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.running.execution import Execution
 from distcptd.model.levels import centred
 from distcptd.model.mixture import Mixture
 from distcptd.results import model_file
 from distcptd.results.fitted import FitStatistics, FittedModel
+from distcptd.rows.tasks import Progress
 from distcptd.settings import checks
 from distcptd.settings.declaration import checked_values
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.simulation import SimulationSettings
 from distcptd.solver.result import HISTORY_FIELDS
-from distcptd.solver.tasks import Progress
 
 TRUTH_FILE = "truth.cptd"
 _CELLS_IN_A_CHUNK = 2**21
@@ -90,7 +90,7 @@ def _true_model(settings: SimulationSettings) -> FittedModel:
     relevant = rng.choice(p, settings.n_relevant, replace=False)
     coef[relevant] = centred(rng.normal(0, settings.sigma, coef[relevant].shape), n_levels)
     return FittedModel(
-        mixture=Mixture(delta, np.zeros(coef.shape[1:]), coef, n_levels),
+        mixture=Mixture.of(delta, np.zeros(coef.shape[1:]), coef, n_levels),
         encoding=encoding,
         mean=np.zeros(p),
         deviation=np.ones(p),

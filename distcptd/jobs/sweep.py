@@ -1,34 +1,41 @@
 """Sweeping ranks and penalties: load once, walk the paths, choose a point, and refit it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distcptd.data.sources.input_table import InputTable
+from distcptd.data.inputs.input_table import Arguments, InputTable
 from distcptd.engine.backends.placement import uses_pool
-from distcptd.engine.loading import load_table, survey_table
+from distcptd.engine.loading import ScannedTable, load_table
+from distcptd.engine.scanning import scan_table
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
+from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.scheduling.workflows import Workflow, run_workflow
-from distcptd.errors import ConvergenceWarning, GridWarning, InputError, warn
-from distcptd.jobs.steps.execution import Execution
-from distcptd.jobs.steps.training import (
+from distcptd.errors import InputError
+from distcptd.jobs.arguments import inputs
+from distcptd.jobs.fits.training import (
     driver_seconds,
     fitted_model,
     prepare,
+    scan_and_encode,
     search_and_solve,
     with_warnings,
 )
-from distcptd.kernels.subset import Subset
+from distcptd.jobs.running.execution import Execution
 from distcptd.results.fitted import FittedModel
+from distcptd.rows.subset import Subset
+from distcptd.rows.tasks import Progress
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.e_step import full_e_step
 from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.result import SolverResult
 from distcptd.solver.search.onward import refine
-from distcptd.solver.tasks import Progress
-from distcptd.sweep import folds, judging, trials
+from distcptd.sweep import choice, folds, trials
+from distcptd.sweep.advice import warn_of_failures_and_edges
 from distcptd.sweep.grid import grid_of
 from distcptd.sweep.paths import Paths
 
@@ -42,46 +49,103 @@ class SweepResult:
     judged_by: str
 
 
+@dataclass(frozen=True)
+class _Job:
+    """A scanned table on its workers, with any validation set. ``pool`` says if fits run apart."""
+
+    workers: WorkerGroup
+    pool: bool
+    table: ScannedTable
+    validation: InputTable | None
+    settings: FitSettings
+    checkpoint: Checkpoint
+
+
+@contextmanager
+def _started(
+    data: InputTable,
+    settings: FitSettings,
+    grid: SweepSettings,
+    execution: Execution,
+    validation: Arguments | None,
+) -> Iterator[_Job]:
+    held_out = None
+    if validation is not None and data.with_labels is None and not data.undecided:
+        held_out = inputs.for_validating(data, validation)  # a mistake is then told at once
+    _check_judge(data, grid, validation is not None)
+    checkpoint = Checkpoint(execution.checkpoint, data.storage_options)
+    settings = prepare(settings, data, checkpoint, grid)
+    backend = execution.backend_for(
+        data, _serial_seconds(data, settings, grid, validation is not None)
+    )
+    pool = uses_pool(backend, data.source.n_cells)
+    with execution.open_workers(backend, pool) as workers, checkpoint.saving_on_exit():
+        table, settings = scan_and_encode(workers, data, settings, checkpoint, grid)
+        if validation is not None:
+            held_out = held_out or inputs.for_validating(table.data, validation)
+            held_out, _ = scan_table(workers, held_out, lambda _: [])
+        pool = pool and uses_pool(backend, table.data.source.n_cells)
+        yield _Job(workers, pool, table, held_out, settings, checkpoint)
+
+
 def sweep(
     data: InputTable,
     settings: FitSettings,
     grid: SweepSettings,
     execution: Execution,
-    validation: InputTable | None = None,
+    validation: Arguments | None = None,
 ) -> SweepResult:
     """Fit the points of ``grid``, with ``settings`` for all else, and return the best."""
-    validated = validation is not None
-    _check_judge(data, grid, validated)
-    checkpoint = Checkpoint(execution.checkpoint, data.storage_options)
-    settings = prepare(settings, data, checkpoint, grid)
-    backend = execution.backend_for(data, _serial_seconds(data, settings, grid, validated))
-    pool = uses_pool(backend, data.source.n_cells)
-    with execution.open_workers(backend, pool) as workers, checkpoint.saving_on_exit():
-        table = survey_table(workers, data, settings, max(grid.ranks))
-        cv = None if validated else folds.resolve_cv(grid.cv, table.survey.n_kept)
-        splitter = folds.splitter_for(cv, data.roles.groups, table.survey, settings.random_state)
-        design = load_table(workers, table, settings, checkpoint, splitter, validation)
-        runner = ShardRunner(workers)
-        whole = runner.run(build_problem(design, settings, Subset()))
-        points = runner.run(grid_of(whole, grid))
-        splits = runner.run(trials.make_splits(whole, cv, validated, points.automatic))
-        paths = Paths(splits, points, execution.on_progress, checkpoint.results())
-        with workers.silent():
-            tried, errors = run_workflow(
-                _walk_and_compare(paths), PoolRunner(workers) if pool else runner, checkpoint
-            )
-        choose = judging.simplest_within_error if grid.rule == "one_se" else judging.least_loss
-        chosen = choose(tried, errors)
-        for task_result in chosen.task_results:
-            task_result.unwrap()  # this raises only if every point failed
-        execution.on_progress(Progress("Refitting", f"rank {chosen.rank}, lam {chosen.lam:.3g}"))
-        problem = whole.having(rank=chosen.rank, **chosen.lams.settings)
-        stored = _refit_of_unnamed_point(problem, runner, checkpoint)
-        refit = _final_fit(problem, chosen, cv)
-        result, n_best_starts = stored or run_workflow(refit, runner, checkpoint)
-        best = fitted_model(table, problem, result, n_best_starts, runner)
-    _warn_of_failures_and_edges(paths, chosen)
-    judged_by = _judge(cv, validated, data.roles.groups)
+    with _started(data, settings, grid, execution, validation) as job:
+        return _sweep(job, grid)
+
+
+def sweep_each_response(
+    data: InputTable,
+    settings: FitSettings,
+    grid: SweepSettings,
+    execution: Execution,
+    validation: Arguments | None = None,
+) -> list[FittedModel]:
+    """As :func:`sweep`, for one response after another. Return the best model of each."""
+    models = []
+    with _started(data, settings, grid, execution, validation) as job:
+        encoding = job.table.encoding
+        for response in encoding.responses:
+            job.workers.clear()
+            table = replace(job.table, encoding=replace(encoding, responses=(response,)))
+            models.append(_sweep(replace(job, table=table), grid).best)
+    return models
+
+
+def _sweep(job: _Job, grid: SweepSettings) -> SweepResult:
+    workers, table, settings, checkpoint = job.workers, job.table, job.settings, job.checkpoint
+    validated = job.validation is not None
+    groups = table.data.roles.groups
+    cv = None if validated else folds.resolve_cv(grid.cv, table.scan.n_kept)
+    splitter = folds.splitter_for(cv, groups, table.scan, settings.random_state)
+    design = load_table(workers, table, settings, checkpoint, splitter, job.validation)
+    runner = ShardRunner(workers)
+    whole = runner.run(build_problem(design, settings, Subset()))
+    points = runner.run(grid_of(whole, grid))
+    splits = runner.run(trials.make_splits(whole, cv, validated, points.automatic))
+    paths = Paths(splits, points, workers.on_progress, checkpoint.results())
+    with workers.silent():
+        tried, errors = run_workflow(
+            _walk_and_compare(paths), PoolRunner(workers) if job.pool else runner, checkpoint
+        )
+    choose = choice.simplest_within_error if grid.rule == "one_se" else choice.least_loss
+    chosen = choose(tried, errors)
+    for task_result in chosen.task_results:
+        task_result.unwrap()  # this raises only if every point failed
+    workers.on_progress(Progress("Refitting", f"rank {chosen.rank}, lam {chosen.lam:.3g}"))
+    problem = whole.having(rank=chosen.rank, **chosen.lams.settings)
+    stored = _refit_of_unnamed_point(problem, runner, checkpoint)
+    refit = _final_fit(problem, chosen, cv)
+    result, n_best_starts = stored or run_workflow(refit, runner, checkpoint)
+    best = fitted_model(table, problem, result, n_best_starts, runner)
+    warn_of_failures_and_edges(paths, chosen)
+    judged_by = _judge(cv, validated, groups)
     return SweepResult(with_warnings(best), trials.table(tried, errors, chosen), judged_by)
 
 
@@ -89,7 +153,7 @@ def _walk_and_compare(paths: Paths) -> Workflow[tuple[list[trials.Trial], np.nda
     """Return the trials, and their paired errors against the best."""
     yield from paths.walk_all()
     tried = list(paths.trials.values())
-    return tried, (yield from judging.paired_errors(tried, judging.best_trial(tried)))
+    return tried, (yield from choice.paired_errors(tried, choice.best_trial(tried)))
 
 
 def _check_judge(data: InputTable, grid: SweepSettings, validated: bool) -> None:
@@ -142,32 +206,6 @@ def _refit_of_unnamed_point(
     objective = runner.run(full_e_step(problem, descent.value.params)).objective
     fits = np.isclose(objective, descent.value.objective, rtol=1e-9, atol=0)
     return (descent.value, search.value.n_best_starts) if fits else None
-
-
-def _warn_of_failures_and_edges(paths: Paths, chosen: trials.Trial) -> None:
-    tried = paths.trials.values()
-    if failed := [trial for trial in tried if trial.error]:
-        message = f"{len(failed)} of {len(tried)} points failed; the first with {failed[0].error}"
-        warn(message, ConvergenceWarning)
-    advice = []
-    lams = paths.grid.lams
-    largest_tried = max(trial.lam for trial in tried if trial.rank == chosen.rank)
-    if len(lams) > 1 and chosen.lam == lams[-1] > 0:
-        rivals = [trial for trial in tried if trial.rank == chosen.rank and trial.lam > chosen.lam]
-        if not (paths.grid.automatic and any(judging.ties(rival, chosen) for rival in rivals)):
-            advice.append(f"lam={chosen.lam:.3g} is the smallest tried, so try smaller lams")
-    elif len(lams) > 1 and chosen.lam == largest_tried:
-        selects = any(point.result.params.coef[1:].any() for point in chosen.points)
-        if selects and chosen.lam == lams[0]:
-            advice.append(f"lam={chosen.lam:.3g} is the largest tried, so try larger lams")
-        elif not chosen.row["n_selected"]:
-            advice.append(f"lam={chosen.lam:.3g} is the largest tried: no predictor seems to help")
-    ranks = {trial.rank for trial in tried}
-    if len(ranks) > 1 and chosen.rank == max(ranks) and not paths.has_levelled_off:
-        remedy = "raise max_rank" if paths.grid.further_ranks else "try larger ranks"
-        advice.append(f"rank {chosen.rank} is the largest tried, so {remedy}")
-    if advice:
-        warn(f"The best point is on the edge of the grid: {'; '.join(advice)}.", GridWarning)
 
 
 def _judge(cv: int | float | None, validated: bool, groups: str | None) -> str:

@@ -1,1 +1,1 @@
-"""The compiled code that sums over rows, and the layout of the rows that it reads."""
+"""Fast, compiled versions of the E-step that ``model/e_step.py`` states."""

@@ -1,101 +1,123 @@
-"""The E-step where there are no predictors, so that all rows share their probabilities.
+"""The log-densities and the gradient without predictors, where all rows share their probabilities.
 
-A row's log densities are then sums of look-ups, and the gradient follows from the weighted count of
-each level in each component. No logit is needed, which makes this about ten times as fast as
-``fused.py``. It works in double precision, and its totals have the same layout.
+A row's log-densities are then sums of look-ups, and the gradient follows from the weighted count of
+each level in each component. That is about ten times as fast as ``regression.py``. It works in
+double precision.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from distcptd.kernels import exact, per_tile
-from distcptd.kernels.fused import LOSS_SLOTS
-from distcptd.kernels.jit import compiled_as_written
-from distcptd.kernels.simd import filled, load, n_lanes, store
+from distcptd.compiled.jit import method, read_only
+from distcptd.compiled.simd import filled, load, n_lanes, store, whole_vectors
+from distcptd.kernels.loop import Tiles
+from distcptd.kernels.totals import Sums, add_sums
+from distcptd.model.parameterization import Logits
 
 
-def lookup_table(intercept: np.ndarray, n_levels: np.ndarray, rank: int, width: int) -> np.ndarray:
-    """Return log P (M + C, ``width``). A response has a row of zeros for missing, and its levels.
+class LatentClassModel(NamedTuple):
+    """log P and P, as (M + C, whole vectors of components).
 
-    ``intercept`` has the R·(C - M) logits against the first levels. Columns beyond R are padding.
+    Each response has a row for a missing value, whose log P is zero, and then its levels.
     """
-    sizes = n_levels + 1
-    starts = sizes.cumsum() - sizes
-    has_logit = np.ones(sizes.sum(), bool)
-    has_logit[starts] = has_logit[starts + 1] = False
-    table = np.zeros((len(has_logit), width))
-    table[has_logit, :rank] = intercept.reshape(rank, -1).T
-    table[starts] = -np.inf
-    table -= np.logaddexp.reduceat(table, starts).repeat(sizes, axis=0)
-    table[starts] = 0
-    return table
+
+    n_levels: np.ndarray
+    log_p: np.ndarray
+    p: np.ndarray
+
+    @classmethod
+    def of(cls, logits: Logits) -> "LatentClassModel":
+        rank = logits.params.rank
+        sizes = logits.n_levels + 1
+        starts = sizes.cumsum() - sizes
+        has_logit = np.ones(sizes.sum(), bool)
+        has_logit[starts] = has_logit[starts + 1] = False
+        log_p = np.zeros((len(has_logit), whole_vectors(rank, np.float64)))
+        log_p[has_logit, :rank] = logits.params.intercepts.T
+        log_p[starts] = -np.inf
+        log_p -= np.logaddexp.reduceat(log_p, starts).repeat(sizes, axis=0)
+        log_p[starts] = 0
+        return cls(read_only(logits.n_levels), log_p, np.exp(log_p))
+
+    def capacity_for(self, rows: Tiles) -> int:
+        return 0
+
+    def kernel(self, logits: Logits, size: int, capacity: int) -> "LatentClass":
+        """Return this thread's kernel, for tiles of ``size`` rows."""
+        by_component = np.empty((logits.params.rank, whole_vectors(size + 1, np.float64)))
+        by_row = np.zeros((size, self.log_p.shape[1]))
+        sums = Sums.of(np.zeros(Sums.size(logits)), logits)
+        return LatentClass(
+            self, by_component, by_row, np.zeros(self.p.shape), by_component[:0], sums
+        )
 
 
-@compiled_as_written
-def e_step_on_tiles(
-    tiles: np.ndarray,
-    y: np.ndarray,
-    weight: np.ndarray,
-    normalizer: float,
-    n_levels: np.ndarray,
-    log_p: np.ndarray,
-    p: np.ndarray,
-    log_delta: np.ndarray,
-    loss_only: bool,
-    by_row: np.ndarray,
-    weighted_resp: np.ndarray,
-    counts: np.ndarray,
-    log_likelihood: np.ndarray,
-    totals: np.ndarray,
-) -> None:
-    """Add the contribution of some ``tiles`` to ``totals``, each sum times ``normalizer``.
+class LatentClass(NamedTuple):
+    """One thread's kernel. ``by_row`` is ``by_component`` transposed, and ``counts`` is like P."""
 
-    ``log_p`` is a :func:`lookup_table`, and ``p`` its exponential. ``counts`` is zeros of that
-    shape. ``by_row`` (T, width) and ``weighted_resp`` (R, T) are room to work in.
-    """
-    size = weight.shape[1]
-    rank = len(log_delta)
-    for t in tiles:
+    model: LatentClassModel
+    by_component: np.ndarray
+    by_row: np.ndarray
+    counts: np.ndarray
+    gate_logits: np.ndarray
+    sums: Sums
+
+    @method
+    def log_densities(self, rows: Tiles, t: int) -> None:
+        n_levels, log_p, _ = self.model
+        rank, size = len(self.by_component), len(self.by_row)
         for r in range(0, rank, n_lanes(log_p)):
             for i in range(size):
                 density = filled(log_p, 0)
                 first = 1
                 for m in range(len(n_levels)):
-                    density += load(log_p, first + y[t, m, i], r)
+                    density += load(log_p, first + rows.y[t, m, i], r)
                     first += n_levels[m] + 1
-                store(by_row, i, r, density)
+                store(self.by_row, i, r, density)
         for r in range(rank):
             for i in range(size):
-                weighted_resp[r, i] = by_row[i, r]
-        per_tile.responsibilities(weighted_resp, log_delta, weight, t, log_likelihood)
-        per_tile.add_loss(log_likelihood, weight, t, normalizer, totals)
-        if loss_only:
-            continue
+                self.by_component[r, i] = self.by_row[i, r]
+
+    @method
+    def add_gradient(self, rows: Tiles, t: int, totals: np.ndarray) -> None:
+        n_levels, counts = self.model.n_levels, self.counts
+        rank, size = len(self.by_component), len(self.by_row)
         for r in range(rank):
             for i in range(size):
-                by_row[i, r] = weighted_resp[r, i]
-        for r in range(0, rank, n_lanes(log_p)):
+                self.by_row[i, r] = self.by_component[r, i]
+        for r in range(0, rank, n_lanes(counts)):
             for i in range(size):
-                resp = load(by_row, i, r)
+                resp = load(self.by_row, i, r)
                 first = 1
                 for m in range(len(n_levels)):
-                    level = first + y[t, m, i]
+                    level = first + rows.y[t, m, i]
                     store(counts, level, r, load(counts, level, r) + resp)
                     first += n_levels[m] + 1
-    gradient_place = LOSS_SLOTS + rank
-    curvature_place = gradient_place + rank * (len(log_p) - 2 * len(n_levels))
-    for r in range(0 if loss_only else rank):
-        first = 1
-        for m in range(len(n_levels)):
-            known = 0.0
-            for level in range(first, first + n_levels[m]):
-                known += counts[level, r]
-            if m == 0:
-                exact.add(totals, LOSS_SLOTS + r, (known + counts[0, r]) * normalizer)
-            for level in range(first, first + n_levels[m]):
-                expected = known * p[level, r]
-                exact.add(totals, curvature_place, expected * (1 - p[level, r]) * normalizer)
-                curvature_place += 1
-                if level > first:
-                    exact.add(totals, gradient_place, (expected - counts[level, r]) * normalizer)
-                    gradient_place += 1
-            first += n_levels[m] + 1
+
+    @method
+    def finish(self, rows: Tiles, totals: np.ndarray) -> None:
+        """Turn the counts of the block into sums, and clear them."""
+        n_levels, _, p = self.model
+        counts, sums = self.counts, self.sums
+        logit = place = 0
+        for r in range(len(self.by_component)):
+            first = 1
+            for m in range(len(n_levels)):
+                known = 0.0
+                for level in range(first, first + n_levels[m]):
+                    known += counts[level, r]
+                if m == 0:
+                    sums.resp[r] = known + counts[0, r]
+                for level in range(first, first + n_levels[m]):
+                    expected = known * p[level, r]
+                    sums.curvature[place] = expected * (1 - p[level, r])
+                    place += 1
+                    if level > first:
+                        sums.residuals[logit] = expected - counts[level, r]
+                        logit += 1
+                first += n_levels[m] + 1
+        add_sums(sums, rows.normalizer, totals)
+        for level in range(len(counts)):
+            for r in range(0, counts.shape[1], n_lanes(counts)):
+                store(counts, level, r, filled(counts, 0))

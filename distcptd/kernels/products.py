@@ -8,9 +8,9 @@ the last logit or column, so the arrays must have that much to spare.
 
 import numpy as np
 
-from distcptd.kernels import exact
-from distcptd.kernels.jit import inlined
-from distcptd.kernels.simd import (
+from distcptd.compiled import exact
+from distcptd.compiled.jit import inlined
+from distcptd.compiled.simd import (
     broadcast,
     load,
     load_half,
@@ -69,7 +69,7 @@ def dense_gradient(
 ) -> None:
     """Add each column's gradient to ``totals``, from its entry of ``places`` on.
 
-    ``out`` is room for the gradients of three columns.
+    ``out`` is a workspace for the gradients of three columns.
     """
     for j in range(0, n_used, 3):
         for k in range(0, n_logits, 4):

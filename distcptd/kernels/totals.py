@@ -1,13 +1,55 @@
-"""A model as the kernels take it, and the totals that an E-step returns for it."""
+"""The layout of an E-step's totals: the loss, the sums over rows, and the slopes' gradient."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from distcptd.kernels.fused import LOSS_SLOTS, n_sums
+from distcptd.compiled import exact
+from distcptd.compiled.jit import inlined
+from distcptd.model.parameterization import Logits
+from distcptd.model.params import Params
 
-# The ``n_gradients`` of an E-step that needs the loss and nothing else.
-LOSS_ONLY = -1
+# The totals begin with the loss and its square, each in two parts.
+LOSS_SLOTS = 4
+
+
+class Sums(NamedTuple):
+    """Weighted sums over rows. Each is a view of ``flat``.
+
+    Attributes
+    ----------
+    resp, delta, gate_curvature : (R,)
+        Those of π, and with a gate those of δ(x) and of δ(x)(1 - δ(x)).
+    curvature : (R·C,)
+        That of π·P(1 - P), which is the diagonal of the Hessian for the intercepts.
+    residuals : (varying logits,)
+        That of π·(P - Y), and then of δ(x) - π: the loss's gradient for the intercepts.
+    """
+
+    flat: np.ndarray
+    resp: np.ndarray
+    delta: np.ndarray
+    gate_curvature: np.ndarray
+    curvature: np.ndarray
+    residuals: np.ndarray
+
+    @staticmethod
+    def size(logits: Logits) -> int:
+        n_first_levels = logits.params.rank * len(logits.n_levels)
+        return 3 * logits.params.rank + logits.n_of_responses + n_first_levels + logits.n_varying
+
+    @classmethod
+    def of(cls, flat: np.ndarray, logits: Logits) -> "Sums":
+        a, b, c = (k * logits.params.rank for k in (1, 2, 3))
+        d = len(flat) - logits.n_varying
+        return cls(flat, flat[:a], flat[a:b], flat[b:c], flat[c:d], flat[d:])
+
+
+@inlined
+def add_sums(sums: Sums, normalizer: float, totals: np.ndarray) -> None:
+    for k in range(len(sums.flat)):
+        exact.add(totals, LOSS_SLOTS + k, sums.flat[k] * normalizer)
 
 
 @dataclass(frozen=True)
@@ -18,69 +60,33 @@ class EStepTotals:
     ----------
     loss, loss_square
         The means of the negative log-likelihood and of its square.
-    mean_resp : (R,)
-        The mean of the responsibilities π.
-    intercept_gradient : (R·(C - M),)
-        The loss's gradient for the intercepts: the mean of π·(P - Y).
-    curvature : (R·C,)
-        The mean of π·P(1 - P), which is the diagonal of the Hessian for the intercepts.
-    mean_delta, gate_curvature : (R,)
-        The means of δ(x) and of δ(x)(1 - δ(x)), if there is a gate.
-    gradient : (columns, logits)
-        The loss's gradient for the coefficients: the mean of x·π·(P - Y).
+    slopes_gradient
+        The mean of x times the residuals, flat: for each column, that of each varying logit.
     """
 
     loss: float
     loss_square: float
-    mean_resp: np.ndarray
-    intercept_gradient: np.ndarray
-    curvature: np.ndarray
-    mean_delta: np.ndarray
-    gate_curvature: np.ndarray
-    gradient: np.ndarray
+    means: Sums
+    slopes_gradient: np.ndarray
+    logits: Logits
 
+    @staticmethod
+    def size(logits: Logits, n_columns: int) -> int:
+        """Return the length of the totals, with a gradient on this many columns."""
+        return LOSS_SLOTS + Sums.size(logits) + logits.n_varying * n_columns
 
-@dataclass(frozen=True)
-class KernelParams:
-    """A model as the kernels take it: each level has a logit against its response's first level.
+    @classmethod
+    def of(cls, totals: np.ndarray, logits: Logits) -> "EStepTotals":
+        """Name the parts of flat ``totals``."""
+        end = cls.size(logits, 0)
+        loss, square = float(totals[0] + totals[1]), float(totals[2] + totals[3])
+        return cls(loss, square, Sums.of(totals[LOSS_SLOTS:end], logits), totals[end:], logits)
 
-    Attributes
-    ----------
-    n_levels : (M,)
-    columns : (q,)
-        The columns that have coefficients.
-    coef : (q, logits)
-        They apply to the predictors as stored. There are R·(C - M) logits, and R more for a gate.
-    intercept : (R·(C - M),)
-    log_delta : (R,)
-        With a gate, these are the gate's intercepts.
-    """
-
-    n_levels: np.ndarray
-    columns: np.ndarray
-    coef: np.ndarray
-    intercept: np.ndarray
-    log_delta: np.ndarray
-
-    def totals_size(self, n_gradients: int) -> int:
-        """Return the length of an E-step's totals with a gradient on this many columns."""
-        sums = n_sums(len(self.intercept), len(self.log_delta), len(self.n_levels))
-        return LOSS_SLOTS + sums + self.coef.shape[1] * n_gradients
-
-    def unpack(self, totals: np.ndarray) -> EStepTotals:
-        """Name the parts of the flat totals of an E-step at these parameters."""
-        rank = len(self.log_delta)
-        resp_end = LOSS_SLOTS + rank
-        intercept_end = resp_end + len(self.intercept)
-        sums_end = self.totals_size(0)
-        gate_start = sums_end - 2 * rank
-        return EStepTotals(
-            loss=float(totals[0] + totals[1]),
-            loss_square=float(totals[2] + totals[3]),
-            mean_resp=totals[LOSS_SLOTS:resp_end],
-            intercept_gradient=totals[resp_end:intercept_end],
-            curvature=totals[intercept_end:gate_start],
-            mean_delta=totals[gate_start : gate_start + rank],
-            gate_curvature=totals[gate_start + rank : sums_end],
-            gradient=totals[sums_end:].reshape(-1, max(self.coef.shape[1], 1)),
-        )
+    def gradient(self, columns: np.ndarray, of_log_delta: np.ndarray) -> Params:
+        """Return the loss's gradient for the logits' coefficients, on these ``columns``."""
+        gradient = Params.zeros(columns, *self.logits.params.intercepts.shape)
+        varying = gradient.theta[:, : self.logits.n_varying]
+        varying[0] = self.means.residuals
+        varying[1:] = self.slopes_gradient.reshape(varying[1:].shape)
+        gradient.gate[0] = of_log_delta
+        return gradient

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from distcptd.errors import InputError, byte_size
-from distcptd.model.levels import level_starts, log_sum_exp, n_outcomes
+from distcptd.model import e_step
+from distcptd.model.levels import by_size, level_starts, log_sum_exp, n_outcomes
 
 LARGEST_TENSOR_BYTES = 4 * 10**9
 _MOST_TENSOR_AXES = 63  # NumPy's limit, less the row axis
@@ -48,32 +49,42 @@ class Distribution:
     log_delta: np.ndarray
     log_p: np.ndarray
     n_levels: np.ndarray
+    posterior: e_step.Posterior = field(default_factory=e_step.Posterior)
 
-    def _log_joint(self, y: np.ndarray) -> np.ndarray:
-        levels = (level_starts(self.n_levels) + np.maximum(y, 0))[:, None, :]
-        picked = np.take_along_axis(self.log_p, levels, axis=2)
-        return np.asarray(self.log_delta + picked.sum(axis=2, where=(y >= 0)[:, None, :]))
+    @classmethod
+    def of_logits(
+        cls, logits: np.ndarray, n_levels: np.ndarray, posterior: e_step.Posterior
+    ) -> "Distribution":
+        """Normalize the products (n, R·C + R) of the rows' terms and θ."""
+        width = int(n_levels.sum())
+        rank = logits.shape[1] // (width + 1)
+        of_levels, of_gate = np.split(logits, [rank * width], axis=1)
+        log_p = e_step.log_probabilities(of_levels.reshape(len(logits), rank, width), n_levels)
+        return cls(e_step.normalized(of_gate), log_p, n_levels, posterior)
+
+    def responsibilities(self, has_level: np.ndarray) -> e_step.Responsibilities:
+        """Take the E-step's first two steps, at outcomes that are given as indicators (n, C)."""
+        return self.posterior(e_step.log_densities(self.log_p, has_level), self.log_delta)
 
     def log_likelihood(self, y: np.ndarray) -> np.ndarray:
         """Return log P(y), of shape (n,)."""
-        return np.where((y >= 0).any(axis=1), log_sum_exp(self._log_joint(y)), 0.0)
+        found = self.responsibilities(e_step.indicators(y, self.n_levels))
+        return np.where((y >= 0).any(axis=1), found.log_likelihood, 0.0)
 
     def given(self, y: np.ndarray) -> "Distribution":
         """Condition on the observed part of ``y``. Then δ becomes the responsibilities π."""
-        joint = self._log_joint(y)
-        starts = level_starts(self.n_levels)
-        codes = y.repeat(self.n_levels, axis=1)
-        level = np.arange(codes.shape[1]) - starts.repeat(self.n_levels)
-        certain = np.where(codes == level, 0.0, _IMPOSSIBLE)
-        log_p = np.where((codes >= 0)[:, None], certain[:, None], self.log_p)
-        return Distribution(joint - log_sum_exp(joint)[:, None], log_p, self.n_levels)
+        has_level = e_step.indicators(y, self.n_levels)
+        observed = (y >= 0).repeat(self.n_levels, axis=1)
+        certain = np.where(has_level, 0.0, _IMPOSSIBLE)
+        log_p = np.where(observed[:, None], certain[:, None], self.log_p)
+        return replace(self, log_delta=self.responsibilities(has_level).log_resp, log_p=log_p)
 
     def of(self, responses: Sequence[int]) -> "Distribution":
         """Return the distribution of some responses, in the order given."""
         starts = level_starts(self.n_levels)[list(responses)]
         sizes = self.n_levels[list(responses)]
         levels = np.concatenate([np.arange(a, a + c) for a, c in zip(starts, sizes, strict=True)])
-        return Distribution(self.log_delta, self.log_p[:, :, levels], sizes)
+        return replace(self, log_p=self.log_p[:, :, levels], n_levels=sizes)
 
     def marginals(self) -> np.ndarray:
         """Return P(level), of shape (n, C)."""
@@ -115,8 +126,11 @@ class Distribution:
         """Turn (n, 1 + M) uniform numbers into one outcome a row."""
 
         def drawn(log_p: np.ndarray, u: np.ndarray) -> np.ndarray:
-            return np.asarray((np.exp(log_p).cumsum(axis=1)[:, :-1] <= u[:, None]).sum(axis=1))
+            below = np.exp(log_p).cumsum(axis=-1)[..., :-1] <= u[..., None]
+            return np.asarray(below.sum(axis=-1))
 
         log_p = self.log_p[np.arange(len(uniform)), drawn(self.log_delta, uniform[:, 0])]
-        parts = np.split(log_p, level_starts(self.n_levels)[1:], axis=1)
-        return np.stack(list(map(drawn, parts, uniform[:, 1:].T)), axis=1)
+        y = np.empty((len(uniform), len(self.n_levels)), int)
+        for responses, places in by_size(self.n_levels):
+            y[:, responses] = drawn(log_p[:, places], uniform[:, 1 + responses])
+        return y

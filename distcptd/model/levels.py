@@ -1,6 +1,7 @@
 """The axis of length C, which has the levels of all responses, one response after another."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,6 +9,19 @@ import numpy as np
 def level_starts(n_levels: np.ndarray) -> np.ndarray:
     """Return where each response begins on the axis of all C levels."""
     return np.cumsum(n_levels) - n_levels
+
+
+def later_levels(n_levels: np.ndarray) -> np.ndarray:
+    """Return the L = C - M entries of the axis that are not a response's first."""
+    return np.delete(np.arange(n_levels.sum()), level_starts(n_levels))
+
+
+def by_size(n_levels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the k responses that have c levels, and their places (k, c) on the axis, for each c."""
+    starts = level_starts(n_levels)
+    for count in sorted(set(n_levels.tolist())):
+        (responses,) = np.nonzero(n_levels == count)
+        yield responses, starts[responses, None] + np.arange(count)
 
 
 def log_softmax(logits: np.ndarray, n_levels: np.ndarray) -> np.ndarray:

@@ -1,13 +1,14 @@
-"""The parameters of a mixture of multinomial logistic regressions."""
+"""A mixture of multinomial logistic regressions, as the user gets it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from distcptd.model.distribution import Distribution
-from distcptd.model.levels import log_softmax, log_sum_exp
+from distcptd.model.e_step import Posterior
+from distcptd.model.params import Params
 
 # The δ of an empty component: no row notices it, and its log is finite.
 EMPTY = 1e-200
@@ -25,20 +26,49 @@ class Mixture:
 
     Attributes
     ----------
+    params
+        They are on all p columns.
     delta : (R,)
-        With a gate, the mean of δ(x) over the training rows.
-    intercept : (R, C)
-    coef : (p, R, C)
+        With ``gating``, the mean of δ(x) over the training rows.
     n_levels : (M,)
-    gate : (1 + p, R) or None
-        The intercepts and coefficients of log δ(x).
     """
 
+    params: Params
     delta: np.ndarray
-    intercept: np.ndarray
-    coef: np.ndarray
     n_levels: np.ndarray
-    gate: np.ndarray | None = None
+    gating: bool
+    posterior: Posterior = field(default_factory=Posterior)
+
+    @classmethod
+    def of(
+        cls,
+        delta: np.ndarray,
+        intercept: np.ndarray,
+        coef: np.ndarray,
+        n_levels: np.ndarray,
+        gate: np.ndarray | None = None,
+    ) -> "Mixture":
+        """Build from the blocks: ``intercept`` (R, C), ``coef`` (p, R, C), ``gate`` (1 + p, R)."""
+        params = Params.zeros(np.arange(len(coef)), *intercept.shape)
+        params.intercepts[:] = intercept
+        params.slopes[:] = coef
+        if gate is None:
+            params.gate[0] = np.log(delta)
+        else:
+            params.gate[:] = gate
+        return cls(params, delta, n_levels, gate is not None)
+
+    @property
+    def intercept(self) -> np.ndarray:
+        return self.params.intercepts
+
+    @property
+    def coef(self) -> np.ndarray:
+        return self.params.slopes
+
+    @property
+    def gate(self) -> np.ndarray:
+        return self.params.gate
 
     @property
     def effective_rank(self) -> int:
@@ -47,32 +77,20 @@ class Mixture:
     @cached_property
     def selected(self) -> np.ndarray:
         """The columns that have a coefficient other than zero."""
-        in_gate = False if self.gate is None else self.gate[1:].any(axis=1)
-        return np.flatnonzero(self.coef.any(axis=(1, 2)) | in_gate)
+        return np.flatnonzero(self.params.theta[1:].any(axis=1))
 
     def padded(self, rank: int) -> "Mixture":
         """Return the same model with empty components added, up to ``rank``."""
-        extra = (0, rank - len(self.delta))
-        gate = None if self.gate is None else np.pad(self.gate, ((0, 0), extra))
-        if gate is not None:
-            gate[0, len(self.delta) :] = -1e300
-        return Mixture(
-            np.pad(self.delta, extra, constant_values=EMPTY),
-            np.pad(self.intercept, (extra, (0, 0))),
-            np.pad(self.coef, ((0, 0), extra, (0, 0))),
-            self.n_levels,
-            gate,
-        )
+        own = len(self.delta)
+        params = Params.zeros(self.params.columns, rank, self.intercept.shape[1])
+        params.coef[:, :own] = self.params.coef
+        params.gate[:, :own] = self.gate
+        params.gate[0, own:] = -1e300 if self.gating else np.log(EMPTY)
+        delta = np.pad(self.delta, (0, rank - own), constant_values=EMPTY)
+        return replace(self, params=params, delta=delta)
 
     def at(self, x: Any) -> Distribution:
         """Return the responses' distribution at dense or sparse (n, p) ``x``, which has no NaN."""
-        n_rows = x.shape[0]
-        chosen = x[:, self.selected]
-        coef = self.coef[self.selected].reshape(len(self.selected), self.intercept.size)
-        logits = np.asarray(chosen @ coef).reshape(n_rows, *self.intercept.shape) + self.intercept
-        if self.gate is None:
-            log_delta = np.tile(np.log(self.delta), (n_rows, 1))
-        else:
-            log_delta = np.asarray(chosen @ self.gate[1 + self.selected]) + self.gate[0]
-            log_delta -= log_sum_exp(log_delta)[:, None]
-        return Distribution(log_delta, log_softmax(logits, self.n_levels), self.n_levels)
+        theta = self.params.theta
+        logits = np.asarray(x[:, self.selected] @ theta[1 + self.selected]) + theta[0]
+        return Distribution.of_logits(logits, self.n_levels, self.posterior)

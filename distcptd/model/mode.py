@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distcptd.kernels.jit import compiled_with_arrays
+from distcptd.compiled.jit import compiled_with_arrays
 from distcptd.model.distribution import Distribution
 from distcptd.model.levels import level_starts, n_outcomes
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from distcptd.data.encoding.orders import level_code
 from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
-from distcptd.jobs.steps.queries import predictor_indices, response_indices
+from distcptd.jobs.arguments.queries import predictor_indices, response_indices
 from distcptd.report.plots import given_or_new, shortened
 from distcptd.results.sections import printable
 

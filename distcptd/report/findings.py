@@ -1,20 +1,24 @@
 """The analyses that a report shows, as far as its data allows them."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from distcptd import storage
-from distcptd.data.sources.input_table import Arguments
+from distcptd.data.inputs.input_table import Arguments
+from distcptd.diagnostics.association import Association, AssociationSum
 from distcptd.errors import ConvergenceWarning, DataWarning, InputError, recording
-from distcptd.estimators.predictions import Predictions
 from distcptd.inference.log_odds import references_of
-from distcptd.jobs.association import Association
-from distcptd.jobs.diagnose import diagnose
-from distcptd.jobs.infer import infer
-from distcptd.jobs.steps import inputs
-from distcptd.report.plots import association_of
+from distcptd.inference.rows import RowEvaluator
+from distcptd.jobs.arguments import inputs
+from distcptd.jobs.diagnose import diagnose_loaded
+from distcptd.jobs.fits.reloading import Reloaded, reloaded, require_fitted_as_a_whole
+from distcptd.jobs.infer import infer_loaded, splitter_for
+from distcptd.jobs.running.execution import Execution
+from distcptd.jobs.score import association
+from distcptd.results.fitted import FittedModel
 from distcptd.results.inference import Inference, as_fitted
 from distcptd.results.table import Table, of_records
+from distcptd.rows.tasks import Progress
 from distcptd.settings.inference import InferenceSettings
 
 TABLES = ("estimates", "wald", "profiles", "ranks", "residuals", "classification", "fit")
@@ -68,34 +72,50 @@ class Findings:
             tables[name].save(storage.inside(folder, f"{name}.csv"), options)
 
 
-def findings_of(model: Predictions, given: Arguments, settings: InferenceSettings) -> Findings:
+def findings_of(
+    model: FittedModel, given: Arguments, settings: InferenceSettings, execution: Execution
+) -> Findings:
     """Analyse the model on the ``given`` data, if any. What cannot be had gets its reason."""
-    fitted = model._model
-    references = references_of(fitted.encoding, settings.reference)
-    found = Findings(as_fitted(fitted, references), references)
-    if fitted.settings.lam:
+    references = references_of(model.encoding, settings.reference)
+    found = Findings(as_fitted(model, references), references)
+    if model.settings.lam:
         found.no_intervals = _SHRUNK
+    is_asked_for = settings.split or given.groups is not None or given.strata is not None
     if given.X is None:
-        if settings.split or given.groups is not None or given.strata is not None:
+        if is_asked_for:
             raise InputError("split, clusters and strata need the training data.")
         return found
-    found.association = association_of(model, given.X, given.Y, given.sample_weight, given.counts)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the rows' options have just been told
-        data = inputs.for_resampling(fitted, given)
-    with recording() as found.warnings, warnings.catch_warnings():
-        for category in (DataWarning, ConvergenceWarning):
-            warnings.simplefilter("ignore", category)  # the page has them
+    data = inputs.for_resampling(model, given)
+    with recording() as found.warnings:
         try:
-            found.diagnosis = diagnose(fitted, data, model._predicting)
-            figures = found.diagnosis.statistics
-            if not figures["is_training_data"] and not settings.split:
-                found.no_intervals += " The rows given are not the training rows."
-            elif settings.split or not figures["is_penalized"]:
-                found.estimates = infer(fitted, data, settings, model._predicting)
+            with reloaded(model, data, execution, folds_later=bool(settings.split)) as loaded:
+                _analyse(found, loaded, settings)
         except InputError as error:
-            if settings.split or given.groups is not None or given.strata is not None:
+            if is_asked_for:
                 raise
             found.no_diagnosis = str(error)
             found.no_intervals = f"There are no intervals. {error}"
+    if found.association is None:  # rows that cannot be loaded as in the fit may yet be scored
+        found.association = association(model, inputs.for_averaging(model, given), execution)
     return found
+
+
+def _analyse(found: Findings, loaded: Reloaded, settings: InferenceSettings) -> None:
+    data = loaded.table.data
+    loaded.workers.on_progress(Progress("Comparing associations"))
+    sums = loaded.run(AssociationSum(RowEvaluator.of(loaded.problem, loaded.params)).totals())
+    rows = replace(data.rows, groups=None).described()
+    found.association = Association.of(sums, loaded.model.mixture.n_levels, rows)
+    with warnings.catch_warnings():
+        for category in (DataWarning, ConvergenceWarning):
+            warnings.simplefilter("ignore", category)  # the page has them
+        found.diagnosis = diagnose_loaded(loaded)
+        if splitter := splitter_for(data, settings):
+            loaded = loaded.with_folds(splitter)
+        elif loaded.mismatch:
+            found.no_intervals += " The rows given are not the training rows."
+            return
+        elif loaded.problem.is_penalized:
+            return
+        require_fitted_as_a_whole(loaded.model)
+        found.estimates = infer_loaded(loaded, settings)

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from distcptd import storage
-from distcptd.data.sources.input_table import Arguments
+from distcptd.data.inputs.input_table import Arguments
 from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
-from distcptd.jobs.steps.execution import seed_of
+from distcptd.jobs.running.execution import seed_of
 from distcptd.report import curves, forest, markup, plots
 from distcptd.report.findings import Findings, findings_of
 from distcptd.report.markup import pair, section
 from distcptd.report.methods import methods_paragraph
 from distcptd.results import summary
 from distcptd.results.inference import Inference, described_covariance
+from distcptd.results.model_tables import levels_to_show
 from distcptd.results.ranks import RANKS, read_ranks
 from distcptd.results.sections import Section, as_html, printable
 from distcptd.results.sweep_table import sweep_summary
 from distcptd.results.table import Table
-from distcptd.results.tables import levels_to_show
 from distcptd.settings.declaration import checked_values
 from distcptd.settings.inference import InferenceSettings
 
@@ -203,6 +203,9 @@ def write_report(
     ranks: Any = None,
     tables: storage.Address | None = None,
     storage_options: storage.Options = None,
+    backend: Any = None,
+    n_workers: int | None = None,
+    verbose: bool = False,
 ) -> None:
     """Write one self-contained HTML page on a model, with its tables and plots.
 
@@ -231,6 +234,10 @@ def write_report(
         A folder to write the page's tables to, in full, as CSV.
     storage_options
         Options for fsspec, such as credentials.
+    backend, n_workers
+        Where the work runs. By default, these are the model's.
+    verbose
+        Show progress on stderr.
     """
     values = {"split": split, "reference": reference, "random_state": seed_of(random_state)}
     settings = InferenceSettings(**checked_values(InferenceSettings, values))
@@ -239,7 +246,9 @@ def write_report(
         storage.check_writable(storage.inside(tables, "estimates.csv"), storage_options)
     results = getattr(model, "results_", None) if results is None else results
     compared = _table_of_ranks(ranks, storage_options)
-    found = findings_of(model, Arguments(X, Y, sample_weight, counts, clusters, strata), settings)
+    given = Arguments(X, Y, sample_weight, counts, clusters, strata)
+    with model._executing(backend, n_workers, verbose) as execution:
+        found = findings_of(model._model, given, settings, execution)
     found.ranks = compared
     page = markup.document(_sections(model, found, results))
     storage.write_bytes(path, page.encode(), storage_options)

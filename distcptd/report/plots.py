@@ -8,12 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from distcptd.data.sources.input_table import Arguments
+from distcptd.data.inputs.input_table import Arguments
+from distcptd.diagnostics.association import Association
 from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
-from distcptd.jobs.association import Association, association
-from distcptd.jobs.steps import inputs
-from distcptd.results import tables
+from distcptd.jobs.arguments import inputs
+from distcptd.jobs.score import association
+from distcptd.results import model_tables
 from distcptd.results.sections import printable
 from distcptd.results.sweep_table import criterion
 
@@ -104,10 +105,10 @@ def plot_profiles(model: Predictions, ax: Axes | None = None, *, most: int = 200
     matplotlib.axes.Axes
     """
     fitted = model._model
-    levels = tables.levels_to_show(fitted)[:most]
-    names = tables.level_names(fitted)
+    levels = model_tables.levels_to_show(fitted)[:most]
+    names = model_tables.level_names(fitted)
     ax = given_or_new(ax, len(levels))
-    table = tables.profiles(fitted)[:, levels].T
+    table = model_tables.profiles(fitted)[:, levels].T
     _component_heatmap(
         ax, table, [" = ".join(names[c]) for c in levels], _components(model), "probability", 1
     )
@@ -133,7 +134,7 @@ def plot_predictors(model: Predictions, ax: Axes | None = None, *, most: int = 4
     fitted = model._model
     columns = _components(model)
     sizes = fitted.effect_sizes()[:, : model.effective_rank_]
-    if fitted.mixture.gate is not None:
+    if fitted.mixture.gating:
         sizes = np.column_stack([sizes, fitted.gate_sizes()])
         columns = [*columns, "gate"]
     order = np.argsort(-np.linalg.norm(sizes, axis=1), kind="stable")[

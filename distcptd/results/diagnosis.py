@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from distcptd.inference.classification import Classification
-from distcptd.inference.residuals import Residual, holm
+from distcptd.diagnostics.classification import Classification
+from distcptd.diagnostics.residuals import Residual, holm
 from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section
 from distcptd.results.table import Table, first_of, number, of_records, p_value, rows_of

@@ -7,8 +7,8 @@ import numpy as np
 
 from distcptd.data.encoding.derived import Curve, Interaction
 from distcptd.data.encoding.variables import Encoding
-from distcptd.data.sources.input_table import FrameLabels
-from distcptd.data.sources.roles import RowOptions
+from distcptd.data.inputs.input_table import FrameLabels
+from distcptd.data.inputs.roles import RowOptions
 from distcptd.data.values.labels import label_array
 from distcptd.model.mixture import Mixture
 from distcptd.settings.fit import FitSettings
@@ -106,22 +106,18 @@ class FittedModel:
         mixture = self.mixture
         if not any(isinstance(effect, Interaction) for effect in self.encoding.derived):
             return mixture
-        coef = self._multiplied_out(np.concatenate([mixture.intercept[None], mixture.coef]))
-        gate = None if mixture.gate is None else self._multiplied_out(mixture.gate.copy())
-        return replace(mixture, intercept=coef[0], coef=coef[1:], gate=gate)
-
-    def _multiplied_out(self, terms: np.ndarray) -> np.ndarray:
+        terms = mixture.params.theta.copy()
         columns_of = self.encoding.columns_of
         slopes = terms[1:]
         for effect in self.encoding.derived:
             if isinstance(effect, Interaction) and effect.is_centred:
                 a, b = effect.means
-                products = slopes[columns_of[effect.name]].reshape(len(a), len(b), *terms.shape[1:])
+                products = slopes[columns_of[effect.name]].reshape(len(a), len(b), -1)
                 of_first = np.tensordot(b, products, (0, 1))
                 slopes[columns_of[effect.sources[0].name]] -= of_first
                 slopes[columns_of[effect.sources[1].name]] -= np.tensordot(a, products, 1)
                 terms[0] += np.tensordot(a, of_first, 1)
-        return terms
+        return replace(mixture, params=mixture.params.like(terms))
 
     @property
     def selected_effects(self) -> np.ndarray:
@@ -175,5 +171,4 @@ class FittedModel:
 
     def gate_sizes(self) -> np.ndarray:
         """Return the norm of each predictor's standardized coefficients in the model's gate."""
-        assert self.mixture.gate is not None
         return self._sizes(np.square(self.mixture.gate[1:]).sum(axis=1))

@@ -10,6 +10,7 @@ from distcptd.inference.estimates import Estimates, Numbers
 from distcptd.inference.log_odds import LogOdds, Structure, log_odds_of, values_of
 from distcptd.inference.terms import Terms, encoded_terms
 from distcptd.results.fitted import FittedModel
+from distcptd.results.model_tables import level_names, level_order
 from distcptd.results.sections import Section
 from distcptd.results.table import (
     Table,
@@ -20,8 +21,6 @@ from distcptd.results.table import (
     p_value,
     rows_of,
 )
-from distcptd.results.tables import level_names, level_order
-from distcptd.solver.params import Params
 
 _MOST_SHOWN = 120
 NUMBERS: dict[str, type] = dict.fromkeys(("estimate", "std_error", "low", "high"), float)
@@ -78,13 +77,11 @@ def as_fitted(model: FittedModel, references: Mapping[str, int]) -> Table:
     kept = np.isin(range(len(encoding.effects)), [*model.selected_effects, *model.selected])
     has_intercept = model.settings.fit_intercept
     terms = encoded_terms(encoding, has_intercept, kept, references)
-    coef = np.concatenate([mixture.intercept[None], mixture.coef[terms.columns]])[:, :rank]
-    gate = np.zeros(1) if mixture.gate is None else mixture.gate[np.append(0, 1 + terms.columns)]
-    theta = Params.of(terms.columns, coef, gate[..., :rank] + np.zeros(rank)).theta
+    params = mixture.params.on(terms.columns).components(np.arange(rank))
     varying = np.isin(range(len(kept)), [*model.varying_effects, *model.varying])
     structure = Structure(rank, has_intercept, np.zeros_like(kept), ~varying, model.settings)
     log_odds = log_odds_of(encoding, terms, structure, references)
-    values = values_of(log_odds, terms, theta)
+    values = values_of(log_odds, terms, params.theta)
     with np.errstate(over="ignore"):
         records = [
             {**dict(zip(_ESTIMATES, labels, strict=False)), "estimate": v, "odds_ratio": np.exp(v)}

@@ -11,14 +11,14 @@ import numpy as np
 
 from distcptd import archive, storage
 from distcptd.data.encoding.derived import Curve, Derived, Interaction
-from distcptd.data.encoding.survey import MOST_LEVELS
+from distcptd.data.encoding.scan import MOST_LEVELS
 from distcptd.data.encoding.variables import Encoding, Variable
-from distcptd.data.sources.input_table import FrameLabels
-from distcptd.data.sources.roles import RowOptions
+from distcptd.data.inputs.input_table import FrameLabels
+from distcptd.data.inputs.roles import RowOptions
 from distcptd.data.values.dates import DAY_FIRST, MONTH_FIRST
 from distcptd.data.values.lists import LabelList
 from distcptd.data.values.notation import Notation
-from distcptd.data.values.reading import Reading
+from distcptd.data.values.rules import ParseRules
 from distcptd.engine.shards.layout import check_limits
 from distcptd.engine.shards.scaling import LARGEST_VALUE
 from distcptd.errors import InputError, listing
@@ -34,7 +34,6 @@ FORMAT_VERSION = 2
 # These keys are the names of attributes too. Renaming one of those takes a mapping here.
 _VARIABLE_KEYS = ("name", "kind", "levels", "missing_is_level", "merges_numbers", "order")
 _ROW_KEYS = ("weight", "count", "groups", "where", "missing")
-_NOTATION_KEYS = ("decimal", "is_settled", "date_order")
 _NOTATIONS = set(product(".,", (False, True), (None, DAY_FIRST, MONTH_FIRST)))
 _RECORD_KEYS = (
     "n_rows",
@@ -63,24 +62,24 @@ def _stored_effect(effect: Derived) -> dict[str, Any]:
 def to_bytes(model: FittedModel) -> bytes:
     """Return the content of the model's file."""
     mixture = model.mixture
-    reading = model.encoding.reading
+    rules = model.encoding.rules
     notations = {
-        name: {key: getattr(notation, key) for key in _NOTATION_KEYS}
-        for name, notation in reading.local_notations.items()
+        name: {"decimal": n.decimal, "is_settled": n.is_certain, "date_order": n.date_order}
+        for name, n in rules.local_notations.items()
     }
     contents = {
         "encoding": {
             "responses": _stored_variables(model.encoding.responses),
             "predictors": _stored_variables(model.encoding.predictors),
             "derived": list(map(_stored_effect, model.encoding.derived)),
-            "na_values": reading.na_values,
-            "na_values_by_column": reading.na_values_by_column,
-            "date_format": reading.date_format,
-            "merge_case": reading.merge_case,
+            "na_values": rules.na_values,
+            "na_values_by_column": rules.na_values_by_column,
+            "date_format": rules.date_format,
+            "merge_case": rules.merge_case,
             "notations": notations,
             "multi_valued": {
                 name: {"separator": listed.separator, "labels": listed.labels}
-                for name, listed in reading.lists.items()
+                for name, listed in rules.lists.items()
             },
         },
         "rows": {key: getattr(model.rows, key) for key in _ROW_KEYS},
@@ -97,7 +96,7 @@ def to_bytes(model: FittedModel) -> bytes:
         "intercept": mixture.intercept,
         "columns": mixture.selected,
         "coef": mixture.coef[mixture.selected],
-        "gate": mixture.gate,
+        "gate": mixture.gate if mixture.gating else None,
     }
     return archive.pack("model", FORMAT_VERSION, contents)
 
@@ -110,12 +109,8 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
         labels = contents.get("labels", {})
         record = {key: contents["record"][key] for key in _RECORD_KEYS}
         texts: Any = {key: _texts(contents.get(key, ())) for key in ("separated", "warnings")}
-        coef = np.zeros((encoding.n_columns, len(contents["delta"]), encoding.n_levels.sum()))
-        coef[contents["columns"]] = np.reshape(contents["coef"], (-1, *coef.shape[1:]))
         model = FittedModel(
-            mixture=Mixture(
-                contents["delta"], contents["intercept"], coef, encoding.n_levels, contents["gate"]
-            ),
+            mixture=_mixture(contents, encoding),
             encoding=encoding,
             mean=contents["mean"],
             deviation=contents["deviation"],
@@ -126,7 +121,6 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
             rows=RowOptions(**contents.get("rows", {})),
             labels=FrameLabels(**{role: _texts(texts) for role, texts in labels.items()}),
         )
-        _check_arrays(model)
         _check_types(model)
         return model
 
@@ -188,21 +182,27 @@ def _label_list(stored: Mapping[str, Any]) -> LabelList:
     return LabelList(separator, _texts(stored["labels"]))
 
 
+def _notation(stored: Mapping[str, Any]) -> Notation:
+    if (stored["decimal"], stored["is_settled"], stored["date_order"]) not in _NOTATIONS:
+        raise ValueError("a column's notation makes no sense")
+    return Notation(stored["decimal"], stored["is_settled"], date_order=stored["date_order"])
+
+
 def _encoding(stored: Mapping[str, Any]) -> Encoding:
     by_column = stored.get("na_values_by_column", {})
-    reading = Reading(
+    rules = ParseRules(
         na_values=None if stored["na_values"] is None else _texts(stored["na_values"]),
         na_values_by_column={name: _texts(codes) for name, codes in by_column.items()},
         date_format=stored["date_format"],
         merge_case=stored.get("merge_case"),
-        local_notations={name: Notation(**n) for name, n in stored.get("notations", {}).items()},
+        local_notations={name: _notation(n) for name, n in stored.get("notations", {}).items()},
         lists={name: _label_list(item) for name, item in stored.get("multi_valued", {}).items()},
     )
     responses = tuple(map(_variable, stored["responses"]))
     predictors = tuple(map(_variable, stored["predictors"]))
     by_name = {predictor.name: predictor for predictor in predictors}
     derived = tuple(_effect(effect, by_name) for effect in stored.get("derived", ()))
-    return Encoding(responses, predictors, reading, derived)
+    return Encoding(responses, predictors, rules, derived)
 
 
 def _settings(stored: Mapping[str, Any], name: str) -> FitSettings:
@@ -214,38 +214,41 @@ def _settings(stored: Mapping[str, Any], name: str) -> FitSettings:
     return fit_settings(stored)
 
 
-def _check_arrays(model: FittedModel) -> None:
-    mixture = model.mixture
-    p, rank, n_levels = mixture.coef.shape
+def _mixture(contents: Mapping[str, Any], encoding: Encoding) -> Mixture:
+    """Return the stored mixture, once the shapes and values of all arrays have been checked."""
+    delta, gate = contents["delta"], contents["gate"]
+    p, rank, width = encoding.n_columns, len(delta), encoding.n_levels.sum()
+    coef = np.zeros((p, rank, width))
+    coef[contents["columns"]] = np.reshape(contents["coef"], (-1, rank, width))
     expected = [
-        (mixture.coef, (p, rank, n_levels)),
-        (mixture.intercept, (rank, n_levels)),
-        (mixture.delta, (rank,)),
-        (model.mean, (p,)),
-        (model.deviation, (p,)),
+        (coef, (p, rank, width)),
+        (contents["intercept"], (rank, width)),
+        (delta, (rank,)),
+        (contents["mean"], (p,)),
+        (contents["deviation"], (p,)),
     ]
-    if mixture.gate is not None:
-        expected.append((mixture.gate, (1 + p, rank)))
+    if gate is not None:
+        expected.append((gate, (1 + p, rank)))
     sound = all(
         array.shape == shape and array.dtype.kind == "f" and np.isfinite(array).all()
         for array, shape in expected
     )
-    if not (sound and (mixture.delta > 0).all() and abs(mixture.delta.sum() - 1) < 1e-6):
+    if not (sound and (delta > 0).all() and abs(delta.sum() - 1) < 1e-6):
         raise ValueError("its arrays do not fit together")
+    return Mixture.of(delta, contents["intercept"], coef, encoding.n_levels, gate)
 
 
 def _check_types(model: FittedModel) -> None:
     """Refuse now what would fail later, in a summary or a prediction."""
     statistics = model.statistics
     encoding = model.encoding
-    reading = encoding.reading
+    rules = encoding.rules
     names = [*encoding.response_names, *encoding.predictor_names]
     numbers = (getattr(statistics, key) for key in _RECORD_KEYS if key != "history")
-    texts = (reading.date_format, *vars(model.rows).values())
-    switches = [model.x_has_names, model.y_is_vector, reading.merge_case]
+    texts = (rules.date_format, *vars(model.rows).values())
+    switches = [model.x_has_names, model.y_is_vector, rules.merge_case]
     for variable in (*encoding.responses, *encoding.predictors):
         switches += [variable.missing_is_level, variable.merges_numbers]
-    notations = [(n.decimal, n.is_settled, n.date_order) for n in reading.local_notations.values()]
     sound = (
         all(isinstance(switch, bool | None) for switch in switches),
         len(set(names)) == len(names),
@@ -254,7 +257,6 @@ def _check_types(model: FittedModel) -> None:
         encoding.responses and all(response.levels for response in encoding.responses),
         all(isinstance(n, float) or (isinstance(n, int) and abs(n) < 2**63) for n in numbers),
         all(isinstance(text, str | None) for text in texts),
-        all(notation in _NOTATIONS for notation in notations),
         statistics.history.dtype == HISTORY_FIELDS and statistics.history.ndim == 1,
         len(model.labels.predictors) in (0, len(encoding.predictors)),
         len(model.labels.responses) in (0, len(encoding.responses)),

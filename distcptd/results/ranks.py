@@ -7,8 +7,8 @@ import numpy as np
 
 from distcptd import storage
 from distcptd.data.dataset import Dataset
+from distcptd.data.sources.notations import with_notations
 from distcptd.data.sources.opening import open_source
-from distcptd.data.sources.settling import settled
 from distcptd.errors import InputError, listing
 from distcptd.results.diagnosis import CRITERIA
 from distcptd.results.sections import Section
@@ -74,7 +74,9 @@ def read_ranks(address: storage.Address, options: storage.Options) -> Table:
     if absent := [name for name in needed if name not in source.kinds]:
         raise InputError(f"{source.name} is no table of compare-ranks: it lacks {listing(absent)}.")
     names = [name for name in RANKS if name in source.kinds]
-    batches = (batch for span in settled(source, names).spans for batch in span.batches(names))
+    batches = (
+        batch for span in with_notations(source, names).spans for batch in span.batches(names)
+    )
     numbers = np.hstack([np.empty((len(names), 0)), *(batch.numbers(names) for batch in batches)])
     columns = dict(zip(names, numbers, strict=True))
     for name, values in columns.items():

@@ -6,8 +6,8 @@ from distcptd.data.encoding.derived import Curve, Interaction
 from distcptd.data.encoding.variables import Variable
 from distcptd.errors import listing
 from distcptd.results.fitted import FittedModel
+from distcptd.results.model_tables import level_names, levels_to_show, profiles
 from distcptd.results.sections import Section
-from distcptd.results.tables import level_names, levels_to_show, profiles
 
 _MOST_NAMES = 6
 _MOST_EFFECTS = 40
@@ -78,7 +78,7 @@ def _components(model: FittedModel) -> Section:
         [str(r + 1), f"{delta:.4f}", *_strongest(model, sizes[:, r])]
         for r, delta in enumerate(mixture.delta[: mixture.effective_rank])
     ]
-    if mixture.gate is not None:
+    if mixture.gating:
         rows.append(["gate", "", *_strongest(model, model.gate_sizes())])
     return Section([], ["component", "δ", "predictors", "strongest first"], rows, [3])
 
@@ -90,9 +90,7 @@ def _effects(model: FittedModel) -> Section:
     of_column = encoding.effect_of_column
     acting = set(of_column[mixture.coef.any(axis=(1, 2))].tolist())
     varying = set(model.varying_effects.tolist())
-    gating = (
-        set() if mixture.gate is None else set(of_column[mixture.gate[1:].any(axis=1)].tolist())
-    )
+    gating = set(of_column[mixture.gate[1:].any(axis=1)].tolist())
     selected = {*model.selected.tolist(), *acting, *gating}
     # A predictor's row stands for its curve too.
     members = {j: {j} for j, effect in enumerate(encoding.effects) if not isinstance(effect, Curve)}
@@ -108,9 +106,9 @@ def _effects(model: FittedModel) -> Section:
         row = [effect.name, form if j in selected else "absent"]
         if mixture.effective_rank > 1:
             row.append("differs" if members[j] & varying else "shared" * bool(members[j] & acting))
-        rows.append(row + ["yes" * bool(members[j] & gating)] * (mixture.gate is not None))
+        rows.append(row + ["yes" * bool(members[j] & gating)] * (mixture.gating))
     header = ["effect", "form", *["between components"] * (mixture.effective_rank > 1)]
-    header += ["in the gate"] * (mixture.gate is not None)
+    header += ["in the gate"] * (mixture.gating)
     title = "Effects" + f" ({len(rows)} of {len(members):,})" * (len(rows) < len(members))
     return Section([title], header, rows, range(len(header)))
 

@@ -10,15 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
-from distcptd.kernels.logits import against_first_level, gradient_for_all_levels
-from distcptd.kernels.sums import EStep
-from distcptd.kernels.totals import EStepTotals, KernelParams
+from distcptd.kernels.requests import EStep
+from distcptd.kernels.totals import EStepTotals
 from distcptd.model.levels import log_softmax
-from distcptd.solver.params import Params, on_columns
-from distcptd.solver.penalties import Penalty, penalty_on
+from distcptd.model.params import Params, on_columns
+from distcptd.rows.tasks import Task, ask
+from distcptd.solver.penalties.group_lasso import Penalty, penalty_on
 from distcptd.solver.problem import Problem
-from distcptd.solver.structure import feasible, project_on_scores, with_shared_part
-from distcptd.solver.tasks import Task, ask
 
 
 @dataclass(frozen=True)
@@ -108,7 +106,7 @@ def e_step(problem: Problem, params: Params, penalty: Penalty) -> Task[Iterate]:
 
 def full_e_step(problem: Problem, params: Params) -> Task[Iterate]:
     """Make one pass over the rows, with the gradient on all columns."""
-    params = feasible(problem, params)
+    params = problem.parameterization.feasible(params)
     columns = np.arange(problem.n_columns)
     smooth = yield from _pass(problem, params.pruned(), columns)
     return Iterate.at(params.on(columns), penalty_on(problem, columns, params.rank), smooth)
@@ -121,72 +119,25 @@ def loss_at(problem: Problem, params: Params) -> Task[float]:
 
 def _pass(problem: Problem, params: Params, columns: np.ndarray) -> Task[SmoothPart]:
     """Return the smooth part, with its gradient on ``columns``: those of ``params``, or all."""
-    combined = params.combined()
-    at = kernel_params(problem, combined)
-    totals = yield from ask(EStep(problem.subset, at, len(columns)))
-    smooth = smooth_part(problem, combined, at.unpack(totals), columns)
-    if combined is params:
-        return smooth
-    return replace(smooth, gradient=with_shared_part(smooth.gradient, params.rank))
-
-
-def kernel_params(problem: Problem, params: Params) -> KernelParams:
-    """Express ``params`` as the kernels take them: for stored predictors, against first levels."""
-    design = problem.design
-    columns = params.columns
-    sizes = np.tile(design.n_levels, params.rank)
-    n_logits = sizes.sum() - len(sizes)
-    scale = np.concatenate([[1.0], problem.scale[columns]])
-    coef = np.empty((1 + len(columns), n_logits))
-    against_first_level(params.theta, scale, sizes, coef)
-    if problem.settings.gating:
-        coef = np.hstack([coef, params.gate * scale[:, None]])
-    intercept = coef[0] - problem.centre[columns] @ coef[1:]
-    log_delta = intercept[n_logits:] if problem.settings.gating else params.log_delta
-    return KernelParams(
-        n_levels=design.n_levels,
-        columns=columns,
-        coef=coef[1:],
-        intercept=intercept[:n_logits],
-        log_delta=log_delta,
-    )
-
-
-def _loss_gradient(
-    problem: Problem, params: Params, totals: EStepTotals, columns: np.ndarray, delta: np.ndarray
-) -> np.ndarray:
-    """Turn the kernels' gradient into that for ``theta``, by the chain rule of `kernel_params`."""
-    rank = params.rank
-    gating = problem.settings.gating
-    n_logits = len(totals.intercept_gradient)
-    log_delta_gradient = delta - totals.mean_resp
-    centred = np.empty((1 + len(columns), n_logits + rank * gating))
-    centred[0] = np.concatenate([totals.intercept_gradient, log_delta_gradient])[: centred.shape[1]]
-    if centred.size:
-        centred[1:] = totals.gradient - problem.centre[columns, None] * centred[0]
-    scale = np.concatenate([[float(problem.has_intercept)], problem.scale[columns]])
-    gradient = np.zeros((len(centred), params.theta.shape[1]))
-    gradient_for_all_levels(centred, scale, np.tile(problem.design.n_levels, rank), gradient)
-    project_on_scores(problem.design, gradient[1:, :-rank])
-    gradient[0, -rank:] = log_delta_gradient
-    if gating:
-        gradient[1:, -rank:] = centred[1:, n_logits:] * scale[1:, None]
-    return gradient
+    request = EStep(problem.subset, problem.parameterization.expand(params), len(columns))
+    return smooth_part(problem, params, request.unpack((yield from ask(request))), columns)
 
 
 def smooth_part(
     problem: Problem, params: Params, totals: EStepTotals, columns: np.ndarray
 ) -> SmoothPart:
     """Add the pseudo-rows to the ``totals`` of a pass, whose gradient is on ``columns``."""
-    rank = params.rank
-    if problem.settings.gating:
-        delta = totals.mean_delta
-        curvature = np.concatenate([totals.curvature, totals.gate_curvature])
+    parameterization = problem.parameterization
+    means = totals.means
+    if parameterization.gating:
+        delta = means.delta
+        curvature = np.concatenate([means.curvature, means.gate_curvature])
     else:
-        delta = params.delta * totals.mean_resp.sum()
-        curvature = totals.curvature
+        delta = params.delta * means.resp.sum()
+        curvature = means.curvature
     value = totals.loss
-    gradient = _loss_gradient(problem, params, totals, columns, delta)
+    by_logits = totals.gradient(columns, -parameterization.posterior.gate_score(means.resp, delta))
+    gradient = parameterization.pull_back(by_logits, like=params)
     smoothing_curvature = np.zeros(len(curvature))
     if problem.smoothing:
         # Each component adds KL(pooled frequencies ‖ its probabilities at the predictors' mean).
@@ -194,11 +145,11 @@ def smooth_part(
         settings = problem.settings
         weight = problem.smoothing / (1 if settings.deviation_factor else settings.rank)
         pooled = problem.frequencies
-        log_p = log_softmax(params.coef[0], problem.design.n_levels)
+        log_p = log_softmax(params.intercepts, problem.design.n_levels)
         p = np.exp(log_p)
         value += weight * float((pooled * (np.log(pooled) - log_p)).sum())
-        gradient[0, :-rank] += weight * (p - pooled).ravel()
+        gradient.intercepts[:] += weight * (p - pooled)
         smoothing_curvature[: p.size] = weight * (p * (1 - p)).ravel()
     return SmoothPart(
-        value, totals.loss, gradient, curvature, smoothing_curvature, totals.mean_resp, delta
+        value, totals.loss, gradient.theta, curvature, smoothing_curvature, means.resp, delta
     )

@@ -12,9 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Task
 from distcptd.solver.e_step import Iterate, e_step, full_e_step
 from distcptd.solver.lbfgs import LBFGS
-from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem
 from distcptd.solver.quadratic import (
     LEAST_CURVATURE,
@@ -22,9 +23,7 @@ from distcptd.solver.quadratic import (
     QuadraticModel,
     update_coefficients,
 )
-from distcptd.solver.result import History, Patience, SolverResult
-from distcptd.solver.structure import feasible, project_on_scores
-from distcptd.solver.tasks import Task
+from distcptd.solver.result import History, SolverResult, StoppingRule
 from distcptd.solver.working_set import choose_working_set
 
 _MOST_ITERATIONS_ON_A_WORKING_SET = 25
@@ -50,9 +49,11 @@ def run_em(
         if not settings.gating:
             theta = update_delta(current, theta, gradient, state.damping)
         theta = state.lbfgs.correct_step(current, theta)
-        project_on_scores(problem.design, theta[1:, : -current.params.rank])  # undoes rounding
+        params = current.params.like(theta)
+        problem.parameterization.project(params)  # this undoes rounding
+
         # E-step, eq. 12:  π_ir = δ_r f_r(y_i | x_i) / Σ_s δ_s f_s(y_i | x_i)
-        proposal = yield from e_step(problem, replace(current.params, theta=theta), current.penalty)
+        proposal = yield from e_step(problem, params, current.penalty)
         # Lemma 1: the objective of eq. 15 never gets worse.
         if accepted := (yield from _safeguard(problem, current, proposal, state)):
             current = accepted
@@ -70,10 +71,10 @@ def update_delta(
     The gradient for log δ is δ - mean π. So ``ratio`` is mean π / δ, and adding its log sets δ to
     mean π. It is written with the gradient so that L-BFGS can correct that.
     """
-    rank = current.params.rank
-    ratio = 1 - gradient[0, -rank:] / np.maximum(current.params.delta, LEAST_CURVATURE)
+    params = current.params
+    ratio = 1 - params.like(gradient).gate[0] / np.maximum(params.delta, LEAST_CURVATURE)
     limit = np.exp(LONGEST_STEP)
-    theta[0, -rank:] += np.log(np.clip(ratio, 1 / limit, limit)) / damping
+    params.like(theta).gate[0] += np.log(np.clip(ratio, 1 / limit, limit)) / damping
     return theta
 
 
@@ -102,11 +103,11 @@ class _State:
         """Whether even the shortest step has failed to lower the objective."""
         return self.damping >= _MOST_DAMPING
 
-    def use_working_set(self, problem: Problem, columns: np.ndarray, rank: int) -> Task[None]:
+    def use_working_set(self, problem: Problem, params: Params) -> Task[None]:
+        columns = params.columns
         if self.columns is None or not np.array_equal(self.columns, columns):
-            self.quadratic = yield from QuadraticModel.on(problem, columns, rank)
-            width = (rank + problem.has_shared_part) * int(problem.design.n_levels.sum()) + rank
-            lbfgs = LBFGS((1 + len(columns), width), problem.n_distinct, problem.step_dtype)
+            self.quadratic = yield from QuadraticModel.on(problem, params)
+            lbfgs = LBFGS(params.theta.shape, problem.n_distinct, problem.step_dtype)
             if self.columns is not None:
                 lbfgs.take_over(self.lbfgs, self.columns, columns)
             self.lbfgs = lbfgs
@@ -138,7 +139,7 @@ def _safeguard(
     elif accelerated:
         theta = current.params.theta
         shorter = theta + _BACKTRACKING_FRACTION * (proposal.params.theta - theta)
-        retry = yield from e_step(problem, replace(current.params, theta=shorter), current.penalty)
+        retry = yield from e_step(problem, current.params.like(shorter), current.penalty)
         accepted = _if_lower(problem, current, retry)
     if accepted:
         state.lbfgs.update(current, accepted)
@@ -177,8 +178,8 @@ def minimize(
     start: Params,
     screened: bool = False,
     keep_screening: bool = False,
-    patience: Patience | None = None,
-    keep_split: bool = False,
+    stopping: StoppingRule | None = None,
+    keep_shared: bool = False,
 ) -> Task[SolverResult]:
     """Run EM from ``start`` on one working set after another, until the KKT residual is ``tol``.
 
@@ -190,17 +191,17 @@ def minimize(
         Whether the columns of ``start`` are the first working set. That saves a full E-step.
     keep_screening
         Whether the result says which predictors are nearest to entering, as a path needs.
-    patience
-        It makes this a rough fit, which may stop earlier.
-    keep_split
-        Whether the result holds any shared part apart, for another run to go on exactly there.
+    stopping
+        A rule by which the fit may stop short of ``tol``.
+    keep_shared
+        Whether the result holds any shared part apart, so that another run can go on from it.
     """
     tol = problem.settings.tol
-    history = History(patience)
+    history = History(stopping)
     state = _State()
     if screened:
-        start = feasible(problem, start)
-        yield from state.use_working_set(problem, start.columns, start.rank)
+        start = problem.parameterization.feasible(start)
+        yield from state.use_working_set(problem, start)
         current = yield from e_step(problem, start, state.quadratic.penalty)
         yield from history.record(current)
         current = yield from run_em(problem, current, state, history, tol)
@@ -222,9 +223,9 @@ def minimize(
         columns, target_kkt = choose_working_set(problem, current, state.columns)
         if history.is_slow and state.columns is not None and np.isin(columns, state.columns).all():
             break
-        yield from state.use_working_set(problem, columns, current.params.rank)
+        yield from state.use_working_set(problem, current.params.on(columns))
         current = current.restricted(columns, state.quadratic.penalty)
         current = yield from run_em(problem, current, state, history, target_kkt)
         current = yield from _on_all_columns(problem, current)
     result = SolverResult.at(current, history, tol, keep_screening)
-    return replace(result, params=current.params.pruned()) if keep_split else result
+    return replace(result, params=current.params.pruned()) if keep_shared else result

@@ -9,8 +9,8 @@ of all steps s and all changes y of the subgradient (Byrd, Nocedal and Schnabel 
 
 import numpy as np
 
+from distcptd.model.params import common_indices
 from distcptd.solver.e_step import Iterate
-from distcptd.solver.params import common_indices
 
 _LEAST_MEMORY = 10
 _MOST_MEMORY = 80
@@ -32,7 +32,7 @@ class LBFGS:
     Call `correct_gradient`, the M-step and `correct_step`. The memory is held as ``dtype``.
     """
 
-    def __init__(self, shape: tuple[int, int], n_rows: int, dtype: type[np.floating]) -> None:
+    def __init__(self, shape: tuple[int, ...], n_rows: int, dtype: type[np.floating]) -> None:
         self._dtype = dtype
         self._memory = memory = memory_for(n_rows, shape[0] * shape[1])
         self._width = shape[1]

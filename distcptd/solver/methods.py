@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Task
 from distcptd.settings.fit import FitSettings
 from distcptd.solver import em, rowwise
-from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
-from distcptd.solver.tasks import Task
 
 
 def _gram(
@@ -20,7 +20,7 @@ def _gram(
     single = problem.in_single_precision()
     if single.dtype == problem.dtype or settings.rank == 1 or needs_float64(settings):
         return (yield from em.minimize(problem, start, screened, keep_screening))
-    first = yield from em.minimize(single, start, screened, keep_split=True)
+    first = yield from em.minimize(single, start, screened, keep_shared=True)
     remaining = problem.having(max_iter=settings.max_iter + 1 - len(first.history))
     last = yield from em.minimize(remaining, first.params, False, keep_screening)
     # Both runs have the point where they meet, which shows how far rounding had shifted the first.

@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 
 from distcptd.errors import InputError
-from distcptd.kernels.subset import Subset
-from distcptd.kernels.sums import CrossProducts, LevelCounts, Moments
 from distcptd.model.levels import centred, level_starts
 from distcptd.model.mixture import Mixture
+from distcptd.model.parameterization import Parameterization
+from distcptd.model.params import Params
+from distcptd.rows.subset import Subset
+from distcptd.rows.sums import CrossProducts, LevelCounts, Moments
+from distcptd.rows.tasks import Task, ask
 from distcptd.settings.fit import FitSettings
-from distcptd.solver.params import Params
-from distcptd.solver.tasks import Task, ask
+from distcptd.solver.design import Design
 
 # Stored columns have a variance near 1, and their moments are known to about 1e-13.
 _CONSTANT_VARIANCE = 1e-11
@@ -29,74 +31,6 @@ _CHEAP_GRAM_COLUMNS = 512
 # Fewer rows are not worth compiling the E-step twice for. Larger tables are not held twice.
 _LEAST_ROWS_TO_COPY = 1000
 _MOST_CELLS_TO_COPY = 2**23
-
-
-@dataclass(frozen=True)
-class Design:
-    """The loaded data. Column j is stored as ``(x - origin[j]) / unit[j]``.
-
-    To a solver, a curve or an interaction is one more predictor, after the user's own.
-
-    Attributes
-    ----------
-    n_rows
-        The number of training rows that count, in all folds and with counts expanded.
-    n_levels : (M,)
-    predictor_of_column : (p,)
-        The index of the predictor that each column encodes, ascending.
-    penalty_factor, gate_only, shared : (predictors,)
-    sources : (predictors, 2)
-        The user's predictors that each is made of: an interaction's two, or else one twice.
-    derived_degrees
-        The degrees of freedom of each curve and interaction.
-    ordinal_scores : (C,)
-        Evenly spaced over an ordinal response's levels, with sum 0 and norm 1, and else zero.
-    origin, unit : (p,)
-    dtype
-        The floating-point type that the predictors are stored in.
-    weight_unit
-        Weights are stored divided by this.
-    pseudo_row_weight
-        The stored weight of one of the pseudo-rows of ``smoothing``.
-    constant_column, constant
-        The first column that has one value, other than zero, in all rows, if any; and that value.
-    """
-
-    n_rows: int
-    n_levels: np.ndarray
-    predictor_of_column: np.ndarray
-    penalty_factor: np.ndarray
-    gate_only: np.ndarray
-    shared: np.ndarray
-    sources: np.ndarray
-    derived_degrees: np.ndarray
-    ordinal_scores: np.ndarray
-    origin: np.ndarray
-    unit: np.ndarray
-    has_missing: bool
-    dtype: Any
-    weight_unit: float
-    pseudo_row_weight: float
-    constant_column: int | None = None
-    constant: float = 1.0
-
-    def has_intercept(self, settings: FitSettings) -> bool:
-        """Whether solvers fit an intercept, which a constant column may stand for."""
-        return settings.fit_intercept or self.constant_column is not None
-
-    def predictors_of(self, columns: np.ndarray) -> np.ndarray:
-        """Return the indices of the predictors that ``columns`` belong to, each once."""
-        return np.unique(self.predictor_of_column[columns])
-
-    def sources_of(self, columns: np.ndarray) -> np.ndarray:
-        """Return the indices of the user's predictors that ``columns`` are made of, each once."""
-        return np.unique(self.sources[self.predictor_of_column[columns]])
-
-    @cached_property
-    def ordinal_responses(self) -> np.ndarray:
-        """The indices of the responses whose slopes are constrained."""
-        sizes = np.add.reduceat(np.abs(self.ordinal_scores), level_starts(self.n_levels))
-        return np.flatnonzero(sizes)
 
 
 @dataclass(frozen=True)
@@ -146,17 +80,37 @@ class Problem:
     def has_intercept(self) -> bool:
         return self.design.has_intercept(self.settings)
 
-    @property
-    def has_shared_part(self) -> bool:
-        """Whether some slopes have a part that all components share."""
-        settings = self.settings
-        return settings.rank > 1 and bool(settings.deviation_factor or settings.shared)
+    @cached_property
+    def parameterization(self) -> Parameterization:
+        design, settings = self.design, self.settings
+        may_share = None
+        if settings.rank > 1 and (settings.deviation_factor or settings.shared):
+            # Deviations that have no penalty would leave a shared part unidentified.
+            is_shrunk = (settings.deviation_factor or 0) * settings.lam * self.lasso > 0
+            may_share = design.shared | is_shrunk
+        return Parameterization(
+            design.n_levels,
+            design.ordinal,
+            design.predictor_of_column,
+            self.centre,
+            self.scale,
+            design.gate_only,
+            design.shared,
+            may_share,
+            self.has_intercept,
+            settings.gating,
+        )
 
-    def may_share(self, predictors: np.ndarray) -> np.ndarray:
-        """Return which ``predictors`` have a shared part. Free deviations would not identify it."""
-        settings = self.settings
-        is_shrunk = (settings.deviation_factor or 0) * settings.lam * self.lasso[predictors] > 0
-        return np.asarray(self.design.shared[predictors] | is_shrunk)
+    @property
+    def gate_lam(self) -> float:
+        return self.settings.lam if self.settings.gate_lam is None else self.settings.gate_lam
+
+    @property
+    def is_penalized(self) -> bool:
+        """Whether the penalty acts on any coefficient."""
+        settings, design = self.settings, self.design
+        in_gate = self.gate_lam if settings.gating and settings.rank > 1 else 0
+        return bool((design.penalty_factor * (settings.lam * ~design.gate_only + in_gate)).any())
 
     @property
     def dtype(self) -> Any:
@@ -213,39 +167,38 @@ class Problem:
 
     def from_stored(self, params: Params) -> Params:
         """Undo :meth:`to_stored`."""
-        theta = params.theta.copy()
-        theta[0] += self.centre[params.columns] @ theta[1:]
+        params = params.like(params.theta.copy())
+        params.theta[0] += self.centre[params.columns] @ params.theta[1:]
         if not self.has_intercept:
-            theta[0, : -params.rank] = 0
-        theta[1:] *= _reciprocal(self.scale[params.columns])[:, None]
-        return replace(params, theta=theta)
+            params.intercepts[:] = 0
+        params.theta[1:] *= _reciprocal(self.scale[params.columns])[:, None]
+        return params
 
     def mixture(self, params: Params, delta: np.ndarray) -> Mixture:
         """Return the model on the user's scale: largest component first, and empty ones last."""
         design = self.design
-        columns = params.columns
         order = np.argsort(-delta, kind="stable")
-        stored = self.to_stored(params.components(order)).theta
-        theta = np.zeros((1 + self.n_columns, stored.shape[1]))
-        theta[1 + columns] = stored[1:] / design.unit[columns, None]
-        theta[0] = stored[0] - design.origin[columns] @ theta[1 + columns]
-        whole = Params(np.arange(self.n_columns), theta, params.rank)
-        coef = centred(whole.coef, design.n_levels)
+        theta = self.to_stored(params.components(order)).theta
+        theta[1:] /= design.unit[params.columns, None]
+        theta[0] -= design.origin[params.columns] @ theta[1:]
+        whole = params.like(theta).on(np.arange(self.n_columns))
+        whole.coef[:] = centred(whole.coef, design.n_levels)
         if not self.settings.fit_intercept:
             if design.constant_column is not None:
-                coef[1 + design.constant_column] = coef[0] / design.constant
-            coef[0] = 0
-        gate = whole.gate if self.settings.gating else None
-        found = Mixture(delta[order], coef[0], coef[1:], design.n_levels, gate)
+                whole.slopes[design.constant_column] = whole.intercepts / design.constant
+            whole.intercepts[:] = 0
+        if not self.settings.gating:
+            whole.gate[0] = np.log(delta[order])
+        posterior = self.parameterization.posterior
+        found = Mixture(whole, delta[order], design.n_levels, self.settings.gating, posterior)
         return found.padded(self.settings.rank)
 
     def params(self, mixture: Mixture) -> Params:
         """Undo :meth:`mixture`."""
         columns = mixture.selected
-        coef = np.concatenate([mixture.intercept[None], mixture.coef[columns]])
-        terms = np.append(0, 1 + columns)
-        gate = np.log(mixture.delta) if mixture.gate is None else mixture.gate[terms]
-        params = Params.of(columns, coef, gate).components(np.arange(mixture.effective_rank))
+        given = mixture.params.on(columns)
+        params = Params.of(columns, given.coef, given.gate)
+        params = params.components(np.arange(mixture.effective_rank))
         params.theta[0] += self.design.origin[columns] @ params.theta[1:]
         params.theta[1:] *= self.design.unit[columns, None]
         return self.from_stored(params)

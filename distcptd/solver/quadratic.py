@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distcptd.kernels.logits import centre_levels
+from distcptd.model.contrasts import centre_levels
+from distcptd.model.ordinal import Ordinal
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Task
 from distcptd.solver.e_step import Iterate
-from distcptd.solver.penalties import KroneckerHessian, Penalty, padded, penalty_on
-from distcptd.solver.problem import Design, Problem
-from distcptd.solver.structure import curvature_along_scores
-from distcptd.solver.tasks import Task
+from distcptd.solver.penalties.group_lasso import KroneckerHessian, Penalty, padded, penalty_on
+from distcptd.solver.problem import Problem
 
 # Above this many working columns, the model keeps only the Gram matrix's diagonal.
 MOST_GRAM_COLUMNS = 1500
@@ -39,7 +40,7 @@ class QuadraticModel:
         directions that sum to zero, the softmax's curvature is this multiple of its diagonal.
     """
 
-    design: Design
+    ordinal: Ordinal
     penalty: Penalty
     gram: np.ndarray
     lipschitz: np.ndarray
@@ -48,8 +49,9 @@ class QuadraticModel:
     softmax_factor: np.ndarray
 
     @classmethod
-    def on(cls, problem: Problem, columns: np.ndarray, rank: int) -> Task["QuadraticModel"]:
-        """Build the model for the working set ``columns``."""
+    def on(cls, problem: Problem, params: Params) -> Task["QuadraticModel"]:
+        """Build the model for the working set that ``params`` are on."""
+        columns, rank = params.columns, params.rank
         penalty = penalty_on(problem, columns, rank)
         sizes = np.tile(problem.design.n_levels, rank)
         if problem.settings.gating:
@@ -62,10 +64,10 @@ class QuadraticModel:
             gram = np.zeros((0, 0))
             n_sweeps = 1
         softmax_factor = (sizes / np.maximum(sizes - 1, 1)).repeat(sizes)
-        if problem.has_shared_part:
+        if params.n_shared:
             sizes = np.append(problem.design.n_levels, sizes)
         return cls(
-            problem.design,
+            problem.design.ordinal,
             penalty,
             padded(gram, problem.step_dtype),
             _lipschitz(gram, penalty),
@@ -100,7 +102,7 @@ def update_coefficients(
     rank = current.params.rank
     shared = model.penalty.shared_columns
     width = len(smooth.curvature) + len(shared)
-    n_own = rank * len(model.design.ordinal_scores)
+    n_own = current.params.flat_coef.shape[1]
     floor = np.abs(current.subgradient[:, :width]).max(axis=0) / LONGEST_STEP + LEAST_CURVATURE
     curvature = smooth.curvature * model.softmax_factor
     smoothing_curvature = damping * smooth.smoothing_curvature * model.softmax_factor
@@ -112,12 +114,12 @@ def update_coefficients(
     theta = current.params.theta.copy()
     # The predictors are centred, so the intercepts take a Newton step of their own.
     theta[0, :width] -= gradient[0, :width] / (curvature + smoothing_curvature)
-    if len(model.design.ordinal_responses):
-        curvature[:n_own] = curvature_along_scores(model.design, curvature[:n_own])
+    model.ordinal.even_out(curvature[:n_own].reshape(rank, -1))
     hessian = KroneckerHessian(model.gram, model.lipschitz, curvature, model.n_sweeps)
     if len(theta) > 1:
         model.penalty.prox(theta, gradient, hessian)
-    log_delta = theta[0, -rank:].copy()  # it has no penalty, so centring would be a false step
+    gate = current.params.like(theta).gate
+    log_delta = gate[0].copy()  # it has no penalty, so centring would be a false step
     centre_levels(theta if model.penalty.least_when_centred else theta[:1], model.sizes)
-    theta[0, -rank:] = log_delta
+    gate[0] = log_delta
     return theta

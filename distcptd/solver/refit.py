@@ -4,17 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from distcptd.solver.params import Params
+from distcptd.model.params import Params
 from distcptd.solver.problem import Problem
-
-
-def is_penalized(problem: Problem) -> bool:
-    """Whether the penalty acts on any coefficient."""
-    settings = problem.settings
-    design = problem.design
-    gate_lam = settings.lam if settings.gate_lam is None else settings.gate_lam
-    in_gate = gate_lam if settings.gating and settings.rank > 1 else 0
-    return bool((design.penalty_factor * (settings.lam * ~design.gate_only + in_gate)).any())
 
 
 def _with_sources(problem: Problem, columns: np.ndarray) -> np.ndarray:
@@ -37,10 +28,10 @@ def unpenalized(problem: Problem, selected: Params) -> tuple[Problem, np.ndarray
     selected = selected.pruned()
     kept = np.ones(len(design.sources), bool)
     shared = design.shared
-    if is_penalized(problem):
+    if problem.is_penalized:
         kept = _with_sources(problem, selected.columns) | (design.penalty_factor == 0)
         if settings.deviation_factor and settings.lam:
-            slopes = selected.coef[1:]
+            slopes = selected.slopes
             varying = selected.columns[(slopes != slopes[:, :1]).any(axis=(1, 2))]
             shared = shared | ~(_with_sources(problem, varying) | (design.penalty_factor == 0))
     in_use = kept[design.predictor_of_column]

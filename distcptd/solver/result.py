@@ -6,39 +6,40 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcptd.model.mixture import EMPTY
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Progress, Task, ask
 from distcptd.solver.e_step import Iterate
-from distcptd.solver.params import Params
-from distcptd.solver.tasks import Progress, Task, ask
 from distcptd.solver.working_set import Screening
 
 HISTORY_FIELDS = np.dtype(
     [("objective", "f8"), ("kkt", "f8"), ("n_selected", "i8"), ("seconds", "f8")]
 )
+# Progress is measured over this many iterations, and projected over this many such windows.
 _WINDOW = 5
-_WINDOWS_OF_HOPE = 8
+_MOST_WINDOWS_BEHIND = 8
 
 
 @dataclass(frozen=True)
-class Patience:
+class StoppingRule:
     """When a fit that only has to be compared with others may stop short of ``tol``.
 
     Attributes
     ----------
-    least_progress
+    tolerance
         It stops once the last few iterations have lowered the objective by less than this.
     rival
-        It also stops once it has no hope, at their pace, of getting below this objective.
+        It also stops once their pace is too slow to bring it below this objective.
     """
 
-    least_progress: float
+    tolerance: float
     rival: float = np.inf
 
 
 class History:
     """One entry for each iteration. The first is the starting point."""
 
-    def __init__(self, patience: Patience | None = None) -> None:
-        self._patience = patience
+    def __init__(self, stopping: StoppingRule | None = None) -> None:
+        self._stopping = stopping
         self._began = time.perf_counter()
         self.entries: list[tuple[float, float, int, float]] = []
 
@@ -47,20 +48,20 @@ class History:
 
     @property
     def is_slow(self) -> bool:
-        """Whether the fit has used up its patience."""
-        if self._patience is None or len(self) <= _WINDOW:
+        """Whether the stopping rule says that the fit may stop."""
+        if self._stopping is None or len(self) <= _WINDOW:
             return False
         objective = self.entries[-1][0]
         progress = self.entries[-1 - _WINDOW][0] - objective
-        behind = objective - self._patience.rival
-        return progress < max(self._patience.least_progress, behind / _WINDOWS_OF_HOPE)
+        behind = objective - self._stopping.rival
+        return progress < max(self._stopping.tolerance, behind / _MOST_WINDOWS_BEHIND)
 
     def record(self, current: Iterate) -> Task[None]:
-        """Add an entry, and report it as progress unless the fit is a rough one."""
+        """Add an entry, and report it as progress unless the fit has a stopping rule."""
         n_selected = int(np.count_nonzero(current.norms.any(axis=1)))
         seconds = time.perf_counter() - self._began
         self.entries.append((current.objective, current.kkt, n_selected, seconds))
-        if self._patience is not None:
+        if self._stopping is not None:
             return
         detail = (
             f"iteration {len(self)}, objective {current.objective:.6f}, "

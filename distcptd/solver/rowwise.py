@@ -10,13 +10,14 @@ from itertools import pairwise
 import numpy as np
 
 from distcptd.kernels.q_function import QFunction
-from distcptd.kernels.totals import KernelParams
-from distcptd.solver.e_step import e_step, kernel_params, smooth_part
-from distcptd.solver.params import Params
-from distcptd.solver.penalties import Penalty, penalty_on
+from distcptd.kernels.totals import EStepTotals
+from distcptd.model.parameterization import Logits
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Task, ask
+from distcptd.solver.e_step import e_step, smooth_part
+from distcptd.solver.penalties.group_lasso import Penalty, penalty_on
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import History, SolverResult
-from distcptd.solver.tasks import Task, ask
 
 _ROUNDING = 4e-15
 _FIRST_STEP_SIZE = 2.0
@@ -86,14 +87,14 @@ def _rows_of_b(problem: Problem, penalty: Penalty) -> list[_RowOfB]:
 
 
 def _q_function(
-    problem: Problem, e_step_at: KernelParams, params: Params, row: _RowOfB
+    problem: Problem, e_step_at: Logits, params: Params, row: _RowOfB
 ) -> Task[tuple[float, np.ndarray]]:
     """Return the M-step's objective without the penalty (eq. 16), and its gradient for ``row``."""
-    at = kernel_params(problem, params)
-    totals = yield from ask(QFunction(problem.subset, e_step_at, at, row.columns))
-    smooth = smooth_part(problem, params, at.unpack(totals), row.columns)
-    gradient = smooth.gradient[1:] if len(row.columns) else smooth.gradient
-    return smooth.value, gradient[:, : -params.rank]
+    logits = problem.parameterization.expand(params)
+    totals = yield from ask(QFunction(problem.subset, e_step_at, logits, row.columns))
+    smooth = smooth_part(problem, params, EStepTotals.of(totals, logits), row.columns)
+    gradient = params.like(smooth.gradient).flat_coef
+    return smooth.value, gradient[1:] if len(row.columns) else gradient
 
 
 def _update_rows(problem: Problem, params: Params, rows: list[_RowOfB]) -> Task[Params]:
@@ -104,14 +105,14 @@ def _update_rows(problem: Problem, params: Params, rows: list[_RowOfB]) -> Task[
     """
     if not rows:
         return params
-    e_step_at = kernel_params(problem, params)
+    e_step_at = problem.parameterization.expand(params)
     value, gradient = yield from _q_function(problem, e_step_at, params, rows[0])
     # The round that checks one row's step also brings the next row's gradient.
     for row, next_row in pairwise([*rows, rows[0]]):
         rounding = _ROUNDING * max(1, abs(value))
         while True:
             trial = row.proximal_step(params, gradient)
-            step = (trial.theta - params.theta)[row.terms, : -params.rank]
+            step = trial.flat_coef[row.terms] - params.flat_coef[row.terms]
             trial_value, next_gradient = yield from _q_function(problem, e_step_at, trial, next_row)
             above_tangent = trial_value - value - np.vdot(gradient, step)
             bound = np.vdot(step, step) / (2 * row.step_size)

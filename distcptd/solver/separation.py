@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from distcptd.model.levels import level_starts, logit_spans
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Task, quietly
 from distcptd.solver import em
 from distcptd.solver.e_step import loss_at
-from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem
-from distcptd.solver.tasks import Task, quietly
 
 # Only a log odds ratio of this size, over a column's typical step, is worth the test.
 _SUSPECT = 4.0
@@ -99,7 +99,7 @@ def _empty_cells(problem: Problem, params: Params, suspect: np.ndarray) -> Task[
     predictors = problem.design.predictor_of_column[params.columns]
     spans = _spans(problem, params) * _is_indicator(problem)[params.columns, None]
     # Neither an ordinal nor a shared coefficient can empty one cell by itself.
-    spans[:, np.isin(targets, problem.design.ordinal_responses)] = 0
+    spans[:, np.isin(targets, problem.design.ordinal.responses)] = 0
     spans[problem.design.shared[predictors] & (params.rank > 1), :-1] = 0
     cells = np.argwhere((spans > _SUSPECT) & suspect[predictors[:, None], targets]).tolist()
     found = np.zeros_like(suspect)
@@ -132,7 +132,7 @@ def runaways(problem: Problem, params: Params) -> Task[list[Runaway]]:
     """Return the predictors that separate levels or components, the steepest first."""
     settings = problem.settings
     lams = np.full(len(problem.design.n_levels) + 1, settings.lam)
-    lams[GATE] = settings.lam if settings.gate_lam is None else settings.gate_lam
+    lams[GATE] = problem.gate_lam
     is_free = np.outer(problem.design.penalty_factor, lams) <= _NO_PENALTY
     if not len(params.columns) or not is_free.any():
         return []

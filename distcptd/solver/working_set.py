@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distcptd.model.params import common_indices
 from distcptd.solver.e_step import Iterate
-from distcptd.solver.params import common_indices
 from distcptd.solver.problem import Problem
 
 _LEAST_NEW_PREDICTORS = 32

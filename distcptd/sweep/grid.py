@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distcptd.rows.tasks import Task
 from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.problem import Problem
 from distcptd.solver.search import lam_range
-from distcptd.solver.tasks import Task
 
 # An automatic grid of lam goes on, at either end, by up to this factor.
 _MOST_EXTENSION = 100

@@ -15,6 +15,7 @@ import numpy as np
 
 from distcptd.engine.scheduling.rounds import TaskResult
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem
+from distcptd.rows.tasks import Progress, ProgressCallback
 from distcptd.solver.search.lam_range import noise_level
 from distcptd.solver.search.path import (
     Split,
@@ -24,8 +25,7 @@ from distcptd.solver.search.path import (
     searched_point,
 )
 from distcptd.solver.search.warm import N_OPTIMA, WarmStart, warm_start
-from distcptd.solver.tasks import Progress, ProgressCallback
-from distcptd.sweep import judging
+from distcptd.sweep import choice
 from distcptd.sweep.grid import Grid, Lams
 from distcptd.sweep.trials import Trial
 
@@ -95,7 +95,7 @@ class Paths:
             yield from self._extend()
         if grid.further_ranks or grid.automatic:
             yield from self._descend()
-        best = judging.best_trial(list(self.trials.values()))
+        best = choice.best_trial(list(self.trials.values()))
         # After rough fits, the refit to all rows does that search, once instead of once a fold.
         if best.rank > 1 and not best.error and not self.splits[0].rough:
             yield from self._search_again(best)
@@ -117,14 +117,13 @@ class Paths:
         """Return each rank's best trial, by ascending rank."""
         ranks = sorted({rank for rank, _ in self.trials})
         return [
-            judging.best_trial([t for t in self.trials.values() if t.rank == rank])
-            for rank in ranks
+            choice.best_trial([t for t in self.trials.values() if t.rank == rank]) for rank in ranks
         ]
 
     def _extend(self) -> Workflow[None]:
         """Try further ranks while they gain."""
         for rank in (*self.grid.further_ranks, None):
-            self.has_levelled_off = yield from judging.has_levelled_off(self._best_of_ranks())
+            self.has_levelled_off = yield from choice.has_levelled_off(self._best_of_ranks())
             if self.has_levelled_off or rank is None:
                 break
             self._plan(1)
@@ -133,8 +132,8 @@ class Paths:
     def _leader(self) -> Workflow[Trial]:
         """Return the best trial of the least rank that ties with the best of all."""
         of_ranks = self._best_of_ranks()
-        errors = yield from judging.paired_errors(of_ranks, judging.best_trial(of_ranks))
-        return judging.least_loss(of_ranks, errors)
+        errors = yield from choice.paired_errors(of_ranks, choice.best_trial(of_ranks))
+        return choice.least_loss(of_ranks, errors)
 
     def _descend(self) -> Workflow[None]:
         """Give the rank below the leader its chance, for as long as that takes the lead.
@@ -264,12 +263,12 @@ class Paths:
             self._walk(origin, steps, stage) for steps in (path[:k][::-1], path[k + 1 :])
         ]
         self._n_planned += len(up) + len(down) - 1 - self._path_length
-        return judging.best_trial([*up, *down])
+        return choice.best_trial([*up, *down])
 
     def _walk(self, origin: Trial, steps: Sequence[Lams], stage: str) -> Workflow[list[Trial]]:
         walked = [origin]
         for k, lams in enumerate(steps):
-            if self.grid.automatic and judging.has_turned(walked, lams > walked[-1].lams):
+            if self.grid.automatic and choice.has_turned(walked, lams > walked[-1].lams):
                 break
             starts = None
             if not all(trial.error for trial in walked):
@@ -308,7 +307,7 @@ class Paths:
         self._keys.add(f"{key} 0")
         self._keep(rank, lams, (yield items))
         self._n_done += 1
-        best = judging.best_trial(list(self.trials.values()))
+        best = choice.best_trial(list(self.trials.values()))
         detail = f"best so far {best.score:.4f}, at rank {best.rank} and lam {best.lam:.3g}"
         total = max(self._n_planned, self._n_done)
         self.on_progress(Progress("Sweeping", detail, self._n_done, total))

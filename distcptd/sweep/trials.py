@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from distcptd.engine.scheduling.rounds import TaskResult
-from distcptd.kernels.subset import VALIDATION, Subset
 from distcptd.model.mixture import effective_rank
-from distcptd.solver.counting import n_free_parameters
+from distcptd.rows.subset import VALIDATION, Subset
+from distcptd.rows.tasks import Task, together
+from distcptd.solver.counting import n_parameters
 from distcptd.solver.problem import Problem, build_problem, count_rows
 from distcptd.solver.result import SolverResult
 from distcptd.solver.search.path import PathPoint, Split
-from distcptd.solver.tasks import Task, together
 from distcptd.sweep.grid import Lams
 
 # The columns of ``results_`` and of results.csv. They may be added to, at the end.
@@ -65,7 +65,7 @@ def make_splits(
 def _training_figures(problem: Problem, result: SolverResult) -> list[float]:
     """Return the effective rank, the number of predictors, the objective, AIC and BIC."""
     deviance = 2 * problem.n_rows * result.loss
-    size = n_free_parameters(problem, result.params)
+    size = n_parameters(problem, result.params)
     return [
         effective_rank(result.delta),
         len(problem.design.sources_of(result.params.columns)),
@@ -121,9 +121,10 @@ class Trial:
         delta = ""
         if not self.error:
             results = [point.result for point in self.points]
-            of_splits = list(
-                map(_training_figures, (split.problem for split in self.splits), results)
+            problems = (
+                split.problem.having(rank=self.rank, **self.lams.settings) for split in self.splits
             )
+            of_splits = list(map(_training_figures, problems, results))
             figures = [*self._validation_loss_and_error(), *np.mean(of_splits, axis=0)]
             converged = all(result.converged for result in results)
             deltas = [np.pad(-np.sort(-r.delta), (0, self.rank - len(r.delta))) for r in results]

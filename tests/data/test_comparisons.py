@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from distcptd import Dataset, DataWarning, InputError, load
 from distcptd.data.batch import Batch
 from distcptd.data.sources.condition import Condition
-from distcptd.jobs.steps import inputs
+from distcptd.jobs.arguments import inputs
 from tests.helpers import assert_same_model, binary_table, in_process, plain
 
 DAYS = ["2020-01-01", "2020-01-02", "2020-01-03"]

@@ -77,7 +77,7 @@ def test_the_real_status_is_told_and_only_a_passing_one_is_retried(web, status, 
 
 
 @pytest.mark.parametrize("manner", ["ranges", "chunked"])
-@pytest.mark.parametrize("stage", ["Surveying", "Loading"])
+@pytest.mark.parametrize("stage", ["Scanning", "Loading"])
 def test_passing_faults_and_a_reply_that_breaks_off_lose_no_row(web, manner, stage):
     web.manner = manner
     web.faults = [500, None, 429]

@@ -13,7 +13,7 @@ from deltalake import DeltaTable, write_deltalake
 from pyiceberg.types import DoubleType
 
 from distcptd import Dataset, DataWarning, InputError
-from distcptd.jobs.steps import inputs
+from distcptd.jobs.arguments import inputs
 from tests import lakes
 from tests.helpers import assert_same_model, binary_table, in_process, plain, rows_of
 

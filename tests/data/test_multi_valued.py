@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from distcptd import CPTDClassifierCV, Dataset, DataWarning, InputError, bootstrap, infer, load
-from distcptd.jobs.steps import inputs
+from distcptd.jobs.arguments import inputs
 from tests.helpers import assert_same_model, in_process, plain, quick, rows_of, small
 
 X, Y = small(n_levels=2, n_responses=4)

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distcptd import Dataset, DataWarning, InputError, load
-from distcptd.data.formats import text
+from distcptd.data.formats.text import delimited
 from distcptd.data.values import dates
 from distcptd.data.values.notation import Notation
 from tests.helpers import assert_same_model, binary_table, plain
@@ -44,7 +44,7 @@ def test_thousands_separators(saved, signs, delimiter, places):
 def test_any_number_reads_as_itself_in_a_settled_notation(whole, signs, places):
     number = whole / 10**places
     written = pa.array([separated(number, *signs, places)])
-    assert Notation(signs[1], is_settled=True).numbers(written)[0] == number
+    assert Notation(signs[1], is_certain=True).numbers(written)[0] == number
     guessed = Notation(signs[1]).numbers(written)[0]
     assert guessed == number or np.isnan(guessed)
 
@@ -52,7 +52,7 @@ def test_any_number_reads_as_itself_in_a_settled_notation(whole, signs, places):
 @pytest.mark.parametrize("written", ["{:,}", "{:,}".replace(",", "_")], ids=["comma", "point"])
 @pytest.mark.parametrize("first", [0, 1000], ids=["plain at first", "ambiguous at first"])
 def test_the_last_row_may_settle_a_column(saved, monkeypatch, written, first):
-    monkeypatch.setattr(text, "_CHUNK_CHARACTERS", 5000)
+    monkeypatch.setattr(delimited, "_CHUNK_CHARACTERS", 5000)
     cost = np.r_[first + np.arange(1400) % 900, np.arange(1000, 1099), 1_234_567]
     path = saved(FRAME.assign(cost=[written.format(c).replace("_", ".") for c in cost]))
     assert_same_model(
@@ -153,7 +153,7 @@ def test_dates_in_two_orders_or_without_a_century_are_refused(saved, days):
 
 
 def test_levels_may_first_show_after_many_numbers(saved, monkeypatch):
-    monkeypatch.setattr(text, "_CHUNK_CHARACTERS", 5000)
+    monkeypatch.setattr(delimited, "_CHUNK_CHARACTERS", 5000)
     stage = FRAME.assign(stage=["1", "2"] * 700 + ["2b"] * 100)
     assert fit(saved(stage)).column_names_ == ["x", "stage=1", "stage=2", "stage=2b"]
 

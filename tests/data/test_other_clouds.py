@@ -8,7 +8,7 @@ import pytest
 from deltalake import write_deltalake
 
 from distcptd import Dataset, InputError, load
-from distcptd.data.formats import text
+from distcptd.data.formats.text import delimited
 from tests.helpers import assert_same_model, cohort, in_process, quick, rows_of
 from tests.servers import AzureServer, GcsServer, is_isolated
 
@@ -51,7 +51,7 @@ def test_a_delta_table_and_the_parts_of_a_text_file(store, tmp_path, monkeypatch
     for path in filter(os.path.isfile, tmp_path.rglob("*")):
         store.files.pipe(f"{bucket}/t/{path.relative_to(tmp_path)}", path.read_bytes())
     assert rows_of(f"{bucket}/t", storage_options=store.options).age.equals(FRAME.age)
-    monkeypatch.setattr(text, "_CHUNK_CHARACTERS", 2**13)
+    monkeypatch.setattr(delimited, "_CHUNK_CHARACTERS", 2**13)
     long = pd.concat([FRAME] * 9, ignore_index=True)
     store.files.pipe(f"{bucket}/long.csv", long.to_csv(index=False).encode())
     assert rows_of(f"{bucket}/long.csv", storage_options=store.options).age.equals(long.age)

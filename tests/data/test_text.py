@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 from distcptd import Dataset, DataWarning, InputError
-from distcptd.data.formats import text
+from distcptd.data.formats.text import delimited
 from tests.helpers import assert_same_model, cohort, quick
 
 FRAME, RESPONSES = cohort(), ["pain", "smoker"]
@@ -94,7 +94,7 @@ def test_a_guessed_code_page_is_announced_and_another_can_be_named(fit):
 
 
 def test_chunks_never_end_inside_a_quoted_field(fit, clean, monkeypatch):
-    monkeypatch.setattr(text, "_CHUNK_CHARACTERS", 100)
+    monkeypatch.setattr(delimited, "_CHUNK_CHARACTERS", 100)
     model = fit(FRAME.replace("Malmö", 'Malmö,\n"Skåne"').to_csv(index=False))
     assert 'city=Malmö,\n"Skåne"' in model.column_names_
     assert_same_model(model, clean)

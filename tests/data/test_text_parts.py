@@ -10,9 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distcptd import Dataset, InputError
-from distcptd.data.formats import file, text
-from distcptd.data.formats.dialect import Dialect
-from distcptd.data.formats.row_starts import row_start
+from distcptd.data.formats import file
+from distcptd.data.formats.text import delimited
+from distcptd.data.formats.text.dialect import Dialect
+from distcptd.data.formats.text.row_starts import row_start
 from distcptd.data.sources.opening import open_source
 from tests.helpers import assert_same_model, binary_table, in_process, plain, rows_of
 from tests.servers import WebServer
@@ -22,7 +23,7 @@ FRAME = binary_table(6000)
 
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
-    monkeypatch.setattr(text, "_CHUNK_CHARACTERS", 2**13)
+    monkeypatch.setattr(delimited, "_CHUNK_CHARACTERS", 2**13)
 
 
 @given(

@@ -31,13 +31,14 @@ from distcptd import (
     infer,
     simulate,
 )
-from distcptd.data.formats import text
+from distcptd.data.formats.text import delimited
 from distcptd.engine import loading
 from distcptd.engine.backends.placement import Placement
 from distcptd.engine.scheduling import pages, worker_group
 from distcptd.inference import sampling_variance
-from distcptd.jobs.steps import inputs, scan
-from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.arguments import inputs
+from distcptd.jobs.running import chunks
+from distcptd.jobs.running.execution import Execution
 from tests import lakes
 from tests.helpers import (
     assert_same_model,
@@ -126,7 +127,7 @@ def test_text_files_are_predicted_in_pages_that_come_back_in_order(backend, tmp_
     expected = model.log_likelihood(Dataset(frame))
     received = []
     map_calls = worker_group.WorkerGroup.map
-    monkeypatch.setattr("distcptd.jobs.steps.scan._CELLS_IN_A_CHUNK", 1600)
+    monkeypatch.setattr("distcptd.jobs.running.chunks._CELLS_IN_A_CHUNK", 1600)
     monkeypatch.setattr(pages, "PAGE_BYTES", 3000)
     monkeypatch.setattr(
         worker_group.WorkerGroup,
@@ -288,14 +289,14 @@ def test_the_blocks_of_a_ray_dataset_keep_their_order_though_the_first_is_slow(b
 def test_every_worker_surveys_and_predicts_a_part_of_one_text_file(
     backend, tmp_path, monkeypatch, name
 ):
-    monkeypatch.setattr(text, "_CHUNK_CHARACTERS", 2**15)
+    monkeypatch.setattr(delimited, "_CHUNK_CHARACTERS", 2**15)
     frame = frame_of(*small(6000))
     frame.to_csv(tmp_path / name, index=False)
     data = Dataset(tmp_path / name, "y*")
     model = quick(backend=backend, n_workers=2).fit(data)
     assert_same_model(model, quick(**ONE_THREAD).fit(Dataset(frame, "y*")), 0)
     table, execution = inputs.for_applying(model._model, data), Execution(Placement(backend, 2))
-    parts = scan.scan(model._model, table, lambda chunk: (os.getpid(), chunk.x[:, 0]), execution)
+    parts = chunks.scan(model._model, table, lambda chunk: (os.getpid(), chunk.x[:, 0]), execution)
     processes, x = zip(*parts, strict=True)
     assert np.array_equal(np.concatenate(x), frame.x0)
     assert len(set(processes)) == (1 if isinstance(backend, LocalBackend) else 2)

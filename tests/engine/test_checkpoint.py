@@ -13,8 +13,8 @@ from distcptd.engine.scheduling import transcript
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.checkpoint_format import STORED_CLASSES
 from distcptd.engine.scheduling.runners import ShardRunner
-from distcptd.kernels.subset import Subset
-from distcptd.kernels.sums import LevelCounts
+from distcptd.rows.subset import Subset
+from distcptd.rows.sums import LevelCounts
 from tests.helpers import (
     YEAST,
     assert_same_model,

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from distcptd import Dataset, metrics
-from distcptd.jobs.steps import scan
+from distcptd.jobs.running import chunks
 from tests.helpers import fit_with_callback, frame_of, once_at, quick, small
 
 DATA = Dataset(frame_of(*small()), "y*")
@@ -35,7 +35,7 @@ def test_it_stops_a_fit():
 @pytest.mark.parametrize("method", ["predict", "predict_proba", "evaluate", "log_likelihood"])
 def test_it_stops_a_prediction_in_this_process(method, monkeypatch):
     model = quick(n_workers=1).fit(DATA)
-    monkeypatch.setattr(scan._Scanner, "_answer", lose_an_interrupt)
+    monkeypatch.setattr(chunks._Scanner, "_answer", lose_an_interrupt)
     with pytest.raises(KeyboardInterrupt):
         getattr(model, method)(DATA)
 

@@ -17,7 +17,7 @@ from distcptd import (
     load,
     report,
 )
-from distcptd.sweep.folds import ByPosition
+from distcptd.engine.shards.folds import ByPosition
 from tests.helpers import assert_same_model, in_process, plain, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning", "ignore:As in the fit")

@@ -11,13 +11,14 @@ import pytest
 
 from benchmarks.probes import shard_actors
 from distcptd import ClusterError, CPTDClassifierCV, DaskBackend, Dataset, RayBackend
-from distcptd.data.sources.input_table import Arguments
+from distcptd.data.inputs.input_table import Arguments
 from distcptd.engine.backends.placement import Placement, open_workers
 from distcptd.engine.loading import load_table
 from distcptd.engine.scheduling import pages
+from distcptd.jobs.arguments import inputs
 from distcptd.jobs.infer import infer
-from distcptd.jobs.steps import inputs, scan
-from distcptd.jobs.steps.execution import Execution
+from distcptd.jobs.running import chunks
+from distcptd.jobs.running.execution import Execution
 from distcptd.settings.inference import InferenceSettings
 from tests.helpers import fit_with_callback, frame_of, once_at, quick, small
 from tests.servers import wait_until
@@ -58,7 +59,7 @@ def processes(backend):
     return list(map(psutil.Process, default_client().run(os.getpid).values()))
 
 
-@pytest.mark.parametrize("stage", ["Surveying", "Loading", "Measuring", "Fitting"])
+@pytest.mark.parametrize("stage", ["Scanning", "Loading", "Measuring", "Fitting"])
 def test_a_worker_that_dies_is_replaced(backend, data, stage, caplog):
     watch = once_at(stage, lambda: processes(backend)[0].kill())
     model = fit_with_callback(quick(backend=backend, n_workers=2), data, watch)
@@ -114,7 +115,9 @@ def test_a_worker_that_dies_while_predicting_loses_no_row(backend, data, caplog)
     watch = once_at("Predicting", lambda: processes(backend)[0].kill())
     execution = Execution(Placement(backend, 2), watch)
     table = inputs.for_applying(model._model, data)
-    parts = scan.scan(model._model, table, lambda c: c.distribution.log_likelihood(c.y), execution)
+    parts = chunks.scan(
+        model._model, table, lambda c: c.distribution.log_likelihood(c.y), execution
+    )
     assert np.array_equal(np.concatenate(list(parts)), model.log_likelihood(data))
     assert "Replacing the worker" in caplog.text
 
@@ -125,14 +128,16 @@ def test_a_worker_that_dies_between_pages_of_a_text_file_loses_no_row(
     FRAME[:5000].to_csv(tmp_path / "rows.csv", index=False)
     data = Dataset(tmp_path / "rows.csv", "y*")
     model = quick(backend="local").fit(data)
-    monkeypatch.setattr(scan, "_CELLS_IN_A_CHUNK", 1600)
+    monkeypatch.setattr(chunks, "_CELLS_IN_A_CHUNK", 1600)
     monkeypatch.setattr(pages, "PAGE_BYTES", 3000)
     watch = once_at(
         "Predicting", lambda: [process.kill() for process in processes(backend)], after=7
     )
     execution = Execution(Placement(backend, 2), watch)
     table = inputs.for_applying(model._model, data)
-    parts = scan.scan(model._model, table, lambda c: c.distribution.log_likelihood(c.y), execution)
+    parts = chunks.scan(
+        model._model, table, lambda c: c.distribution.log_likelihood(c.y), execution
+    )
     assert np.array_equal(np.concatenate(list(parts)), model.log_likelihood(data))
     assert "Replacing the worker" in caplog.text
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 from distcptd import Dataset, diagnose
-from distcptd.inference import residuals
+from distcptd.diagnostics import residuals
 from tests.helpers import plain, quick
 from tests.inference.tables import ITEMS, classes
 

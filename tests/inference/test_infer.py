@@ -6,8 +6,8 @@ import polars as pl
 import pytest
 
 from distcptd import Dataset, DataWarning, InputError, bootstrap, fit_separately, infer, simulate
+from distcptd.engine.shards.folds import ByPosition
 from distcptd.inference import sampling_variance
-from distcptd.sweep.folds import ByPosition
 from tests.helpers import plain, quick, small
 from tests.inference.tables import ITEMS, classes, numbers, survey
 

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.probes import problem_of
-from distcptd.kernels import jit, simd, vecmath
+from distcptd.compiled import jit, simd, vecmath
+from distcptd.model.params import Params
 from distcptd.solver.e_step import full_e_step
-from distcptd.solver.params import Params
 from tests.helpers import plain_log_likelihood, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.DataWarning")

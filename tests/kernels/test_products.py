@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from distcptd.kernels import products
-from distcptd.kernels.groups import add_group_products, multiply_groups
+from distcptd.solver.penalties.groups import add_group_products, multiply_groups
 
 ROOM = 16
 

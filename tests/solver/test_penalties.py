@@ -7,7 +7,13 @@ from benchmarks.probes import problem_of
 from distcptd.settings.declaration import declarations
 from distcptd.settings.fit import ModelSettings
 from distcptd.solver import em, rowwise
-from distcptd.solver.penalties import PENALTIES, KroneckerHessian, Penalty, padded, penalty_on
+from distcptd.solver.penalties.group_lasso import (
+    PENALTIES,
+    KroneckerHessian,
+    Penalty,
+    padded,
+    penalty_on,
+)
 from distcptd.solver.search import starts
 from tests.helpers import cohort, quick, small
 

@@ -5,10 +5,10 @@ import pytest
 from benchmarks.probes import problem_of
 from benchmarks.simulated_cohort import RESPONSES, simulated_cohort
 from distcptd import CPTDClassifier, Dataset, simulate
+from distcptd.rows.tasks import quietly
 from distcptd.solver import em
 from distcptd.solver.search import moves, sampling, starts
 from distcptd.solver.search.dependence import dependence
-from distcptd.solver.tasks import quietly
 from tests.helpers import assert_same_model, quick, small
 
 

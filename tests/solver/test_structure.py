@@ -8,9 +8,9 @@ from scipy.special import log_softmax
 
 from benchmarks.probes import problem_of
 from distcptd import CPTDClassifier, CPTDClassifierCV, InputError
+from distcptd.model.params import Params
 from distcptd.solver import quadratic
 from distcptd.solver.e_step import full_e_step
-from distcptd.solver.params import Params
 from tests.helpers import codes_of, cohort, plain, plain_log_likelihood, plain_loss, quick, small
 
 N_LEVELS = [3, 2, 3]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from distcptd import CPTDClassifier, CPTDClassifierCV
-from distcptd.kernels.sums import EStep
+from distcptd.kernels.requests import EStep
 from distcptd.solver.working_set import Screening
 from tests.helpers import small
 

@@ -14,10 +14,10 @@ from distcptd import (
     fit_separately,
     simulate,
 )
+from distcptd.engine.shards.folds import ByPosition
 from distcptd.metrics import deviance, kl_divergence
 from distcptd.solver.search import path
 from distcptd.sweep import paths
-from distcptd.sweep.folds import ByPosition
 from tests.helpers import assert_same_model, frame_of, quick, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")

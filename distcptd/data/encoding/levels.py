@@ -3,7 +3,7 @@
 import unicodedata
 from collections import Counter
 
-from distcptd.data.encoding.survey import ColumnSurvey
+from distcptd.data.encoding.scan import ColumnScan
 from distcptd.data.formats.fragment import Kind
 from distcptd.data.values import labels
 from distcptd.data.values.labels import Label
@@ -21,21 +21,21 @@ def _numbers(numbers: set[Label]) -> tuple[Label, ...]:
 
 
 def levels_of(
-    surveyed: ColumnSurvey, merge_case: bool | None, keep_floats: bool = False
+    scanned: ColumnScan, merge_case: bool | None, keep_floats: bool = False
 ) -> tuple[Label, ...]:
     """Return the sorted levels. Text keeps its spelling, unless every value is a plain number."""
-    counts = surveyed.counts
+    counts = scanned.counts
     types = set(map(type, counts))
-    untyped = Kind.TEXT in surveyed.kinds
+    untyped = Kind.TEXT in scanned.kinds
     if not untyped and (types == {bool} or (types == {float} and keep_floats)):
         return tuple(sorted(counts))
-    if untyped or types != {str} or Kind.NUMBER in surveyed.kinds:
+    if untyped or types != {str} or Kind.NUMBER in scanned.kinds:
         truths = set(map(labels.truth, counts))
         merges = merge_case is not False or len(truths) == len(counts)
         if merges and all(isinstance(label, bool) for label in truths):
             return tuple(sorted(truths))
-        if None not in surveyed.numbers:
-            return _numbers(surveyed.numbers - {None})  # type: ignore[arg-type]
+        if None not in scanned.numbers:
+            return _numbers(scanned.numbers - {None})  # type: ignore[arg-type]
     texts: Counter[str] = Counter()
     for label, count in counts.items():
         text = label if isinstance(label, str) else str(labels.by_value(label))

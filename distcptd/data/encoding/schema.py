@@ -1,4 +1,4 @@
-"""Deciding from a survey what each column is."""
+"""Deciding from a scan what each column is."""
 
 import math
 import re
@@ -6,11 +6,11 @@ import unicodedata
 
 from distcptd.data.encoding.levels import levels_of
 from distcptd.data.encoding.orders import in_order_of_type
-from distcptd.data.encoding.survey import MOST_LEVELS, ColumnSurvey, Survey
+from distcptd.data.encoding.scan import MOST_LEVELS, ColumnScan, Scan
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.formats.fragment import Kind
-from distcptd.data.formats.header import IMPORT_ID
-from distcptd.data.sources.roles import Roles
+from distcptd.data.formats.text.header import IMPORT_ID
+from distcptd.data.inputs.roles import Roles
 from distcptd.data.sources.source import Source
 from distcptd.data.values import missing
 from distcptd.data.values.labels import Label, by_any_number, plain_number
@@ -52,113 +52,113 @@ def _category(name: str, levels: tuple[Label, ...], missing_is_level: bool = Fal
 
 
 def response(
-    name: str, surveyed: ColumnSurvey, merge_case: bool | None, keep_floats: bool = False
+    name: str, scanned: ColumnScan, merge_case: bool | None, keep_floats: bool = False
 ) -> Variable:
     """Return a response with its levels, or refuse a column that is not categorical."""
-    if not surveyed.n_values:
+    if not scanned.n_values:
         raise InputError(f"Response {name!r} has no values: it is missing in every row.")
-    levels = levels_of(surveyed, merge_case, keep_floats)
-    numbers = levels if surveyed.n_numbers < surveyed.n_values else map(by_any_number, levels)
+    levels = levels_of(scanned, merge_case, keep_floats)
+    numbers = levels if scanned.n_numbers < scanned.n_values else map(by_any_number, levels)
     floats = [level for level in numbers if isinstance(level, float)]
     if not all(map(math.isfinite, floats)):
         raise InputError(f"Response {name!r} has infinite values.")
-    mostly_distinct = len(levels) > max(_FEW_LEVELS, surveyed.n_values / 2)
+    mostly_distinct = len(levels) > max(_FEW_LEVELS, scanned.n_values / 2)
     continuous = any(not level.is_integer() for level in floats) and (
-        len(levels) > 5 * _FEW_LEVELS or len(levels) > surveyed.n_values / 2
+        len(levels) > 5 * _FEW_LEVELS or len(levels) > scanned.n_values / 2
     )
-    if surveyed.overflows or continuous:
-        count = f"over {MOST_LEVELS:,}" if surveyed.overflows else len(levels)
+    if scanned.overflows or continuous:
+        count = f"over {MOST_LEVELS:,}" if scanned.overflows else len(levels)
         raise InputError(
             f"Unknown label type: response {name!r} has {count} distinct values, so it is "
             "continuous or an ID rather than categorical. Cut it into classes, or leave it out."
         )
     if mostly_distinct:
-        message = f"Response {name!r} has {len(levels)} levels in {surveyed.n_values} rows."
+        message = f"Response {name!r} has {len(levels)} levels in {scanned.n_values} rows."
         warn(f"{message} Is it categorical?", DataWarning)
     if len(levels) == 1:
         warn(
             f"Response {name!r} has one class only, {levels[0]!r}: it is predicted always.",
             DataWarning,
         )
-    return in_order_of_type(_category(name, levels), surveyed.orders)
+    return in_order_of_type(_category(name, levels), scanned.orders)
 
 
-def _check_text_is_levels(name: str, surveyed: ColumnSurvey) -> None:
+def _check_text_is_levels(name: str, scanned: ColumnScan) -> None:
     """Refuse text that is more likely damaged numbers, dates, an ID or prose."""
-    labels = [str(label) for label in surveyed.counts]
-    stray = "Add it to na_values"
+    labels = [str(label) for label in scanned.counts]
+    as_missing = "Add it to na_values"
     values = list(map(by_any_number, labels))
     words = [label for label, value in zip(labels, values, strict=True) if isinstance(value, str)]
     n_numeric = len(labels) - len(words)
     is_separated = all(map(_SEPARATED_NUMBER.fullmatch, words))
     fractional = any(isinstance(value, float) for value in values)
-    mostly_numbers = surveyed.n_values / 2 < surveyed.n_numbers < surveyed.n_values
-    if Kind.TEXT in surveyed.kinds and is_separated and surveyed.not_number:
-        problem = f"holds numbers such as {surveyed.not_number}, whose separator could be misread"
+    mostly_numbers = scanned.n_values / 2 < scanned.n_numbers < scanned.n_values
+    if Kind.TEXT in scanned.kinds and is_separated and scanned.not_number:
+        problem = f"holds numbers such as {scanned.not_number}, whose separator could be misread"
         remedy = "Set decimal to '.' or ','"
     elif mostly_numbers and (n_numeric > _FEW_LEVELS or fractional):
-        problem = f"holds numbers, but also {surveyed.not_number}"
-        remedy = stray
-    elif surveyed.n_dates > surveyed.n_values / 2 and not _LOCAL_DATE.match(surveyed.not_date[1:]):
-        problem = f"holds dates, but also {surveyed.not_date}"
-        remedy = stray
+        problem = f"holds numbers, but also {scanned.not_number}"
+        remedy = as_missing
+    elif scanned.n_dates > scanned.n_values / 2 and not _LOCAL_DATE.match(scanned.not_date[1:]):
+        problem = f"holds dates, but also {scanned.not_date}"
+        remedy = as_missing
     elif sum(bool(_LOCAL_DATE.match(label)) for label in labels) > len(labels) / 2:
-        problem = f"holds dates such as {surveyed.not_date}, which could be misread or are none"
+        problem = f"holds dates such as {scanned.not_date}, which could be misread or are none"
         remedy = "Set date_format, such as '%d/%m/%Y'"
-    elif surveyed.overflows or len(labels) > max(_FEW_LEVELS, surveyed.n_values / 2):
-        count = f"over {MOST_LEVELS:,}" if surveyed.overflows else len(labels)
+    elif scanned.overflows or len(labels) > max(_FEW_LEVELS, scanned.n_values / 2):
+        count = f"over {MOST_LEVELS:,}" if scanned.overflows else len(labels)
         what = (
             "numbers stored as text"
-            if surveyed.n_numbers == surveyed.n_values
+            if scanned.n_numbers == scanned.n_values
             else "an ID or free text"
         )
-        problem = f"has {count} distinct values in {surveyed.n_values:,} rows, so it is {what}"
+        problem = f"has {count} distinct values in {scanned.n_values:,} rows, so it is {what}"
         remedy = f"Exclude it (--exclude {name})"
     else:
         if mostly_numbers and n_numeric > 2:
             warn(
                 f"Predictor {name!r} was read as levels, since besides numbers it has "
-                f"{surveyed.not_number}. Add that to na_values, or name it in categorical.",
+                f"{scanned.not_number}. Add that to na_values, or name it in categorical.",
                 DataWarning,
             )
         return
     raise InputError(f"Predictor {name!r} {problem}. {remedy}, or name it in categorical.")
 
 
-def is_in_doubt(surveyed: ColumnSurvey) -> bool:
-    """Whether a column's first stray is a number or a date that a later row may make readable."""
-    stray = surveyed.not_date[1:].partition("' in ")[0]
-    return bool(
-        _SEPARATED_NUMBER.fullmatch(stray) or _LOCAL_DATE.match(stray) or plain_number(stray)
-    )
+def may_show_a_notation(scanned: ColumnScan) -> bool:
+    """Whether a column's first unparsed value is a number or a date that later rows may explain."""
+    first = scanned.not_date[1:].partition("' in ")[0]
+    if _SEPARATED_NUMBER.fullmatch(first) or _LOCAL_DATE.match(first):
+        return True
+    is_known = scanned.is_counted and not scanned.overflows
+    has_signs = any(re.search(r"\d\W\d", str(label)) for label in scanned.counts)
+    return bool(plain_number(first)) and (has_signs or not is_known)
 
 
-def predictor(name: str, surveyed: ColumnSurvey, merge_case: bool | None, forced: bool) -> Variable:
+def predictor(name: str, scanned: ColumnScan, merge_case: bool | None, forced: bool) -> Variable:
     """Return a predictor as a number, a date or a category. If ``forced``, it is a category."""
-    if not forced or not surveyed.n_values:
-        typed_labels = surveyed.kinds == {Kind.LABEL}
-        if surveyed.n_numbers == surveyed.n_values and not typed_labels:
+    if not forced or not scanned.n_values:
+        typed_labels = scanned.kinds == {Kind.LABEL}
+        if scanned.n_numbers == scanned.n_values and not typed_labels:
             return Variable(name, "number")
-        if surveyed.n_dates == surveyed.n_values:
+        if scanned.n_dates == scanned.n_values:
             return Variable(name, "date")
-        _check_text_is_levels(name, surveyed)
-    elif surveyed.overflows:
+        _check_text_is_levels(name, scanned)
+    elif scanned.overflows:
         raise InputError(f"Predictor {name!r} has more than the limit of {MOST_LEVELS:,} levels.")
-    category = _category(name, levels_of(surveyed, merge_case), surveyed.n_missing > 0)
-    return in_order_of_type(category, surveyed.orders)
+    category = _category(name, levels_of(scanned, merge_case), scanned.n_missing > 0)
+    return in_order_of_type(category, scanned.orders)
 
 
-def decide(source: Source, roles: Roles, survey: Survey, from_arrays: bool = False) -> Encoding:
+def decide(source: Source, roles: Roles, scan: Scan, from_arrays: bool = False) -> Encoding:
     """Return the encoding of a table. Labels ``from_arrays`` keep their floating-point type."""
-    if not survey.n_kept:
-        reason = (
-            "every row has a missing predictor" if survey.n_incomplete else "no row meets where"
-        )
-        if not survey.n_incomplete and roles.row_filter.where is None:
+    if not scan.n_kept:
+        reason = "every row has a missing predictor" if scan.n_incomplete else "no row meets where"
+        if not scan.n_incomplete and roles.row_filter.where is None:
             reason = f"all {'counts or ' * bool(roles.row_filter.count)}weights are zero"
         raise InputError(f"{source.name} has no rows to fit: {reason}.")
-    columns = survey.columns
-    merge_case = source.reading.merge_case
+    columns = scan.columns
+    merge_case = source.rules.merge_case
     predictors = []
     responses = [response(name, columns[name], merge_case, from_arrays) for name in roles.responses]
     for name in roles.predictors:
@@ -171,11 +171,11 @@ def decide(source: Source, roles: Roles, survey: Survey, from_arrays: bool = Fal
     numbers = [v.name for v in predictors if v.kind == "number" and v.name not in roles.asked_for]
     if ids := [n for n in numbers if ID_NAME.fullmatch(n)]:
         warn(f"Used as a numeric predictor, but named like an ID: {listing(ids)}.", DataWarning)
-    reading = source.spans[0].reading
-    if codes := [name for name in numbers if reading.notation(name).has_leading_zeros]:
+    rules = source.spans[0].rules
+    if codes := [name for name in numbers if rules.notation(name).has_leading_zeros]:
         warn(
             f"Used as a numeric predictor, but written with leading zeros, as codes are: "
             f"{listing(codes)}. Name codes in categorical.",
             DataWarning,
         )
-    return Encoding(tuple(responses), tuple(predictors), source.reading)
+    return Encoding(tuple(responses), tuple(predictors), source.rules)

@@ -17,7 +17,7 @@ from distcptd.data.encoding.matching import MISSING, UNSEEN, Format1Matcher, Mat
 from distcptd.data.encoding.unseen import UnseenLevels
 from distcptd.data.values import columns
 from distcptd.data.values.labels import Label
-from distcptd.data.values.reading import Reading
+from distcptd.data.values.rules import ParseRules
 from distcptd.errors import InputError
 
 MISSING_LEVEL = "(missing)"
@@ -83,14 +83,14 @@ class Variable:
     def codes(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
         """Return the level of each ``kept`` row, or ``MISSING`` or ``UNSEEN``."""
         matcher = self._matcher
-        reading = batch.reading
+        rules = batch.rules
         column = batch.column(self.name)
         labels, indices = matcher.labels_of(column if kept.all() else column.filter(kept))
         table = []
         for label in labels:
-            code = MISSING if label is None else matcher.code(label, reading.notation(self.name))
+            code = MISSING if label is None else matcher.code(label, rules.notation(self.name))
             if code == UNSEEN and isinstance(label, str):
-                code = matcher.code_in_other_case(label, reading.merge_case)
+                code = matcher.code_in_other_case(label, rules.merge_case)
                 if code != UNSEEN:
                     unseen.respelled.setdefault(self.name, {})[label] = self.levels[code]
             table.append(code)
@@ -122,13 +122,13 @@ class Variable:
 class Encoding:
     """How a table's columns become the level codes y and the p predictor columns x.
 
-    ``reading`` is the training data's, and new data is read with it too. An *effect* is what the
+    ``rules`` is the training data's, and new data is read with it too. An *effect* is what the
     penalty selects: one of the ``predictors``, or a curve or an interaction ``derived`` from them.
     """
 
     responses: tuple[Variable, ...]
     predictors: tuple[Variable, ...]
-    reading: Reading = field(default_factory=Reading)
+    rules: ParseRules = field(default_factory=ParseRules)
     derived: tuple[Derived, ...] = ()
 
     @cached_property
@@ -263,6 +263,19 @@ class Encoding:
             )
 
 
+def values_of(variable: Variable, batch: Batch, kept: np.ndarray, limit: float) -> np.ndarray:
+    """Return the numbers or the level codes of ``kept`` rows, or NaN. Refuse ``limit`` or more."""
+    alone = Encoding((), (variable,))
+    if variable.levels:
+        codes = alone.x_codes(batch, kept, UnseenLevels())[:, 0]
+        return np.where(codes < 0, np.nan, codes)
+    x = alone.x(batch, kept, UnseenLevels())
+    values = (x.toarray() if scipy.sparse.issparse(x) else x)[:, 0]
+    if (np.abs(values) >= limit).any():
+        alone.refuse_huge(batch, kept, limit)
+    return np.asarray(values)
+
+
 def _columns(
     variables: list[Variable], batch: Batch, kept: np.ndarray, unseen: UnseenLevels
 ) -> np.ndarray:
@@ -274,10 +287,10 @@ def _columns(
             continue
         names = [variable.name for variable in run]
         if kind == "date":
-            numbers = np.array([batch.reading.notation(n).days(batch.column(n)) for n in names])
+            numbers = np.array([batch.rules.notation(n).days(batch.column(n)) for n in names])
         else:
             numbers = batch.numbers(names)
-        _refuse_strays(batch, kept, names, kind, np.isnan(numbers))
+        _refuse_unparsed(batch, kept, names, kind, np.isnan(numbers))
         parts.append(numbers if kept.all() else numbers[:, kept])
     return parts[0] if len(parts) == 1 else np.vstack(parts)
 
@@ -309,7 +322,7 @@ def _indicators(
     ]
 
 
-def _refuse_strays(
+def _refuse_unparsed(
     batch: Batch, kept: np.ndarray, names: list[str], kind: str, is_nan: np.ndarray
 ) -> None:
     """Refuse the first value that is not missing, and yet gave no number."""

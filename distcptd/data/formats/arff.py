@@ -15,11 +15,11 @@ import pyarrow as pa
 import scipy.sparse
 
 from distcptd.data.batch import Batch
-from distcptd.data.formats.codec import Codec
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import check_unique
-from distcptd.data.formats.lines import Lines
 from distcptd.data.formats.memory import MemoryFragment, as_column
+from distcptd.data.formats.text.codec import Codec
+from distcptd.data.formats.text.lines import Lines
 from distcptd.data.values.labels import EXACT_IN_A_FLOAT, plain_number
 from distcptd.data.values.notation import Notation
 from distcptd.errors import InputError

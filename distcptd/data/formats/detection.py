@@ -4,12 +4,12 @@ import re
 
 from distcptd.data.dataset import Dataset
 from distcptd.data.formats import arff
-from distcptd.data.formats.codec import find_codec
 from distcptd.data.formats.columnar import ArrowFragment, ParquetFragment
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Fragment
 from distcptd.data.formats.statistical import StatisticalFragment, statistical_format
-from distcptd.data.formats.text import TextFragment
+from distcptd.data.formats.text.codec import find_codec
+from distcptd.data.formats.text.delimited import TextFragment
 from distcptd.errors import InputError
 
 # Files that are taken for tables, with what they are.

@@ -11,11 +11,11 @@ import pyarrow as pa
 
 from distcptd.data.batch import Batch
 from distcptd.data.dataset import Dataset
-from distcptd.data.formats.dialect import possible_codes
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Kind, check_unique
-from distcptd.data.formats.header import has_header, n_extra_rows
 from distcptd.data.formats.memory import MemoryFragment
+from distcptd.data.formats.text.dialect import possible_codes
+from distcptd.data.formats.text.header import has_header, n_extra_rows
 from distcptd.data.values.labels import EXACT_IN_A_FLOAT
 from distcptd.errors import DataWarning, InputError, listing, optional_import, warn
 from distcptd.settings.names import caseless

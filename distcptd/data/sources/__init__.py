@@ -1,1 +1,1 @@
-"""A whole table: its files in order, the roles of its columns and its row filter."""
+"""A whole table as spans of rows that a worker can read, and the filter on them."""

@@ -23,18 +23,18 @@ def without_missing_codes(batch: Batch, names: Sequence[str], untyped: Collectio
 
     Those that are ``untyped``, as in a text file, are treated many at a time.
     """
-    reading = batch.reading
+    rules = batch.rules
     read = {name: batch.columns[name] for name in names if name in batch.columns}
     clean = {}
     alike: dict[tuple[tuple[str, ...], Notation], list[str]] = {}
     for name, column in read.items():
         if name in untyped:
-            key = reading.text_codes(name, True), reading.notation(name)
+            key = rules.text_codes(name, True), rules.notation(name)
             alike.setdefault(key, []).append(name)
             continue
         column = decoded(column)
-        codes = reading.text_codes(name, False) if is_text(column) else reading.given_codes(name)
-        clean[name] = missing.without(column, codes or (), reading.notation(name))
+        codes = rules.text_codes(name, False) if is_text(column) else rules.given_codes(name)
+        clean[name] = missing.without(column, codes or (), rules.notation(name))
     for (codes, notation), group in alike.items():
         whole = pa.concat_arrays([read[name] for name in group])
         without = missing.without(whole, codes, notation)
@@ -46,12 +46,12 @@ def without_missing_codes(batch: Batch, names: Sequence[str], untyped: Collectio
 
 
 def _cleaned_matrix(batch: Batch) -> Any:
-    reading = batch.reading
-    if batch.matrix is None or not (reading.na_values or reading.na_values_by_column):
+    rules = batch.rules
+    if batch.matrix is None or not (rules.na_values or rules.na_values_by_column):
         return batch.matrix
     places: dict[tuple[str, ...], list[int]] = {}
     for name, place in batch.matrix_columns.items():
-        places.setdefault(reading.given_codes(name) or (), []).append(place)
+        places.setdefault(rules.given_codes(name) or (), []).append(place)
     return missing.matrix_without(batch.matrix, places)
 
 
@@ -63,9 +63,9 @@ def with_value_labels(batch: Batch, value_labels: Mapping[str, Mapping[Any, str]
     labels = {}
     for name in columns.keys() & value_labels.keys():
         texts, order = labelled(columns[name], value_labels[name])
-        labels[name] = missing.without_labels(texts, batch.reading.given_codes(name) or ())
+        labels[name] = missing.without_labels(texts, batch.rules.given_codes(name) or ())
         columns[name] = codes[name] = nulled(columns[name], is_missing(labels[name]))
-        if name in batch.reading.labelled:
+        if name in batch.rules.labelled:
             columns[name] = labels[name]
             orders[name] = order
     return replace(batch, columns=columns, orders=orders, codes=codes, labels=labels)
@@ -75,15 +75,18 @@ def with_label_columns(
     batch: Batch, name: str, column: pa.Array, untyped: bool, places: Mapping[str, int]
 ) -> Batch:
     """Add binary columns for the multi-valued ``column``: for each name, the label at its place."""
-    reading = batch.reading
-    cells = reading.cells(name, column, untyped)
-    matrix, unlisted = reading.lists[name].indicators(cells, reading.merge_case)
-    sparse = [wanted for wanted in places if wanted in reading.in_matrix]
-    dense = [wanted for wanted in places if wanted not in reading.in_matrix]
+    rules = batch.rules
+    cells = rules.cells(name, column, untyped)
+    matrix, unlisted = rules.lists[name].indicators(cells, rules.merge_case)
+    sparse = [wanted for wanted in places if wanted in rules.in_matrix]
+    dense = [wanted for wanted in places if wanted not in rules.in_matrix]
     values = matrix[:, [places[wanted] for wanted in dense]].astype(np.int8).T.toarray()
     added = {n: pa.array(v, mask=cells.is_missing) for n, v in zip(dense, values, strict=True)}
     batch = replace(
-        batch, columns={**batch.columns, **added}, unlisted={**batch.unlisted, name: unlisted}
+        batch,
+        columns={**batch.columns, **added},
+        cells={**batch.cells, name: cells},
+        unlisted={**batch.unlisted, name: unlisted},
     )
     if not sparse:
         return batch

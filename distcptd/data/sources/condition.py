@@ -60,7 +60,7 @@ class _Comparison:
         return functools.reduce(pc.and_ if is_negated else pc.or_, results)
 
     def _test(self, batch: Batch, column: pa.Array) -> pa.Array:
-        notation = batch.reading.notation(self.column)
+        notation = batch.rules.notation(self.column)
         missing = columns.is_missing(column)
         negated = self.operator in (ast.NotEq, ast.NotIn, ast.IsNot)
         if self.constants is None:
@@ -80,7 +80,7 @@ class _Comparison:
                     f"where compares {self.column!r}, a {column.type}, with {constant!r:.60}. "
                     "Write a date as '2020-01-31', a time as '13:45' and a duration in days."
                 )
-        found = comparison.equals_any(column, self.constants, notation, batch.reading.merge_case)
+        found = comparison.equals_any(column, self.constants, notation, batch.rules.merge_case)
         return pa.array(found != negated, mask=missing)
 
 

@@ -7,16 +7,16 @@ from typing import Any
 
 from distcptd import storage
 from distcptd.data.dataset import Dataset
+from distcptd.data.files.containers import Opened, open_tables
+from distcptd.data.files.file_set import find_files
+from distcptd.data.files.listing import Listed
 from distcptd.data.formats import memory
 from distcptd.data.formats.file import File
 from distcptd.data.formats.lake.data_file import LakeFragment
-from distcptd.data.formats.text import TextFragment
-from distcptd.data.sources.containers import Opened, open_tables
-from distcptd.data.sources.file_set import find_files
-from distcptd.data.sources.listing import Listed
+from distcptd.data.formats.text.delimited import TextFragment
 from distcptd.data.sources.source import Source
 from distcptd.data.sources.span import TO_THE_END, Span, cannot_read
-from distcptd.data.values.reading import Reading
+from distcptd.data.values.rules import ParseRules
 from distcptd.errors import InputError, holding_warnings, warn
 
 # Text is cut into about this many parts at most, for the workers to share.
@@ -89,7 +89,7 @@ def open_source(dataset: Dataset, wanted: Collection[str] = ()) -> Source:
     once = {tuple(file.identity for file, _ in opened): opened for opened in headers}
     tables = [table for opened in once.values() for table in opened]
     spans = [
-        Span(fragment, file.partition, Reading(), 0, TO_THE_END, options=options, file=file)
+        Span(fragment, file.partition, ParseRules(), 0, TO_THE_END, options=options, file=file)
         for file, fragment in _with_text_in_parts(tables, options)
     ]
     name = ", ".join(map(storage.shown, addresses))

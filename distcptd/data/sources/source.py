@@ -9,10 +9,12 @@ from typing import Any
 from distcptd.data.formats.fragment import Fragment, Kind
 from distcptd.data.sources.span import TO_THE_END, Span
 from distcptd.data.values.lists import label_column_name
-from distcptd.data.values.reading import Reading
+from distcptd.data.values.rules import ParseRules
 from distcptd.errors import InputError, suggestion
 from distcptd.settings.names import Spellings
 
+# The size of a table is guessed with this many labels for a column that has not been scanned.
+_GUESSED_LABELS = 100
 _ROW_LABEL = re.compile(r"__index_level_\d+__|Unnamed: 0|rownames|row\.names")
 
 
@@ -36,7 +38,7 @@ class Source:
 
     @classmethod
     def of(cls, name: str, fragments: Sequence[Fragment]) -> "Source":
-        spans = [Span(fragment, {}, Reading(), 0, TO_THE_END) for fragment in fragments]
+        spans = [Span(fragment, {}, ParseRules(), 0, TO_THE_END) for fragment in fragments]
         return cls(name, tuple(spans)).counted([fragment.metadata.n_rows for fragment in fragments])
 
     def counted(self, lengths: Sequence[int | None]) -> "Source":
@@ -52,20 +54,20 @@ class Source:
         return Source(self.name, tuple(spans))
 
     @cached_property
-    def reading(self) -> Reading:
+    def rules(self) -> ParseRules:
         """How the values are read, without what is particular to single files."""
-        local = {k: v for span in self.spans for k, v in span.reading.local_notations.items()}
-        return replace(self.spans[0].reading.for_a_model(), local_notations=local)
+        local = {k: v for span in self.spans for k, v in span.rules.local_notations.items()}
+        return replace(self.spans[0].rules.for_a_model(), local_notations=local)
 
-    def with_reading(self, **changes: Any) -> "Source":
+    def with_rules(self, **changes: Any) -> "Source":
         """Return this source with some attributes of each span's reading changed."""
-        readings = {id(span.reading): span.reading for span in self.spans}
-        changed = {key: replace(reading, **changes) for key, reading in readings.items()}
-        spans = (replace(span, reading=changed[id(span.reading)]) for span in self.spans)
+        distinct = {id(span.rules): span.rules for span in self.spans}
+        changed = {key: replace(rules, **changes) for key, rules in distinct.items()}
+        spans = (replace(span, rules=changed[id(span.rules)]) for span in self.spans)
         return Source(self.name, tuple(spans))
 
-    def read_as(self, reading: Reading) -> "Source":
-        return Source(self.name, tuple(replace(span, reading=reading) for span in self.spans))
+    def read_as(self, rules: ParseRules) -> "Source":
+        return Source(self.name, tuple(replace(span, rules=rules) for span in self.spans))
 
     def renamed(self, names: Mapping[str, str]) -> "Source":
         """Return this source with the column ``names[name]`` as ``name``."""
@@ -108,7 +110,8 @@ class Source:
     def n_cells(self) -> float:
         """About how many values there are, before any is read."""
         metadata = [span.fragment.metadata for span in self.spans]
-        n_labels = 0 if self.sparse else len(self.spans[0].reading.label_columns)
+        n_labels = 0 if self.sparse else len(self.spans[0].rules.label_columns)
+        n_labels += _GUESSED_LABELS * len(self.provisional_lists)
         return sum(
             f.n_rows * (len(f.kinds) + n_labels) if f.n_rows and not f.sparse else f.n_bytes / 6
             for f in metadata
@@ -116,7 +119,7 @@ class Source:
 
     @property
     def sparse(self) -> bool:
-        return any(span.fragment.metadata.sparse or span.reading.in_matrix for span in self.spans)
+        return any(span.fragment.metadata.sparse or span.rules.in_matrix for span in self.spans)
 
     @cached_property
     def kinds(self) -> dict[str, frozenset[Kind]]:
@@ -126,7 +129,7 @@ class Source:
         for span in self.spans:
             for name, kind in span.kinds.items():
                 kinds[name] = kinds[name] | {kind} if name in kinds else alone[kind]
-        if not self.spans[0].reading.lists:
+        if not self.spans[0].rules.lists:
             return kinds
         expanded: dict[str, frozenset[Kind]] = {}
         for name, of_column in kinds.items():
@@ -134,14 +137,28 @@ class Source:
             expanded |= dict.fromkeys(self.label_columns(name), alone[Kind.NUMBER])
         return expanded
 
+    @property
+    def provisional_lists(self) -> list[str]:
+        """The multi-valued columns whose labels a scan has yet to find."""
+        return [name for name, listed in self.spans[0].rules.lists.items() if listed.provisional]
+
+    @cached_property
+    def value_labels(self) -> dict[str, dict[Any, str]]:
+        """For each column of codes that has any in some file, the label of each code."""
+        found: dict[str, dict[Any, str]] = {}
+        for span in self.spans:
+            for name, labels in span.value_labels.items():
+                found.setdefault(name, {}).update(labels)
+        return found
+
     def label_columns(self, name: str) -> list[str]:
         """Return the binary columns that a multi-valued column becomes. Any other has none."""
-        listed = self.spans[0].reading.lists.get(name)
+        listed = self.spans[0].rules.lists.get(name)
         return [label_column_name(name, label) for label in listed.labels] if listed else []
 
     def expanded(self, names: Iterable[str]) -> list[str]:
         """Return ``names`` with each multi-valued column replaced by those of its labels."""
-        lists = self.spans[0].reading.lists
+        lists = self.spans[0].rules.lists
         each = (self.label_columns(name) if name in lists else [name] for name in names)
         return list(dict.fromkeys(name for some in each for name in some))
 
@@ -152,10 +169,10 @@ class Source:
 
     def require(self, columns: Sequence[str]) -> None:
         """Refuse a column that is not in every fragment, or that holds lists or records."""
-        reading = self.spans[0].reading
+        rules = self.spans[0].rules
         for name in columns:
             if name not in self.kinds:
-                name, _ = reading.label_columns.get(name, (name, 0))
+                name, _ = rules.label_columns.get(name, (name, 0))
                 raise InputError(
                     f"{self.name} has no column {name!r}.{suggestion(name, self.kinds)}"
                 )
@@ -166,7 +183,7 @@ class Source:
                 )
             if Kind.NESTED in self.kinds[name]:
                 raise InputError(f"Column {name!r} holds lists or records. Exclude it.")
-        origins = dict.fromkeys(reading.origin(name, self.kinds) for name in columns)
+        origins = dict.fromkeys(rules.origin(name, self.kinds) for name in columns)
         for span in self.spans:
             if absent := [name for name in origins if name not in span.kinds]:
                 file = span.fragment.metadata.name

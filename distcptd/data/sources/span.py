@@ -14,10 +14,10 @@ from distcptd.data.batch import Batch
 from distcptd.data.formats import memory
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Fragment, Kind
-from distcptd.data.formats.text import TextFragment
+from distcptd.data.formats.text.delimited import TextFragment
 from distcptd.data.sources import cleaning
 from distcptd.data.values.columns import matches, nulled
-from distcptd.data.values.reading import Reading
+from distcptd.data.values.rules import ParseRules
 from distcptd.errors import InputError
 
 Item = TypeVar("Item")
@@ -53,7 +53,7 @@ class Span:
 
     fragment: Fragment
     partition: Mapping[str, str | None]
-    reading: Reading
+    rules: ParseRules
     start: int
     stop: int
     offset: int = 0
@@ -68,7 +68,7 @@ class Span:
         stored = self.fragment.metadata.kinds
         extra = {key: Kind.TEXT for key in self.partition if key not in stored}
         kinds = self._renamed({**stored, **extra} if extra else stored)
-        labelled = self.reading.labelled.intersection(self.value_labels)
+        labelled = self.rules.labelled.intersection(self.value_labels)
         return {**kinds, **dict.fromkeys(labelled, Kind.LABEL)} if labelled else kinds
 
     @cached_property
@@ -77,7 +77,7 @@ class Span:
 
     def origin(self, name: str) -> str:
         """Return the multi-valued column that ``name`` is a label of, or else ``name``."""
-        return self.reading.origin(name, self.kinds)
+        return self.rules.origin(name, self.kinds)
 
     def kind_of(self, name: str) -> Kind:
         return self.kinds[name] if self.origin(name) == name else Kind.NUMBER
@@ -184,7 +184,7 @@ class Span:
         lists: dict[str, dict[str, int]] = {}
         for name, origin in origins.items():
             if origin != name:
-                lists.setdefault(origin, {})[name] = self.reading.label_columns[name][1]
+                lists.setdefault(origin, {})[name] = self.rules.label_columns[name][1]
         wanted = list(dict.fromkeys([*own, *lists, *verbatim]))
         untyped = set(filter(self.is_untyped, wanted))
         keys = self._renamed(self.partition)
@@ -194,7 +194,7 @@ class Span:
             for name, value in keys.items():
                 read[name] = pa.repeat(pa.scalar(value, pa.string()), raw.n_rows)
             in_matrix = self._renamed(raw.matrix_columns)
-            stored = replace(raw, columns=read, matrix_columns=in_matrix, reading=self.reading)
+            stored = replace(raw, columns=read, matrix_columns=in_matrix, rules=self.rules)
             batch = cleaning.without_missing_codes(stored, own, untyped)
             if self.value_labels:
                 batch = cleaning.with_value_labels(batch, self.value_labels)

@@ -43,11 +43,14 @@ class Cells:
     listed : (cells, len(labels))
         A CSR matrix with a 1 where a cell lists a label.
     is_missing : (cells,)
+    n_empty
+        The number of cells that are empty text.
     """
 
     labels: list[str]
     listed: Any
     is_missing: np.ndarray
+    n_empty: int
 
 
 def _ones(rows: np.ndarray, places: np.ndarray, shape: tuple[int, int]) -> Any:
@@ -61,10 +64,14 @@ def _ones(rows: np.ndarray, places: np.ndarray, shape: tuple[int, int]) -> Any:
 
 @dataclass(frozen=True)
 class LabelList:
-    """How a multi-valued column is read: its ``separator``, and the ``labels`` that get columns."""
+    """How a multi-valued column is read: its ``separator``, and the ``labels`` that get columns.
+
+    Until the table has been scanned, the labels are ``provisional``: only some that were named.
+    """
 
     separator: str | None
     labels: tuple[str, ...] = ()
+    provisional: bool = False
 
     def _split(self, name: str, column: pa.Array, codes: Sequence[str]) -> tuple[pa.Array, bool]:
         """Return the column as lists, and whether their items may be in quotes."""
@@ -105,7 +112,8 @@ class LabelList:
         has_code = np.zeros(len(lists), bool)
         has_code[rows[np.array([*(text in label_codes for text in texts), False])[indices]]] = True
         is_missing = np.asarray(lists.is_null()) | (has_code & (np.diff(listed.indptr) == 0))
-        return Cells(known, listed, is_missing)
+        n_empty = pc.sum(pc.equal(column, "")).as_py() if columns.is_text(column) else 0
+        return Cells(known, listed, is_missing, n_empty or 0)
 
     @cached_property
     def _alike(self) -> dict[str, dict[str, int]]:
@@ -114,14 +122,15 @@ class LabelList:
             found.setdefault(labels.folded(label), {})[label] = place
         return found
 
-    def _place(self, label: str, merge_case: bool | None) -> int:
+    def place(self, label: str, merge_case: bool | None) -> int:
+        """Return the index of the one of ``labels`` that ``label`` spells, or -1."""
         alike = self._alike.get(labels.folded(label), {})
         same = (k for own, k in alike.items() if labels.is_one_answer([own, label], merge_case))
         return alike[label] if label in alike else next(same, -1)
 
     def indicators(self, cells: Cells, merge_case: bool | None) -> tuple[Any, list[str]]:
         """Return the CSR matrix (cells, ``labels``) of zeros and ones, and the labels it lacks."""
-        places = np.array([self._place(label, merge_case) for label in cells.labels], int)
+        places = np.array([self.place(label, merge_case) for label in cells.labels], int)
         entries = cells.listed.tocoo()
         matrix = _ones(entries.row, places[entries.col], (entries.shape[0], len(self.labels)))
         return matrix, [cells.labels[k] for k in np.flatnonzero(places < 0)]

@@ -52,7 +52,7 @@ class Notation:
 
     Attributes
     ----------
-    decimal, is_settled
+    decimal, is_certain
         The decimal sign, and whether it is certain. If it is not, a number such as 1,234 whose one
         separator is the other sign is not read.
     date_format, date_order
@@ -64,7 +64,7 @@ class Notation:
     """
 
     decimal: str = "."
-    is_settled: bool = False
+    is_certain: bool = False
     date_format: str | None = None
     date_order: str | None = None
     has_words: bool = True
@@ -81,7 +81,7 @@ class Notation:
         if np.count_nonzero(is_number) < len(texts) - texts.null_count:
             grouped = matches(texts, _grouped(self.decimal))
             if grouped.any():
-                readable = self.is_settled or ~matches(texts, one_separator(other))
+                readable = self.is_certain or ~matches(texts, one_separator(other))
                 is_number = is_number | (grouped & readable)
                 texts = pc.replace_substring_regex(texts, f"[{_GAPS}{other}]", "")
         texts = nulled(texts, ~is_number)

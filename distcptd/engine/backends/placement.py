@@ -17,10 +17,10 @@ from distcptd.engine.scheduling.worker_group import RetryPolicy, WorkerGroup
 from distcptd.engine.shards.blas import single_threaded_blas
 from distcptd.engine.shards.shard import Shard
 from distcptd.interrupts import redelivering
+from distcptd.rows.tasks import Progress, ProgressCallback
 from distcptd.settings import checks
 from distcptd.settings.declaration import checked_values
 from distcptd.settings.fit import RunSettings
-from distcptd.solver.tasks import Progress, ProgressCallback
 
 _BY_NAME: dict[str, type[Backend]] = {"local": LocalBackend, "ray": RayBackend, "dask": DaskBackend}
 # Below this many values, a round to a cluster takes longer than a pass in this process.
@@ -91,35 +91,30 @@ def uses_pool(backend: Backend, n_cells: float) -> bool:
 
 
 @contextmanager
-def running_kernels() -> Iterator[None]:
-    """Make this process fit to compile and run kernels: BLAS has one thread, and Ctrl-C works."""
-    with redelivering(), single_threaded_blas():
-        yield
-
-
-@contextmanager
 def open_workers(
     backend: Backend, n_workers: int | None, on_progress: ProgressCallback, pool: bool = False
 ) -> Iterator[WorkerGroup]:
     """Start workers, and end them and any session that was opened for them, whatever happens.
 
-    Workers for a ``pool`` have one core each.
+    Workers for a ``pool`` have one core each. Meanwhile BLAS has one thread in this process, and
+    Ctrl-C works even while a kernel compiles.
     """
     memory = _memory_budget(backend)
-    with running_kernels(), ExitStack() as stack:
+    with redelivering(), single_threaded_blas(), ExitStack() as stack:
         cluster: Cluster
         if isinstance(backend, LocalBackend):
-            shard = Shard(
+            here = Shard(
                 n_workers or cores(),
                 memory or machine_memory(),
                 lambda progress: workers.on_progress(progress),
             )
-            cluster = stack.enter_context(closing(InProcess(shard)))
+            cluster = stack.enter_context(closing(InProcess(here)))
             policy = RetryPolicy(timeout=math.inf, retries=0)
         else:
             on_progress(Progress("Starting workers"))
+            here = stack.enter_context(closing(Shard(threads=1, memory=0)))
             request = ResourceRequest(n_workers, backend.threads, memory, backend.wait, pool)
             cluster = stack.enter_context(backend._adapter().open_cluster(backend.address, request))
             policy = RetryPolicy(backend.timeout, backend.retries)
-        workers = WorkerGroup(cluster, policy, on_progress)
+        workers = WorkerGroup(cluster, here, policy, on_progress)
         yield workers

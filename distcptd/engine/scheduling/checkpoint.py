@@ -56,7 +56,7 @@ class Checkpoint:
 
         A setting that the file lacks is newer than the file, and counts as its default.
         """
-        if self._identity:
+        if "job" in self._identity:
             defaults = checkpoint_format.stored_settings(FitSettings(), grid and SweepSettings())
             self._identity = defaults | self._identity
         for name, value in checkpoint_format.stored_settings(settings, grid).items():

@@ -9,9 +9,9 @@ from typing import Any
 
 from distcptd import archive
 from distcptd.engine.scheduling.rounds import TaskResult
+from distcptd.model.params import Params
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.sweep import SweepSettings
-from distcptd.solver.params import Params
 from distcptd.solver.result import SolverResult
 from distcptd.solver.search.path import PathPoint
 from distcptd.solver.search.stages import Start

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
-from distcptd.solver.tasks import Progress
+from distcptd.rows.tasks import Progress
 
 Worker: TypeAlias = Any
 Future: TypeAlias = Any

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from distcptd.engine.scheduling import group_sums
 from distcptd.engine.scheduling.rounds import RunningTask, TaskResult, run_round, run_task
 from distcptd.engine.shards.arrange import in_order
 from distcptd.engine.shards.layout import Layout
 from distcptd.engine.shards.shard import Blocks, Shard
-from distcptd.kernels.block import Rows
-from distcptd.kernels.sampling import Chances, Sample
-from distcptd.kernels.subset import TRAINING
-from distcptd.kernels.sums import Sum
-from distcptd.solver.tasks import OnSample, Task, ignore_progress
+from distcptd.rows.block import Rows
+from distcptd.rows.groups import GroupSum
+from distcptd.rows.sampling import Chances, Sample
+from distcptd.rows.subset import TRAINING
+from distcptd.rows.sums import Sum
+from distcptd.rows.tasks import OnSample, Task, ignore_progress
 
 
 def own_sample(shard: Shard, sample: Sample, chances: Chances | None) -> list[Rows]:
@@ -59,6 +61,9 @@ class _LocalResponder:
 
     def sums(self, requests: Sequence[Sum]) -> np.ndarray:
         return self.shard.add_up(requests, self.blocks)
+
+    def group_sum(self, request: GroupSum) -> Any:
+        return group_sums.over_blocks(self.shard, self.blocks, request)
 
     def on_samples(self, requests: Sequence[OnSample]) -> list[TaskResult]:
         with self.shard.lock:

@@ -8,8 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from distcptd.engine.scheduling.transcript import Transcript
-from distcptd.kernels.sums import Sum
-from distcptd.solver.tasks import OnSample, Progress, ProgressCallback, Request, Task
+from distcptd.rows.groups import GroupSum
+from distcptd.rows.sums import Sum
+from distcptd.rows.tasks import OnSample, Progress, ProgressCallback, Request, Task
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,17 @@ class Responder(Protocol):
     def sums(self, requests: Sequence[Sum]) -> np.ndarray:
         """Return the requests' totals, end to end."""
 
+    def group_sum(self, request: GroupSum) -> Any:
+        """Return the request's answer."""
+
     def on_samples(self, requests: Sequence[OnSample]) -> list[TaskResult]:
         """Run each request's task on its sample."""
 
 
 def _are_sums(requests: Sequence[Request]) -> bool:
-    return bool(requests) and not any(isinstance(r, OnSample | Progress) for r in requests)
+    return bool(requests) and not any(
+        isinstance(r, GroupSum | OnSample | Progress) for r in requests
+    )
 
 
 @dataclass(eq=False)
@@ -94,7 +100,7 @@ class RunningTask:
 def run_round(tasks: Sequence[RunningTask], responder: Responder) -> None:
     """Answer every waiting request, with one pass over the rows, and advance the tasks."""
     requests = [request for task in tasks for request in task.requests]
-    sums = [r for r in requests if not isinstance(r, OnSample | Progress)]
+    sums = [r for r in requests if not isinstance(r, GroupSum | OnSample | Progress)]
     samples = [r for r in requests if isinstance(r, OnSample)]
     began = time.perf_counter()
     totals = responder.sums(sums) if sums else np.empty(0)
@@ -107,6 +113,8 @@ def run_round(tasks: Sequence[RunningTask], responder: Responder) -> None:
         for request in task.requests:
             if isinstance(request, Progress):
                 answers.append(None)
+            elif isinstance(request, GroupSum):
+                answers.append(responder.group_sum(request))
             elif isinstance(request, OnSample):
                 result = next(sample_results)
                 answers.append(result.value)

@@ -3,20 +3,20 @@
 import logging
 import time
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from distcptd.engine.scheduling import on_worker
+from distcptd.engine.scheduling import group_sums, on_worker
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.rounds import RunningTask, TaskResult, run_round, run_task
 from distcptd.engine.scheduling.transcript import Transcript
 from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.scheduling.workflows import WorkItem
-from distcptd.engine.shards.shard import Shard
-from distcptd.kernels.sampling import Sample
-from distcptd.kernels.sums import Sum
-from distcptd.solver.tasks import OnSample, Progress, Task
+from distcptd.rows.groups import GroupSum
+from distcptd.rows.sampling import Sample
+from distcptd.rows.sums import Sum
+from distcptd.rows.tasks import OnSample, Progress, Task
 
 Result = TypeVar("Result")
 
@@ -38,9 +38,12 @@ class ShardRunner:
 
     def sums(self, requests: Sequence[Sum]) -> np.ndarray:
         began = time.perf_counter()
-        totals = self._workers.add_up(Shard.add_up, requests)
+        totals = self._workers.add_up(requests)
         self._pass_seconds += time.perf_counter() - began
         return totals
+
+    def group_sum(self, request: GroupSum) -> Any:
+        return group_sums.over_workers(self._workers, request)
 
     def on_samples(self, requests: Sequence[OnSample]) -> list[TaskResult]:
         for request in requests:

@@ -18,7 +18,8 @@ from distcptd.engine.scheduling.cluster import Cluster, Future, WorkerLost
 from distcptd.engine.scheduling.pages import Page
 from distcptd.engine.shards.shard import Failure, Shard
 from distcptd.errors import ClusterError, InputError
-from distcptd.solver.tasks import ProgressCallback, ignore_progress
+from distcptd.rows.sums import Sum
+from distcptd.rows.tasks import ProgressCallback, ignore_progress
 
 # A function whose first parameter is a shard, followed by its other arguments.
 Call: TypeAlias = tuple[Any, ...]
@@ -55,22 +56,27 @@ class _MappedCall:
     finished: bool = False
 
 
-def _add(_: Shard, *parts: np.ndarray) -> np.ndarray:
-    return np.asarray(np.sum(parts, axis=0))
+def _add(_: Shard, first: Any, *others: Any) -> Any:
+    return sum(others, first)
 
 
-def _add_to(shard: Shard, call: Call, total: Any, *parts: Any) -> np.ndarray:
+def _add_to(shard: Shard, call: Call, total: Any, *parts: Any) -> Any:
     function, *arguments = call
-    return np.asarray(total + function(shard, *arguments, *parts))
+    value = function(shard, *arguments, *parts)
+    return value if total is None else total + value
 
 
 class WorkerGroup:
-    """The workers of one job, by index. Calls that change a shard are kept in a journal."""
+    """The workers of one job, by index. Calls that change a shard are kept in a journal.
+
+    ``here`` is the shard for work that stays in this process.
+    """
 
     def __init__(
-        self, cluster: Cluster, policy: RetryPolicy, on_progress: ProgressCallback
+        self, cluster: Cluster, here: Shard, policy: RetryPolicy, on_progress: ProgressCallback
     ) -> None:
         self.cluster = cluster
+        self.here = here
         self.on_progress = on_progress
         self._policy = policy
         self._workers = self._retrying(cluster.start, recover=False)
@@ -93,6 +99,11 @@ class WorkerGroup:
         finally:
             self.on_progress = on_progress
 
+    def clear(self) -> None:
+        """Drop all rows, so that the same workers can load others."""
+        self._journal.clear()
+        self.each(lambda _: (Shard.clear,))
+
     def each(self, call_for: Callable[[int], Call | None]) -> list[Any]:
         """Run a call on each worker that has one, and return the answers in order."""
         return self._retrying(lambda: self._run(range(len(self)), call_for))
@@ -110,18 +121,16 @@ class WorkerGroup:
 
         self._journaled(step)
 
-    def add_up(self, function: Callable[..., np.ndarray], argument: Any) -> np.ndarray:
-        """Return the sum of the workers' answers. Many workers add them in a tree."""
+    def add_up(self, requests: Sequence[Sum]) -> np.ndarray:
+        """Return the requests' totals, end to end. Many workers add theirs in a tree."""
 
-        def operation() -> np.ndarray:
-            sent = self.cluster.put(argument) if len(self) > 3 else argument
-            return self._added(dict.fromkeys(range(len(self)), (function, sent)))
+        def operation() -> Any:
+            sent = self.cluster.put(requests) if len(self) > 3 else requests
+            return self._added(dict.fromkeys(range(len(self)), (Shard.add_up, sent)))
 
         return self._retrying(operation)
 
-    def exchange(
-        self, gives: Sequence[Call], merge: Callable[..., Any], finish: Call
-    ) -> np.ndarray:
+    def exchange(self, gives: Sequence[Call], merge: Call, finish: Call) -> Any:
         """Bring all workers' answers to each of ``gives`` together, and sum what ``finish`` makes.
 
         The answers go from worker to worker, and never to the driver. ``finish`` takes several as
@@ -131,28 +140,28 @@ class WorkerGroup:
         def gathered(give: Call) -> list[Future]:
             parts = self._run_unfetched(dict.fromkeys(range(len(self)), give))
             while len(parts) > (size := _MOST_MERGED_AT_ONCE):
-                merges = {k: (merge, *parts[k : k + size]) for k in range(0, len(parts), size)}
+                merges = {k: (*merge, *parts[k : k + size]) for k in range(0, len(parts), size)}
                 parts = self._run_unfetched(merges)
             return parts
 
-        def operation() -> np.ndarray:
+        def operation() -> Any:
             sums: dict[int, Any] = {}
             for start in range(0, len(gives), len(self)):
                 batch = enumerate(gives[start : start + len(self)])
-                calls = {k: (_add_to, finish, sums.get(k, 0), *gathered(give)) for k, give in batch}
+                calls = {k: (_add_to, finish, sums.get(k), *gathered(give)) for k, give in batch}
                 sums |= zip(calls, self._run_unfetched(calls), strict=True)
             return self._added({index: (_add, total) for index, total in sums.items()})
 
         return self._retrying(operation)
 
-    def _added(self, calls: dict[int, Call]) -> np.ndarray:
+    def _added(self, calls: dict[int, Call]) -> Any:
         while len(calls) > _MOST_ADDED_AT_ONCE:
             indices = list(calls)
             parts = self._run_unfetched(calls)
             starts = range(0, len(parts), _MOST_ADDED_AT_ONCE)
             calls = {indices[k]: (_add, *parts[k : k + _MOST_ADDED_AT_ONCE]) for k in starts}
         first, *others = self._run(calls, calls.get)
-        return np.asarray(sum(others, first))
+        return sum(others, first)
 
     @property
     def idle(self) -> list[int]:

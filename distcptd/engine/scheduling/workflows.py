@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.rounds import TaskResult
-from distcptd.solver.tasks import Task
+from distcptd.rows.tasks import Task
 
 Result = TypeVar("Result")
 Workflow: TypeAlias = Generator[list["WorkItem | Workflow[Any]"], list[Any], Result]

@@ -11,10 +11,10 @@ import numpy as np
 
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.spill import Spilled
-from distcptd.kernels.block import Block, Rows
-from distcptd.kernels.draws import scrambled
-from distcptd.kernels.predictors import Categories
-from distcptd.kernels.subset import TRAINING
+from distcptd.rows.block import Block, Rows
+from distcptd.rows.draws import scrambled
+from distcptd.rows.predictors import Categories
+from distcptd.rows.subset import TRAINING
 
 # Among more dense columns than this, a few constant ones save too little.
 _MOST_COLUMNS_TO_SORT_BY = 64
@@ -136,14 +136,15 @@ def replace_training_blocks(shard: Shard, blocks: list[Block]) -> None:
     shard.own[TRAINING] = blocks
 
 
-def _arranged(merge: bool, block: Block) -> Block:
+def _arranged(shard: Shard, merge: bool, block: Block) -> Block:
     n_tiles, size = block.weight.shape
     if not merge and (n_tiles < _LEAST_TILES_TO_SORT or not _is_worth_sorting(block)):
         return block
     rows = with_total_weights(merged(_with_own_weights(block))) if merge else block.take()
     arranged = in_order(rows).block(size)
     if isinstance(spilled := block.x.dense, Spilled):
-        dense = spilled.overwritten(arranged.x.dense)
+        store = spilled.overwritten if shard.as_loaded is None else shard.spill.put
+        dense = store(arranged.x.dense)
         return replace(arranged, x=replace(arranged.x, dense=dense))
     return arranged
 
@@ -153,5 +154,5 @@ def arrange_within_blocks(shard: Shard, merge: bool) -> None:
     if not shard.is_arranged:
         shard.is_arranged = True
         blocks = shard.own.get(TRAINING, [])
-        for index, block in enumerate(shard.in_threads(partial(_arranged, merge), blocks)):
+        for index, block in enumerate(shard.in_threads(partial(_arranged, shard, merge), blocks)):
             blocks[index] = block

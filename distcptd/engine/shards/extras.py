@@ -1,34 +1,17 @@
 """What a load keeps of each row besides the model's columns: its group, stratum and outcomes."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from distcptd.data.batch import Batch
-from distcptd.data.encoding.unseen import UnseenLevels
-from distcptd.data.encoding.variables import Encoding, Variable
+from distcptd.data.encoding.variables import Variable, values_of
 from distcptd.data.values.columns import is_missing
 from distcptd.data.values.groups import hashes
-from distcptd.kernels.draws import scrambled
-
-
-class Units(NamedTuple):
-    """Sampling units: the hashes of groups and strata, zero if there are none, and their rows."""
-
-    group: np.ndarray
-    stratum: np.ndarray
-    n_rows: np.ndarray
-
-    @classmethod
-    def merged(cls, *parts: "Units") -> "Units":
-        """Return the units of all ``parts``, each once."""
-        none = cls(*np.empty((3, 0), np.int64))
-        group, stratum, count = map(np.concatenate, zip(none, *parts, strict=True))
-        keys = group if group.any() else stratum
-        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        return cls(group[first], stratum[first], np.bincount(inverse, count, len(first)))
+from distcptd.rows.block import Block, Rows
+from distcptd.rows.draws import scrambled
+from distcptd.rows.groups import GroupTotals
+from distcptd.rows.predictors import Predictors
 
 
 @dataclass(frozen=True)
@@ -59,26 +42,27 @@ class Extras:
             group = scrambled(mixed).view(np.int64) | 1
         return group, stratum
 
-    def left_out(self, batch: Batch, kept: np.ndarray, count_column: str | None) -> Units:
+    def left_out(self, batch: Batch, kept: np.ndarray, count_column: str | None) -> list[Block]:
         """Return the units of the rows that do not count, which still belong to the sample."""
         if kept.all() or not self.of_design:
-            return Units.merged()
+            return []
         count = batch.numbers([count_column])[0] if count_column else np.ones(batch.n_rows)
         rows = ~kept & np.isfinite(count) & (count > 0)
         for name in self.of_design:
             rows &= ~is_missing(batch.column(name))
-        return Units.merged(Units(*self.hashes(batch, rows), count[rows]))
+        group, stratum = self.hashes(batch, rows)
+        units = GroupTotals.of(group if self.groups else stratum, stratum, count[rows, None])
+        zeros, none = np.zeros_like(units.keys), np.empty((len(units.keys), 0))
+        group = units.keys if self.groups else zeros
+        x = Predictors(none, zeros[:0], None, 0)
+        left = Rows(
+            x, none, 0.0 * zeros, zeros, zeros, units.values[:, 0], group, units.labels, none
+        )
+        return [left.block(tile_size=1)] if len(left) else []
 
     def values(self, batch: Batch, kept: np.ndarray) -> np.ndarray:
         """Return the outcomes (n, k) of the ``kept`` rows: numbers or level codes, or NaN."""
         values = np.empty((np.count_nonzero(kept), len(self.outcomes)))
         for k, outcome in enumerate(self.outcomes):
-            if outcome.levels:
-                codes = outcome.codes(batch, kept, UnseenLevels())
-                values[:, k] = np.where(codes < 0, np.nan, codes)
-                continue
-            alone = Encoding((), (outcome,))
-            alone.refuse_huge(batch, kept, 1e100)
-            x = alone.x(batch, kept, UnseenLevels())
-            values[:, [k]] = x.toarray() if scipy.sparse.issparse(x) else x
+            values[:, k] = values_of(outcome, batch, kept, limit=1e100)
         return values

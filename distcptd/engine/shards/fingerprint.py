@@ -8,8 +8,8 @@ import numpy as np
 
 from distcptd.engine.shards.scaling import Scaling
 from distcptd.engine.shards.shard import Shard
-from distcptd.kernels.block import Block
-from distcptd.kernels.predictors import Categories
+from distcptd.rows.block import Block
+from distcptd.rows.predictors import Categories
 
 
 def checksum(shard: Shard, scaling: Scaling) -> int:

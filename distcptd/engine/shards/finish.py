@@ -1,36 +1,17 @@
 """The second call of a load: a worker scales its rows, numbers them and deals them to folds."""
 
-from dataclasses import replace
 from itertools import accumulate
 
 import numpy as np
 
 from distcptd.data.encoding.matching import MISSING
 from distcptd.engine.shards import scaling
-from distcptd.engine.shards.plan import LoadPlan, PositionSplitter, UnscaledBlock
+from distcptd.engine.shards.folds import with_folds
+from distcptd.engine.shards.plan import LoadPlan, UnscaledBlock
 from distcptd.engine.shards.shard import Shard
-from distcptd.engine.shards.spill import Spilled, SpilledMatrix
-from distcptd.kernels.block import Block, in_whole_tiles, tiled
-from distcptd.kernels.predictors import Categories, Predictors
-
-
-def _divided_among_folds(shard: Shard, block: Block, splitter: PositionSplitter) -> Block:
-    """Give each fold the share of a row's count that it would have in the expanded table."""
-    parts = []
-    for fold, (count, first) in enumerate(splitter.dealt(block.position, block.counts)):
-        (chosen,) = np.nonzero(count)
-        parts.append((chosen, np.full(len(chosen), fold, np.int16), count[chosen], first[chosen]))
-    chosen, folds, count, position = map(np.concatenate, zip(*parts, strict=True))
-    rows = block.take(chosen)
-    weight = (rows.weight / rows.count * count).astype(rows.weight.dtype)
-    rows = replace(rows, weight=weight, position=position, fold=folds, count=count)
-    divided = rows.block(block.weight.shape[1])
-    if isinstance(block.x.dense, Spilled):
-        return replace(divided, x=replace(divided.x, dense=shard.spill.put(divided.x.dense)))
-    if isinstance(block.x.others, SpilledMatrix):
-        others = shard.spill.put_matrix(divided.x.others)
-        return replace(divided, x=replace(divided.x, others=others))
-    return divided
+from distcptd.engine.shards.spill import SpilledMatrix
+from distcptd.rows.block import Block, in_whole_tiles, tiled
+from distcptd.rows.predictors import Categories, Predictors
 
 
 def finish_blocks(
@@ -67,17 +48,12 @@ def finish_blocks(
         x = Predictors(dense, dense_columns, others, n_columns)
         counts = block.counts
         position = first + np.cumsum(counts) - counts
-        by_position = plan.splitter if isinstance(plan.splitter, PositionSplitter) else None
-        if by_position is not None:
-            block.fold[:] = by_position(position)
         y = tiled(block.y, size, MISSING)
         weight = tiled((block.weight * counts / common.weight_unit).astype(layout.dtype), size)
         count = counts if (counts > 1).any() else None
         extras = block.group, block.stratum, block.outcomes
         finished = Block(x, y, weight, position, tiled(block.fold, size), count, *extras)
-        if by_position is None or count is None:
-            return finished
-        return _divided_among_folds(shard, finished, by_position)
+        return with_folds(shard, finished, plan.splitter)
 
     if blocks := shard.unscaled.pop(plan.table, None):
         order = sorted(blocks)

@@ -8,7 +8,7 @@ import numpy as np
 
 from distcptd.data.encoding.variables import Encoding
 from distcptd.errors import InputError, byte_size
-from distcptd.kernels.block import Block, Rows
+from distcptd.rows.block import Block, Rows
 
 MOST_COLUMNS = 5_000_000
 MOST_PARAMETERS = 200_000_000

@@ -19,11 +19,13 @@ from distcptd.data.encoding.unseen import UnseenLevels
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.sources.span import Span
 from distcptd.engine.shards import scaling
-from distcptd.engine.shards.extras import Units
-from distcptd.engine.shards.plan import ClusterSplitter, GroupSplitter, LoadPlan, UnscaledBlock
+from distcptd.engine.shards.folds import ByGroup
+from distcptd.engine.shards.plan import LoadPlan, UnscaledBlock
 from distcptd.engine.shards.scaling import ColumnStatistics
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.spill import Spilled, SpilledMatrix
+from distcptd.rows.block import Block
+from distcptd.rows.subset import LEFT_OUT
 
 # A Parquet reader holds a few megabytes for each column, so few are read at a time.
 _PREDICTORS_IN_A_READ = 12
@@ -94,21 +96,22 @@ def _load(
     shard: Shard, plan: LoadPlan, spans: Sequence[Span], own_rows: range
 ) -> LoadSummary | None:
     block_rows = plan.layout.block_rows
-    room = _room_for_predictors(shard, plan, own_rows)
+    budget = _bytes_for_predictors(shard, plan, own_rows)
     x_bytes, _ = plan.layout.row_bytes(plan.encoding)
-    first_spilled = own_rows.start + int(room // x_bytes) if x_bytes else own_rows.stop
+    first_spilled = own_rows.start + int(budget // x_bytes) if x_bytes else own_rows.stop
     spilling = first_spilled < own_rows.stop
     blocks: dict[int, UnscaledBlock] = {}
+    left_out: list[Block] = []
 
     def encode_and_store(read: _Read, rows: tuple[int, list[Batch]]) -> ColumnStatistics:
         index, batches = rows
         if index not in blocks:
-            blocks[index], shard.left_out[index] = _encode_responses(plan, batches)
+            blocks[index] = _encode_responses(plan, batches, left_out)
         block = blocks[index]
         statistics = _encode_predictors(plan, block, batches, read)
         beyond_memory = spilling and (index + 1) * block_rows > first_spilled
         if plan.layout.sparse:
-            block.x = _held_or_spilled(shard, block.x, room)
+            block.x = _held_or_spilled(shard, block.x, budget)
         elif beyond_memory and block.x.size:
             block.x = shard.spill.put(block.x)
         return statistics
@@ -123,21 +126,23 @@ def _load(
         statistics.append(sum(of_blocks, next(of_blocks)))
     filled = {index: block for index, block in blocks.items() if len(block.y)}
     shard.unscaled.setdefault(plan.table, {}).update(filled)
+    if left_out:
+        shard.own.setdefault(LEFT_OUT, []).extend(left_out)
     place_in_reads = np.argsort(np.argsort(plan.is_coded, kind="stable"))
     in_order = ColumnStatistics.side_by_side(statistics)[place_in_reads]
     return _summary(filled, in_order) if filled else None
 
 
-def _held_or_spilled(shard: Shard, matrix: Any, room: float) -> Any:
-    """Only a sparse block itself tells its size, so blocks are held until the ``room`` is full."""
+def _held_or_spilled(shard: Shard, matrix: Any, budget: float) -> Any:
+    """Only a sparse block itself tells its size, so blocks are held until the ``budget`` is spent."""
     size = _BYTES_OF_AN_ENTRY * matrix.nnz
     with shard.lock:
-        fits = shard.sparse_bytes + size <= room
+        fits = shard.sparse_bytes + size <= budget
         shard.sparse_bytes += size * fits
     return matrix if fits else shard.spill.put_matrix(matrix)
 
 
-def _room_for_predictors(shard: Shard, plan: LoadPlan, own_rows: range) -> float:
+def _bytes_for_predictors(shard: Shard, plan: LoadPlan, own_rows: range) -> float:
     """Return the bytes of a worker's budget that are left for this table's predictors."""
     x_bytes, other_bytes = plan.layout.row_bytes(plan.encoding)
     summaries = shard.load_summaries.items()
@@ -187,29 +192,25 @@ def _read_blocks(
         yield position // size, held
 
 
-def _encode_responses(plan: LoadPlan, batches: list[Batch]) -> tuple[UnscaledBlock, Units]:
-    """Begin a block with all but its predictors. Also return the units of the rows left out."""
+def _encode_responses(plan: LoadPlan, batches: list[Batch], left_out: list[Block]) -> UnscaledBlock:
+    """Begin a block with all but its predictors. Add the units of other rows to ``left_out``."""
     unseen = UnseenLevels()
     extras = plan.extras
     parts = []
-    left_out = []
     for batch in batches:
         kept, weight, count, _ = plan.row_filter.apply(batch)
         unseen.note_unlisted(batch.unlisted)
         group, stratum = extras.hashes(batch, kept)
         fold = np.zeros(len(weight), np.int16)
-        if isinstance(plan.splitter, GroupSplitter):
+        if isinstance(plan.splitter, ByGroup):
             fold[:] = plan.splitter.folds(batch.column(plan.splitter.column).filter(kept))
-        elif isinstance(plan.splitter, ClusterSplitter):
-            fold[:] = plan.splitter.of_groups(group)
         y = np.maximum(plan.encoding.y(batch, kept, unseen), MISSING)
         parts.append((kept, y, weight, fold, count, group, stratum, extras.values(batch, kept)))
-        left_out.append(extras.left_out(batch, kept, plan.row_filter.count))
+        left_out.extend(extras.left_out(batch, kept, plan.row_filter.count))
     kept, y, weight, fold, *optional = map(np.concatenate, zip(*parts, strict=True))
     wanted = (plan.row_filter.count, extras.groups, extras.strata, extras.outcomes)
     present: list[Any] = [v if name else None for v, name in zip(optional, wanted, strict=True)]
-    block = UnscaledBlock(kept, y, weight, fold, unseen, *present)
-    return block, Units.merged(*left_out)
+    return UnscaledBlock(kept, y, weight, fold, unseen, *present)
 
 
 def _encode_predictors(

@@ -1,54 +1,16 @@
 """What the driver tells a worker about a load, and what the worker holds between its two calls."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from distcptd.data.encoding.unseen import UnseenLevels
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.sources.row_filter import RowFilter
 from distcptd.engine.shards.extras import Extras
+from distcptd.engine.shards.folds import ByGroup, Splitter
 from distcptd.engine.shards.layout import Layout
-from distcptd.kernels.draws import Purpose, uniform
-
-
-@runtime_checkable
-class GroupSplitter(Protocol):
-    """Assigns rows to folds by their values in ``column``."""
-
-    @property
-    def column(self) -> str: ...
-
-    def folds(self, groups: pa.Array) -> np.ndarray: ...
-
-
-@runtime_checkable
-class PositionSplitter(Protocol):
-    """Assigns rows to folds by their position."""
-
-    def __call__(self, position: np.ndarray) -> np.ndarray: ...
-
-    def dealt(
-        self, first: np.ndarray, count: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield, for each fold, how many of each run of rows it has, and where the first is."""
-
-
-@dataclass(frozen=True)
-class ClusterSplitter:
-    """Puts each group of :class:`Extras` in fold 0 with this ``chance``, and else in fold 1."""
-
-    chance: float
-    seed: int
-
-    def of_groups(self, group: np.ndarray) -> np.ndarray:
-        return uniform(group, self.seed, Purpose.FOLD) >= self.chance
-
-
-Splitter: TypeAlias = GroupSplitter | PositionSplitter | ClusterSplitter
 
 
 @dataclass(frozen=True)
@@ -65,7 +27,7 @@ class LoadPlan:
     @property
     def other_columns(self) -> list[str]:
         """The columns to read besides the predictors."""
-        groups = [self.splitter.column] if isinstance(self.splitter, GroupSplitter) else []
+        groups = [self.splitter.column] if isinstance(self.splitter, ByGroup) else []
         groups += self.extras.columns
         return [*self.encoding.response_names, *self.row_filter.columns, *groups]
 

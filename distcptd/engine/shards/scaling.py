@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from distcptd.kernels.jit import compiled
+from distcptd.compiled.jit import compiled
 
 LARGEST_VALUE = 1e30
 _ROUNDING = 1e-15

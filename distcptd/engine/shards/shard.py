@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 
 from distcptd.engine.shards.blas import single_threaded_blas
-from distcptd.engine.shards.extras import Units
 from distcptd.engine.shards.spill import SpillFile
-from distcptd.kernels.block import Block
-from distcptd.kernels.sampling import Sample
-from distcptd.kernels.sums import Sum
-from distcptd.solver.tasks import Progress, ProgressCallback, ignore_progress
+from distcptd.rows.block import Block
+from distcptd.rows.sampling import Sample
+from distcptd.rows.sums import Sum
+from distcptd.rows.tasks import Progress, ProgressCallback, ignore_progress
 
-# The blocks of each table, ``TRAINING`` or ``VALIDATION``.
+# The blocks of each table, by the names in ``rows/subset.py``.
 Blocks = dict[str, list[Block]]
 
 # Below this, handing work to threads costs more than it saves.
@@ -43,8 +42,8 @@ class Shard:
         The worker's cores, and its budget in bytes.
     own, is_arranged
         Its part of the rows, and whether their blocks have been sorted.
-    left_out
-        For each block, the sampling units of the rows that a filter left out.
+    as_loaded
+        Its training blocks before they were arranged, if they will be dealt to folds later.
     all_blocks
         All rows, if the worker is in a pool.
     samples
@@ -64,23 +63,33 @@ class Shard:
     ) -> None:
         self.threads = threads
         self.memory = memory
-        self.own: Blocks = {}
-        self.is_arranged = False
-        self.left_out: dict[int, Units] = {}
-        self.all_blocks: Blocks = {}
-        self.samples: dict[Sample, Blocks] = {}
         self.lock = threading.Lock()
-        self.unscaled: dict[str, dict[int, Any]] = {}
-        self.load_summaries: dict[tuple[str, int], Any] = {}
-        self.spill = SpillFile()
-        self.sparse_bytes = 0
-        self.cursor: tuple[int, Iterator[Any]] | None = None
+        self._begin()
         self.work_done = 0
         self.progress: Progress | None = None
         self._on_progress = on_progress
         self._closed = False
         self._executor = ThreadPoolExecutor(threads, "distcptd")
         self._helpers = ThreadPoolExecutor(max(threads - 1, 1), "distcptd")
+
+    def _begin(self) -> None:
+        self.own: Blocks = {}
+        self.is_arranged = False
+        self.as_loaded: list[Block] | None = None
+        self.all_blocks: Blocks = {}
+        self.samples: dict[Sample, Blocks] = {}
+        self.unscaled: dict[str, dict[int, Any]] = {}
+        self.load_summaries: dict[tuple[str, int], Any] = {}
+        self.spill = SpillFile()
+        self.sparse_bytes = 0
+        self.cursor: tuple[int, Iterator[Any]] | None = None
+
+    def clear(self) -> None:
+        """Drop all rows."""
+        for held in (self.own, self.all_blocks, self.samples, self.unscaled):
+            held.clear()
+        self.spill.close()
+        self._begin()
 
     def report(self, progress: Progress) -> None:
         self.progress = Progress(progress.stage, progress.detail)
@@ -153,10 +162,7 @@ class Shard:
         self._closed = True
         self._executor.shutdown(cancel_futures=True)
         self._helpers.shutdown(cancel_futures=True)
-        self.cursor = None
-        for held in (self.own, self.left_out, self.all_blocks, self.samples, self.unscaled):
-            held.clear()
-        self.spill.close()
+        self.clear()
 
 
 @dataclass(frozen=True)

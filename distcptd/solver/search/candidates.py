@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Task
 from distcptd.solver import em
-from distcptd.solver.params import Params
 from distcptd.solver.problem import Problem
-from distcptd.solver.result import Patience, SolverResult
+from distcptd.solver.result import SolverResult, StoppingRule
 from distcptd.solver.search import moves, starts
 from distcptd.solver.search.dependence import dependence
-from distcptd.solver.tasks import Task
 
 _MOST_ITERATIONS = 200
 _ITERATIONS_BETWEEN_SPLITS = 8
@@ -19,50 +19,54 @@ _CHANCE_OF_SOFTENING = 0.15
 
 
 def rough_fit(
-    problem: Problem, patience: Patience, start: Params, iterations: int = _MOST_ITERATIONS
+    problem: Problem, stopping: StoppingRule, start: Params, iterations: int = _MOST_ITERATIONS
 ) -> Task[SolverResult]:
     """Run EM just far enough to compare ``start`` with others."""
     rough = problem.having(max_iter=min(problem.settings.max_iter, iterations))
-    return em.minimize(rough, start, patience=patience)
+    return em.minimize(rough, start, stopping=stopping)
 
 
 def from_scatter(
-    problem: Problem, patience: Patience, base: Params, rng: np.random.Generator
+    problem: Problem, stopping: StoppingRule, base: Params, rng: np.random.Generator
 ) -> Task[SolverResult]:
     """Start from random components around the one of ``base``."""
-    return rough_fit(problem, patience, starts.scattered(problem, base, rng))
+    return rough_fit(problem, stopping, starts.scattered(problem, base, rng))
 
 
 def from_slopes(
-    problem: Problem, patience: Patience, params: Params, rng: np.random.Generator
+    problem: Problem, stopping: StoppingRule, params: Params, rng: np.random.Generator
 ) -> Task[SolverResult]:
     """Start from ``params``, with new components that differ from the old only in their slopes."""
     if params.rank == 1:
         params = starts.scattered(problem, params, rng, in_slopes=True)
     while params.rank < problem.settings.rank:
         params = moves.split_at_random(problem, params, rng, in_slopes=True)
-    return rough_fit(problem, patience, params)
+    return rough_fit(problem, stopping, params)
 
 
 def from_anchors(
-    problem: Problem, patience: Patience, base: Params, rng: np.random.Generator
+    problem: Problem, stopping: StoppingRule, base: Params, rng: np.random.Generator
 ) -> Task[SolverResult]:
     """Start from a few random components, and anchor each of the others at one level."""
     rank = problem.settings.rank
     n_levels = problem.design.n_levels
     left = yield from dependence(problem, base)
     if left is None:
-        return (yield from from_scatter(problem, patience, base, rng))
+        return (yield from from_scatter(problem, stopping, base, rng))
     scores = left.of_levels[0] * (problem.frequencies <= 0.5) + 1e-300
     n_anchors = min(rank - int(rng.integers(1, rank // 2 + 1)), len(n_levels))
     params = starts.scattered(problem.having(rank=rank - n_anchors), base, rng)
     for level in rng.choice(len(scores), n_anchors, replace=False, p=scores / scores.sum()):
         params = moves.anchored(problem, params, level, np.ones(params.rank, bool))
-    return (yield from rough_fit(problem, patience, params))
+    return (yield from rough_fit(problem, stopping, params))
 
 
 def from_growth(
-    problem: Problem, patience: Patience, params: Params, rng: np.random.Generator, place: int = 0
+    problem: Problem,
+    stopping: StoppingRule,
+    params: Params,
+    rng: np.random.Generator,
+    place: int = 0,
 ) -> Task[SolverResult]:
     """Split the most promising component of ``params``, again and again, up to the full rank.
 
@@ -76,25 +80,25 @@ def from_growth(
         else:
             params = moves.split_at_random(problem, params, rng)
         if params.rank < rank and n_splits % n_at_once == 0:
-            alone = replace(patience, rival=np.inf)
+            alone = replace(stopping, rival=np.inf)
             params = (
                 yield from rough_fit(problem, alone, params, _ITERATIONS_BETWEEN_SPLITS)
             ).params
-    return (yield from rough_fit(problem, patience, params))
+    return (yield from rough_fit(problem, stopping, params))
 
 
 def from_move(
-    problem: Problem, patience: Patience, params: Params, rng: np.random.Generator
+    problem: Problem, stopping: StoppingRule, params: Params, rng: np.random.Generator
 ) -> Task[SolverResult]:
     """Start near the optimum ``params``: with one component replaced, or with all loosened."""
     rank = problem.settings.rank
     if params.rank == rank:
         if rng.random() < _CHANCE_OF_SOFTENING:
-            return (yield from rough_fit(problem, patience, starts.softened(problem, params, rng)))
+            return (yield from rough_fit(problem, stopping, starts.softened(problem, params, rng)))
         params = moves.shrunk(problem, params, rng)
     for n_added in range(rank - params.rank):
         if n_added < _MOST_STAGES_OF_GROWTH:
             params = yield from moves.grown(problem, params, rng)
         else:
             params = moves.split_at_random(problem, params, rng)
-    return (yield from rough_fit(problem, patience, params))
+    return (yield from rough_fit(problem, stopping, params))

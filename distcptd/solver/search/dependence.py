@@ -11,12 +11,11 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from distcptd.kernels.scores import ErrorProducts
+from distcptd.kernels.requests import ErrorProducts
 from distcptd.model.levels import level_starts
-from distcptd.solver.e_step import kernel_params
-from distcptd.solver.params import Params
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Task, ask
 from distcptd.solver.problem import Problem
-from distcptd.solver.tasks import Task, ask
 
 # With more levels than this, the products would cost many passes.
 _MOST_LEVELS = 600
@@ -62,7 +61,7 @@ def dependence(problem: Problem, params: Params) -> Task[Dependence | None]:
     n_logits = int((n_levels - 1).sum())
     if (n_levels > 1).sum() < 2 or n_logits > _MOST_LEVELS or not problem.has_intercept:
         return None
-    totals = yield from ask(ErrorProducts(problem.subset, kernel_params(problem, params)))
+    totals = yield from ask(ErrorProducts(problem.subset, problem.parameterization.expand(params)))
     # A first level's error is minus the sum of the others of its response.
     response = np.arange(len(n_levels)).repeat(n_levels)
     is_first = np.isin(np.arange(len(response)), level_starts(n_levels))

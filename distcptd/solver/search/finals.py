@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from distcptd.solver.params import Params
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Progress, Task, ask
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
 from distcptd.solver.search import candidates, moves, sampling
 from distcptd.solver.search.opening import rng_at_this_rank
 from distcptd.solver.search.racing import LEAST_GAIN, Race
 from distcptd.solver.search.sampling import Arena
-from distcptd.solver.tasks import Progress, Task, ask
 
 _MOST_FINALISTS = 3
 _MERGERS_TRIED = 3

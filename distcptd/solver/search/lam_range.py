@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from distcptd.rows.tasks import Task, quietly
 from distcptd.settings.fit import FitSettings
 from distcptd.solver import em
 from distcptd.solver.e_step import full_e_step
-from distcptd.solver.penalties import EXCLUDED, PENALTIES
+from distcptd.solver.penalties.group_lasso import EXCLUDED, PENALTIES
 from distcptd.solver.problem import Problem
 from distcptd.solver.search import starts
-from distcptd.solver.tasks import Task, quietly
 
 
 def _lasso_fraction(settings: FitSettings) -> float:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from distcptd.model.levels import centred, level_starts, log_softmax, logit_spans
-from distcptd.solver.params import Params
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Task
 from distcptd.solver.problem import Problem
 from distcptd.solver.search import starts
 from distcptd.solver.search.dependence import Dependence, dependence
-from distcptd.solver.tasks import Task
 
 # A split gives this much of a component's weight to the new one, and moves no logit by more.
 _SPLIT_FRACTION = 0.3

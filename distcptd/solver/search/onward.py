@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distcptd.solver.params import Params
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Task
 from distcptd.solver.problem import Problem
 from distcptd.solver.search import candidates, moves, sampling
 from distcptd.solver.search.dependence import dependence
@@ -12,7 +13,6 @@ from distcptd.solver.search.finals import grown_on_all_rows
 from distcptd.solver.search.opening import new_race
 from distcptd.solver.search.racing import LEAST_GAIN, Race
 from distcptd.solver.search.stages import Start, find_start
-from distcptd.solver.tasks import Task
 
 
 def _needs_all_rows(problem: Problem, lower: Params) -> Task[bool]:

@@ -4,17 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distcptd.kernels.sums import EStep
-from distcptd.kernels.totals import LOSS_ONLY
+from distcptd.kernels.requests import LOSS_ONLY, EStep
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Task, ask, quietly
 from distcptd.solver import em
-from distcptd.solver.e_step import kernel_params
 from distcptd.solver.methods import SOLVERS
-from distcptd.solver.params import Params
 from distcptd.solver.problem import CountedSubset, Problem
-from distcptd.solver.result import Patience, SolverResult
+from distcptd.solver.result import SolverResult, StoppingRule
 from distcptd.solver.search import finals, onward, sampling, stages
 from distcptd.solver.search.warm import WarmStart
-from distcptd.solver.tasks import Task, ask, quietly
 
 # A rough point stops once a few iterations gain less than this, times tol / √rows. The noise in a
 # difference of held-out losses falls with the rows in the same way.
@@ -40,7 +38,7 @@ class Split:
         """Return the request for the loss of ``params`` on the held-out rows."""
         assert self.held_out is not None
         subset = replace(self.held_out.subset, fill=self.problem.subset.fill)
-        return EStep(subset, kernel_params(self.problem, params), LOSS_ONLY)
+        return EStep(subset, self.problem.parameterization.expand(params), LOSS_ONLY)
 
 
 @dataclass(frozen=True)
@@ -67,9 +65,9 @@ def _solve(split: Split, warm: WarmStart) -> Task[SolverResult]:
     if not split.rough:
         minimize = SOLVERS[settings.solver]
         return (yield from quietly(minimize(problem, warm.params, warm.screened, True)))
-    patience = Patience(_ENOUGH_PROGRESS * settings.tol / np.sqrt(problem.effective_rows))
+    stopping = StoppingRule(_ENOUGH_PROGRESS * settings.tol / np.sqrt(problem.effective_rows))
     arena = sampling.all_rows(problem)
-    result = yield from arena.one(em.minimize, warm.params, warm.screened, True, patience)
+    result = yield from arena.one(em.minimize, warm.params, warm.screened, True, stopping)
     return replace(result, converged=result.converged or len(result.history) < settings.max_iter)
 
 
@@ -77,7 +75,7 @@ def _scored(split: Split, result: SolverResult, n_best_starts: int) -> Task[Path
     if split.held_out is None:
         return PathPoint(result, n_best_starts, np.nan, np.nan)
     request = split.held_out_loss(result.params)
-    totals = request.params.unpack((yield from ask(request)))
+    totals = request.unpack((yield from ask(request)))
     variance = max(totals.loss_square - totals.loss**2, 0.0)
     return PathPoint(result, n_best_starts, totals.loss, variance)
 

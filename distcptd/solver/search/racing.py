@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from distcptd.solver.params import Params
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Progress, Task, ask
 from distcptd.solver.problem import Problem
-from distcptd.solver.result import Patience, SolverResult
+from distcptd.solver.result import SolverResult, StoppingRule
 from distcptd.solver.search import candidates, starts
 from distcptd.solver.search.sampling import Arena, Call
-from distcptd.solver.tasks import Progress, Task, ask
 
 # A smaller gain over rank 1 is treated as this, lest a search chase noise.
 LEAST_GAIN = 0.02
@@ -71,14 +71,14 @@ class Race:
     def count_near_best(self, results: Iterable[SolverResult], n_ties: float = 1) -> int:
         return sum(r.objective <= self.best.objective + n_ties * self.tie for r in results)
 
-    def patience(self) -> Patience:
+    def stopping(self) -> StoppingRule:
         rival = self.best.objective if self.optima else np.inf
-        return Patience(_LEAST_PROGRESS * self.tie, rival)
+        return StoppingRule(_LEAST_PROGRESS * self.tie, rival)
 
     def enter(self, calls: Sequence[Call]) -> Task[list[SolverResult]]:
         """Run candidates, each a function of ``candidates.py`` and its last arguments."""
-        patience = self.patience()
-        results = yield from self.arena.run([(task, patience, *rest) for task, *rest in calls])
+        stopping = self.stopping()
+        results = yield from self.arena.run([(task, stopping, *rest) for task, *rest in calls])
         self.admit(results)
         return results
 
@@ -99,7 +99,7 @@ class Race:
     def heats(self, points: Sequence[Params], iterations: int) -> Task[None]:
         """Drop the worse half of ``points`` after each few ``iterations``, and fit the last."""
         while len(points) > 1:
-            calls = [(candidates.rough_fit, self.patience(), p, iterations) for p in points]
+            calls = [(candidates.rough_fit, self.stopping(), p, iterations) for p in points]
             heat = sorted((yield from self.arena.run(calls)), key=lambda result: result.objective)
             points = [result.params for result in heat[: len(heat) // 2]]
         yield from self.fit(points)

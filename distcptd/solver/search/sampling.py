@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from distcptd.kernels.sampling import Sample
+from distcptd.rows.sampling import Sample
+from distcptd.rows.tasks import OnSample, Task, ask, together
 from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.search.lam_range import noise_level
-from distcptd.solver.tasks import OnSample, Task, ask, together
 
 LEAST_ROWS = 3000
 _MOST_ROWS = 2**17

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distcptd.solver.params import Params
+from distcptd.model.params import Params
+from distcptd.rows.tasks import Progress, Task, ask
 from distcptd.solver.problem import Problem
-from distcptd.solver.result import Patience
+from distcptd.solver.result import StoppingRule
 from distcptd.solver.search import candidates, sampling, starts
 from distcptd.solver.search.finals import best_on_all_rows
 from distcptd.solver.search.opening import new_race
 from distcptd.solver.search.racing import Race
-from distcptd.solver.tasks import Progress, Task, ask
 
 _OPTIMA_POLISHED = 3
 _CARE_IN_POLISHING = 25
@@ -35,7 +35,7 @@ def _start_of_rank_one(problem: Problem) -> Task[Params]:
     if size is None or not problem.n_columns:
         return starts.null(problem)
     arena = yield from sampling.arena_of(problem, size)
-    result = yield from arena.one(candidates.rough_fit, Patience(1e-5), starts.null(problem))
+    result = yield from arena.one(candidates.rough_fit, StoppingRule(1e-5), starts.null(problem))
     return problem.taken_from(arena.problem, result.params)
 
 

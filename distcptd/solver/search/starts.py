@@ -3,7 +3,7 @@
 import numpy as np
 
 from distcptd.model.levels import centred
-from distcptd.solver.params import Params
+from distcptd.model.params import Params
 from distcptd.solver.problem import Problem
 
 _MOST_PERTURBED_COLUMNS = 256

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distcptd.solver.params import Params, on_columns
+from distcptd.model.params import Params, on_columns
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
 from distcptd.solver.working_set import columns_of

@@ -1,0 +1,106 @@
+"""The one way in which this package compiles a function."""
+
+import functools
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event, types
+from numba.extending import overload_method, register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Enough freedom to vectorize sums. NaN and infinity keep their meaning.
+FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def _cached(function: Function, **options: Any) -> Function:
+    options = _OPTIONS | {"nogil": True} | options
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no writable folder for the cache
+        return cast(Function, numba.njit(**options)(function))
+
+
+def compiled(function: Function) -> Function:
+    """Compile on first use, without the GIL, and cache on disk where that is possible.
+
+    The function cannot allocate arrays, which saves much of the time to compile it.
+    """
+    return _cached(function, fastmath=FAST_MATH)
+
+
+def compiled_with_arrays(function: Function) -> Function:
+    """As :func:`compiled`, for a function that allocates arrays or that others call."""
+    # Each caller optimizes its own copy of a function anew, which can reorder a sum. Which copy
+    # runs would depend on whether this process compiled or read the cache, unless all are inlined.
+    return _cached(function, fastmath=FAST_MATH, forceinline=True, _nrt=True)
+
+
+def compiled_as_written(function: Function) -> Function:
+    """As :func:`compiled`, but keep the order of the arithmetic."""
+    return _cached(function)
+
+
+def inlined(function: Function) -> Function:
+    """Make a function that is :func:`compiled_as_written` callable from compiled code alone."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+_method_names: set[str] = set()
+
+
+def method(function: Function) -> Function:
+    """As :func:`inlined`, for a method of a ``NamedTuple``.
+
+    A compiled caller is specialized for the tuple's class, so the call costs nothing. Methods of
+    one name must have the same parameters.
+    """
+    name = function.__name__
+    if name not in _method_names:
+        _method_names.add(name)
+
+        @overload_method(types.BaseNamedTuple, name, jit_options=_OPTIONS, strict=False)  # type: ignore[call-arg]
+        @functools.wraps(function)
+        def _of_its_class(kind: Any, *_: Any) -> Any:
+            return getattr(kind.instance_class, name, None)
+
+    return function
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.announced:
+            self.announced = True
+            logging.getLogger("distcptd").info("Compiling for this machine; later runs skip this.")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@contextmanager
+def announcing_compilation() -> Iterator[None]:
+    """Log one line if anything has to be compiled."""
+    with event.install_listener("numba:compile", _Announcer()):
+        yield
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Return a read-only, contiguous view.
+
+    Arrays that came through Ray are read-only, and Numba would compile a kernel anew
+    for each mix of writable and read-only arguments.
+    """
+    flags = array.flags
+    if flags.c_contiguous and not flags.writeable:
+        return array
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,1 @@
+"""Finding the files and the tables that an address stands for."""

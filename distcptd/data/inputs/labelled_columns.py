@@ -1,0 +1,67 @@
+"""Deciding which columns of codes are read as their value labels.
+
+A label may name a level, or mark a few values of a measurement, as "89 or older" does.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from distcptd.data.formats.fragment import Kind
+from distcptd.data.sources.source import Source
+from distcptd.errors import DataWarning, listing, warn
+
+
+def as_fitted(source: Source) -> Source:
+    """Read those columns as their labels whose levels in the model are such labels."""
+    rules = source.spans[0].rules
+    named = (
+        name
+        for name, labels in source.value_labels.items()
+        for level in rules.levels.get(name, ())
+        if level in labels.values() or str(level).rpartition(" (")[0] in labels.values()
+    )
+    labelled = rules.labelled.union(named)
+    return source.with_rules(labelled=labelled) if labelled else source
+
+
+def undecided(source: Source, names: Sequence[str]) -> tuple[str, ...]:
+    """Return those of ``names`` whose value labels may apply. Warn of those that some files lack."""
+    labels = [name for name in names if name in source.value_labels]
+    bare = [
+        name
+        for name in labels
+        if any(s.kinds[name] is Kind.NUMBER and name not in s.value_labels for s in source.spans)
+    ]
+    if bare:
+        message = "Codes were read without their value labels, which some files lack"
+        warn(f"{message}: {listing(bare)}.", DataWarning)
+    return tuple(name for name in labels if name not in bare)
+
+
+def with_value_labels(
+    source: Source, present: Mapping[str, set[Any]], categories: Collection[str]
+) -> Source:
+    """Read those columns as their labels in which most of the codes ``present`` have one.
+
+    For text and for known ``categories``, one code with a label is enough.
+    """
+    labels = source.value_labels
+    chosen = set()
+    marked = []
+    for name, codes in present.items():
+        labelled = sorted(codes & labels[name].keys())
+        is_category = name in categories or Kind.NUMBER not in source.kinds[name]
+        if len(labelled) > (0 if is_category else len(codes) / 2):
+            chosen.add(name)
+        elif labelled:
+            pairs = (f"{code:g} is {labels[name][code]!r}" for code in labelled)
+            marked.append(f"{name} ({listing(pairs, 4)})")
+    if marked:
+        warn(
+            f"Read as numbers, since most of their values have no label: {listing(marked, 30)}. "
+            "Add codes that mean missing to na_values, or name such a column in categorical.",
+            DataWarning,
+        )
+    if not chosen:
+        return source
+    return source.with_rules(labelled=source.spans[0].rules.labelled | chosen)

@@ -1,0 +1,1 @@
+"""How well a model fits its rows: criteria, classification, residuals and tests of the rank."""

@@ -1,0 +1,99 @@
+"""A model against data: the association between responses, and calibration."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distcptd.inference.rows import ModelSum
+from distcptd.model.distribution import Distribution
+from distcptd.model.e_step import indicators
+from distcptd.model.levels import level_starts
+from distcptd.rows.block import Rows
+
+MOST_RESPONSES = 60
+_MOST_LEVELS = 2000
+_N_BINS = 20
+
+
+@dataclass(frozen=True)
+class Association:
+    """The figures behind the association and calibration plots.
+
+    Attributes
+    ----------
+    observed, expected : (m, m)
+        Cramér's V in the data and under the model, for each pair among the first m responses,
+        over the rows that have both.
+    predicted, frequency, bin_weight : (bins,)
+        For bins of a level's predicted probability: its mean, how often the level occurred,
+        and the bin's weight.
+    rows
+        Says how the rows were weighted, counted or filtered, if they were.
+    """
+
+    observed: np.ndarray
+    expected: np.ndarray
+    predicted: np.ndarray
+    frequency: np.ndarray
+    bin_weight: np.ndarray
+    rows: str
+
+    @classmethod
+    def of(cls, sums: Sequence[np.ndarray], n_levels: np.ndarray, rows: str) -> "Association":
+        """Finish the totals of :func:`association_sums`."""
+        pairs, bins = sums
+        predicted, occurred, bin_weight = bins[:, bins[2] > 0]
+        observed, expected = (_cramers_v(table, n_levels[: _n_paired(n_levels)]) for table in pairs)
+        return cls(
+            observed, expected, predicted / bin_weight, occurred / bin_weight, bin_weight, rows
+        )
+
+
+def _n_paired(n_levels: np.ndarray) -> int:
+    """Return how many of the first responses are few enough to be compared in pairs."""
+    return min(MOST_RESPONSES, int(np.count_nonzero(np.cumsum(n_levels) <= _MOST_LEVELS)))
+
+
+def association_sums(
+    distribution: Distribution, y: np.ndarray, weight: np.ndarray
+) -> list[np.ndarray]:
+    """Return the observed and expected tables of pairs, and the bins' sums, over some rows."""
+    n_levels = distribution.n_levels
+    m = _n_paired(n_levels)
+    occurred = indicators(y, n_levels)
+    paired = occurred[:, : n_levels[:m].sum()] * np.sqrt(weight)[:, None]
+    pairs = [paired.T @ paired, distribution.of(range(m)).pairs(weight, y[:, :m] >= 0)]
+    p = distribution.marginals().ravel()
+    counted = (weight[:, None] * (y >= 0).repeat(n_levels, axis=1)).ravel()
+    bins = np.minimum(p * _N_BINS, _N_BINS - 1).astype(int)
+    terms = (counted * p, counted * occurred.ravel(), counted)
+    return [np.array(pairs), np.array([np.bincount(bins, term, _N_BINS) for term in terms])]
+
+
+def _cramers_v(pairs: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
+    parts = np.split(np.arange(n_levels.sum()), level_starts(n_levels)[1:])
+    result = np.full((len(parts), len(parts)), np.nan)
+    for a, b in zip(*np.triu_indices(len(parts), 1), strict=True):
+        table = pairs[np.ix_(parts[a], parts[b])]
+        table = table[table.sum(axis=1) > 0][:, table.sum(axis=0) > 0]
+        if min(table.shape) > 1:
+            phi_squared = (table**2 / np.outer(table.sum(axis=1), table.sum(axis=0))).sum() - 1
+            result[a, b] = result[b, a] = np.sqrt(max(phi_squared, 0) / (min(table.shape) - 1))
+    return result
+
+
+class AssociationSum(ModelSum):
+    """The :func:`association_sums` of loaded rows."""
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        n_levels = self.model.n_levels
+        width = int(n_levels[: _n_paired(n_levels)].sum())
+        return [(2, width, width), (3, _N_BINS)]
+
+    def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
+        weight = self.model.weight_factor * rows.weight.astype(np.float64)
+        found = association_sums(self.model.distribution(rows), rows.y, weight)
+        for total, part in zip(sums, found, strict=True):
+            total += part

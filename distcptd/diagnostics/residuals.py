@@ -1,0 +1,265 @@
+"""Bivariate residuals: is a pair of responses more related than the components and x explain?
+
+A pair's residuals are Σ_i Σ_r π_ir e_ira e_irb', with e the level that a row has less its
+probability in the component. They are the score for an association of the two within components.
+
+The plain χ² of such residuals is far too small, since the fit has absorbed part of them. So the
+part that the fit's own scores explain is taken off, both them and their variance, which makes this
+Neyman's C(α) test. The variance comes from rows that are drawn from the model. That of the real
+rows would fail in sparse tables.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from distcptd.inference.rows import AtRows, ModelSum, RowEvaluator
+from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
+from distcptd.model.directions import Directions
+from distcptd.model.levels import level_starts
+from distcptd.rows.block import Block, Rows
+from distcptd.rows.tasks import Task
+
+MOST_CELLS = 4000
+MOST_ADJUSTED_FOR = 2500
+# The rows that are drawn: a few for each real one, within these bounds.
+_DRAWS_FOR_A_ROW = 4
+_LEAST_DRAWS = 40_000
+_MOST_DRAWS = 400_000
+_DRAWS_FOR_A_PARAMETER = 40
+_NEGLIGIBLE = 1e-3
+
+
+class Residual(NamedTuple):
+    """The test of one pair of responses, by their indices. ``z`` is the normal score of its p."""
+
+    first: int
+    second: int
+    statistic: float
+    df: float
+    z: float
+    p_value: float
+    cramers_v: float
+
+
+@dataclass(frozen=True)
+class _Observed(ModelSum):
+    """The residuals (L, L) of all pairs, their plain variances, each pair's rows, and the score."""
+
+    directions: Directions
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        n_levels = self.model.n_levels
+        of_levels = (int((n_levels - 1).sum()),) * 2
+        return [of_levels, of_levels, (len(n_levels),) * 2, (len(self.directions),)]
+
+    def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
+        residuals, variances, n_rows, score = sums
+        at = self.model.at(rows)
+        roots = np.sqrt(at.resp * at.weight)[:, None]
+        for totals, factors in ((residuals, at.errors), (variances, at.p * (1 - at.p))):
+            for of_component in factors * roots:
+                totals += of_component @ of_component.T
+        answered = (rows.y >= 0).T * np.sqrt(at.weight)
+        n_rows += answered @ answered.T
+        of_logits = (at.z * at.weight).astype(np.float64) @ at.score.T
+        for block, place in zip(self.directions.blocks, self.directions.slices, strict=True):
+            score[place] += (of_logits[block.terms] @ block.vectors).ravel()
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """The cells of some ``pairs`` (P, 2) of responses, pair after pair, the smallest first."""
+
+    pairs: np.ndarray
+    n_levels: np.ndarray
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.asarray((self.n_levels - 1)[self.pairs].prod(axis=1))
+
+    @cached_property
+    def levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two later levels of each cell."""
+        later = np.split(np.arange((self.n_levels - 1).sum()), level_starts(self.n_levels - 1)[1:])
+        grids = [np.meshgrid(later[a], later[b], indexing="ij") for a, b in self.pairs]
+        first, second = np.hstack([np.reshape(grid, (2, -1)) for grid in grids])
+        return first, second
+
+    def at(self, at: AtRows) -> np.ndarray:
+        """Return each row's residuals, of shape (cells, n)."""
+        first, second = self.levels
+        total = np.zeros((len(first), len(at.weight)), at.weight.dtype)
+        for errors, resp in zip(at.errors, at.resp, strict=True):
+            total += (errors * resp)[first] * errors[second]
+        return total
+
+    def products(self, residuals: np.ndarray) -> np.ndarray:
+        """Return Σ r r' within each pair, flat and end to end."""
+        sizes, counts = np.unique(self.sizes, return_counts=True)
+        alike = np.split(residuals, (sizes * counts).cumsum()[:-1])
+        stacks = (
+            part.reshape(-1, size, part.shape[1]) for part, size in zip(alike, sizes, strict=True)
+        )
+        return np.concatenate([(stack @ stack.transpose(0, 2, 1)).ravel() for stack in stacks])
+
+
+@dataclass(frozen=True)
+class _Simulated(ModelSum):
+    """Over drawn rows, ``rate`` for each real one: their number, Σ s s', Σ s r', and Σ r r'."""
+
+    directions: Directions
+    cells: _Cells
+    rate: float
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        count, sizes = len(self.directions), self.cells.sizes
+        return [(1,), (count, count), (count, sizes.sum()), (np.square(sizes).sum(),)]
+
+    def rows_of(self, block: Block) -> Rows:
+        rng = np.random.default_rng(int(block.position[0]))  # the same on any worker
+        rows = self.model.rows_of(block)
+        expected = self.rate * self.model.weight_factor * rows.weight.astype(np.float64)
+        copies = np.diff(np.floor(rng.random() + np.append(0, expected.cumsum()))).astype(int)
+        return self.model.redrawn(rows[np.arange(len(rows)).repeat(copies)], rng)
+
+    def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
+        n_rows, of_scores, between, within = sums
+        at = self.model.at(rows)
+        scores, residuals = self.directions.chained(at.z, at.score), self.cells.at(at)
+        n_rows += len(scores)
+        of_scores += scores.T @ scores
+        between += (residuals @ scores).T
+        within += self.cells.products(residuals)
+
+
+@dataclass(frozen=True)
+class _Adjusted(ModelSum):
+    """Gives each real row's residuals, less what its score explains, and sums their squares."""
+
+    directions: Directions
+    cells: _Cells
+    slopes: np.ndarray
+    mean: np.ndarray
+
+    def __call__(self, at: AtRows) -> np.ndarray:
+        scores = self.directions.chained(at.z, at.score)
+        explained = scores @ self.slopes.astype(scores.dtype) + self.mean.astype(scores.dtype)
+        return np.asarray(self.cells.at(at).T - explained)
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [self.mean.shape]
+
+    def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
+        at = self.model.at(rows)
+        sums[0] += at.weight @ self(at) ** 2
+
+
+def _worst_pairs(n_levels: np.ndarray, crude: np.ndarray, n_rows: np.ndarray) -> tuple[_Cells, int]:
+    """Return as many pairs as ``MOST_CELLS`` allows, and the number that could be tested.
+
+    ``crude`` (L, L) has the cells' squared residuals over their plain variances.
+    """
+    of_level = np.eye(len(n_levels)).repeat(n_levels - 1, axis=0)
+    sizes = np.outer(n_levels - 1, n_levels - 1)
+    pairs = np.argwhere(np.triu((sizes > 0) & (n_rows > 0), 1))
+    sizes, crude = sizes[tuple(pairs.T)], (of_level.T @ crude @ of_level)[tuple(pairs.T)]
+    order = np.argsort((sizes - crude) / np.sqrt(sizes), kind="stable")
+    order = order[sizes[order] <= MOST_CELLS]
+    chosen = np.sort(order[sizes[order].cumsum() <= MOST_CELLS])
+    return _Cells(pairs[chosen[np.argsort(sizes[chosen], kind="stable")]], n_levels), len(pairs)
+
+
+def _regression(of_scores: np.ndarray, between: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the slopes of the residuals on the scores, and how many scores are independent."""
+    values, vectors = np.linalg.eigh(of_scores)
+    usable = (
+        values > max(1e-6 * np.median(values[len(values) // 2 :]), 0.1)
+        if len(values)
+        else values > 0
+    )
+    vectors = vectors[:, usable]
+    return (vectors / values[usable]) @ (vectors.T @ between), int(usable.sum())
+
+
+def _scaled_statistic(
+    residuals: np.ndarray, variance: np.ndarray, of_one_row: float
+) -> tuple[float, float]:
+    """Return a statistic that is near χ², and its degrees of freedom.
+
+    A direction whose variance is not well above ``of_one_row``, that of a single row, is far from
+    normal. It gets less weight, and Satterthwaite's approximation allows for its heavy tail.
+    """
+    values, vectors = np.linalg.eigh(variance)
+    values = np.maximum(values, 0)
+    ridged = values + of_one_row / 2
+    mean = float((values / ridged).sum())
+    if mean < _NEGLIGIBLE:
+        return 0.0, 0.0
+    scale = float(((2 * values + of_one_row) * values / ridged**2).sum() / (2 * mean))
+    return float(((residuals @ vectors) ** 2 / ridged).sum() / scale), mean / scale
+
+
+def _normal_score(statistic: float, df: float, p_value: float) -> float:
+    """Where the p-value underflows, the root of the statistic's excess carries the order on."""
+    if p_value > 1e-300:
+        return float(-special.ndtri(min(p_value, 1 - 1e-15)))
+    return float(max(np.sqrt(max(statistic - df * (1 + np.log(statistic / df)), 0)), 37.1))
+
+
+def bivariate_residuals(
+    model: RowEvaluator,
+    directions: Directions,
+    n_rows: int,
+    sampling: SamplingDesign | None,
+) -> Task[tuple[list[Residual], int]]:
+    """Return the pairs' tests, worst first, and the number of pairs that they were chosen from.
+
+    The tests allow for the estimates of ``directions``. A ``sampling`` divides each statistic by its
+    mean design effect, as Rao and Scott do.
+    """
+    totals, plain, of_pairs, score = yield from _Observed(model, directions).totals()
+    cells, n_pairs = _worst_pairs(model.n_levels, totals**2 / (plain + 0.5), of_pairs)
+    if not len(cells.pairs):
+        return [], n_pairs
+    wanted = max(_DRAWS_FOR_A_ROW * n_rows, _DRAWS_FOR_A_PARAMETER * len(directions))
+    rate = float(np.clip(wanted, _LEAST_DRAWS, _MOST_DRAWS)) / n_rows
+    simulated = _Simulated(model, directions, cells, rate)
+    (n_drawn,), of_scores, between, within = yield from simulated.totals()
+    slopes, n_independent = _regression(of_scores, between)
+    residuals = totals[cells.levels] - score @ slopes
+    if sampling is not None:
+        adjusted = _Adjusted(model, directions, cells, slopes, residuals / n_rows)
+        (if_simple,) = yield from adjusted.totals()
+        of_design = yield from sampling_variance(sampling, model, adjusted, len(residuals), True)
+    found = []
+    blocks = np.split(within, np.square(cells.sizes).cumsum()[:-1])
+    for (a, b), stop, size, block in zip(
+        cells.pairs.tolist(), cells.sizes.cumsum(), cells.sizes, blocks, strict=True
+    ):
+        own = slice(stop - size, stop)
+        unexplained = block.reshape(size, size) - between[:, own].T @ slopes[:, own]
+        variance = unexplained * n_rows / (n_drawn - n_independent)
+        statistic, df = _scaled_statistic(residuals[own], variance, 1 + 1 / rate)
+        size_of_effect = np.sqrt(statistic / (of_pairs[a, b] * (model.n_levels[[a, b]].min() - 1)))
+        p_value = special.chdtrc(df, statistic) if df else 1.0
+        if sampling is not None and df:
+            statistic *= if_simple[own].sum() / max(of_design[own].sum(), 1e-300)
+            p_value = special.fdtrc(df, df * sampling.degrees_of_freedom, statistic / df)
+        z = _normal_score(statistic, df, p_value)
+        found.append(
+            Residual(a, b, statistic, df, z, float(p_value), min(float(size_of_effect), 1))
+        )
+    return sorted(found, key=lambda residual: -residual.z), n_pairs
+
+
+def holm(p_values: np.ndarray, n_tests: int) -> np.ndarray:
+    """Adjust the ascending ``p_values``, which are the least of ``n_tests``, for being many."""
+    scaled = p_values * (n_tests - np.arange(len(p_values)))
+    return np.asarray(np.minimum(np.maximum.accumulate(scaled), 1))

@@ -1,0 +1,91 @@
+"""A table's first reading: workers count its rows and find its levels and labels."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from distcptd.data.encoding import schema
+from distcptd.data.encoding.scan import Scan, ScanPlan, scan_batches
+from distcptd.data.inputs import labelled_columns, multi_valued
+from distcptd.data.inputs.input_table import InputTable
+from distcptd.data.sources.notations import with_notations
+from distcptd.data.sources.row_filter import RowFilter
+from distcptd.data.sources.span import Span
+from distcptd.engine.scheduling.worker_group import WorkerGroup
+from distcptd.engine.shards.shard import Shard
+from distcptd.engine.spans import ROWS_IN_A_SPAN, map_spans
+from distcptd.errors import InputError
+from distcptd.rows.tasks import Progress
+
+# A float holds each row's position in the expanded table exactly.
+_MOST_ROWS = 10**15
+
+
+def _scan_span(plan: ScanPlan, shard: Shard, span: Span) -> Iterator[Scan]:
+    whole = Scan()
+    for whole in scan_batches(span, plan):  # noqa: B007
+        shard.work_done += 1
+    yield whole
+
+
+def _scan(workers: WorkerGroup, data: InputTable, plan: ScanPlan) -> tuple[InputTable, Scan]:
+    source = data.source
+    fragments = [index for index, _ in source.split(ROWS_IN_A_SPAN)]
+    whole = Scan()
+    lengths = [0] * len(source.spans)
+    workers.on_progress(Progress("Scanning", source.name, 0, len(fragments)))
+    for place, part in map_spans(workers, source, partial(_scan_span, plan)):
+        whole.merge(part)
+        lengths[fragments[place]] += part.n_rows
+        workers.on_progress(Progress("Scanning", source.name, place + 1, len(fragments)))
+    if whole.n_kept > _MOST_ROWS:
+        raise InputError(f"The counts add up to more than the limit of {_MOST_ROWS:,} rows.")
+    return replace(data, source=source.counted(lengths)), whole
+
+
+def _with_labels(data: InputTable, scan: Scan) -> InputTable:
+    """Give the table the labels that the scan found, and with them its final roles."""
+    if data.with_labels is not None:
+        final = data.with_labels(multi_valued.with_labels(data.source, scan.lists))
+        final = multi_valued.without_filtered_labels(final, scan.lists)
+        data = multi_valued.with_sparse_labels(final)
+    categories = {*data.roles.responses, *data.roles.categorical}
+    source = labelled_columns.with_value_labels(data.source, scan.codes, categories)
+    for name in scan.as_labels.keys() & source.spans[0].rules.labelled:
+        scan.columns[name] = scan.as_labels[name]
+    return replace(data, source=source, undecided=())
+
+
+def _rows_that_count(data: InputTable) -> RowFilter:
+    """Return the table's filter in a form that does not depend on which labels are known."""
+    row_filter = data.roles.row_filter
+    origins = set(map(data.source.spans[0].origin, row_filter.complete))
+    return replace(row_filter, complete=tuple(sorted(origins)))
+
+
+def scan_table(
+    workers: WorkerGroup, opened: InputTable, columns_of: Callable[[InputTable], list[str]]
+) -> tuple[InputTable, Scan]:
+    """Return the table with its rows counted and its labels found, and what its columns hold.
+
+    ``columns_of`` names the columns of interest. The table is read once more only if it turns out
+    otherwise than was assumed, as when text follows a column's first numbers.
+    """
+    data, scan = _scan(workers, opened, ScanPlan.of(opened, columns_of(opened)))
+    data = _with_labels(data, scan)
+    columns = columns_of(data)
+    scan.columns |= scan.label_columns(data.source, columns)
+    unparsed = {name: column for name, column in scan.columns.items() if column.not_number}
+    ambiguous = [name for name, column in unparsed.items() if schema.may_show_a_notation(column)]
+    source = with_notations(data.source, ambiguous, read_on=True)
+    if (
+        all(a.rules == b.rules for a, b in zip(source.spans, data.source.spans, strict=True))
+        and all(column.is_counted for column in unparsed.values())
+        and scan.columns.keys() >= set(columns)
+        and _rows_that_count(data) == _rows_that_count(opened)
+    ):
+        return data, scan
+    plan = ScanPlan.of(data, columns)
+    return _scan(
+        workers, replace(data, source=source), replace(plan, counted={*plan.counted, *unparsed})
+    )

@@ -1,0 +1,264 @@
+"""Opening the data of a job, whether it came as a ``Dataset`` or as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+from distcptd.data.dataset import Dataset
+from distcptd.data.inputs import arrays, labelled_columns, multi_valued
+from distcptd.data.inputs.input_table import Arguments, ExpectedColumns, FrameLabels, InputTable
+from distcptd.data.inputs.missing_codes import rules_of
+from distcptd.data.inputs.roles import Roles, RowOptions, matching, one_column, roles_of
+from distcptd.data.sources.condition import Condition
+from distcptd.data.sources.notations import with_notations
+from distcptd.data.sources.row_filter import RowFilter
+from distcptd.data.sources.source import Source
+from distcptd.data.values.rules import ParseRules
+from distcptd.engine.backends import frames
+from distcptd.errors import DataWarning, InputError, warn
+from distcptd.results.fitted import FittedModel
+from distcptd.settings import checks
+
+
+def _dataset_in(given: Arguments) -> Dataset | None:
+    """Return X if it is a ``Dataset``, and refuse what must not come with one."""
+    if not isinstance(given.X, Dataset):
+        return None
+    for name in ("Y", "sample_weight", "counts"):
+        if getattr(given, name) is not None:
+            raise InputError(f"A Dataset names its own columns, so {name} must be left out.")
+    if not isinstance(given.groups, str | None):
+        raise InputError("With a Dataset, groups or clusters must be the name of a column.")
+    if not isinstance(given.strata, str | None):
+        raise InputError("With a Dataset, strata must be the name of a column.")
+    if given.outcomes is not None and not arrays.names_columns(given.outcomes):
+        raise InputError("With a Dataset, outcomes must be the names of columns.")
+    return given.X
+
+
+def _ready(data: InputTable) -> InputTable:
+    """Refuse a table that lacks a column, and find out from its first rows how text is read."""
+    data.source.require(data.roles.columns)
+    return replace(data, source=with_notations(data.source, data.roles.columns))
+
+
+def _named_in(dataset: Dataset, *others: Any) -> list[str]:
+    """Return the names and globs of the columns that choose and weight rows, and ``others``."""
+    compared = Condition.parse(dataset.where).columns if dataset.where else []
+    names = [dataset.weight, dataset.count, *compared, *others]
+    return [name for name in names if name and isinstance(name, str)]
+
+
+def _of_dataset(dataset: Dataset, source: Source, roles: Roles, rows: RowOptions) -> InputTable:
+    owner = frames.owner(dataset.source)
+    return InputTable(source, roles, rows, storage_options=dataset.storage_options, owner=owner)
+
+
+def _opened(dataset: Dataset, groups: str | None, needs_responses: bool) -> InputTable:
+    wanted = _named_in(dataset, groups, *dataset.responses or (), *dataset.predictors or ())
+    source = frames.open_dataset(dataset, [*wanted, *(dataset.categorical or ())])
+    source = source.read_as(rules_of(dataset, source, ParseRules()))
+    unwanted = list(dataset.exclude or ()) if dataset.predictors is None else None
+    signs = multi_valued.separators(dataset.multi_valued, source)
+    source = multi_valued.with_provisional_labels(source, signs, wanted, unwanted)
+
+    def with_roles(source: Source) -> InputTable:
+        rows = RowOptions.of(dataset, groups).resolved(source)
+        data = _of_dataset(dataset, source, roles_of(dataset, source, rows, needs_responses), rows)
+        source.require(data.roles.columns)
+        return data
+
+    data = _ready(with_roles(source))
+    names = [*data.roles.responses, *data.roles.predictors] if dataset.value_labels else []
+    undecided = labelled_columns.undecided(source, names)
+    with_labels = with_roles if source.provisional_lists else None
+    return replace(data, undecided=undecided, with_labels=with_labels)
+
+
+def _with_list_columns(data: InputTable) -> InputTable:
+    """Make columns of the labels in the list columns of data frames that have names."""
+    roles = data.roles
+    named = {*(() if data.labels.responses else roles.responses)}
+    named.update(roles.predictors if data.x_has_names else ())
+    signs = multi_valued.separators(None, data.source)
+    source = multi_valued.with_provisional_labels(data.source, signs, signs.keys() & named, None)
+    if not source.provisional_lists:
+        return data
+
+    def with_roles(source: Source) -> InputTable:
+        responses, predictors = (
+            tuple(source.expanded(n)) for n in (roles.responses, roles.predictors)
+        )
+        y_is_vector = data.y_is_vector and responses == roles.responses
+        expanded = replace(roles, responses=responses, predictors=predictors)
+        return replace(data, source=source, roles=expanded, y_is_vector=y_is_vector)
+
+    return replace(with_roles(source), with_labels=with_roles)
+
+
+def for_fitting(
+    X: Any, Y: Any = None, sample_weight: Any = None, counts: Any = None, groups: Any = None
+) -> InputTable:
+    """Open training data. ``groups`` is the name of a column, or for arrays one value a row."""
+    given = Arguments(X, Y, sample_weight, counts, groups)
+    if dataset := _dataset_in(given):
+        return _opened(dataset, groups, needs_responses=True)
+    data = arrays.join(given)
+    if Y is None:
+        raise InputError(
+            "fit requires y to be passed, but the target y is None. Or pass a Dataset."
+        )
+    if isinstance(groups, str):
+        rows = RowOptions(groups=groups).resolved(data.source)
+        is_kept = [name != rows.groups for name in data.roles.predictors]
+        predictors = tuple(compress(data.roles.predictors, is_kept))
+        labels = replace(data.labels, predictors=tuple(compress(data.labels.predictors, is_kept)))
+        roles = replace(data.roles, predictors=predictors, groups=rows.groups)
+        data = replace(data, roles=roles, rows=rows, labels=labels)
+    return _ready(_with_list_columns(data))
+
+
+def for_inspecting(dataset: Dataset) -> InputTable:
+    """Open a dataset that need not name its responses."""
+    return _opened(dataset, None, needs_responses=False)
+
+
+def for_applying(
+    model: FittedModel, X: Any, Y: Any = None, *, responses: Sequence[str] | None = None
+) -> InputTable:
+    """Open data that must have the model's predictors, and these ``responses`` or else all."""
+    return _matching(_expected_by(model, responses), Arguments(X, Y), RowOptions())
+
+
+def for_averaging(
+    model: FittedModel, given: Arguments, responses: Sequence[str] | None = None
+) -> InputTable:
+    """As :func:`for_applying`, and with the model's weights and counts where the data has them.
+
+    The model's filter is not applied, since it may be what set the training rows apart.
+    """
+    fitted = RowOptions(model.rows.weight, model.rows.count)
+    return _matching(_expected_by(model, responses), given, fitted)
+
+
+def for_resampling(model: FittedModel, given: Arguments) -> InputTable:
+    """Open a model's training data, with all that chose, weighted and grouped its rows."""
+    return _matching(_expected_by(model, None), given, model.rows)
+
+
+def for_validating(training: InputTable, given: Arguments) -> InputTable:
+    """Open a validation set, and refuse it if it has other columns than ``training``."""
+    roles = training.roles
+    expected = ExpectedColumns(
+        roles.responses,
+        roles.predictors,
+        training.x_has_names,
+        training.labels,
+        training.source.rules,
+    )
+    try:
+        fitted = RowOptions(training.rows.weight, training.rows.count)
+        return _matching(expected, given, fitted)
+    except InputError as error:
+        raise InputError(f"The validation set cannot be used: {error}") from None
+
+
+def _expected_by(model: FittedModel, responses: Sequence[str] | None) -> ExpectedColumns:
+    encoding = model.encoding
+    names = tuple(encoding.response_names if responses is None else responses)
+    label_of = dict(zip(encoding.response_names, model.labels.responses, strict=False))
+    labels = FrameLabels(model.labels.predictors, tuple(label_of[n] for n in names if label_of))
+    variables = (*encoding.responses, *encoding.predictors)
+    rules = replace(encoding.rules, levels={v.name: v.levels for v in variables if v.levels})
+    predictors = tuple(encoding.predictor_names)
+    return ExpectedColumns(names, predictors, model.x_has_names, labels, rules)
+
+
+def _with_fitted(given: RowOptions, fitted: RowOptions, source: Source) -> RowOptions:
+    """Take what is not ``given`` from the ``fitted`` options, where the table has the columns."""
+
+    def has(*names: str) -> bool:
+        return all(source.column_named(name) in source.kinds for name in names)
+
+    taken = {
+        option: name
+        for option in ("weight", "count", "groups")
+        if (name := getattr(fitted, option))
+        and getattr(given, option) is None
+        and has(name)
+        and name not in (given.weight, given.count)
+    }
+    if fitted.where and given.where is None and has(*Condition.parse(fitted.where).columns):
+        taken["where"] = fitted.where
+    if fitted.missing == "drop" and given.missing == "impute":
+        taken["missing"] = fitted.missing
+    if taken:
+        options = " and ".join(f"{option}={value!r:.200}" for option, value in taken.items())
+        warn(f"As in the fit, the rows are read with {options}.", DataWarning)
+    return replace(given, **taken)
+
+
+def _under_fitted_names(source: Source, expected: ExpectedColumns) -> Source:
+    """Give the expected names to the columns that have them in another case, or as labels."""
+    labels = expected.labels
+    pairs = [
+        *zip(expected.predictors, labels.predictors, strict=False),
+        *zip(expected.responses, labels.responses, strict=False),
+    ]
+    by_label = {n: label for n, label in pairs if n not in source.kinds and label in source.kinds}
+    rules = expected.rules
+    names = [
+        *expected.responses,
+        *expected.predictors,
+        *rules.na_values_by_column,
+        *rules.lists,
+    ]
+    return source.renamed(by_label).spelled_as(names)
+
+
+def _opened_to_match(dataset: Dataset, given: Arguments, expected: ExpectedColumns) -> Source:
+    rules = expected.rules
+    fitted = (*expected.responses, *expected.predictors)
+    origins = dict.fromkeys(rules.label_columns.get(name, [name])[0] for name in fitted)
+    outcomes = checks.as_tuple(given.outcomes)
+    wanted = _named_in(dataset, given.groups, given.strata, *outcomes, *origins)
+    source = _under_fitted_names(frames.open_dataset(dataset, wanted), expected)
+    lists = dict(rules.lists)
+    for pattern, sign in (dataset.multi_valued or {}).items():
+        for name in lists.keys() & source.columns_named(pattern):
+            lists[name] = replace(lists[name], separator=sign or lists[name].separator)
+    source = source.read_as(rules_of(dataset, source, replace(rules, lists=lists)))
+    return labelled_columns.as_fitted(source)
+
+
+def _matching(expected: ExpectedColumns, given: Arguments, fitted: RowOptions) -> InputTable:
+    if dataset := _dataset_in(given):
+        source = _opened_to_match(dataset, given, expected)
+        roles = Roles(expected.responses, expected.predictors, RowFilter())
+        data = _of_dataset(dataset, source, roles, RowOptions.of(dataset, given.groups))
+    else:
+        if expected.responses and given.Y is None:
+            raise InputError("The responses Y are needed too, unless X is a Dataset.")
+        data = arrays.join(given, expected)
+        names = [*data.roles.columns, *expected.rules.lists]
+        source = data.source.spelled_as(names).read_as(expected.rules)
+        vectors = data.roles.row_filter
+        groups = given.groups if isinstance(given.groups, str) else data.roles.groups
+        data = replace(data, rows=RowOptions(vectors.weight, vectors.count, groups))
+    rows = _with_fitted(data.rows, fitted, source).resolved(source)
+    roles = replace(
+        data.roles,
+        row_filter=rows.row_filter(source, expected.predictors),
+        groups=rows.groups,
+        refuse_missing=rows.missing == "error",
+    )
+    if isinstance(given.strata, str):
+        roles = replace(roles, strata=one_column(given.strata, source, "strata"))
+    if given.outcomes is not None and not roles.outcomes:
+        outcomes = matching(checks.as_tuple(given.outcomes), source, "outcomes")
+        roles = replace(roles, outcomes=tuple(outcomes))
+    new = roles.outcomes if dataset and dataset.value_labels else ()
+    data = _ready(replace(data, source=source, roles=roles, rows=rows))
+    undecided = labelled_columns.undecided(source, new)
+    return multi_valued.with_sparse_labels(replace(data, undecided=undecided))

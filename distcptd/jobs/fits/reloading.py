@@ -1,0 +1,178 @@
+"""A fitted model's rows, loaded again with its own encoding, for its analyses and its bootstrap."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from distcptd.data.encoding import schema
+from distcptd.data.encoding.scan import Scan
+from distcptd.data.encoding.variables import Variable
+from distcptd.data.inputs.input_table import FrameLabels, InputTable
+from distcptd.data.values.groups import of_labels
+from distcptd.engine.backends.placement import uses_pool
+from distcptd.engine.loading import ScannedTable, deal_to_folds, load_table
+from distcptd.engine.scanning import scan_table
+from distcptd.engine.scheduling.checkpoint import Checkpoint
+from distcptd.engine.scheduling.runners import ShardRunner
+from distcptd.engine.scheduling.worker_group import WorkerGroup
+from distcptd.engine.shards.extras import Extras
+from distcptd.engine.shards.folds import Splitter
+from distcptd.errors import DataWarning, InputError, listing, warn
+from distcptd.inference.sampling_variance import SamplingDesign, sampling_design
+from distcptd.jobs.fits.training import log_likelihood, prepare
+from distcptd.jobs.running.execution import Execution
+from distcptd.model.params import Params
+from distcptd.results.fitted import FittedModel
+from distcptd.rows.subset import Subset
+from distcptd.rows.tasks import Task
+from distcptd.solver.e_step import loss_at
+from distcptd.solver.problem import Problem, build_problem
+
+Result = TypeVar("Result")
+_FEW_DEGREES = 10
+
+
+@dataclass(frozen=True)
+class Reloaded:
+    """The ``problem`` of all rows, and the ``model`` as its ``params``, with its ``loss`` there.
+
+    ``pool`` says whether every worker can hold all rows.
+    """
+
+    model: FittedModel
+    table: ScannedTable
+    extras: Extras
+    workers: WorkerGroup
+    pool: bool
+    problem: Problem
+    params: Params
+    loss: float
+
+    def run(self, task: Task[Result]) -> Result:
+        return ShardRunner(self.workers).run(task)
+
+    def with_folds(self, splitter: Splitter) -> "Reloaded":
+        """Deal the rows to folds. They must have been loaded with ``folds_later``."""
+        design, settings = self.problem.design, self.problem.settings
+        deal_to_folds(self.workers, self.table, settings, splitter)
+        problem = self.run(build_problem(design, settings, Subset()))
+        return replace(self, problem=problem, params=problem.params(self.model.mixture))
+
+    @property
+    def mismatch(self) -> str:
+        """How the rows differ from those of the fit. It is empty if they do not."""
+        n_rows, here = self.problem.n_rows, log_likelihood(self.problem, self.loss)
+        fitted = self.model.statistics
+        if n_rows == fitted.n_rows and np.isclose(here, fitted.log_likelihood, rtol=1e-4):
+            return ""
+        was = ", ".join(filter(None, [f"{fitted.n_rows:,} rows", self.model.rows.described()]))
+        return (
+            f"It had {was}, with a log-likelihood of {fitted.log_likelihood:,.1f}; "
+            f"these {n_rows:,} have {here:,.1f}."
+        )
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the rows have sampling weights, clusters or strata."""
+        roles = self.table.data.roles
+        return bool(roles.row_filter.weight or roles.groups or roles.strata)
+
+    def described(self, sampling: SamplingDesign | None = None) -> str:
+        """Say how the rows were weighted, chosen and sampled, or nothing."""
+        roles = self.table.data.roles
+        parts = [replace(self.table.data.rows, groups=None).described()]
+        if sampling is not None and roles.groups:
+            parts.append(f"{int(sampling.n_inside.sum()):,} clusters ({roles.groups})")
+        if sampling is not None and roles.strata:
+            parts.append(f"{np.count_nonzero(sampling.n_inside):,} strata ({roles.strata})")
+        return ", ".join(filter(None, parts))
+
+    def sampling_design(self, subset: Subset) -> SamplingDesign:
+        """Count the units of the loaded rows. Refuse, or warn of, too few."""
+        sampling = self.run(sampling_design(subset))
+        roles = self.table.data.roles
+        units = "cluster" if sampling.has_clusters else "row"
+        degrees = sampling.degrees_of_freedom
+        if degrees < 1:
+            within = f" in each stratum of {roles.strata!r}" if roles.strata else ""
+            raise InputError(
+                f"There is only one {units}{within}, which leaves nothing to estimate a variance "
+                "from. Merge strata, or leave out the strata or the clusters."
+            )
+        if len(sampling.lonely) and roles.strata:
+            labels = list(self.table.scan.columns[roles.strata].counts)
+            names = np.array(labels, object)[np.isin(of_labels(labels), sampling.lonely)]
+            warn(
+                f"{len(sampling.lonely):,} strata of {roles.strata!r} have a single {units}: "
+                f"{listing(names)}. Each is compared with the mean of all strata, which tends to "
+                "overstate the variance.",
+                DataWarning,
+            )
+        if degrees < _FEW_DEGREES and sampling.has_clusters:
+            warn(
+                f"The clusters of {roles.groups!r} leave only {degrees} degrees of freedom, so the "
+                "standard errors are rough.",
+                DataWarning,
+            )
+        return sampling
+
+
+def require_fitted_as_a_whole(model: FittedModel) -> None:
+    if not len(model.statistics.history):
+        raise InputError("This model was not fitted as a whole, so it cannot be fitted again.")
+
+
+def _outcome(name: str, data: InputTable, scan: Scan, categorical: Collection[str]) -> Variable:
+    scanned = scan.columns[name]
+    if not scanned.n_values:
+        raise InputError(f"Outcome {name!r} has no values: it is missing in every row.")
+    try:
+        variable = schema.predictor(
+            name, scanned, data.source.rules.merge_case, name in categorical
+        )
+    except InputError as error:
+        raise InputError(str(error).replace("Predictor", "Outcome", 1)) from None
+    return replace(variable, missing_is_level=False)
+
+
+@contextmanager
+def reloaded(
+    model: FittedModel,
+    data: InputTable,
+    execution: Execution,
+    *,
+    splitter: Splitter | None = None,
+    folds_later: bool = False,
+    categorical: Collection[str] = (),
+    serial_seconds: float = 0,
+) -> Iterator[Reloaded]:
+    """Start workers, scan ``data`` and load it. Refuse rows without a group or a stratum.
+
+    ``categorical`` names outcomes. ``serial_seconds`` is as for :meth:`Placement.choose`.
+    """
+    unlabelled = replace(data, labels=FrameLabels())
+    settings = prepare(replace(model.settings, solver="gram"), unlabelled, Checkpoint(None))
+    backend = execution.backend_for(data, serial_seconds)
+    pool = serial_seconds > 0 and uses_pool(backend, data.source.n_cells)
+    with execution.open_workers(backend, pool) as workers:
+        data, scan = scan_table(
+            workers, data, lambda table: list(dict.fromkeys(table.roles.extras))
+        )
+        roles = data.roles
+        for what, name in (("groups", roles.groups), ("strata", roles.strata)):
+            if name and (n_missing := scan.columns[name].n_missing):
+                raise InputError(f"The {what} ({name!r}) are missing in {n_missing:,} rows.")
+        outcomes = tuple(_outcome(name, data, scan, categorical) for name in roles.outcomes)
+        extras = Extras(roles.groups, roles.strata, outcomes)
+        table = ScannedTable(data, scan, model.encoding)
+        design = load_table(
+            workers, table, settings, Checkpoint(None), splitter, None, extras, folds_later
+        )
+        runner = ShardRunner(workers)
+        problem = runner.run(build_problem(design, settings, Subset()))
+        params = problem.params(model.mixture)
+        loss = runner.run(loss_at(problem, params))
+        yield Reloaded(model, table, extras, workers, pool, problem, params, loss)

@@ -1,0 +1,149 @@
+"""From training data to a model: its settings and encoding, the search, and the result."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from distcptd.data.encoding import schema
+from distcptd.data.encoding.orders import as_ordinal
+from distcptd.data.encoding.scan import columns_to_encode
+from distcptd.data.inputs.input_table import InputTable
+from distcptd.engine.derived_effects import with_derived_effects
+from distcptd.engine.loading import ScannedTable
+from distcptd.engine.scanning import scan_table
+from distcptd.engine.scheduling.checkpoint import Checkpoint
+from distcptd.engine.scheduling.runners import ShardRunner
+from distcptd.engine.scheduling.worker_group import WorkerGroup
+from distcptd.engine.scheduling.workflows import Workflow, WorkItem
+from distcptd.engine.shards.layout import check_limits
+from distcptd.errors import recorded_so_far
+from distcptd.jobs.arguments.exact_names import with_exact_names
+from distcptd.jobs.fits.convergence import warn_separated, warn_unconverged
+from distcptd.jobs.running.execution import seed_of
+from distcptd.results.fitted import FitStatistics, FittedModel
+from distcptd.rows.tasks import Task
+from distcptd.settings.fit import FitSettings
+from distcptd.settings.sweep import SweepSettings
+from distcptd.solver.methods import SOLVERS
+from distcptd.solver.problem import Problem
+from distcptd.solver.result import SolverResult
+from distcptd.solver.search.stages import Start
+from distcptd.solver.separation import runaways
+
+
+def prepare(
+    settings: FitSettings,
+    data: InputTable,
+    checkpoint: Checkpoint,
+    grid: SweepSettings | None = None,
+) -> FitSettings:
+    """Check the settings against the columns' names and the checkpoint, before a row is read.
+
+    The settings that are returned name columns exactly, as the model file will, and have a seed.
+    If none was given, a resumed job takes the checkpoint's and any other job draws one. While
+    labels are provisional, so are the names, and :func:`scan_and_encode` makes the checks.
+    """
+    seed = checkpoint.seed if settings.random_state is None else settings.random_state
+    settings = replace(settings, random_state=seed_of(seed))
+    if data.with_labels is None:
+        settings = with_exact_names(settings, data)
+        checkpoint.require_settings(settings, grid)
+    return settings
+
+
+def scan_and_encode(
+    workers: WorkerGroup,
+    opened: InputTable,
+    settings: FitSettings,
+    checkpoint: Checkpoint,
+    grid: SweepSettings | None = None,
+) -> tuple[ScannedTable, FitSettings]:
+    """Scan the table, and decide how each column is encoded. Refuse a model that is too large."""
+    data, scan = scan_table(workers, opened, columns_to_encode)
+    if opened.with_labels is not None:
+        settings = prepare(settings, data, checkpoint, grid)
+    encoding = schema.decide(data.source, data.roles, scan, data.from_arrays)
+    ordinal = settings.ordinal or {}
+    responses = (
+        as_ordinal(v, ordinal[v.name]) if v.name in ordinal else v for v in encoding.responses
+    )
+    encoding = with_derived_effects(
+        workers, data, replace(encoding, responses=tuple(responses)), settings
+    )
+    check_limits(encoding, max(grid.ranks) if grid else settings.rank)
+    return ScannedTable(data, scan, encoding), settings
+
+
+def fitted_model(
+    table: ScannedTable,
+    problem: Problem,
+    result: SolverResult,
+    n_best_starts: int,
+    runner: ShardRunner,
+) -> FittedModel:
+    """Put a solver's result into the user's terms, and warn if it is no finite optimum."""
+    design = problem.design
+    encoding = table.encoding
+    targets = [*encoding.response_names, "the gate"]
+    separated = runner.run(runaways(problem, result.params))
+    statistics = FitStatistics(
+        n_rows=problem.n_rows,
+        log_likelihood=log_likelihood(problem, result.loss),
+        objective=result.objective,
+        kkt=result.kkt,
+        converged=result.converged,
+        n_best_starts=int(n_best_starts),
+        history=result.history,
+        separated=tuple(f"{encoding.effects[j].name} on {targets[m]}" for j, m in separated),
+    )
+    model = FittedModel(
+        mixture=problem.mixture(result.params, result.delta),
+        encoding=encoding,
+        mean=design.origin + design.unit * problem.mean,
+        deviation=design.unit * problem.deviation,
+        settings=problem.settings,
+        statistics=statistics,
+        x_has_names=table.data.x_has_names,
+        y_is_vector=table.data.y_is_vector,
+        rows=table.data.rows,
+        labels=table.data.labels,
+    )
+    if not result.converged:
+        warn_unconverged(model)
+    elif separated:
+        warn_separated(model)
+    return with_warnings(model)
+
+
+def with_warnings(model: FittedModel) -> FittedModel:
+    """Return the model with all that its job has warned of so far."""
+    texts = (text.encode(errors="backslashreplace").decode() for text in recorded_so_far())
+    return replace(model, statistics=replace(model.statistics, warnings=tuple(texts)))
+
+
+def log_likelihood(problem: Problem, loss: float) -> float:
+    """Turn a mean loss into the sum of the rows' log-likelihoods, times the user's weights."""
+    return float(-loss * problem.design.weight_unit / problem.subset.normalizer)
+
+
+def search_and_solve(
+    problem: Problem, search: Callable[..., Task[Start]], *arguments: Any, name: str = ""
+) -> Workflow[tuple[SolverResult, int]]:
+    """Find a start by ``search(problem, *arguments)``, and run the solver from it.
+
+    Return the solver's result, and the search's count of fresh starts that reached its optimum.
+    In a checkpoint, the keys of the two steps end with ``name``.
+    """
+    (found,) = yield [WorkItem(f"search{name}", search, (problem, *arguments))]
+    start = found.unwrap()
+    minimize = SOLVERS[problem.settings.solver]
+    (solved,) = yield [
+        WorkItem(f"descent{name}", minimize, (problem, start.params), resumable=True)
+    ]
+    return solved.unwrap(), start.n_best_starts
+
+
+def driver_seconds(data: InputTable, rank: int, n_iterations: float) -> float:
+    """Guess the time that some iterations spend on the driver, before the levels are known."""
+    n_parameters = min(len(data.roles.predictors), 500) * rank * 3 * len(data.roles.responses)
+    return n_iterations * (4e-4 + 6e-8 * n_parameters)

@@ -1,0 +1,1 @@
+"""Where a job runs, how it shows progress, and how it streams a table."""

@@ -1,0 +1,227 @@
+"""Running a fitted model over a table, a chunk of rows at a time, here or on the workers."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import scipy.sparse
+
+from distcptd.data.batch import Batch
+from distcptd.data.encoding.matching import MISSING
+from distcptd.data.encoding.unseen import UnseenLevels
+from distcptd.data.inputs.input_table import InputTable
+from distcptd.data.sources.row_filter import RowFilter
+from distcptd.data.sources.span import TO_THE_END, Span
+from distcptd.engine.backends import LocalBackend
+from distcptd.engine.backends.placement import Placement
+from distcptd.engine.scheduling.worker_group import WorkerGroup
+from distcptd.engine.shards.scaling import LARGEST_VALUE
+from distcptd.engine.shards.shard import Shard
+from distcptd.engine.spans import map_spans
+from distcptd.errors import DataWarning, InputError, listing, warn
+from distcptd.jobs.running.execution import Execution
+from distcptd.model.distribution import Distribution
+from distcptd.results.fitted import FittedModel
+from distcptd.rows.tasks import Progress
+
+Answer = TypeVar("Answer")
+
+_CELLS_IN_A_CHUNK = 2**20
+_CELLS_IN_A_CALL = 2**24
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The rows of a batch that count, encoded.
+
+    Attributes
+    ----------
+    kept : (batch.n_rows,)
+        Which rows of the batch these are.
+    count, weight : (n,)
+        How many rows each stands for, and their total weight.
+    x, y : (n, p) and (n, M)
+        ``x`` has no missing value. In ``y``, a response that was not read is missing.
+    """
+
+    model: FittedModel
+    batch: Batch
+    kept: np.ndarray
+    count: np.ndarray
+    weight: np.ndarray
+    x: Any
+    y: np.ndarray
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        return self.model.mixture.at(self.x)
+
+
+@dataclass
+class _ChunkSummary:
+    """The number of rows read, and the missing values and unseen levels among them."""
+
+    n_rows: int = 0
+    missing: Counter[str] = field(default_factory=Counter)
+    unseen: UnseenLevels = field(default_factory=UnseenLevels)
+
+    def merge(self, other: "_ChunkSummary") -> None:
+        self.n_rows += other.n_rows
+        self.missing.update(other.missing)
+        self.unseen.merge(other.unseen)
+
+
+@dataclass(frozen=True)
+class _ChunkMapper(Generic[Answer]):
+    """All that a worker needs in order to read a span, encode it and ``ask`` about each chunk."""
+
+    model: FittedModel
+    row_filter: RowFilter
+    columns: list[str]
+    verbatim: list[str]
+    responses: tuple[str, ...]
+    chunk_size: int
+    ask: Callable[[Chunk], Answer]
+
+    def answers(self, shard: Shard, span: Span) -> Iterator[tuple[Answer, _ChunkSummary]]:
+        batches = (
+            batch.slice(start, start + self.chunk_size)
+            for batch in span.batches(self.columns, self.verbatim)
+            for start in range(0, batch.n_rows, self.chunk_size)
+        )
+        return filter(None, shard.in_threads(self._answer, batches))
+
+    def _answer(self, batch: Batch) -> tuple[Answer, _ChunkSummary] | None:
+        kept, weight, count, _ = self.row_filter.apply(batch)
+        if not len(weight):
+            return None
+        summary = _ChunkSummary(len(weight))
+        summary.unseen.note_unlisted(batch.unlisted)
+        x = self._imputed_x(batch, kept, summary)
+        responses = self.model.encoding.responses
+        y = np.full((len(weight), len(responses)), MISSING, np.int16)
+        for m, response in enumerate(responses):
+            if response.name in self.responses:
+                y[:, m] = response.codes(batch, kept, summary.unseen)
+        return self.ask(Chunk(self.model, batch, kept, count, weight * count, x, y)), summary
+
+    def _imputed_x(self, batch: Batch, kept: np.ndarray, summary: _ChunkSummary) -> Any:
+        """Encode the predictors, with the training mean for whatever is missing or unseen."""
+        encoding = self.model.encoding
+        x = encoding.x(batch, kept, summary.unseen).astype(np.float64, copy=False)
+        sparse = scipy.sparse.issparse(x)
+        numbers = x.data if sparse else x
+        if (np.abs(numbers) < LARGEST_VALUE).all():
+            return x
+        encoding.refuse_huge(batch, kept, LARGEST_VALUE)
+        x = x.copy()
+        missing = np.isnan(numbers)
+        columns = x.indices[missing] if sparse else np.nonzero(missing)[1]
+        (x.data if sparse else x)[missing] = self.model.mean[columns]
+        n_cells = np.bincount(encoding.effect_of_column[columns], minlength=len(encoding.widths))
+        counts = n_cells // encoding.widths
+        for j in np.flatnonzero(counts):
+            name = encoding.effect_names[j]
+            summary.missing[name] += int(counts[j]) - summary.unseen.counts[name]
+        return x
+
+
+def map_chunks(
+    model: FittedModel,
+    data: InputTable,
+    ask: Callable[[Chunk], Answer],
+    execution: Execution | None = None,
+    *,
+    weighted: bool = False,
+    carried: tuple[str, ...] = (),
+    cells_per_row: int = 0,
+) -> Iterator[Answer]:
+    """Yield ``ask(chunk)`` in the table's order, then warn of what was missing or unseen.
+
+    Parameters
+    ----------
+    execution
+        By default, the work is done in this process.
+    weighted
+        Whether weights and counts are read. If not, rows of weight zero are included.
+    carried
+        Columns that each chunk's batch is to have ``verbatim``.
+    cells_per_row
+        The size of what ``ask`` builds for one row, if that is large. Chunks are cut to suit.
+    """
+    execution = execution or Execution(Placement("local"))
+    roles = data.roles
+    row_filter = (
+        roles.row_filter if weighted else replace(roles.row_filter, weight=None, count=None)
+    )
+    used = [*model.encoding.predictor_names, *roles.responses, *row_filter.columns]
+    dense_width = 0 if data.source.sparse else model.encoding.n_columns
+    width = max(cells_per_row, model.mixture.intercept.size, dense_width)
+    mapper = _ChunkMapper(
+        model=model,
+        row_filter=row_filter,
+        columns=list(dict.fromkeys(used)),
+        verbatim=list(carried),
+        responses=roles.responses,
+        chunk_size=max(16 if width <= _CELLS_IN_A_CALL else 1, _CELLS_IN_A_CHUNK // width),
+        ask=ask,
+    )
+    summary = _ChunkSummary()
+    source = data.source
+    with _workers_for(data, execution) as workers:
+        n_rows = max(mapper.chunk_size, _CELLS_IN_A_CALL // max(len(mapper.columns), 64))
+        if workers.cluster.is_in_process:
+            n_rows = TO_THE_END
+        elif source.is_counted:
+            n_rows = min(n_rows, -(-source.n_rows // len(workers)))
+        for _, (answer, of_chunk) in map_spans(workers, source, mapper.answers, n_rows):
+            summary.merge(of_chunk)
+            execution.on_progress(Progress("Predicting", f"{summary.n_rows:,} rows"))
+            yield answer
+    _report(summary, model, data)
+
+
+def sum_chunks(
+    model: FittedModel,
+    data: InputTable,
+    ask: Callable[[Chunk], Sequence[Any]],
+    execution: Execution,
+) -> list[Any]:
+    """Return the sum, over the chunks of the weighted rows, of each item of ``ask(chunk)``."""
+    parts = map_chunks(model, data, ask, execution, weighted=True)
+    return list(reduce(lambda a, b: [x + y for x, y in zip(a, b, strict=True)], parts))
+
+
+def _workers_for(data: InputTable, execution: Execution) -> AbstractContextManager[WorkerGroup]:
+    """Rows in this process's memory are not worth a cluster."""
+    backend = execution.backend_for(data)
+    in_memory = any(span.fragment.metadata.in_memory for span in data.source.spans)
+    if in_memory and not isinstance(backend, LocalBackend):
+        backend, execution = LocalBackend(), replace(execution, placement=Placement("local"))
+    return execution.open_workers(backend)
+
+
+@contextmanager
+def keeping_workers(data: InputTable | None, execution: Execution) -> Iterator[Execution]:
+    """Start the workers once, for a job that streams ``data`` more than once."""
+    with nullcontext() if data is None else _workers_for(data, execution) as workers:
+        yield replace(execution, workers=workers)
+
+
+def _report(summary: _ChunkSummary, model: FittedModel, data: InputTable) -> None:
+    roles = data.roles
+    if not summary.n_rows:
+        raise InputError(f"{data.source.name} has no rows that count.")
+    summary.unseen.check_labels(roles.responses, summary.n_rows)
+    summary.unseen.warn(roles.responses, model.encoding.predictor_names)
+    if missing := [f"{name} ({count:,})" for name, count in summary.missing.items() if count]:
+        if roles.refuse_missing:
+            raise InputError(f"Predictors have missing values: {listing(missing, 30)}.")
+        warn(
+            f"Missing predictors were given their training mean: {listing(missing, 30)}.",
+            DataWarning,
+        )

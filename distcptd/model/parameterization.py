@@ -1,0 +1,201 @@
+"""The parameterization: which parameters are free, and how they make the logits.
+
+The kernels know only :class:`Logits`. Standardized columns, ordinal and shared slopes, and whether
+there is a gate or an intercept, are all dealt with here.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse
+
+from distcptd.model.contrasts import against_first_level, gradient_for_all_levels
+from distcptd.model.directions import DirectionBlock, Directions
+from distcptd.model.e_step import Posterior
+from distcptd.model.levels import level_starts
+from distcptd.model.ordinal import Ordinal
+from distcptd.model.params import Params
+
+
+@dataclass(frozen=True)
+class Logits:
+    """A model as the kernels take it.
+
+    ``params`` apply to the predictors as they are stored. They lack each response's first level,
+    whose logit is zero, and so have L = C - M levels.
+    """
+
+    params: Params
+    n_levels: np.ndarray
+    gating: bool
+    posterior: Posterior
+
+    @property
+    def n_of_responses(self) -> int:
+        return int(self.params.flat_coef.shape[1])
+
+    @property
+    def n_varying(self) -> int:
+        """The number of logits that vary with x: the responses', and then any gate's."""
+        return self.params.theta.shape[1] if self.gating else self.n_of_responses
+
+
+@dataclass(frozen=True)
+class Parameterization:
+    """It expands θ to logits, pulls a gradient back, lists the free directions and counts them.
+
+    Attributes
+    ----------
+    predictor_of_column, centre, scale : (p,)
+        θ applies to ``(stored - centre) * scale``.
+    gate_only, shared : (predictors,)
+        Which predictors have no slopes on the responses, and which the same in all components.
+    may_share : (predictors,) or None
+        Which have a shared part. It is None if θ has no such block.
+    """
+
+    n_levels: np.ndarray
+    ordinal: Ordinal
+    predictor_of_column: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+    gate_only: np.ndarray
+    shared: np.ndarray
+    may_share: np.ndarray | None
+    has_intercept: bool
+    gating: bool
+    posterior: Posterior = field(default_factory=Posterior)
+
+    def feasible(self, params: Params) -> Params:
+        """Return ``params``, or the nearest that obey the constraints, with the blocks of EM."""
+        if params.n_shared:
+            return params
+        if len(self.ordinal.responses):
+            params = params.like(params.theta.copy())
+            self.ordinal.project(params.slopes)
+        if self.may_share is None:
+            return params
+        predictors = self.predictor_of_column[params.columns]
+        is_shared = self.shared[predictors]
+        slopes = params.slopes
+        # Any split will do, since the first M-step finds the best. This one keeps equal slopes whole.
+        common = np.median(slopes, axis=1) * self.may_share[predictors, None]
+        if is_shared.any():
+            first = slopes[is_shared, 0]
+            common[is_shared] = first + params.delta @ (slopes[is_shared] - first[:, None])
+        split = Params.zeros(params.columns, params.rank, slopes.shape[2], n_shared=slopes.shape[2])
+        split.intercepts[:] = params.intercepts
+        split.slopes[:] = (slopes - common[:, None]) * ~is_shared[:, None, None]
+        split.shared[1:] = common
+        split.gate[:] = params.gate
+        return split
+
+    def project(self, params: Params) -> None:
+        """Put the slopes of ordinal responses back on their scores, in place."""
+        if len(self.ordinal.responses):
+            self.ordinal.project(params.slopes)
+            if params.n_shared:
+                self.ordinal.project(params.shared[1:])
+
+    def expand(self, params: Params) -> Logits:
+        """Return the logits that ``params`` make."""
+        params = params.combined()
+        columns = params.columns
+        scale = np.concatenate([[1.0], self.scale[columns]])
+        expanded = Params.zeros(columns, params.rank, self.n_levels.sum() - len(self.n_levels))
+        logits = Logits(expanded, self.n_levels, self.gating, self.posterior)
+        against_first_level(
+            params.theta, scale, np.tile(self.n_levels, params.rank), expanded.theta
+        )
+        if self.gating:
+            expanded.gate[:] = params.gate * scale[:, None]
+        else:
+            expanded.gate[0] = params.log_delta
+        varying = expanded.theta[:, : logits.n_varying]
+        varying[0] -= self.centre[columns] @ varying[1:]
+        return logits
+
+    def pull_back(self, gradient: Params, like: Params) -> Params:
+        """Turn a ``gradient`` for the logits, which is overwritten, into one for θ.
+
+        This is the chain rule of :meth:`expand`. The result has the blocks that ``like`` has.
+        """
+        columns = gradient.columns
+        scale = np.concatenate([[float(self.has_intercept)], self.scale[columns]])
+        gradient.theta[1:] -= self.centre[columns, None] * gradient.theta[0]
+        result = Params.zeros(columns, like.rank, self.n_levels.sum(), like.n_shared)
+        gradient_for_all_levels(
+            gradient.theta, scale, np.tile(self.n_levels, like.rank), result.theta
+        )
+        self.ordinal.project(result.slopes)
+        if like.n_shared:
+            result.shared[1:] = result.slopes.sum(axis=1)
+        result.gate[0] = gradient.gate[0]
+        if self.gating:
+            result.gate[1:] = gradient.gate[1:] * scale[1:, None]
+        return result
+
+    def directions(self, predictors: np.ndarray, rank: int) -> Directions:
+        """List the free directions of the intercept, and of one term for each of ``predictors``."""
+        n_later = int((self.n_levels - 1).sum())
+        intercept = np.zeros(1, int)
+        terms = 1 + np.arange(len(predictors))
+        acting = ~self.gate_only[predictors]
+        is_shared = self.shared[predictors]
+        each = np.eye(rank)
+        levels = scipy.sparse.eye_array(n_later + 1, n_later)
+        slopes = levels @ self.ordinal.directions()
+        gate = np.eye(n_later + 1, 1, -n_later)
+        # Each is some terms, their directions among the components, and those within one.
+        kinds = [
+            (intercept if self.has_intercept else terms[:0], each, levels),
+            (terms[acting & ~is_shared], each, slopes),
+            (terms[acting & is_shared], np.ones((rank, 1)), slopes),
+            (np.append(intercept, terms) if self.gating else intercept, each[:, 1:], gate),
+        ]
+        blocks = [
+            DirectionBlock(own, scipy.sparse.csr_array(scipy.sparse.kron(among, within, "csr")))
+            for own, among, within in kinds
+            if len(own) * among.shape[1] * within.shape[1]
+        ]
+        return Directions(blocks)
+
+    def all_free(self, rank: int) -> Params:
+        """Return parameters in which every slope that is free is other than zero."""
+        predictors = self.predictor_of_column
+        of_components = np.where(self.shared[predictors, None], 1, 1 + np.arange(rank))
+        params = Params.zeros(np.arange(len(predictors)), rank, self.n_levels.sum())
+        params.slopes[:] = (of_components * ~self.gate_only[predictors, None])[:, :, None]
+        params.gate[1:] = self.gating
+        return params
+
+    def count(self, params: Params, n_independent: Callable[[np.ndarray, bool], int]) -> int:
+        """Count the dimensions that the intercepts, δ and the slopes that are not zero span.
+
+        A column's slopes on the c levels of a response span at most c - 1 dimensions, or one if it
+        is ordinal. Slopes that components share count once. ``n_independent`` says how many
+        dimensions some columns add to a linear predictor, which has an intercept or not.
+        """
+        rank = params.rank
+        slopes = params.slopes
+        count = rank * int((self.n_levels - 1).sum()) * self.has_intercept + rank - 1
+        if not len(slopes):
+            return count
+        starts = level_starts(self.n_levels)
+        n_nonzero = np.add.reduceat(slopes != 0, starts, axis=2, dtype=int)
+        if self.may_share is not None:
+            for r in range(1, rank):
+                is_equal = np.logical_and.reduceat(slopes[:, :r] == slopes[:, [r]], starts, axis=2)
+                n_nonzero[:, r] *= ~is_equal.any(axis=1)
+        n_nonzero = n_nonzero.reshape(len(slopes), -1).T
+        dimensions = np.tile(self.ordinal.n_slopes, rank)
+        is_full = n_nonzero >= dimensions[:, None]
+        count += int(n_nonzero[~is_full].sum())
+        of_patterns: dict[bytes, int] = {}
+        for pattern, size in zip(is_full, dimensions.tolist(), strict=True):
+            if (key := pattern.tobytes()) not in of_patterns:
+                of_patterns[key] = n_independent(params.columns[pattern], self.has_intercept)
+            count += size * of_patterns[key]
+        in_gate = params.columns[params.gate[1:].any(axis=1)]
+        return count + (rank - 1) * n_independent(in_gate, True)

@@ -1,0 +1,1 @@
+"""Loaded rows: how they are laid out, and how sums over them are asked for."""

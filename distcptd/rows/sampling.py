@@ -1,0 +1,76 @@
+"""Samples that favour the rows with rare responses, and weight them down to make up for it.
+
+Where outcomes are rare, most rows have none, and say little. A row is drawn with a chance in
+proportion to its weight times its *leverage*: the norm of its standardized responses.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distcptd.compiled import exact
+from distcptd.rows.block import Block, Rows
+from distcptd.rows.draws import Purpose, uniform
+from distcptd.rows.subset import Subset
+from distcptd.rows.sums import LevelCounts, Sum
+
+# A level that is rarer than this counts as no rarer.
+_LEAST_FREQUENCY = 1e-3
+
+
+@dataclass(frozen=True)
+class Sample:
+    """At most about ``size`` of ``n_rows`` training rows, or all of them if it is None."""
+
+    size: int | None
+    seed: int
+    n_rows: int
+    n_levels: tuple[int, ...]
+
+    def chances(self, sums: Callable[[Sequence[Sum]], np.ndarray]) -> "Chances | None":
+        """Work out each row's chance, given what adds up ``sums`` over all rows."""
+        if self.size is None:
+            return None
+        n_levels = np.array(self.n_levels)
+        totals = sums([LevelCounts(Subset(normalizer=1 / self.n_rows), n_levels)])
+        frequencies = np.maximum(totals[4:] / totals[2], _LEAST_FREQUENCY)
+        unit = Chances((1 / frequencies - 1) / n_levels.sum(), n_levels.cumsum() - n_levels, 1.0)
+        (total,) = sums([_TotalChance(Subset(normalizer=1 / self.n_rows), unit)])
+        return replace(unit, factor=self.size / (total * self.n_rows))
+
+    def of(self, block: Block, chances: "Chances | None") -> Rows:
+        """Return the block's rows that are in the sample, each with the weight it stands for."""
+        if chances is None:
+            return block.take()
+        chance = np.minimum(chances.of(block), 1)
+        chosen = np.flatnonzero(uniform(block.position, self.seed, Purpose.SAMPLE) < chance)
+        rows = block.take(chosen)
+        return replace(rows, weight=(rows.weight / chance[chosen]).astype(rows.weight.dtype))
+
+
+@dataclass(frozen=True)
+class Chances:
+    """A row's chance is ``factor`` · weight · √(Σ of the ``squares`` (C,) of its levels)."""
+
+    squares: np.ndarray
+    starts: np.ndarray
+    factor: float
+
+    def of(self, block: Block) -> np.ndarray:
+        total = np.full(block.weight.shape, 1e-4)
+        for m, start in enumerate(self.starts):
+            codes = block.y[:, m]
+            total += self.squares[start + codes] * (codes >= 0)
+        chances = self.factor * np.sqrt(total) * block.weight
+        return np.asarray(chances.ravel()[: len(block.position)])
+
+
+@dataclass(frozen=True)
+class _TotalChance:
+    subset: Subset
+    chances: Chances
+    size: int = 1
+
+    def add(self, block: Block, totals: np.ndarray) -> None:
+        totals += exact.snapped(self.chances.of(block).sum(), self.subset.normalizer)

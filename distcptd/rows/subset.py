@@ -1,0 +1,84 @@
+"""Which rows a sum runs over."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distcptd.compiled.jit import read_only
+from distcptd.rows.block import Block, tiled
+from distcptd.rows.draws import Purpose, poisson, uniform
+
+TRAINING = "training"
+VALIDATION = "validation"
+# The sampling units of the training rows that a filter left out. They have weight zero.
+LEFT_OUT = "left out"
+
+_MOST_CACHED_RESAMPLES = 16
+
+
+def resampled_groups(groups: np.ndarray, seed: int) -> np.ndarray:
+    """Return how often each group occurs in the replicate ``seed``."""
+    return poisson(uniform(groups, seed, Purpose.RESAMPLE), np.ones(len(groups)))
+
+
+def _resampled_counts(block: Block, seed: int) -> np.ndarray:
+    """Return how often each row occurs in the replicate ``seed``, of shape (tiles, T)."""
+    cached: dict[int, np.ndarray] = block.cache.setdefault("bootstrap counts", {})
+    if (counts := cached.get(seed)) is None:
+        for oldest in list(cached)[:-_MOST_CACHED_RESAMPLES]:
+            cached.pop(oldest, None)
+        if block.group is None:
+            draws = poisson(uniform(block.position, seed, Purpose.RESAMPLE), block.counts)
+        else:
+            draws = resampled_groups(block.group, seed) * block.counts
+        draws = draws.astype(np.min_scalar_type(draws.max()))
+        counts = cached[seed] = tiled(draws, block.weight.shape[1])
+    return counts
+
+
+@dataclass(frozen=True)
+class Subset:
+    """The rows that a sum runs over, and how they are weighted.
+
+    Attributes
+    ----------
+    table
+        ``TRAINING``, ``VALIDATION`` or ``LEFT_OUT``.
+    fold, held_out
+        The sum leaves out the rows of ``fold``. With ``held_out``, it takes only those.
+    normalizer
+        Multiplies each sum. It is one over the rows' total weight, once that is known.
+    fill : (p,)
+        The values that stand in for missing predictors. It is empty if none is missing.
+    resample
+        The seed of a bootstrap replicate, which counts each row, or each group, a Poisson(1)
+        number of times.
+    single
+        Whether an E-step runs in single precision, also on rows that are stored in double.
+    """
+
+    table: str = TRAINING
+    fold: int | None = None
+    held_out: bool = False
+    normalizer: float = 1.0
+    fill: np.ndarray = field(default_factory=lambda: np.empty(0))
+    resample: int | None = None
+    single: bool = False
+
+    def weights(self, block: Block) -> np.ndarray:
+        """Return the block's weights (tiles, T), with zero for rows outside the subset."""
+        weight = block.weight
+        if self.fold is not None:
+            weight = weight * ((block.fold == self.fold) == self.held_out)
+        if self.resample is not None:
+            factor = _resampled_counts(block, self.resample)
+            if block.count is not None:
+                factor = factor / tiled(block.count, weight.shape[1], padding=1)
+            weight = np.multiply(weight, factor, dtype=weight.dtype)
+        return read_only(weight)
+
+    def tiles_and_weights(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Return the tiles that have rows of the subset, and :meth:`weights`."""
+        weight = self.weights(block)
+        whole = self.fold is None
+        return np.arange(len(weight)) if whole else np.flatnonzero(weight.any(axis=1)), weight

@@ -1,0 +1,1 @@
+"""The penalties, and the compiled loops of their proximal steps."""

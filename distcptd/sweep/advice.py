@@ -1,0 +1,32 @@
+"""Warning of a sweep's failed points, and of a choice on the edge of its grid."""
+
+from distcptd.errors import ConvergenceWarning, GridWarning, warn
+from distcptd.sweep import choice
+from distcptd.sweep.paths import Paths
+from distcptd.sweep.trials import Trial
+
+
+def warn_of_failures_and_edges(paths: Paths, chosen: Trial) -> None:
+    tried = paths.trials.values()
+    if failed := [trial for trial in tried if trial.error]:
+        message = f"{len(failed)} of {len(tried)} points failed; the first with {failed[0].error}"
+        warn(message, ConvergenceWarning)
+    advice = []
+    lams = paths.grid.lams
+    largest_tried = max(trial.lam for trial in tried if trial.rank == chosen.rank)
+    if len(lams) > 1 and chosen.lam == lams[-1] > 0:
+        rivals = [trial for trial in tried if trial.rank == chosen.rank and trial.lam > chosen.lam]
+        if not (paths.grid.automatic and any(choice.ties(rival, chosen) for rival in rivals)):
+            advice.append(f"lam={chosen.lam:.3g} is the smallest tried, so try smaller lams")
+    elif len(lams) > 1 and chosen.lam == largest_tried:
+        selects = any(point.result.params.slopes.any() for point in chosen.points)
+        if selects and chosen.lam == lams[0]:
+            advice.append(f"lam={chosen.lam:.3g} is the largest tried, so try larger lams")
+        elif not chosen.row["n_selected"]:
+            advice.append(f"lam={chosen.lam:.3g} is the largest tried: no predictor seems to help")
+    ranks = {trial.rank for trial in tried}
+    if len(ranks) > 1 and chosen.rank == max(ranks) and not paths.has_levelled_off:
+        remedy = "raise max_rank" if paths.grid.further_ranks else "try larger ranks"
+        advice.append(f"rank {chosen.rank} is the largest tried, so {remedy}")
+    if advice:
+        warn(f"The best point is on the edge of the grid: {'; '.join(advice)}.", GridWarning)
