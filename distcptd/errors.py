@@ -120,6 +120,11 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(texts[:most]) + rest
 
 
+def counted(count: int, noun: str, ending: str = "s") -> str:
+    """Return a count with its noun, such as "1 file" or "2 files"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}{ending}"
+
+
 def byte_size(n_bytes: float) -> str:
     """Format a number of bytes, such as ``1.5 GB``."""
     for unit in ("bytes", "kB", "MB", "GB", "TB"):

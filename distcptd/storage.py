@@ -57,7 +57,7 @@ def cause(error: BaseException, options: Options) -> str:
     """Describe a fault of a file system in a few words, without any secret of ``options``."""
     if status := _http_status(error):
         answer = f"the server answered {status} {getattr(error, 'message', '')}".strip()
-        return answer + ", so there is no such file" * (status == 404)
+        return f"{answer}, so there is no such file" if status == 404 else answer
     if isinstance(error, FileNotFoundError):
         return "there is no such file, folder or bucket"
     text = (isinstance(error, OSError) and error.strerror) or str(error) or type(error).__name__

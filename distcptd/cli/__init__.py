@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import importlib
 import os
 import signal
 import sys
@@ -11,7 +12,6 @@ from typing import Annotated, Any
 
 import typer
 
-from distcptd.cli import analysing, applying, fitting, looking
 from distcptd.cli.flags import with_flags
 from distcptd.errors import ClusterError, InputError
 from distcptd.interrupts import redelivering
@@ -27,22 +27,14 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (
-    looking.inspect,
-    fitting.fit,
-    fitting.sweep,
-    looking.show,
-    applying.predict,
-    applying.score,
-    applying.bootstrap,
-    analysing.compare_ranks,
-    analysing.diagnose,
-    analysing.infer,
-    analysing.distal,
-    looking.report,
-    fitting.simulate,
-):
-    _app.command()(with_flags(_command))
+# In the order of --help. Each is a function in the module of the same name.
+_COMMANDS = (
+    "inspect", "fit", "sweep", "show", "predict", "score", "bootstrap", "compare_ranks",
+    "diagnose", "infer", "distal", "report", "simulate",
+)  # fmt: skip
+for _name in _COMMANDS:
+    _module = importlib.import_module(f"distcptd.cli.commands.{_name}")
+    _app.command()(with_flags(getattr(_module, _name)))
 
 
 def _print_version(asked: bool) -> None:

@@ -13,10 +13,15 @@ from typing import Annotated, Any, TypeAlias
 
 from typer import Context, Option
 
+from distcptd.cli.output import Result
 from distcptd.settings import checks
 from distcptd.settings.declaration import Declaration, declarations
 
 Values: TypeAlias = dict[str, Any]
+_JsonFlag = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
+_AS_JSON = inspect.Parameter(
+    "as_json", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=_JsonFlag
+)
 
 
 @dataclass(frozen=True)
@@ -91,8 +96,8 @@ class Flags:
         ]
 
 
-def with_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Return ``command`` with the signature that Typer should see."""
+def with_flags(command: Callable[..., Result]) -> Callable[..., None]:
+    """Return a function that Typer can call: it runs ``command`` and prints its result."""
     groups: dict[str, list[_SettingFlag]] = {}
     parameters = [inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=Context)]
     for name, parameter in inspect.signature(command).parameters.items():
@@ -102,11 +107,12 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
             parameters += [member.parameter for member in members]
         else:
             parameters.append(parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY))
+    parameters.append(_AS_JSON)
 
     @functools.wraps(command)
-    def run(context: Context, **given: Any) -> None:
+    def run(context: Context, as_json: bool, **given: Any) -> None:
         grouped = {name: _values(members, given, context) for name, members in groups.items()}
-        command(**given, **grouped)
+        command(**given, **grouped).show(as_json)
 
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -32,7 +32,12 @@ Data = Annotated[
     str, Argument(help="The table: a file, folder or glob, at any fsspec address.", metavar="DATA")
 ]
 Model = Annotated[str, Argument(help="A model file, as fit or sweep saved it.", metavar="MODEL")]
-AsJson = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
+TableFile = Annotated[
+    str | None, Option(help="Write the table to this .csv, .tsv or .parquet file.", metavar="FILE")
+]
+TableFolder = Annotated[
+    str | None, Option(help="Write the further tables to this folder, as CSV.", metavar="DIR")
+]
 Clusters = Annotated[
     str | None,
     Option(
@@ -62,7 +67,7 @@ def executing(run: Values) -> Iterator["Execution"]:
     from distcptd.jobs.running.execution import Execution
     from distcptd.jobs.running.progress import showing_progress
 
-    placement = _placement(run)
+    placement = placement_of(run)
     with (
         recording(),
         redirect_stdout(sys.stderr),
@@ -71,8 +76,8 @@ def executing(run: Values) -> Iterator["Execution"]:
         yield Execution(placement, on_progress, run.get("checkpoint"))
 
 
-def _placement(run: Values) -> "Placement":
-    """A flag that only a cluster has makes ``auto`` mean Ray."""
+def placement_of(run: Values) -> "Placement":
+    """Return where the flags say to run. With a flag that only a cluster has, ``auto`` is Ray."""
     from distcptd.engine.backends.placement import Placement
 
     placement = Placement(run["backend"], run["n_workers"])

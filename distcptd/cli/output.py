@@ -5,7 +5,7 @@ import math
 import os
 import shutil
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from distcptd.errors import InputError
 
@@ -29,14 +29,21 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_json(contents: dict[str, Any]) -> None:
-    print(json.dumps(_plain(contents), indent=2))
+class Result(NamedTuple):
+    """What a command prints: ``contents`` with ``--json``, and otherwise ``text``."""
 
+    contents: dict[str, Any]
+    text: Sequence["Section | str"]
 
-def print_sections(sections: Sequence["Section"]) -> None:
-    from distcptd.results.sections import as_text
+    def show(self, as_json: bool) -> None:
+        if as_json:
+            print(json.dumps(_plain(self.contents), indent=2))
+            return
+        from distcptd.results.sections import as_text
 
-    print(as_text(sections, max(60, shutil.get_terminal_size((100, 24)).columns)))
+        width = max(60, shutil.get_terminal_size((100, 24)).columns)
+        parts = (part if isinstance(part, str) else as_text([part], width) for part in self.text)
+        print("\n\n".join(filter(None, parts)))
 
 
 def rows_json(rows: "RowOptions") -> dict[str, Any]:

@@ -116,12 +116,14 @@ class Bootstrap:
         ranked = sorted(self.selection_frequency_.items(), key=lambda item: -item[1])
         selected = [[name, f"{often:.0%}"] for name, often in ranked[:_MOST_PREDICTORS_SHOWN]]
         title = f"{level:.0%} intervals from {len(self.delta_)} replicates"
-        title += ", refitted without a penalty" * (self._replicates.refitted is not None)
-        title += f"; {self._described}" * bool(self._described)
+        if self._replicates.refitted is not None:
+            title += ", refitted without a penalty"
+        if self._described:
+            title += f"; {self._described}"
         names = level_names(self._model)
         at_mean = self._at_the_mean(level)
         levels = levels_to_show(self._model)
-        cut = " (the first ones)" * (len(levels) > _MOST_LEVELS_SHOWN)
+        cut = " (the first ones)" if len(levels) > _MOST_LEVELS_SHOWN else ""
         probabilities = [
             [*names[c], *(f"{p:.4f}" for p in at_mean[c])] for c in levels[:_MOST_LEVELS_SHOWN]
         ]

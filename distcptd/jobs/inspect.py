@@ -11,7 +11,7 @@ from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.engine.scanning import scan_table
 from distcptd.engine.shards.layout import PARAMETER_COPIES, Layout
-from distcptd.errors import InputError, byte_size, listing
+from distcptd.errors import InputError, byte_size, counted, listing
 from distcptd.jobs.running.execution import Execution
 from distcptd.results.sections import Section
 
@@ -118,7 +118,7 @@ def inspection_summary(found: Inspection) -> list[Section]:
         return [column.name, column.role, kind, missing, levels]
 
     lines = [
-        f"{found.n_rows:,} rows in {found.n_files:,} file{'s' * (found.n_files > 1)}, of which "
+        f"{found.n_rows:,} rows in {counted(found.n_files, 'file')}, of which "
         f"{found.n_rows_used:,} count; the predictors make {found.n_encoded_columns:,} columns",
         f"A fit of rank {found.rank} needs about {byte_size(found.worker_bytes)} for the rows, "
         f"over all workers, and {byte_size(found.driver_bytes)} on the driver",

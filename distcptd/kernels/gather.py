@@ -126,7 +126,9 @@ def add_entries_to_logits(entries: Any, t: int, size: int, kernel: Any) -> None:
         return
     data, indices, starts = entries
     gathered, model, scratch = kernel.gathered, kernel.model, kernel.scratch
-    for i in range(size if gathered.counts[ENTRIES] else 0):
+    if not gathered.counts[ENTRIES]:
+        return
+    for i in range(size):
         found = False
         for entry in range(starts[t * size + i], starts[t * size + i + 1]):
             column = indices[entry]
@@ -136,8 +138,9 @@ def add_entries_to_logits(entries: Any, t: int, size: int, kernel: Any) -> None:
                     term = load(model.coef, model.coef_rows[column], k) * value
                     store(scratch, 0, k, term + load(scratch, 0, k) if found else term)
                 found = True
-        for k in range(model.n_logits if found else 0):
-            kernel.logits[k, i] += scratch[0, k]
+        if found:
+            for k in range(model.n_logits):
+                kernel.logits[k, i] += scratch[0, k]
 
 
 @inlined
@@ -149,13 +152,16 @@ def add_gradient_of_entries(
         return
     data, indices, starts = entries
     gathered, model, scratch = kernel.gathered, kernel.model, kernel.scratch
-    for i in range(size if gathered.counts[ENTRIES] else 0):
+    if not gathered.counts[ENTRIES]:
+        return
+    for i in range(size):
         found = False
         for entry in range(starts[t * size + i], starts[t * size + i + 1]):
             column = indices[entry]
             if gathered.states[column] > 0:
-                for k in range(0 if found else model.n_logits):
-                    scratch[0, k] = kernel.logits[k, i]
+                if not found:
+                    for k in range(model.n_logits):
+                        scratch[0, k] = kernel.logits[k, i]
                 found = True
                 factor = _value(data, entry, column, gathered.fill) * normalizer
                 place = model.gradient_rows[column] * model.n_logits

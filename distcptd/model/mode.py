@@ -78,9 +78,11 @@ def _seed(
                     outcome[m] = level
         _offer(outcome, ratio, height, best, values)
     for k in range(len(values) - 1):
+        if values[k] < 0:
+            continue
         for m in range(len(outcome)):
             outcome[m] = best[k, m]
-        for m in range(len(outcome) if values[k] >= 0 else 0):
+        for m in range(len(outcome)):
             own = outcome[m]
             for level in range(bounds[m], bounds[m + 1]):
                 outcome[m] = level
@@ -109,9 +111,10 @@ def _search(
         ratio = ratios[i]
         order = orders[i]
         _seed(ratio, heights[i], bounds, best[i], values[i])
-        for m in range(n_responses if values.shape[1] == 1 else 0):
-            for level in range(bounds[m], bounds[m + 1]):
-                skipped[level] = _dominated(ratio, level, bounds[m], bounds[m + 1])
+        if values.shape[1] == 1:
+            for m in range(n_responses):
+                for level in range(bounds[m], bounds[m + 1]):
+                    skipped[level] = _dominated(ratio, level, bounds[m], bounds[m + 1])
         for r in range(rank):
             terms[0, r] = heights[i, r]
         depth = 0

@@ -132,7 +132,7 @@ def plot_effect(
                 name = f"component {r + 1}, δ {model.delta_[r]:.2f}"
                 ax.plot(x, curve, color=colours[r], lw=1.2, marker=marker, ms=3, label=name)
     if variable.levels:
-        rotation = 90 * (len(x) > _MOST_LEVELS_UPRIGHT)
+        rotation = 90 if len(x) > _MOST_LEVELS_UPRIGHT else 0
         ax.set_xticks(x, [_plain(str(value)) for value in along], rotation=rotation)
     event = outcome.name if len(codes) > 1 else f"{outcome.name} = {label}"
     ax.set(xlabel=_plain(variable.name), ylabel=_plain(f"P({event})"), ylim=(0, None))

@@ -74,7 +74,7 @@ class Forest:
             if row["kind"] != kind or row["predictor"] in hidden or row["estimate"] is None:
                 continue
             step = steps.get(row["predictor"], 1.0)
-            term = term_name(row) + f" (per {step:g})" * (step != 1)
+            term = term_name(row) if step == 1 else f"{term_name(row)} (per {step:g})"
             ends = [step * row[end] for end in ("low", "high") if has_intervals]
             mark = {"term": term, "component": row["component"], "at": step * row["estimate"]}
             panels.setdefault(GATE if kind == GATE else target_name(row), []).append(
@@ -201,7 +201,7 @@ def references(model: FittedModel, estimates: Table, chosen: Mapping[str, int]) 
         for v in variables
         if v.levels and v.name in present
     ]
-    sentences = [f"Reference levels: {listing(first, 60)}."] * bool(first)
+    sentences = [f"Reference levels: {listing(first, 60)}."] if first else []
     derived = {type(effect) for effect in encoding.derived if effect.name in present}
     if Curve in derived:
         sentences.append("A predictor that has a curve has no one odds ratio, and is left out.")
@@ -254,13 +254,11 @@ def plot_odds_ratios(
     forests = [Forest.of(fitted, estimates, kind, most) for kind in ("coefficient", GATE)]
     panels = {name: forest for forest in forests for name in forest.panels}
     starts = ("",) if response is None else (f"{response}=", f"{response} (")
-    if not (
-        names := [n for n in panels if n == response] or [n for n in panels if n.startswith(starts)]
-    ):
-        known = f" It has them for {listing(panels, 20)}." * bool(panels)
-        raise InputError(
-            f"The model has no odds ratios{f' for {response!r}' * bool(response)}.{known}"
-        )
+    names = [n for n in panels if n == response] or [n for n in panels if n.startswith(starts)]
+    if not names:
+        known = f" It has them for {listing(panels, 20)}." if panels else ""
+        which = f" for {response!r}" if response else ""
+        raise InputError(f"The model has no odds ratios{which}.{known}")
     forest = panels[names[0]]
     ax = given_or_new(ax, len(forest.terms) * (1 + forest.has_intervals))
     forest.draw_panel(names[0], ax)

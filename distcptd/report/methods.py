@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from distcptd.data.encoding.derived import Curve, Interaction
-from distcptd.errors import listing
+from distcptd.errors import counted, listing
 from distcptd.report.findings import Findings
 from distcptd.results.fitted import FittedModel
 from distcptd.results.inference import described_covariance
@@ -19,10 +19,6 @@ _PENALTIES = {
 }
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def _named(names: Sequence[str]) -> str:
     *others, last = names
     return f"{listing(others)} and {last}" if 0 < len(others) < 8 else listing(names)
@@ -31,13 +27,13 @@ def _named(names: Sequence[str]) -> str:
 def _model(model: FittedModel) -> Iterator[str]:
     encoding, settings = model.encoding, model.settings
     rank = model.mixture.effective_rank
-    rows = _counted(model.statistics.n_rows, "observation")
+    rows = counted(model.statistics.n_rows, "observation")
     if described := model.rows.described():
         rows += f" ({described})"
-    responses = _counted(len(encoding.responses), "categorical response")
-    predictors = _counted(len(encoding.predictors), "predictor")
+    responses = counted(len(encoding.responses), "categorical response")
+    predictors = counted(len(encoding.predictors), "predictor")
     if not encoding.predictors:
-        classes = f"{rank} latent class{'es' * (rank > 1)}"
+        classes = counted(rank, "latent class", "es")
         yield f"We fitted a model with {classes} to {responses} in {rows}."
     elif rank == 1:
         regressions = f"multinomial logistic regressions of {responses} on {predictors}"
@@ -75,8 +71,8 @@ def _fit(model: FittedModel, is_refitted: bool) -> Iterator[str]:
         return
     how = "maximum likelihood"
     if settings.lam and model.encoding.predictors:
-        ridge = f", {1 - settings.l1_ratio:.0%} of it a ridge" * (settings.l1_ratio < 1)
-        predictors = _counted(len(model.encoding.predictors), "predictor")
+        ridge = f", {1 - settings.l1_ratio:.0%} of it a ridge" if settings.l1_ratio < 1 else ""
+        predictors = counted(len(model.encoding.predictors), "predictor")
         how += f" with {_PENALTIES[settings.penalty]} (λ = {settings.lam:.3g}{ridge})"
         how += f", which kept {len(model.selected):,} of {predictors}"
     yield f"Parameters were estimated in {software} by {how}."
@@ -86,12 +82,10 @@ def _fit(model: FittedModel, is_refitted: bool) -> Iterator[str]:
             f"{settings.deviation_factor:.3g} times the penalty."
         )
     if settings.smoothing and not (is_refitted and how == "maximum likelihood"):
-        yield (
-            f"A prior worth {settings.smoothing:g} observation{'s' * (settings.smoothing != 1)} "
-            "kept the intercepts finite."
-        )
+        noun = "observation" if settings.smoothing == 1 else "observations"
+        yield f"A prior worth {settings.smoothing:g} {noun} kept the intercepts finite."
     if rank > 1:
-        starts = _counted(settings.n_init, "fresh start")
+        starts = counted(settings.n_init, "fresh start")
         yield f"The EM algorithm began from the best point of a search with {starts}."
     yield "Missing responses were taken as missing at random."
     if any(
@@ -109,7 +103,8 @@ def _choice(results: np.ndarray | None, found: Findings) -> Iterator[str]:
         yield f"The number of components (from {ranks}) and λ were chosen by {judge}."
     if found.ranks is not None:
         rows = list(found.ranks)
-        test = ", and by the bootstrap likelihood-ratio test" * any(r["n_replicates"] for r in rows)
+        is_tested = any(row["n_replicates"] for row in rows)
+        test = ", and by the bootstrap likelihood-ratio test" if is_tested else ""
         yield (
             f"Models with {rows[0]['rank']} to {rows[-1]['rank']} components were compared by "
             f"information criteria{test}; BIC was least with {best_ranks(rows)['bic']}."
@@ -120,9 +115,10 @@ def _analyses(model: FittedModel, found: Findings) -> Iterator[str]:
     if found.diagnosis is not None and len(found.diagnosis):
         n_related = int((found.diagnosis["p_adjusted"] < 0.05).sum())
         n_pairs = found.diagnosis.statistics["n_pairs"]
+        at_least = "at least " if len(found.diagnosis) < n_pairs else ""
         yield (
             "Independence within components was checked by a score test for each pair of "
-            f"responses; {'at least ' * (len(found.diagnosis) < n_pairs)}{n_related:,} of "
+            f"responses; {at_least}{n_related:,} of "
             f"{n_pairs:,} were significant at 5% after Holm's correction."
         )
     if found.inference is not None:
@@ -133,7 +129,7 @@ def _analyses(model: FittedModel, found: Findings) -> Iterator[str]:
                 f"predictors, and the other {figures['n_rows']:,} observations estimated their "
                 "effects without a penalty."
             )
-        sampling = f" ({figures['sampling']})" * bool(figures["sampling"])
+        sampling = f" ({figures['sampling']})" if figures["sampling"] else ""
         yield f"Standard errors are from {described_covariance(figures)}{sampling}."
     elif model.settings.lam and len(model.selected):
         yield "The odds ratios are shrunk by the penalty, and are reported without intervals."

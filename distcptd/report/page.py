@@ -83,7 +83,7 @@ def _components(model: Predictions) -> str:
 
 
 def _tests(inference: Inference) -> str:
-    notes = [Section(inference.notes)] * bool(inference.notes)
+    notes = [Section(inference.notes)] if inference.notes else []
     shown = [inference._sections[0], *notes, *inference.tables["wald"]._sections]
     return section("Estimates and tests", "", as_html(shown))
 
@@ -108,7 +108,8 @@ def _forests(model: Predictions, found: Findings) -> Iterator[str]:
         if not drawn.panels:
             continue
         is_mixed = drawn is of_responses and model.effective_rank_ > 1
-        note = f"The odds of {meaning}{', within a component' * is_mixed}. {basis}"
+        within = ", within a component" if is_mixed else ""
+        note = f"The odds of {meaning}{within}. {basis}"
         absent = "has no estimate" if drawn.has_intervals else "is not selected"
         note += f" An arrow is beyond the axis, and what lacks a mark {absent}."
         if drawn.n_terms > len(drawn.terms):
@@ -127,12 +128,12 @@ def _curves(model: Predictions) -> Iterator[str]:
     for name in curved[:_MOST_CURVED]:
         responses = curves.strongest_curves(model, name, _MOST_CURVES)
         note = "The other predictors are at their mean."
-        note += " Thick lines are overall, and thin ones the components." * (
-            model.effective_rank_ > 1
-        )
+        if model.effective_rank_ > 1:
+            note += " Thick lines are overall, and thin ones the components."
         if len(responses) < len(model.response_names_):
             note += f" These are the {len(responses)} responses that change most."
-        note += _first(_MOST_CURVED, len(curved), "curved predictors") * (name == curved[0])
+        if name == curved[0]:
+            note += _first(_MOST_CURVED, len(curved), "curved predictors")
         size = min(_WIDE + 0.6, 1.8 + 3.4 * len(responses)), 0.7 + 2.4 * -(-len(responses) // 3)
         draw = partial(curves.draw_curves, model, name, responses)
         yield markup.figure(f"Curves along {printable(name)}", note, draw, size)
@@ -146,7 +147,7 @@ def _checks(model: Predictions, found: Findings) -> Iterator[str]:
         yield section(title, "", found.diagnosis._repr_html_())
     checks = []
     if (seen := found.association) is not None:
-        rows = f" The rows are {seen.rows}." * bool(seen.rows)
+        rows = f" The rows are {seen.rows}." if seen.rows else ""
         if (count := len(seen.observed)) > 1:
             note = "A model that captures the dependence makes the two triangles mirror each other."
             note += _first(count, len(model.response_names_), "responses") + rows

@@ -70,7 +70,7 @@ def _component_heatmap(
     few = len(columns) <= _MOST_NUMBERED_COLUMNS
     step = -(-len(columns) // 25)
     thinned = [
-        c.split("\n")[0] * ((len(columns) - 1 - k) % step == 0) for k, c in enumerate(columns)
+        "" if (len(columns) - 1 - k) % step else c.split("\n")[0] for k, c in enumerate(columns)
     ]
     _label(ax.xaxis, thinned)
     ax.xaxis.set_ticklabels(columns if few else thinned)

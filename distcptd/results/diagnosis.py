@@ -9,7 +9,7 @@ from distcptd.diagnostics.classification import Classification
 from distcptd.diagnostics.residuals import Residual, holm
 from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section
-from distcptd.results.table import Table, first_of, number, of_records, p_value, rows_of
+from distcptd.results.table import Table, first_of, fit_line, number, of_records, p_value, rows_of
 
 _MOST_PAIRS_SHOWN = 15
 _MOST_COMPONENTS_SHOWN = 12
@@ -50,10 +50,7 @@ def _classification_table(found: Classification) -> Table:
 def fit_section(statistics: Mapping[str, Any]) -> Section:
     """Lay out the figures of the whole fit."""
     lines = [
-        f"{statistics['n_rows']:,} rows, {statistics['n_parameters']:,} parameters, log-likelihood "
-        f"{statistics['log_likelihood']:,.2f}"
-        + f"; {statistics['sampling']}"
-        * bool(statistics["sampling"]),
+        fit_line(statistics),
         ", ".join(f"{label} {statistics[name]:,.1f}" for name, label in CRITERIA.items()),
     ]
     if statistics["entropy"] is not None:
@@ -62,7 +59,7 @@ def fit_section(statistics: Mapping[str, Any]) -> Section:
         parts = []
         for name, label in (("g_squared", "G²"), ("chi_squared", "χ²")):
             p = p_value(statistics[f"{name}_p_value"])
-            parts.append(f"{label} {number(statistics[name], 2)}" + f" (p {p})" * bool(p))
+            parts.append(f"{label} {number(statistics[name], 2)}" + (f" (p {p})" if p else ""))
         lines.append(", ".join(parts))
         if statistics["df"]:
             lines[-1] += f", on {statistics['df']:,} degrees of freedom"
@@ -70,13 +67,12 @@ def fit_section(statistics: Mapping[str, Any]) -> Section:
 
 
 def _verdict(records: Sequence[Mapping[str, Any]], n_pairs: int) -> str:
-    if not records:
-        return "No pair of responses can be tested."
     if not (count := sum(record["p_adjusted"] < _SIGNIFICANT for record in records)):
         return f"None of the {n_pairs:,} pairs is more related than the model explains."
     largest = max(r["cramers_v"] for r in records if r["p_adjusted"] < _SIGNIFICANT)
+    how_many = f"At least {count:,}" if len(records) < n_pairs else f"{count:,}"
     return (
-        f"{'At least ' * (len(records) < n_pairs)}{count:,} of the {n_pairs:,} pairs "
+        f"{how_many} of the {n_pairs:,} pairs "
         f"{'is' if count == 1 else 'are'} more related than the model explains (adjusted p below "
         f"{_SIGNIFICANT}), with a V of up to {largest:.2f}. Try a higher rank, or join such a pair "
         "into one response."
@@ -85,6 +81,8 @@ def _verdict(records: Sequence[Mapping[str, Any]], n_pairs: int) -> str:
 
 def residual_section(records: Sequence[Mapping[str, Any]], n_pairs: int) -> Section:
     """Lay out the worst pairs, under a verdict."""
+    if not records:
+        return Section(["No pair of responses can be tested."])
     rows = [
         [
             record["response_a"],
@@ -99,7 +97,7 @@ def residual_section(records: Sequence[Mapping[str, Any]], n_pairs: int) -> Sect
     title = f"Bivariate residuals, worst first{first_of(len(rows), n_pairs)}."
     title += " Under the model, BVR is near 1."
     header = ["response", "response", "BVR", "df", "z", "p", "adjusted p", "V"]
-    return Section([_verdict(records, n_pairs), *[title] * bool(rows)], header, rows, [0, 1])
+    return Section([_verdict(records, n_pairs), title], header, rows, [0, 1])
 
 
 def diagnosis_table(
@@ -130,6 +128,7 @@ def diagnosis_table(
         ]
     classification = _classification_table(classes)
     sections = [fit_section(statistics), residual_section(records, n_pairs)]
-    sections += classification._sections * (len(classes.table) > 1)
+    if len(classes.table) > 1:
+        sections += classification._sections
     tables = {"classification": classification}
     return Table(of_records(_RESIDUALS, records), sections, tables, statistics, notes)

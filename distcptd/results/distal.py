@@ -10,7 +10,7 @@ from distcptd.inference.bch import OutcomeMeans
 from distcptd.inference.covariance import Reference, WaldTest
 from distcptd.results.inference import NUMBERS, WALD, wald_section
 from distcptd.results.sections import Section
-from distcptd.results.table import Table, first_of, interval, number, of_records
+from distcptd.results.table import Table, first_of, interval, number, of_records, with_sampling
 
 _MOST_SHOWN = 200
 _MEANS: dict[str, type] = {"outcome": str, "level": str, "component": int, **NUMBERS}
@@ -56,7 +56,7 @@ def distal_table(
             for value, level in zip(values, levels or [None], strict=True)
             for r, row in enumerate(numbers[value], 1)
         ]
-        test = _equal_components(found, values[bool(levels) :], distribution)
+        test = _equal_components(found, values[1:] if levels else values, distribution)
         tests.append({"outcome": outcome.name, **test._asdict(), "n_rows": int(n_rows)})
         first += len(values)
     notes = list(notes)
@@ -67,28 +67,21 @@ def distal_table(
         )
     if any(r["level"] is not None and not -1e-9 <= r["estimate"] <= 1 + 1e-9 for r in records):
         notes.append("A share can fall outside 0 to 1 by this method. Read it as near that end.")
+    level_title = f"{100 * statistics['level']:g}% interval"
     rows = [
-        [
-            record["outcome"],
-            record["level"] or "(mean)",
-            *(number(record[name]) for name in ("component", "estimate", "std_error")),
-            interval(record["low"], record["high"]),
-        ]
+        {
+            "outcome": record["outcome"],
+            "level": record["level"] or "(mean)",
+            "component": number(record["component"]),
+            "estimate": number(record["estimate"]),
+            "SE": number(record["std_error"]),
+            level_title: interval(record["low"], record["high"]),
+        }
         for record in records[:_MOST_SHOWN]
     ]
     title = f"Outcomes by component, by the BCH method{first_of(len(rows), len(records))}"
-    sizes = f"{statistics['n_rows']:,} rows" + f"; {statistics['sampling']}" * bool(
-        statistics["sampling"]
-    )
-    header = [
-        "outcome",
-        "level",
-        "component",
-        "estimate",
-        "SE",
-        f"{100 * statistics['level']:g}% interval",
-    ]
+    sizes = with_sampling(f"{statistics['n_rows']:,} rows", statistics)
     of_tests = wald_section("Wald tests that the components do not differ", "outcome", tests)
     wald = Table(of_records({"outcome": str, **WALD, "n_rows": int}, tests), [of_tests])
-    sections = [Section([title, sizes], header, rows, [0, 1]), of_tests]
+    sections = [Section.of([title, sizes], rows, 2), of_tests]
     return Table(of_records(_MEANS, records), sections, {"wald": wald}, statistics, notes)

@@ -15,6 +15,7 @@ from distcptd.results.sections import Section
 from distcptd.results.table import (
     Table,
     first_of,
+    fit_line,
     interval,
     number,
     of_records,
@@ -129,7 +130,8 @@ def _wald_table(found: Estimates) -> Table:
     ]
     title = "Wald tests that a predictor has no effect on any response, in any component"
     types = {"predictor": str, **WALD, "n_omitted": int}
-    return Table(of_records(types, tests), [wald_section(title, "predictor", tests)] * bool(tests))
+    sections = [wald_section(title, "predictor", tests)] if tests else []
+    return Table(of_records(types, tests), sections)
 
 
 def _profile_table(model: FittedModel, found: Estimates) -> Table:
@@ -151,7 +153,8 @@ def _profile_table(model: FittedModel, found: Estimates) -> Table:
         [*names[c], *cells[k * rank : (k + 1) * rank]] for k, c in enumerate(order[:_MOST_SHOWN])
     ]
     title = "Probabilities in each component, with standard errors"
-    title += ", at the predictors' mean" * (len(found.maximum.terms.terms) > 1)
+    if len(found.maximum.terms.terms) > 1:
+        title += ", at the predictors' mean"
     header = ["response", "level", *map(str, range(1, rank + 1))]
     section = Section([title + first_of(len(rows), len(order))], header, rows, [0, 1])
     return Table(rows_of(types, columns), [section])
@@ -159,7 +162,7 @@ def _profile_table(model: FittedModel, found: Estimates) -> Table:
 
 def term_name(row: Mapping[str, Any]) -> str:
     """Return a row's predictor with its level, such as "sex=male"."""
-    return str(row["predictor"]) + f"={row['category']}" * (row["category"] is not None)
+    return row["predictor"] if row["category"] is None else f"{row['predictor']}={row['category']}"
 
 
 def target_name(row: Mapping[str, Any]) -> str:
@@ -169,32 +172,19 @@ def target_name(row: Mapping[str, Any]) -> str:
 
 def _odds_section(title: str, rows: Sequence[Mapping[str, Any]], level: str) -> Section:
     has_response = any(row["response"] for row in rows)
-    cells = [
-        [
-            term_name(row),
-            *[target_name(row)] * has_response,
-            number(row["component"]) or "all",
-            number(row["estimate"]),
-            number(row["std_error"]),
-            number(row["odds_ratio"]),
-            row["reason"] or interval(row["odds_ratio_low"], row["odds_ratio_high"]),
-            p_value(row["p_value"]),
-        ]
-        for row in rows[:_MOST_SHOWN]
-    ]
-    header = [
-        "predictor",
-        *["response"] * has_response,
-        "comp.",
-        "log odds",
-        "SE",
-        "OR",
-        level,
-        "p",
-    ]
-    return Section(
-        [title + first_of(len(cells), len(rows))], header, cells, range(1 + has_response)
-    )
+    shown = []
+    for row in rows[:_MOST_SHOWN]:
+        cells = {"predictor": term_name(row)}
+        if has_response:
+            cells["response"] = target_name(row)
+        cells["comp."] = number(row["component"]) or "all"
+        cells["log odds"] = number(row["estimate"])
+        cells["SE"] = number(row["std_error"])
+        cells["OR"] = number(row["odds_ratio"])
+        cells[level] = row["reason"] or interval(row["odds_ratio_low"], row["odds_ratio_high"])
+        cells["p"] = p_value(row["p_value"])
+        shown.append(cells)
+    return Section.of([title + first_of(len(shown), len(rows))], shown, 2 if has_response else 1)
 
 
 def described_covariance(statistics: Mapping[str, Any]) -> str:
@@ -213,10 +203,7 @@ def _sections(
         kind: [r for r in rows if r["kind"] == kind] for kind in ("delta", "gate", "coefficient")
     }
     lines = [
-        f"{statistics['n_rows']:,} rows, {statistics['n_parameters']:,} parameters, log-likelihood "
-        f"{statistics['log_likelihood']:,.2f}"
-        + f"; {statistics['sampling']}"
-        * bool(statistics["sampling"]),
+        fit_line(statistics),
         f"Standard errors from {described_covariance(statistics)}",
     ]
     delta = [
@@ -227,14 +214,15 @@ def _sections(
         ]
         for row in by_kind["delta"]
     ]
-    sections = [Section(lines, ["component", "δ", "SE", level], delta * (len(delta) > 1))]
+    sections = [Section(lines, ["component", "δ", "SE", level], delta if len(delta) > 1 else [])]
     if not by_kind["coefficient"]:
         sections += tables["profiles"]._sections
     for kind, title in (
         ("gate", "Odds of being in a component rather than in component 1"),
         ("coefficient", "Odds of a level rather than the reference level, within a component"),
     ):
-        sections += [_odds_section(title, by_kind[kind], level)] * bool(by_kind[kind])
+        if by_kind[kind]:
+            sections.append(_odds_section(title, by_kind[kind], level))
     return sections + tables["wald"]._sections
 
 

@@ -12,7 +12,7 @@ from distcptd.data.sources.opening import open_source
 from distcptd.errors import InputError, listing
 from distcptd.results.diagnosis import CRITERIA
 from distcptd.results.sections import Section
-from distcptd.results.table import Table, number, of_records, p_value
+from distcptd.results.table import Table, number, of_records, p_value, with_sampling
 
 _OF_THE_TEST = ("lr_statistic", "lr_p_value", "n_replicates")
 RANKS: dict[str, type] = {
@@ -34,37 +34,24 @@ def best_ranks(rows: Sequence[Mapping[str, Any]]) -> dict[str, int]:
 def rank_sections(rows: Sequence[Mapping[str, Any]], lines: Sequence[str] = ()) -> list[Section]:
     """Lay out the criteria, with a star on each one's best, and then the rest."""
     best = best_ranks(rows)
-    of_criteria = [
-        [
-            str(row["rank"]),
-            f"{row['log_likelihood']:,.2f}",
-            number(row["n_parameters"]),
-            *(f"{'*' * (best[name] == row['rank'])}{row[name]:,.1f}" for name in CRITERIA),
-        ]
-        for row in rows
-    ]
     is_tested = any(row.get("n_replicates") for row in rows)
-    others = [
-        [
-            str(row["rank"]),
-            number(row["entropy"]),
-            f"{row['least_class']:.1%}",
-            f"{row['n_agreed']} of {row['n_starts']}",
-            *[
-                number(row.get("lr_statistic"), 2),
-                p_value(row.get("lr_p_value")),
-                number(row.get("n_replicates")),
-            ]
-            * is_tested,
-        ]
-        for row in rows
-    ]
-    header = ["rank", "entropy", "least class", "starts agreed"]
-    header += ["LR", "bootstrap p", "replicates"] * is_tested
-    return [
-        Section(lines, ["rank", "log-likelihood", "parameters", *CRITERIA.values()], of_criteria),
-        Section([], header, others),
-    ]
+    of_criteria, others = [], []
+    for row in rows:
+        cells = {"rank": str(row["rank"]), "log-likelihood": f"{row['log_likelihood']:,.2f}"}
+        cells["parameters"] = number(row["n_parameters"])
+        for name, label in CRITERIA.items():
+            star = "*" if best[name] == row["rank"] else ""
+            cells[label] = f"{star}{row[name]:,.1f}"
+        of_criteria.append(cells)
+        cells = {"rank": str(row["rank"]), "entropy": number(row["entropy"])}
+        cells["least class"] = f"{row['least_class']:.1%}"
+        cells["starts agreed"] = f"{row['n_agreed']} of {row['n_starts']}"
+        if is_tested:
+            cells["LR"] = number(row.get("lr_statistic"), 2)
+            cells["bootstrap p"] = p_value(row.get("lr_p_value"))
+            cells["replicates"] = number(row.get("n_replicates"))
+        others.append(cells)
+    return [Section.of(lines, of_criteria), Section.of([], others)]
 
 
 def read_ranks(address: storage.Address, options: storage.Options) -> Table:
@@ -104,8 +91,6 @@ def rank_table(rows: Sequence[Mapping[str, Any]], sampling: str, is_penalized: b
     if is_penalized:
         notes.append("The fits are penalized, and the parameters are those that are not zero.")
     n_rows = rows[0]["n_rows"]
-    title = (
-        f"{n_rows:,} rows{f'; {sampling}' * bool(sampling)}. A star marks each criterion's best."
-    )
     statistics = {"n_rows": n_rows, "best": best, "sampling": sampling}
+    title = with_sampling(f"{n_rows:,} rows", statistics) + ". A star marks each criterion's best."
     return Table(of_records(RANKS, rows), rank_sections(rows, [title]), {}, statistics, notes)

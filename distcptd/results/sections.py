@@ -21,6 +21,12 @@ class Section:
     rows: Sequence[Sequence[str]] = ()
     text_columns: Sequence[int] = ()
 
+    @classmethod
+    def of(cls, lines: Sequence[str], rows: Sequence[dict[str, str]], n_text: int = 0) -> "Section":
+        """Build from each row's cells by heading. The first ``n_text`` columns hold text."""
+        header = list(rows[0]) if rows else []
+        return cls(lines, header, [list(row.values()) for row in rows], range(n_text))
+
 
 def printable(text: str) -> str:
     """Escape control characters, which text from the data may hold."""

@@ -35,7 +35,7 @@ def _overview(model: FittedModel) -> Section:
     if options := model.rows.described():
         sizes += f"; {options}"
     ordinal = [v for v in encoding.responses if v.name in (settings.ordinal or ())]
-    orders = [f"Ordinal: {listing(map(_with_order, ordinal), _MOST_NAMES)}"] * bool(ordinal)
+    orders = [f"Ordinal: {listing(map(_with_order, ordinal), _MOST_NAMES)}"] if ordinal else []
     if not len(statistics.history):
         return Section([f"Rank {rank}, not fitted as one model", sizes, *orders])
     ending = "Converged" if statistics.converged else "NOT converged"
@@ -103,14 +103,15 @@ def _effects(model: FittedModel) -> Section:
         form = "product" if isinstance(effect, Interaction) else "levels"
         if isinstance(effect, Variable) and not effect.levels:
             form = shapes.get(effect.name, "linear")
-        row = [effect.name, form if j in selected else "absent"]
+        row = {"effect": effect.name, "form": form if j in selected else "absent"}
         if mixture.effective_rank > 1:
-            row.append("differs" if members[j] & varying else "shared" * bool(members[j] & acting))
-        rows.append(row + ["yes" * bool(members[j] & gating)] * (mixture.gating))
-    header = ["effect", "form", *["between components"] * (mixture.effective_rank > 1)]
-    header += ["in the gate"] * (mixture.gating)
-    title = "Effects" + f" ({len(rows)} of {len(members):,})" * (len(rows) < len(members))
-    return Section([title], header, rows, range(len(header)))
+            if_equal = "shared" if members[j] & acting else ""
+            row["between components"] = "differs" if members[j] & varying else if_equal
+        if mixture.gating:
+            row["in the gate"] = "yes" if members[j] & gating else ""
+        rows.append(row)
+    title = f"Effects ({len(rows)} of {len(members):,})" if len(rows) < len(members) else "Effects"
+    return Section.of([title], rows, n_text=4)
 
 
 def _profiles(model: FittedModel) -> Section:
@@ -119,11 +120,11 @@ def _profiles(model: FittedModel) -> Section:
     levels = levels_to_show(model)
     shown = levels[levels < model.mixture.n_levels[:_MOST_PROFILE_RESPONSES].sum()][:100]
     rows = [[*names[c], *(f"{p:.2f}" for p in table[:, c])] for c in shown]
-    cut = len(shown) < len(levels) or len(table) < model.mixture.effective_rank
-    title = "Probabilities in each component, at the predictors' mean" + " (the first ones)" * cut
-    return Section(
-        [title], ["response", "level", *map(str, range(1, len(table) + 1))], rows, [0, 1]
-    )
+    title = "Probabilities in each component, at the predictors' mean"
+    if len(shown) < len(levels) or len(table) < model.mixture.effective_rank:
+        title += " (the first ones)"
+    header = ["response", "level", *map(str, range(1, len(table) + 1))]
+    return Section([title], header, rows, [0, 1])
 
 
 def model_summary(model: FittedModel) -> list[Section]:

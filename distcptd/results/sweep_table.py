@@ -9,7 +9,7 @@ from distcptd.errors import InputError
 from distcptd.results.sections import Section
 from distcptd.sweep.trials import RESULT_COLUMNS
 
-# The columns that the tables of earlier releases lack.
+# A stored table may lack these columns.
 _OPTIONAL_CELLS = {"paired_se": "", "deviation_factor": ""}
 
 
@@ -34,36 +34,29 @@ def sweep_summary(results: np.ndarray, judged_by: str) -> Section:
     rows = []
     for k in sorted(best | set(np.flatnonzero(results["chosen"]).tolist())):
         row = results[k]
-        cells = [str(row["rank"]), f"{row['lam']:.4g}", *[f"{row['gate_lam']:.4g}"] * gated]
+        cells = {"rank": str(row["rank"]), "lam": f"{row['lam']:.4g}"}
+        if gated:
+            cells["gate_lam"] = f"{row['gate_lam']:.4g}"
         if shrunk:
-            cells.append(f"{row['deviation_factor']:.3g}".replace("nan", ""))
-        cells.append(
-            f"{2 * losses[k]:.3f} ± {2 * row['validation_se']:.3f}"
-            if validated
-            else f"{losses[k]:,.1f}"
-        )
+            cells["deviation"] = f"{row['deviation_factor']:.3g}".replace("nan", "")
+        if validated:
+            cells["held-out deviance"] = f"{2 * losses[k]:.3f} ± {2 * row['validation_se']:.3f}"
+        else:
+            cells["BIC"] = f"{losses[k]:,.1f}"
         if paired:
             excess = losses[k] - losses.min()
-            cells.append(f"{2 * excess:.4f} ± {2 * row['paired_se']:.4f}" if excess else "")
-        cells.append(f"{losses[k] / baseline:.3f}" if 0 < baseline < np.inf else "")
-        cells += [f"{row['effective_rank']:.3g}", f"{row['n_selected']:.0f}"]
-        rows.append([*cells, "chosen" if row["chosen"] else "failed" if row["error"] else ""])
-    score = "held-out deviance" if validated else "BIC"
-    header = [
-        "rank",
-        "lam",
-        *["gate_lam"] * gated,
-        *["deviation"] * shrunk,
-        score,
-        *["above best"] * paired,
-        "vs rank 1",
-        "nonempty",
-        "predictors",
-        "",
-    ]
+            cells["above best"] = f"{2 * excess:.4f} ± {2 * row['paired_se']:.4f}" if excess else ""
+        cells["vs rank 1"] = f"{losses[k] / baseline:.3f}" if 0 < baseline < np.inf else ""
+        cells["nonempty"] = f"{row['effective_rank']:.3g}"
+        cells["predictors"] = f"{row['n_selected']:.0f}"
+        cells[""] = "chosen" if row["chosen"] else "failed" if row["error"] else ""
+        rows.append(cells)
     title = f"Each rank's best of {len(results)} points"
-    title += judged_by and f", judged by {judged_by}"
-    return Section([title + " (deviance a row)" * validated], header, rows)
+    if judged_by:
+        title += f", judged by {judged_by}"
+    if validated:
+        title += " (deviance a row)"
+    return Section.of([title], rows)
 
 
 def parse_csv(raw: bytes, name: str) -> np.ndarray:

@@ -40,7 +40,7 @@ class Table:
         notes: Sequence[str] = (),
     ) -> None:
         self._rows = rows
-        self._sections = [*sections, *[Section(notes)] * bool(notes)]
+        self._sections = [*sections, Section(notes)] if notes else list(sections)
         self.column_names: list[str] = rows.column_names
         self.tables = dict(tables or {})
         self.statistics = dict(statistics or {})
@@ -135,6 +135,16 @@ def p_value(value: float | None) -> str:
 
 def interval(low: float | None, high: float | None, digits: int = 3) -> str:
     return "" if low is None or high is None else f"{number(low, digits)} to {number(high, digits)}"
+
+
+def with_sampling(text: str, statistics: Mapping[str, Any]) -> str:
+    """Add to a line how the rows were weighted, clustered and chosen, if they were."""
+    return f"{text}; {statistics['sampling']}" if statistics["sampling"] else text
+
+
+def fit_line(statistics: Mapping[str, Any]) -> str:
+    sizes = f"{statistics['n_rows']:,} rows, {statistics['n_parameters']:,} parameters"
+    return with_sampling(f"{sizes}, log-likelihood {statistics['log_likelihood']:,.2f}", statistics)
 
 
 def first_of(shown: int, total: int) -> str:

@@ -71,7 +71,7 @@ def as_ordinal(response: Variable, listed: Sequence[Label] | None) -> Variable:
     order = [code for code in codes if code != UNSEEN]
     absent = [repr(label) for label, code in zip(listed, codes, strict=True) if code == UNSEEN]
     if unlisted := [repr(level) for k, level in enumerate(response.levels) if k not in order]:
-        hint = f" It lists {listing(absent)}, which no row has." * bool(absent)
+        hint = f" It lists {listing(absent)}, which no row has." if absent else ""
         raise InputError(
             f"The order of the ordinal response {name!r} lacks {listing(unlisted)}.{hint} "
             "List every level, or add those that mean missing to na_values."

@@ -155,7 +155,8 @@ def decide(source: Source, roles: Roles, scan: Scan, from_arrays: bool = False) 
     if not scan.n_kept:
         reason = "every row has a missing predictor" if scan.n_incomplete else "no row meets where"
         if not scan.n_incomplete and roles.row_filter.where is None:
-            reason = f"all {'counts or ' * bool(roles.row_filter.count)}weights are zero"
+            what = "counts or weights" if roles.row_filter.count else "weights"
+            reason = f"all {what} are zero"
         raise InputError(f"{source.name} has no rows to fit: {reason}.")
     columns = scan.columns
     merge_case = source.rules.merge_case

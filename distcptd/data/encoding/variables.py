@@ -56,7 +56,7 @@ class Variable:
     @property
     def all_codes_in_order(self) -> list[int]:
         """As :attr:`codes_in_order`, and last the missing value's code if it is a level."""
-        return self.codes_in_order + [len(self.levels)] * self.missing_is_level
+        return self.codes_in_order + ([len(self.levels)] if self.missing_is_level else [])
 
     @cached_property
     def codes_with_a_column(self) -> range:
@@ -329,7 +329,8 @@ def _refuse_unparsed(
     for name, n_nan, unread in zip(names, is_nan.sum(axis=1).tolist(), is_nan, strict=True):
         if not n_nan or n_nan == (column := batch.column(name)).null_count:
             continue
-        for row in np.flatnonzero(unread & kept & ~columns.is_missing(column))[:1].tolist():
+        if (bad := unread & kept & ~columns.is_missing(column)).any():
+            row = int(bad.argmax())
             setting = "date_format" if kind == "date" else "decimal"
             raise InputError(
                 f"Predictor {name!r} must be a {kind}, but {batch.place(row)} has "

@@ -73,7 +73,7 @@ def _the_one(
         return chosen.opened or tables[choice[0]]()
     described = (f"{name} ({t.fault})" if t.fault else name for name, t in tried.items())
     how_many = "several have" if fitting else "none has"
-    asked = f", and {how_many} the columns asked for" * bool(wanted)
+    asked = f", and {how_many} the columns asked for" if wanted else ""
     raise InputError(f"{owner} holds several tables{asked}: {listing(described, 30)}. {way_out}.")
 
 

@@ -59,10 +59,10 @@ def _told_apart(found: list[Listed]) -> Iterator[Listed]:
     """Number the files whose addresses differ only in what must not be shown."""
     counts = Counter(item.file.name for item in found)
     for place, item in enumerate(found, 1):
-        name = item.file.name
-        yield replace(
-            item, file=replace(item.file, name=name + f" (file {place})" * (counts[name] > 1))
-        )
+        if counts[item.file.name] > 1:
+            yield replace(item, file=replace(item.file, name=f"{item.file.name} (file {place})"))
+        else:
+            yield item
 
 
 def find_files(dataset: Dataset, wanted: Collection[str]) -> list[Listed]:

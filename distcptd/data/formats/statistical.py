@@ -45,7 +45,7 @@ def _read(file: File, stream: Any, kind: str, **options: Any) -> tuple[dict[str,
                 stream, output_format="dict", **given
             )
         except (library.ReadstatError, library.PyreadstatError) as error:
-            hint = " Set encoding." * ("encoding" in str(error))
+            hint = " Set encoding." if "encoding" in str(error) else ""
             raise InputError(f"Cannot read {file.name}: {error}.{hint}") from None
         finally:
             if fault := getattr(getattr(stream, "raw", None), "fault", None):
@@ -65,7 +65,7 @@ def _catalog_labels(file: File, details: Any, encoding: str | None) -> dict[str,
     """
     stem = re.sub(r"\.sas7bdat(\.\w+)?$", "", file.base_name, flags=re.IGNORECASE)
     listed = [name for name in file.names_beside() if name.lower().endswith(".sas7bcat")]
-    names = [f"{stem}.sas7bcat", "formats.sas7bcat", *listed * (len(listed) == 1)]
+    names = [f"{stem}.sas7bcat", "formats.sas7bcat", *(listed if len(listed) == 1 else [])]
     if not (catalog := next(filter(None, map(file.beside, names)), None)):
         return {}
     try:

@@ -129,9 +129,8 @@ def _as_expected(
 
 def _vector(values: Any, name: str, n_rows: int) -> pa.Array:
     array = values if memory.is_series(values) else _as_array(values, name)
-    if (shape := getattr(array, "shape", None) or (len(array),) * memory.is_series(array)) != (
-        n_rows,
-    ):
+    shape = (len(array),) if memory.is_series(array) else array.shape
+    if shape != (n_rows,):
         raise InputError(f"{name} must have shape ({n_rows},), one value a row, not {shape}.")
     return memory.as_column(array, name)
 

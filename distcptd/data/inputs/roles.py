@@ -145,8 +145,8 @@ def roles_of(
         ("the weight", {rows.weight}),
         ("the count", {rows.count}),
     ):
-        for name in exact_responses.intersection(others):
-            raise InputError(f"Column {name!r} cannot be both a response and {role}.")
+        if both := exact_responses.intersection(others):
+            raise InputError(f"Column {min(both)!r} cannot be both a response and {role}.")
     taken = excluded | special | exact_predictors
     responses = [
         name

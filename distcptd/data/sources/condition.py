@@ -74,8 +74,9 @@ class _Comparison:
                     "numbers or dates on both sides. If they are, set decimal or date_format."
                 )
             return pa.array(_ORDERINGS[self.operator](signs, 0), mask=missing)
-        for constant in self.constants if pa.types.is_temporal(column.type) else ():
-            if comparison.signs(column[:0], constant, notation) is None:
+        is_temporal = pa.types.is_temporal(column.type)
+        for constant in self.constants:
+            if is_temporal and comparison.signs(column[:0], constant, notation) is None:
                 raise InputError(
                     f"where compares {self.column!r}, a {column.type}, with {constant!r:.60}. "
                     "Write a date as '2020-01-31', a time as '13:45' and a duration in days."

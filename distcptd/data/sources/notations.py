@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from enum import IntFlag, auto
 from functools import cache, partial
-from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -124,7 +123,7 @@ def _look(spans: Sequence[Span], names: Sequence[str], read_on: bool) -> dict[st
     decimal = first.fragment.metadata.decimal
     n_rows = min(_MOST_FIRST_ROWS, max(_LEAST_FIRST_ROWS, _FIRST_CELLS // len(names)))
     found = dict.fromkeys(names, _Seen.NOTHING)
-    for batch in islice(first.batches(names, most=n_rows), 1):
+    if (batch := next(first.batches(names, most=n_rows), None)) is not None:
         found |= _of_columns(batch, names)
 
     def is_open(name: str) -> bool:

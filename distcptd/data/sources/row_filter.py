@@ -32,7 +32,8 @@ class KeptRows(NamedTuple):
 
 
 def _refuse(batch: Batch, name: str, bad: np.ndarray, what: str, rule: str) -> None:
-    for row in np.flatnonzero(bad)[:1].tolist():
+    if bad.any():
+        row = int(bad.argmax())
         value = batch.column(name)[row].as_py()
         is_negative = batch.numbers([name])[0, row] < 0
         fault = "negative" if is_negative else "missing" if value is None else "bad"

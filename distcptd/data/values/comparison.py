@@ -107,7 +107,7 @@ def _date_signs(column: pa.Array, text: str, notation: Notation) -> np.ndarray |
         column = pc.local_timestamp(column)
     integers, per_day = columns.ticks(column)
     whole, rest = divmod(limit * per_day, _NANOSECONDS_IN_A_DAY)
-    return _number_signs(integers, Decimal(whole) + Decimal("0.5") * bool(rest), notation)
+    return _number_signs(integers, Decimal(whole) + Decimal("0.5" if rest else 0), notation)
 
 
 def signs(column: pa.Array, constant: Constant, notation: Notation) -> np.ndarray | None:

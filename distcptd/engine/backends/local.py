@@ -6,6 +6,7 @@ from typing import Any
 
 from distcptd.engine.scheduling.cluster import Future, Heartbeat, Worker
 from distcptd.engine.shards.shard import Shard
+from distcptd.errors import counted
 
 
 @dataclass(eq=False)
@@ -19,7 +20,7 @@ class InProcess:
     is_in_process = True
 
     def __init__(self, shard: Shard) -> None:
-        self.name = f"in this process, on {shard.threads} thread{'s' * (shard.threads > 1)}"
+        self.name = f"in this process, on {counted(shard.threads, 'thread')}"
         self._shard = shard
 
     def start(self) -> list[Worker]:

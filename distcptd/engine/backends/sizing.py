@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from distcptd.engine.backends.machine import cores, machine_memory
 from distcptd.engine.shards.shard import Shard
-from distcptd.errors import ClusterError
+from distcptd.errors import ClusterError, counted
 
 # Beyond this, threads queue for the interpreter between blocks.
 _MOST_THREADS = 16
@@ -51,9 +51,6 @@ class Allocation:
     threads: int
 
     def describe(self, noun: str) -> str:
-        def counted(count: int, thing: str) -> str:
-            return f"{count} {thing}{'s' * (count > 1)}"
-
         return f"{counted(self.n_workers, noun)} of {counted(self.threads, 'thread')}"
 
 

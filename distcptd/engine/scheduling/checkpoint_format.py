@@ -63,8 +63,8 @@ def stored_settings(settings: FitSettings, grid: SweepSettings | None) -> dict[s
     """Return a job's settings under the names that a checkpoint has for them."""
     stored = {"job": "fit" if grid is None else "sweep", **vars(settings)}
     stored["seed"] = stored.pop("random_state")
-    for name, value in vars(grid).items() if grid else ():
-        stored["gate_lams" if name == "gate_lam" else name] = value
+    if grid:
+        stored |= {"gate_lams" if k == "gate_lam" else k: value for k, value in vars(grid).items()}
     stored.pop("max_rank", None)  # no stored point depends on it, so a resumed sweep may raise it
     return stored
 

@@ -290,8 +290,9 @@ class WorkerGroup:
                     place = self.cluster.place_of(self._workers[index])
                     _log.warning("Replacing the worker on %s: %s.", place, causes[index] or lost)
                     self._workers[index] = self.cluster.replace(self._workers[index])
-                for step in self._journal if broken else ():
-                    step(sorted(broken))
+                if broken:
+                    for step in self._journal:
+                        step(sorted(broken))
             except WorkerLost as again:
                 lost = again
             else:

@@ -100,18 +100,20 @@ def _columns(table: Any) -> dict[str, Column]:
 def _deleted_rows(table: Any, actions: list[dict[str, Any]], name: str) -> dict[str, np.ndarray]:
     """Return the positions of the deleted rows of each file that has some, by its path."""
     paths = [action["path"] for action in actions if action.get("deletion_vector")]
+    if not paths:
+        return {}
     by_base_name: dict[str, list[str]] = {}
     for path in paths:
         by_base_name.setdefault(unquote(path).rpartition("/")[2], []).append(path)
     found = {}
-    for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()) if paths else ():
+    for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
         for address, mask in zip(
             batch["filepath"].to_pylist(), batch["selection_vector"], strict=True
         ):
             full = unquote(address)
             alike = by_base_name.get(full.rpartition("/")[2], ())
-            for path in sorted((p for p in alike if full.endswith(unquote(p))), key=len)[-1:]:
-                found[path] = np.flatnonzero(~np.asarray(mask.values))
+            if matching := [path for path in alike if full.endswith(unquote(path))]:
+                found[max(matching, key=len)] = np.flatnonzero(~np.asarray(mask.values))
     if len(found) < len(paths):
         raise InputError(f"The deletion vectors of the Delta table {name} cannot be read.")
     return found

@@ -105,7 +105,9 @@ class TextFragment:
         """Return the parts between these bytes, which workers can read side by side."""
         parts = []
         for start, stop in pairwise([0, *row_starts, self.file.n_bytes] if row_starts else ()):
-            name = self.file.name + f", from byte {start:,}" * (start > _MOST_BYTES_TO_COUNT)
+            name = self.file.name + (
+                f", from byte {start:,}" if start > _MOST_BYTES_TO_COUNT else ""
+            )
             metadata = replace(self.metadata, name=name, n_bytes=stop - start)
             parts.append(replace(self, metadata=metadata, part=range(start, stop)))
         return parts or [self]

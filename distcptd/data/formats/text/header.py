@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 from distcptd.data.values.dates import DATE_LIKE
 from distcptd.data.values.labels import NUMBER
-from distcptd.errors import DataWarning, InputError, warn
+from distcptd.errors import DataWarning, InputError, counted, warn
 
 # Qualtrics ends its header with a row of these.
 IMPORT_ID = '{"ImportId"'
@@ -92,7 +92,7 @@ def n_extra_rows(rows: list[list[str]], codes: Collection[str], guess: bool, nam
             "" if marked else " If they are data, set skip_lines to the lines above the names."
         )
         warn(
-            f"In {name}, the {count} row{'s' * (count > 1)} under the columns' names, such as "
+            f"In {name}, the {counted(count, 'row')} under the columns' names, such as "
             f"{example!r:.60}, belong to the header and were left out.{way_out}",
             DataWarning,
         )

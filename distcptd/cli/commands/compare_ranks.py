@@ -1,0 +1,49 @@
+"""The command ``compare-ranks``."""
+
+from typing import Annotated
+
+from typer import Option
+
+from distcptd.cli import analysis
+from distcptd.cli.flags import Flags, Values
+from distcptd.cli.options import Data, ReadingFlags, RoleFlags, RunFlags, TableFile, executing
+from distcptd.cli.output import Result
+from distcptd.data.dataset import Dataset
+from distcptd.settings.inference import ComparisonSettings, comparison_settings
+
+
+def compare_ranks(
+    data: Data,
+    *,
+    out: TableFile = None,
+    models: Annotated[
+        str | None,
+        Option(help="Save each rank's model in this folder, as rank-3.cptd.", metavar="DIR"),
+    ] = None,
+    roles: RoleFlags,
+    values: Annotated[Values, Flags(ComparisonSettings)],
+    reading: ReadingFlags,
+    run: RunFlags,
+) -> Result:
+    """Fit several ranks, and compare them by BIC and more."""
+    comparison, settings = comparison_settings(values)
+    from distcptd import storage
+    from distcptd.jobs.arguments import inputs
+    from distcptd.jobs.compare_ranks import compare_ranks
+    from distcptd.results import model_file
+
+    options = reading["storage_options"]
+    files = (
+        {r: storage.inside(models, f"rank-{r}.cptd") for r in comparison.ranks} if models else {}
+    )
+    with executing(run) as execution:
+        table = inputs.for_fitting(Dataset(data, **roles, **reading))
+        analysis.check_outputs([out], table, None)
+        for file in files.values():
+            storage.check_writable(file, options)
+        result, fitted = compare_ranks(table, comparison, settings, execution)
+    if out:
+        result.save(out, options)
+    for rank, file in files.items():
+        model_file.save(fitted[rank], file, options)
+    return analysis.result_of(result, [out, *files.values()])

@@ -1,0 +1,80 @@
+"""The command ``report``."""
+
+import sys
+from contextlib import redirect_stdout
+from typing import Annotated
+
+from typer import Argument, Option
+
+from distcptd.cli import output
+from distcptd.cli.flags import Flags, Values
+from distcptd.cli.options import Clusters, ReadingFlags, RunFlags, Strata, placement_of
+from distcptd.cli.output import Result
+from distcptd.data.dataset import Dataset
+from distcptd.settings.inference import InferenceSettings
+
+
+def report(
+    model: Annotated[
+        str, Argument(help="A model file, or the folder that a sweep saved.", metavar="MODEL")
+    ],
+    data: Annotated[
+        str | None,
+        Argument(
+            help="A table to check the model against. Intervals need the training data.",
+            metavar="[DATA]",
+        ),
+    ] = None,
+    *,
+    out: Annotated[str, Option(help="The HTML file to write.", metavar="FILE")],
+    tables: Annotated[
+        str | None, Option(help="Also write the tables to this folder, as CSV.", metavar="DIR")
+    ] = None,
+    ranks: Annotated[
+        str | None, Option(help="Show this table, which compare-ranks wrote.", metavar="FILE")
+    ] = None,
+    clusters: Clusters = None,
+    strata: Strata = None,
+    inferring: Annotated[Values, Flags(InferenceSettings, without=["covariance", "level"])],
+    reading: ReadingFlags,
+    run: RunFlags,
+) -> Result:
+    """Write one self-contained HTML page on a model or a sweep."""
+    from distcptd import storage
+    from distcptd.estimators.classifier import load
+    from distcptd.report import write_report
+    from distcptd.report.findings import TABLES
+    from distcptd.results.sweep_table import parse_csv
+
+    options = reading["storage_options"]
+    results = None
+    filesystem, path = storage.locate(model, options)
+    with storage.explained("read", model, options):
+        is_sweep = filesystem.isdir(path)
+    if is_sweep:
+        results_file = storage.inside(model, output.RESULTS_FILE)
+        results = parse_csv(storage.read_bytes(results_file, options), storage.shown(results_file))
+        model = storage.inside(model, output.BEST_FILE)
+    output.refuse_overwriting(out, None, model, data, ranks)
+    dataset = None if data is None else Dataset(data, **reading)
+    if tables:
+        for name in TABLES:
+            output.refuse_overwriting(storage.inside(tables, f"{name}.csv"), None, data)
+    placement = placement_of(run)
+    with redirect_stdout(sys.stderr):
+        write_report(
+            load(model, options),
+            out,
+            dataset,
+            clusters=clusters,
+            strata=strata,
+            results=results,
+            ranks=ranks,
+            tables=tables,
+            storage_options=options,
+            backend=placement.backend,
+            n_workers=placement.n_workers,
+            verbose=not run["quiet"],
+            **inferring,
+        )
+    return Result({"out": storage.shown(out)}, [f"Wrote {storage.shown(out)}"])
