@@ -14,10 +14,12 @@ from tests.helpers import ONLY_RETURNED, ROOT
 
 # From the top down. A part may import those after it, and a file belongs to the longest match.
 LAYERS = [
-    "__main__", "cli", "report", "metrics", "estimators", "jobs", "jobs.steps", "results",
-    "inference", "sweep", "engine.backends", "engine", "engine.scheduling", "engine.shards",
-    "solver.search", "solver",
-    "data.encoding", "data.sources", "data.formats", "data", "model", "kernels",
+    "__main__", "cli", "report", "metrics", "estimators",
+    "jobs", "jobs.fits", "jobs.arguments", "jobs.running", "results",
+    "diagnostics", "sweep", "engine.backends", "engine", "engine.scheduling", "engine.shards",
+    "inference", "solver.search", "solver",
+    "data.encoding", "data.inputs", "data.sources", "data.files", "data.formats", "data",
+    "kernels", "rows", "model", "compiled",
     "archive", "storage", "web", "settings", "pickles", "errors", "interrupts", "version",
 ]  # fmt: skip
 PACKAGE = ROOT / "distcptd"
@@ -53,7 +55,9 @@ def test_only_the_backends_know_the_clusters_and_the_data_knows_no_maths():
             if name.partition(".")[0] in ("ray", "dask", "distributed"):
                 assert layer(module) == "engine.backends", (module, name)
             if module.startswith("data."):
-                assert not name.startswith(("distcptd.model", "distcptd.kernels")), (module, name)
+                assert not name.startswith(
+                    ("distcptd.model", "distcptd.kernels", "distcptd.rows")
+                ), (module, name)
 
 
 def public_callables():

@@ -1,6 +1,7 @@
 """What is past a limit is refused at once, and any bytes give a result or an ``InputError``."""
 
 import contextlib
+import csv
 import gzip
 import io
 import json
@@ -17,7 +18,7 @@ from sklearn.model_selection import LeaveOneOut
 from distcptd import CPTDClassifierCV, Dataset, InputError, bootstrap, load
 from distcptd.data.formats.text import lines
 from distcptd.results import model_file
-from tests.helpers import binary_table, cohort, plain, quick
+from tests.helpers import binary_table, cohort, plain, quick, rows_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FRAME = binary_table(40)
@@ -151,12 +152,28 @@ def scratch(tmp_path_factory):
     return tmp_path_factory.mktemp("fuzzing")
 
 
-def fit_or_refuse(source, responses, **options):
-    with contextlib.suppress(InputError):
-        model = plain(lam=0.1, smoothing=1, backend="local").fit(
-            Dataset(source, responses, **options)
-        )
-        assert np.isfinite(model.objective_)
+def fit(source, responses, **options):
+    model = plain(lam=0.1, smoothing=1, backend="local").fit(Dataset(source, responses, **options))
+    assert np.isfinite(model.objective_)
+    return model
+
+
+def fuzz(examples, use, valid):
+    """Each example gives a result or an ``InputError``. The ``valid`` one must give a result.
+
+    So must a fair part of the others, or the test would not get past the reader's first checks.
+    """
+    use(valid)
+    results = []
+
+    @fuzzing
+    @given(examples)
+    def try_one(example):
+        with contextlib.suppress(InputError):
+            results.append(use(example))
+
+    try_one()
+    assert len(results) >= 5
 
 
 CSV = cohort(14).assign(day="13/01/2020", cost="1,234.5").to_csv(index=False).encode()
@@ -189,41 +206,70 @@ FILTER_PIECES = [
 ]
 
 
-@fuzzing
-@given(mutations(CSV, CSV_PIECES))
-def test_any_bytes_as_a_text_file(scratch, content):
-    (scratch / "rows.csv").write_bytes(content)
-    fit_or_refuse(scratch / "rows.csv", "pain")
+FILTER = b"age > 45.5 and not (city in ['None', 3] or day <= '2020-01-05')"
 
 
-@fuzzing
-@given(mutations(ARFF, ARFF_PIECES))
-def test_any_bytes_as_an_arff_file(scratch, content):
-    (scratch / "rows.arff").write_bytes(content)
-    fit_or_refuse(scratch / "rows.arff", None)
+def saving(path, use):
+    def save_and_use(content):
+        path.write_bytes(content)
+        return use(path)
+
+    return save_and_use
 
 
-@fuzzing
-@given(mutations(b"age > 45.5 and not (city in ['None', 3] or day <= '2020-01-05')", FILTER_PIECES))
-def test_any_text_as_a_filter(content):
+def test_any_bytes_as_a_text_file(scratch):
+    use = saving(scratch / "rows.csv", lambda path: fit(path, "pain"))
+    fuzz(mutations(CSV, CSV_PIECES), use, CSV)
+
+
+def test_any_bytes_as_an_arff_file(scratch):
+    use = saving(scratch / "rows.arff", lambda path: fit(path, None))
+    fuzz(mutations(ARFF, ARFF_PIECES), use, ARFF)
+
+
+def test_any_text_as_a_filter():
     frame = cohort(20).assign(day=pd.date_range("2020", periods=20, tz="Europe/Oslo"))
-    fit_or_refuse(frame, "pain", where=content.decode(errors="surrogateescape"))
 
+    def use(content):
+        return fit(frame, "pain", where=content.decode(errors="surrogateescape"))
 
-def use_or_refuse(path):
-    with contextlib.suppress(InputError):
-        model = load(path)
-        data = Dataset(STORED / "rows.csv")
-        assert model.summary()
-        assert len(model.coef_table())
-        assert model.evaluate(data).n_rows
+    fuzz(mutations(FILTER, FILTER_PIECES), use, FILTER)
 
 
 @fuzzing
-@given(mutations(MODEL.read_bytes(), [b"PK\x03\x04", b"\xff" * 4, b"\0" * 4]))
-def test_any_bytes_as_a_model_file(scratch, content):
-    (scratch / "model.cptd").write_bytes(content)
-    use_or_refuse(scratch / "model.cptd")
+@given(
+    st.lists(
+        st.text('ab ,;"\né|', min_size=1, max_size=5).map("<{}>".format),
+        min_size=2,
+        max_size=4,
+        unique=True,
+    ),
+    st.lists(st.floats(-1e6, 1e6, width=32), min_size=8, max_size=8),
+    st.sampled_from(",;\t"),
+    st.sampled_from(["\n", "\r\n"]),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_any_table_that_pandas_writes_as_text_is_read_back(
+    scratch, labels, x, sign, end, quoting, encoding
+):
+    frame = pd.DataFrame({"x": x, "y": (labels * 4)[:8]})
+    options = {"sep": sign, "lineterminator": end, "quoting": quoting, "encoding": encoding}
+    frame.to_csv(scratch / "valid.csv", index=False, **options)
+    pd.testing.assert_frame_equal(rows_of(scratch / "valid.csv", "y"), frame, check_dtype=False)
+
+
+def use_model(path):
+    model = load(path)
+    assert model.summary()
+    assert len(model.coef_table())
+    assert model.evaluate(Dataset(STORED / "rows.csv")).n_rows
+
+
+def test_any_bytes_as_a_model_file(scratch):
+    valid = MODEL.read_bytes()
+    examples = mutations(valid, [b"PK\x03\x04", b"\xff" * 4, b"\0" * 4])
+    fuzz(examples, saving(scratch / "model.cptd", use_model), valid)
 
 
 def places_in(node):
@@ -240,13 +286,16 @@ ENTRIES = st.one_of(
 )
 
 
-@fuzzing
-@given(st.sampled_from([MODEL, STORED / "structured-2.cptd"]), st.integers(0, 10**6), ENTRIES)
-def test_any_entry_in_a_model_file(scratch, model, choice, entry):
+def with_entry(model, choice, entry):
     members = members_of(model)
     document = json.loads(members["contents.json"])
     places = list(places_in(document))
     node, key = places[choice % len(places)]
     node[key] = entry
-    (scratch / "model.cptd").write_bytes(zipped(members | {"contents.json": json.dumps(document)}))
-    use_or_refuse(scratch / "model.cptd")
+    return zipped(members | {"contents.json": json.dumps(document)})
+
+
+def test_any_entry_in_a_model_file(scratch):
+    models = [MODEL, STORED / "structured-2.cptd"]
+    examples = st.builds(with_entry, st.sampled_from(models), st.integers(0, 10**6), ENTRIES)
+    fuzz(examples, saving(scratch / "model.cptd", use_model), zipped(members_of(models[1])))

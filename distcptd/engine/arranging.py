@@ -54,8 +54,8 @@ def arrange_rows(
         _log.info("They hold %s distinct rows, which are fitted with counts.", f"{len(rows):,}")
     rows = arrange.in_order(arrange.with_total_weights(rows))
     layout = Layout.for_gathered(len(rows), n_dense_columns, layout.dtype)
-    shares = [
+    of_workers = [
         layout.blocks(rows[own.start : own.stop])
         for own in layout.row_ranges(len(rows), len(workers))
     ]
-    workers.update_each(lambda index: (arrange.replace_training_blocks, shares[index]))
+    workers.update_each(lambda index: (arrange.replace_training_blocks, of_workers[index]))

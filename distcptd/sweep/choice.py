@@ -77,10 +77,10 @@ def paired_errors(trials: Sequence[Trial], reference: Trial) -> Workflow[np.ndar
         arguments = (split, reference.points[s].result.params, others)
         items.append(WorkItem("", _loss_differences, arguments))
     of_splits = np.array([result.unwrap() for result in (yield items)])
-    shares = np.array([1 / part.subset.normalizer for part in held_out])
-    shares /= shares.sum()
-    mean, square = np.tensordot(shares, of_splits, 1)
-    per_row = np.square(shares) @ [1 / part.effective_rows for part in held_out]
+    fractions = np.array([1 / part.subset.normalizer for part in held_out])
+    fractions /= fractions.sum()
+    mean, square = np.tensordot(fractions, of_splits, 1)
+    per_row = np.square(fractions) @ [1 / part.effective_rows for part in held_out]
     errors[fitted] = np.sqrt(np.maximum(square - mean**2, 0) * per_row)
     return errors
 

@@ -147,10 +147,10 @@ class Paths:
             ranks = sorted({rank for rank, _ in self.trials})
             if above - 1 not in ranks:
                 # At a high rank, one shrunk component fewer changes too little to be worth a path.
-                settled = above == ranks[-1] or leader.row["deviation_factor"] > 0
+                is_final = above == ranks[-1] or leader.row["deviation_factor"] > 0
                 if above == ranks[0] or not self.grid.further_ranks:
                     return
-                if settled and above - 2 not in ranks:
+                if is_final and above - 2 not in ranks:
                     return
                 self._plan(1)
                 yield from self._climb_all([above - 1])

@@ -67,25 +67,6 @@ def chain(train, test, seed):
     return loss, seconds
 
 
-def remedies(search, train, test):
-    """Return the test losses of other ways to use what the sweep chose, at its rank."""
-    best = search.best_estimator_
-    settings = best.get_params() | {"n_init": 2, "tol": 1e-4}
-
-    def refitted(**changes):
-        return CPTDClassifier(**settings | changes).fit(*train).log_likelihood(*test)
-
-    starts = [best.log_likelihood(*test), *(refitted(random_state=100 + k) for k in range(3))]
-    relaxed = best.set_params(warm_start=True, lam=best.lam / 10, gate_lam=best.gate_lam / 10)
-    unshrunk = CPTDClassifierCV(**search.get_params() | {"deviation_factor": 0}).fit(*train)
-    return {
-        "no shared part": unshrunk.evaluate(*test).loss,
-        "rank 32": -refitted(rank=32).mean(),
-        "relaxed refit": relaxed.fit(*train).evaluate(*test).loss,
-        "mean of four starts": -np.log(np.exp(starts).mean(axis=0)).mean(),
-    }
-
-
 def compare(name, seed, flags):
     train, test = split(name, seed, flags.by_patient)
     numbers = list(train[0].select_dtypes("number").columns.drop("group", errors="ignore"))
@@ -105,7 +86,7 @@ def compare(name, seed, flags):
         return f"{(independent - loss) / (independent - boosted):.1%}"
 
     loss = search.evaluate(*test).loss
-    row = {
+    return {
         "cohort": name,
         "seed": seed,
         "rank 1": f"{independent:.4f}",
@@ -116,20 +97,17 @@ def compare(name, seed, flags):
         "seconds": f"{seconds:.0f}",
         "times the chain's": f"{seconds / boosted_seconds:.1f}",
     }
-    others = remedies(search, train, test) if flags.remedies else {}
-    return row | {remedy: share(loss) for remedy, loss in others.items()}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cohorts", nargs="*", default=["brfss", "chest_x_rays", "yeast"])
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--remedies", action="store_true", help="also try four ways to gain more")
     parser.add_argument("--rank-100", action="store_true", help="use the model of gating.py")
     parser.add_argument("--by-patient", action="store_true", help="split the X-rays by patient")
     flags = parser.parse_args()
-    if flags.by_patient and (flags.remedies or flags.cohorts != ["chest_x_rays"]):
-        parser.error("--by-patient is for chest_x_rays alone, and without --remedies")
+    if flags.by_patient and flags.cohorts != ["chest_x_rays"]:
+        parser.error("--by-patient is for chest_x_rays alone")
     warnings.simplefilter("ignore", UserWarning)
     # The first fit on a machine compiles the kernels, which is not what is timed.
     X, Y = (part[:5000] for part in split(flags.cohorts[0], 0)[0])

@@ -41,7 +41,7 @@ def test_thousands_separators(saved, signs, delimiter, places):
 
 @settings(derandomize=True, deadline=None)
 @given(st.integers(-(10**14), 10**14), st.sampled_from([",.", ".,", " ,", "'."]), st.integers(0, 4))
-def test_any_number_reads_as_itself_in_a_settled_notation(whole, signs, places):
+def test_any_number_reads_as_itself_in_a_known_notation(whole, signs, places):
     number = whole / 10**places
     written = pa.array([separated(number, *signs, places)])
     assert Notation(signs[1], is_certain=True).numbers(written)[0] == number
@@ -51,7 +51,7 @@ def test_any_number_reads_as_itself_in_a_settled_notation(whole, signs, places):
 
 @pytest.mark.parametrize("written", ["{:,}", "{:,}".replace(",", "_")], ids=["comma", "point"])
 @pytest.mark.parametrize("first", [0, 1000], ids=["plain at first", "ambiguous at first"])
-def test_the_last_row_may_settle_a_column(saved, monkeypatch, written, first):
+def test_the_last_row_may_show_a_columns_notation(saved, monkeypatch, written, first):
     monkeypatch.setattr(delimited, "_CHUNK_CHARACTERS", 5000)
     cost = np.r_[first + np.arange(1400) % 900, np.arange(1000, 1099), 1_234_567]
     path = saved(FRAME.assign(cost=[written.format(c).replace("_", ".") for c in cost]))

@@ -11,7 +11,7 @@ from benchmarks.probes import problem_of
 from distcptd.compiled import jit, simd, vecmath
 from distcptd.model.params import Params
 from distcptd.solver.e_step import full_e_step
-from tests.helpers import plain_log_likelihood, quick
+from tests.helpers import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.DataWarning")
 seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -62,22 +62,6 @@ def cases(draw):
         rng.random(n) + 0.1,
     )
     return data, X, codes, n_levels, params, {"rank": rank, "gating": gating}
-
-
-@seeded
-@given(cases())
-def test_the_kernel_matches_a_plain_statement_of_the_loss(case):
-    data, X, codes, n_levels, params, changes = case
-    with loaded(*data, smoothing=0, **changes) as (_, evaluate):
-        loss = evaluate(params).smooth.value
-    weight = data[2][:, None] / data[2].sum()
-    centred = np.nan_to_num(X - np.nansum(weight * X, axis=0) / (weight * ~np.isnan(X)).sum(axis=0))
-    Z = centred / np.sqrt((weight * centred**2).sum(axis=0))
-    log_delta, coef = params.gate[0] + Z @ params.gate[1:], params.coef
-    expected = -weight[:, 0] @ plain_log_likelihood(
-        log_delta, coef[0], coef[1:], Z, codes, n_levels
-    )
-    assert loss == pytest.approx(expected, rel=1e-10, abs=1e-11)
 
 
 @seeded

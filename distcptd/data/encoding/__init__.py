@@ -1,1 +1,1 @@
-"""Surveying the values of columns, and turning them into numbers and level codes."""
+"""Scanning the values of columns, and turning them into numbers and level codes."""

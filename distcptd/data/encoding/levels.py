@@ -1,4 +1,4 @@
-"""The levels of a categorical column, from the labels that a survey found in it."""
+"""The levels of a categorical column, from the labels that a scan found in it."""
 
 import unicodedata
 from collections import Counter

@@ -1,4 +1,4 @@
-"""Settling how each column of text writes its numbers and dates, from the column itself.
+"""Telling how each column of text writes its numbers and dates, from the column itself.
 
 1,234 and 03/04/2020 each have two readings, but one 1,234.5 or 13/04/2020 in the column leaves
 one. The first rows usually show it. A column that they leave open is read on until some row does.
@@ -53,7 +53,7 @@ _ORDERS = {_Seen.DAY_FIRST: dates.DAY_FIRST, _Seen.MONTH_FIRST: dates.MONTH_FIRS
 _ANY_SIGN = _Seen.DECIMAL_POINT | _Seen.DECIMAL_COMMA
 _ANY_ORDER = _Seen.DAY_FIRST | _Seen.MONTH_FIRST
 _LOCAL = _Seen.SEPARATOR | _ANY_ORDER
-# What a file with this decimal sign cannot read, unless the column settles it.
+# What a file with this decimal sign cannot read, unless the column's other values show their notation.
 _AMBIGUOUS = {".": _Seen.EITHER_COMMA, ",": _Seen.EITHER_POINT}
 
 
@@ -169,7 +169,7 @@ def _rules_with_notations(spans: Sequence[Span], names: Sequence[str], read_on: 
 def with_notations(source: Source, columns: Sequence[str], read_on: bool = False) -> Source:
     """Return ``source`` with the notation of each of ``columns`` that holds text.
 
-    Files that seem to have decimal commas are settled apart from the others. If the columns are
+    Files that seem to have decimal commas are judged apart from the others. If the columns are
     ``read_on``, since later rows could not be read, they are read on until they show a notation.
     """
     spans = list(source.spans)

@@ -30,7 +30,7 @@ class ParseRules:
     notations
         The notation of each column of text that has been looked at.
     local_notations
-        Those that needed settling, since the column has separators or dates such as 03/04/2020.
+        Those of the columns that have separators or dates such as 03/04/2020.
         A model keeps only these.
     levels
         The levels of a model's columns. A usual code that is among them is not missing.

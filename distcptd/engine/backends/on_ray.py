@@ -193,13 +193,13 @@ class RayCluster:
             raise WorkerLost(_brief(error)) from None
         return actors
 
-    def _has_room(self, n_actors: int) -> bool:
+    def _has_cores_for(self, n_actors: int) -> bool:
         return sum(free // self._allocation.threads for free in _free_cores()) >= n_actors
 
     def start(self) -> list[Worker]:
         size = self._allocation
         wait = self._request.wait
-        if self._n_cpus and not self._has_room(size.n_workers):
+        if self._n_cpus and not self._has_cores_for(size.n_workers):
             _log.warning("Waiting up to %g s for room for %s.", wait, self.name)
         if actors := self._launch(size.n_workers, self._n_cpus):
             return actors
@@ -219,7 +219,7 @@ class RayCluster:
         self._end(worker)
         wait = self._request.wait
         time.sleep(_SECONDS_TO_REPORT_CORES)
-        is_full = bool(self._n_cpus) and not self._has_room(1)
+        is_full = bool(self._n_cpus) and not self._has_cores_for(1)
         if not (is_full and self._waited_in_vain):
             if is_full:
                 _log.warning("Waiting up to %g s for room for a new worker.", wait)
@@ -228,9 +228,9 @@ class RayCluster:
             if actors:
                 return actors[0]
         load = Counter(place.node for place in self._places.values())
-        shares = {node: n / (1 + load[node]) for node, n in _cores_by_node().items() if n}
-        if shares:
-            node = max(shares, key=shares.__getitem__)
+        cores_each = {node: n / (1 + load[node]) for node, n in _cores_by_node().items() if n}
+        if cores_each:
+            node = max(cores_each, key=cores_each.__getitem__)
             if actors := self._launch(1, 0, NodeAffinitySchedulingStrategy(node, soft=False)):
                 _log.warning("The new worker shares the cores of %s.", self.place_of(actors[0]))
                 return actors[0]

@@ -86,8 +86,8 @@ def uses_pool(backend: Backend, n_cells: float) -> bool:
     budget = _memory_budget(backend)
     if budget is None and isinstance(backend, DaskBackend):
         budget = backend._adapter().least_memory()
-    room = min(0.1 * machine_memory(), 0.4 * (budget or math.inf))
-    return not isinstance(backend, LocalBackend) and 8 * n_cells <= room
+    most_bytes = min(0.1 * machine_memory(), 0.4 * (budget or math.inf))
+    return not isinstance(backend, LocalBackend) and 8 * n_cells <= most_bytes
 
 
 @contextmanager

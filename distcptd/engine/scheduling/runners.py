@@ -65,7 +65,7 @@ class ShardRunner:
         return value
 
     @property
-    def has_room(self) -> bool:
+    def can_start(self) -> bool:
         return len(self._running) < _MOST_ITEMS_IN_A_PASS
 
     def start(self, item: WorkItem, checkpoint: Checkpoint) -> None:
@@ -114,7 +114,7 @@ class PoolRunner:
         )
 
     @property
-    def has_room(self) -> bool:
+    def can_start(self) -> bool:
         return bool(self._workers.idle)
 
     def start(self, item: WorkItem, checkpoint: Checkpoint) -> None:

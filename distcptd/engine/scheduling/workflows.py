@@ -52,7 +52,7 @@ class Runner(Protocol):
     """Runs several work items at a time."""
 
     @property
-    def has_room(self) -> bool:
+    def can_start(self) -> bool:
         """Whether it can start another item now."""
 
     def start(self, item: WorkItem, checkpoint: Checkpoint) -> None:
@@ -115,7 +115,7 @@ def run_workflow(workflow: Workflow[Result], runner: Runner, checkpoint: Checkpo
     scheduler = _Scheduler()
     scheduler.advance(_WaitingWorkflow(workflow, None))
     while not scheduler.results:
-        if not (scheduler.ready and runner.has_room):
+        if not (scheduler.ready and runner.can_start):
             item, result = runner.finish_one()
             if item.key and result.error is None:
                 checkpoint.put(item.key, result, replacing=(item.transcript_key, item.iterate_key))

@@ -1,1 +1,1 @@
-"""What one worker holds, and how it surveys, loads and spills its rows."""
+"""What one worker holds, and how it loads and spills its rows."""

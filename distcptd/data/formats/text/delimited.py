@@ -1,4 +1,4 @@
-"""CSV and its relatives. Every field is read as text; the survey decides what a column is."""
+"""CSV and its relatives. Every field is read as text; the scan decides what a column is."""
 
 import re
 from collections.abc import Iterator, Sequence
