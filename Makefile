@@ -11,7 +11,7 @@ demo: .venv/.product
 		--backend ray --n-workers 2 --out out/yeast
 
 test: .venv/.development
-	$(BIN)/pytest -m "not slow"
+	$(BIN)/pytest -m "not slow" --numprocesses auto --maxprocesses 4 --dist loadfile
 
 test-faults: .venv/.development .azurite/.tried
 	.ci/isolated $(BIN)/pytest -m slow $(TESTS)

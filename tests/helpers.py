@@ -14,9 +14,11 @@ import typer
 from scipy.special import log_softmax, logsumexp
 
 from benchmarks.probes import reporting_to
-from distcptd import CPTDClassifier, Dataset, cli, simulate
+from distcptd import CPTDClassifier, Dataset, LocalBackend, cli, simulate
 from distcptd.data.formats.fragment import Kind
+from distcptd.engine.scanning import scan_table
 from distcptd.jobs.arguments import inputs
+from distcptd.jobs.running.execution import Execution
 
 ROOT = Path(__file__).parents[1]
 ISOLATED = ROOT / ".ci" / "isolated"
@@ -71,7 +73,12 @@ def cohort(n_rows=240, seed=0):
 
 
 def quick(**settings):
-    return CPTDClassifier(**{"rank": 2, "lam": 0.02, "n_init": 2, "random_state": 0} | settings)
+    """EM from one start, which takes a twentieth of the time of a search."""
+    return CPTDClassifier(**{"rank": 2, "lam": 0.02, "n_init": 1, "random_state": 0} | settings)
+
+
+def searching(**settings):
+    return quick(**{"n_init": 2} | settings)
 
 
 def assert_same_model(first, second, tolerance=1e-9, intercepts=True):
@@ -165,9 +172,18 @@ def binary_table(n_rows=200, seed=0):
     return pd.DataFrame({"x": x, "y": (rng.logistic(size=n_rows) < x).astype(int)})
 
 
+def scanned(source, responses=None, **options):
+    """Return a table as the workers' scan leaves it, with its labels found."""
+    data = inputs.for_inspecting(Dataset(source, responses, **options))
+    with Execution().open_workers(LocalBackend()) as workers:
+        return scan_table(workers, data, lambda table: table.roles.columns)[0]
+
+
 def rows_of(source, responses=None, **options):
     """Return a table as it is read: its predictors and responses, in the rows that count."""
     data = inputs.for_inspecting(Dataset(source, responses, **options))
+    if data.with_labels or data.undecided:
+        data = scanned(source, responses, **options)
     used = {*data.roles.responses, *data.roles.predictors}
     names = [name for name in data.source.kinds if name in used]
     batches = (b for span in data.source.spans for b in span.batches(data.roles.columns))

@@ -46,8 +46,10 @@ def assert_holds(found, stored, place):
             assert_holds(*pair, f"{place}[{k}]")
     elif ".headers." in place:
         assert f"{found},".startswith(f"{stored},"), place
-    else:
+    elif isinstance(stored, float):
         assert found == pytest.approx(stored, rel=1e-5, abs=1e-7), place
+    else:
+        assert found == stored, place
 
 
 @pytest.mark.parametrize("name", RUNS)

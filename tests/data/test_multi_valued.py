@@ -9,8 +9,7 @@ import pyarrow as pa
 import pytest
 
 from distcptd import CPTDClassifierCV, Dataset, DataWarning, InputError, bootstrap, infer, load
-from distcptd.jobs.arguments import inputs
-from tests.helpers import assert_same_model, in_process, plain, quick, rows_of, small
+from tests.helpers import assert_same_model, in_process, plain, quick, rows_of, scanned, small
 
 X, Y = small(n_levels=2, n_responses=4)
 LABELS = ["Edema", "Mass", "No Finding"]
@@ -102,7 +101,7 @@ def test_many_labels_are_held_as_a_sparse_matrix(saved):
     lists[3], flags[3] = None, np.nan
     data = Dataset(saved(BASE.assign(dx=lists), "parquet"), "y")
     wide = Dataset(pd.concat([BASE, pd.DataFrame(flags).add_prefix("dx.")], axis=1), "y")
-    assert inputs.for_fitting(data).source.sparse
+    assert scanned(data.source, "y").source.sparse
     model = quick(rank=1).fit(data)
     assert_same_model(model, quick(rank=1).fit(wide), 1e-6)
     np.testing.assert_allclose(model.log_likelihood(data), model.log_likelihood(wide))
@@ -145,4 +144,38 @@ def test_what_cannot_be_split_is_named(table, options, message):
 def test_a_file_with_only_a_header_is_refused_for_having_no_rows(tmp_path):
     TEXT.head(0).to_csv(tmp_path / "header.csv", index=False)
     with pytest.raises(InputError, match=r"header\.csv has no rows"):
-        rows_of(tmp_path / "header.csv", "dx", **BY_BAR)
+        plain().fit(Dataset(tmp_path / "header.csv", "dx", **BY_BAR))
+
+
+def test_what_names_a_label_works_though_only_the_scan_finds_it(saved, tmp_path):
+    table = saved(TEXT)
+    options = {"where": "`dx.Edema` == 1", "exclude": ["dx.Edema"]}
+    settings = {"unpenalized": ["dx.Mass"], "interactions": [("x", "DX.mass")]}
+    expected = quick(**settings).fit(Dataset(WIDE, "y", **options))
+    data = Dataset(table, "y", **BY_BAR, **options)
+    for _ in range(2):  # the second fit resumes
+        model = quick(**settings, checkpoint=tmp_path / "checkpoint").fit(data)
+        assert_same_model(model, expected)
+    again = model.set_params(warm_start=True, checkpoint=None).fit(data)
+    assert again.objective_ == pytest.approx(expected.objective_)
+    with pytest.raises(InputError, match=r"dx\.Mess.*dx\.Mass"):
+        quick(unpenalized=["dx.Mess"]).fit(Dataset(table, "y", **BY_BAR))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_validation_set_is_read_with_the_labels_of_the_training_rows(saved):
+    def swept(table, **options):
+        training, held_out = (
+            Dataset(saved(t), "dx*", **options) for t in (table[:300], table[300:])
+        )
+        return CPTDClassifierCV([1], [0.1, 0.01]).fit(training, validation=held_out).results_
+
+    np.testing.assert_allclose(swept(TEXT, **BY_BAR).validation_loss, swept(WIDE).validation_loss)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_rows_whose_list_is_missing_can_be_dropped():
+    lists = LISTED.assign(dx=[None, None, *LISTS[2:]])
+    assert_same_model(
+        quick().fit(Dataset(lists, "y", missing="drop")), quick().fit(Dataset(WIDE[2:], "y"))
+    )

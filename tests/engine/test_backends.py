@@ -34,8 +34,7 @@ from distcptd import (
 from distcptd.data.formats.text import delimited
 from distcptd.engine import loading
 from distcptd.engine.backends.placement import Placement
-from distcptd.engine.scheduling import pages, worker_group
-from distcptd.inference import sampling_variance
+from distcptd.engine.scheduling import group_sums, pages, worker_group
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.running import chunks
 from distcptd.jobs.running.execution import Execution
@@ -46,7 +45,7 @@ from tests.helpers import (
     fit_with_callback,
     frame_of,
     once_at,
-    quick,
+    searching,
     small,
 )
 from tests.servers import WebServer
@@ -66,7 +65,7 @@ def large(tmp_path_factory):
     (folder / "cut").mkdir()
     for k, (start, stop) in enumerate([(0, 1), (1, 10_007), (10_007, 45_000)]):
         frame[start:stop].to_parquet(folder / "cut" / f"{k}.parquet", row_group_size=3001)
-    return X, Y, folder, quick(**ONE_THREAD).fit(X, Y)
+    return X, Y, folder, searching(**ONE_THREAD).fit(X, Y)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +78,7 @@ def large(tmp_path_factory):
 )
 def test_one_seed_gives_one_model_to_the_last_bit(backend, large, n_workers, source):
     _, _, folder, expected = large
-    model = quick(backend=backend, n_workers=n_workers).fit(Dataset(folder / source, "y*"))
+    model = searching(backend=backend, n_workers=n_workers).fit(Dataset(folder / source, "y*"))
     assert model.objective_ == expected.objective_
     assert_same_model(model, expected, 0)
 
@@ -90,7 +89,7 @@ def test_arrays_are_sent_in_waves_and_sums_can_go_through_a_tree(backend, large,
     monkeypatch.setattr(loading, "_WAVE_BYTES", 2**22)
     monkeypatch.setattr(worker_group, "_MOST_ADDED_AT_ONCE", 2)
     waves = once_at("Loading", lambda: None)
-    model = fit_with_callback(quick(backend=backend, n_workers=3), X, waves, Y)
+    model = fit_with_callback(searching(backend=backend, n_workers=3), X, waves, Y)
     assert (waves.count == 1) == isinstance(backend, LocalBackend)
     assert_same_model(model, expected, 0)
 
@@ -101,7 +100,7 @@ def test_rows_beyond_the_memory_budget_stream_from_disk_with_the_same_result(
 ):
     _, _, folder, expected = large
     caplog.set_level("INFO", "distcptd")
-    model = quick(backend=replace(backend, memory="8MB"), n_workers=2).fit(
+    model = searching(backend=replace(backend, memory="8MB"), n_workers=2).fit(
         Dataset(folder / "cut", "y*")
     )
     assert "stream from disk" in caplog.text
@@ -112,7 +111,7 @@ def test_rows_beyond_the_memory_budget_stream_from_disk_with_the_same_result(
 def test_predictions_come_back_in_order(backend, large):
     X, Y, folder, _ = large
     first_rows = frame_of(X[:500], Y[:500])
-    model = quick().fit(first_rows.filter(like="x"), first_rows.filter(like="y"))
+    model = searching().fit(first_rows.filter(like="x"), first_rows.filter(like="y"))
     here = model.log_likelihood(X, Y)
     there = model.set_params(backend=backend, n_workers=2).log_likelihood(Dataset(folder / "cut"))
     np.testing.assert_allclose(there, here, rtol=1e-12)
@@ -123,7 +122,7 @@ def test_text_files_are_predicted_in_pages_that_come_back_in_order(backend, tmp_
     frame = frame_of(*small(3000))
     for k, (start, stop) in enumerate([(0, 1500), (1500, 1510), (1510, 2300), (2300, 3000)]):
         frame[start:stop].to_csv(tmp_path / f"{k}.csv", index=False)
-    model = quick().fit(Dataset(frame, "y*"))
+    model = searching().fit(Dataset(frame, "y*"))
     expected = model.log_likelihood(Dataset(frame))
     received = []
     map_calls = worker_group.WorkerGroup.map
@@ -137,7 +136,7 @@ def test_text_files_are_predicted_in_pages_that_come_back_in_order(backend, tmp_
     paged = model.set_params(backend=backend, n_workers=2).log_likelihood(Dataset(tmp_path))
     np.testing.assert_allclose(paged, expected, rtol=1e-12)
     if not isinstance(backend, LocalBackend):
-        assert max(sum(len(answer) for answer, _ in page.items) for page in received) <= 400
+        assert max(sum(len(answer) for _, (answer, _) in page.items) for page in received) <= 400
 
 
 @slow_on_clusters
@@ -149,16 +148,16 @@ def test_text_files_are_predicted_in_pages_that_come_back_in_order(backend, tmp_
 def test_the_other_fits_agree_on_sparse_weighted_rows(backend, settings):
     X, Y = small(200)
     data = scipy.sparse.csr_array(X * (X > -0.5)), Y, np.arange(200) % 3
-    there = quick(backend=backend, n_workers=2, **settings).fit(*data)
-    assert_same_model(there, quick(**ONE_THREAD, **settings).fit(*data))
+    there = searching(backend=backend, n_workers=2, **settings).fit(*data)
+    assert_same_model(there, searching(**ONE_THREAD, **settings).fit(*data))
 
 
 @slow_on_clusters
 def test_more_workers_than_blocks_and_a_level_that_one_shard_lacks(backend, tmp_path):
     frame = cohort(40).sort_values("pain")
     frame.to_csv(tmp_path / "rows.csv", index=False)
-    model = quick(backend=backend, n_workers=3).fit(Dataset(tmp_path, ["pain", "smoker"]))
-    assert_same_model(model, quick().fit(Dataset(frame, ["pain", "smoker"])))
+    model = searching(backend=backend, n_workers=3).fit(Dataset(tmp_path, ["pain", "smoker"]))
+    assert_same_model(model, searching().fit(Dataset(frame, ["pain", "smoker"])))
 
 
 @slow_on_clusters
@@ -169,9 +168,9 @@ def test_knots_and_structured_effects_do_not_depend_on_the_shards(backend, tmp_p
         frame[start:stop].to_parquet(tmp_path / f"{k}.parquet", index=False)
     settings = {"splines": "x[01]", "interactions": "x0:x2", "shared": "x1", "ordinal": "y0"}
     settings |= {"gating": True, "deviation_factor": 2, "lam": 0.002, "n_init": 1}
-    here = quick(**settings, **ONE_THREAD).fit(Dataset(frame, "y*", weight="w"))
+    here = searching(**settings, **ONE_THREAD).fit(Dataset(frame, "y*", weight="w"))
     data = Dataset(tmp_path, "y*", weight="w")
-    there = quick(**settings, backend=backend, n_workers=3).fit(data)
+    there = searching(**settings, backend=backend, n_workers=3).fit(data)
     assert_same_model(there, here, 0)
     curves = [model.effect_curve("x0", data, values=[0, 1]) for model in (here, there)]
     np.testing.assert_allclose(*(curve["probability"] for curve in curves), rtol=1e-12)
@@ -195,7 +194,7 @@ def test_a_sweep_gives_the_same_table_on_a_pool_and_on_shards(backend, memory):
 
 @slow_on_clusters
 def test_a_bootstrap_gives_the_same_replicates(backend):
-    model = quick().fit(*small())
+    model = searching().fit(*small())
     there, here = (
         bootstrap(model, *small(), n_replicates=6, random_state=0, **placement)
         for placement in ({"backend": backend, "n_workers": 2}, ONE_THREAD)
@@ -208,7 +207,7 @@ def test_a_bootstrap_gives_the_same_replicates(backend):
 def test_analyses_are_the_same_though_clusters_span_the_shards(backend, monkeypatch):
     table = frame_of(*small(9000)).assign(psu=np.arange(9000) % 300, cost=np.arange(9000) % 7)
     data = Dataset(table.assign(h=table.psu % 9), "y*", predictors=["x0", "x1"], where="x5 > -1")
-    model = quick(lam=0).fit(data)
+    model = searching(lam=0).fit(data)
 
     def figures(**placement):
         options = {"clusters": "psu", "strata": "h", **placement}
@@ -226,7 +225,7 @@ def test_analyses_are_the_same_though_clusters_span_the_shards(backend, monkeypa
         )
 
     expected = figures(**ONE_THREAD)
-    monkeypatch.setattr(sampling_variance, "_MOST_NUMBERS", 2000)
+    monkeypatch.setattr(group_sums, "_MOST_NUMBERS", 2000)
     monkeypatch.setattr(worker_group, "_MOST_MERGED_AT_ONCE", 2)
     np.testing.assert_allclose(figures(backend=backend, n_workers=3), expected, 1e-7)
 
@@ -245,7 +244,7 @@ def test_bad_data_on_a_worker_is_the_same_plain_error(backend):
     X, Y = small()
     X[399, 2] = np.inf
     with pytest.raises(InputError, match=r"^Predictor 'x2' is infinite in row 400 "):
-        quick(backend=backend, n_workers=2).fit(X, Y)
+        searching(backend=backend, n_workers=2).fit(X, Y)
 
 
 @slow_on_clusters
@@ -261,8 +260,8 @@ def test_a_backends_own_kind_of_table_is_read_where_it_is(backend):
         import dask.dataframe
 
         table = dask.dataframe.from_pandas(frame, npartitions=3)
-    model = quick(n_workers=2).fit(Dataset(table, ["pain", "smoker"]))
-    assert_same_model(model, quick(**ONE_THREAD).fit(Dataset(frame, ["pain", "smoker"])))
+    model = searching(n_workers=2).fit(Dataset(table, ["pain", "smoker"]))
+    assert_same_model(model, searching(**ONE_THREAD).fit(Dataset(frame, ["pain", "smoker"])))
     assert (model.predict(Dataset(table)) == model.predict(frame)).all()
 
 
@@ -277,7 +276,7 @@ def test_the_blocks_of_a_ray_dataset_keep_their_order_though_the_first_is_slow(b
         return rows
 
     frame = cohort().assign(k=range(240))
-    model = quick().fit(Dataset(frame, ["pain", "smoker"]))
+    model = searching().fit(Dataset(frame, ["pain", "smoker"]))
     table = ray.data.from_pandas([frame[k : k + 40] for k in range(0, 240, 40)])
     table = table.map_batches(late_if_first, batch_format="pandas", batch_size=None)
     found = model.set_params(backend="auto").log_likelihood(Dataset(table))
@@ -286,17 +285,19 @@ def test_the_blocks_of_a_ray_dataset_keep_their_order_though_the_first_is_slow(b
 
 @slow_on_clusters
 @pytest.mark.parametrize("name", ["rows.csv", "rows.csv.gz"])
-def test_every_worker_surveys_and_predicts_a_part_of_one_text_file(
+def test_every_worker_scans_and_predicts_a_part_of_one_text_file(
     backend, tmp_path, monkeypatch, name
 ):
     monkeypatch.setattr(delimited, "_CHUNK_CHARACTERS", 2**15)
     frame = frame_of(*small(6000))
     frame.to_csv(tmp_path / name, index=False)
     data = Dataset(tmp_path / name, "y*")
-    model = quick(backend=backend, n_workers=2).fit(data)
-    assert_same_model(model, quick(**ONE_THREAD).fit(Dataset(frame, "y*")), 0)
+    model = searching(backend=backend, n_workers=2).fit(data)
+    assert_same_model(model, searching(**ONE_THREAD).fit(Dataset(frame, "y*")), 0)
     table, execution = inputs.for_applying(model._model, data), Execution(Placement(backend, 2))
-    parts = chunks.scan(model._model, table, lambda chunk: (os.getpid(), chunk.x[:, 0]), execution)
+    parts = chunks.map_chunks(
+        model._model, table, lambda chunk: (os.getpid(), chunk.x[:, 0]), execution
+    )
     processes, x = zip(*parts, strict=True)
     assert np.array_equal(np.concatenate(x), frame.x0)
     assert len(set(processes)) == (1 if isinstance(backend, LocalBackend) else 2)
@@ -313,16 +314,16 @@ def test_the_workers_read_a_lake_table_an_spss_file_and_a_web_address(backend, s
     flat = live.assign(dx=live.dx.str.join("|"))
     pyreadstat.write_sav(flat, tmp_path / "rows.sav")
     s3.files.put_file(str(tmp_path / "rows.sav"), f"{bucket}/rows.sav")
-    expected = quick(**ONE_THREAD).fit(Dataset(live, "y*"))
+    expected = searching(**ONE_THREAD).fit(Dataset(live, "y*"))
     for name in ("t", "rows.sav"):
         data = Dataset(
             f"{bucket}/{name}", "y*", multi_valued={"dx": "|"}, storage_options=s3.options
         )
-        assert_same_model(quick(backend=backend, n_workers=2).fit(data), expected, 0)
+        assert_same_model(searching(backend=backend, n_workers=2).fit(data), expected, 0)
     with WebServer() as web:
         web.manner = "chunked"
         data = Dataset(web.put("/get?id=1", live.to_parquet()), "y*")
-        assert_same_model(quick(backend=backend, n_workers=2).fit(data), expected, 0)
+        assert_same_model(searching(backend=backend, n_workers=2).fit(data), expected, 0)
 
 
 @slow_on_clusters

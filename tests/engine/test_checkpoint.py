@@ -22,8 +22,8 @@ from tests.helpers import (
     fit_with_callback,
     frame_of,
     once_at,
-    quick,
     run_json,
+    searching,
     small,
 )
 from tests.servers import kill_tree, wait_until
@@ -46,10 +46,10 @@ def test_a_fit_goes_on_from_where_ctrl_c_stopped_it_to_the_very_same_model(
     monkeypatch.setattr(transcript, "_MOST_NUMBERS", most_numbers)
     tol = 1e-8 if solver == "gram" else 1e-4
     data, settings = Dataset(FRAME, "y*"), {"n_init": 1, "tol": tol, "solver": solver}
-    stopped = quick(checkpoint=tmp_path / "c", random_state=None, **settings)
+    stopped = searching(checkpoint=tmp_path / "c", random_state=None, **settings)
     with pytest.raises(KeyboardInterrupt):
         fit_with_callback(stopped, data, once_at("Fitting", interrupt, 8))
-    whole = quick(random_state=Checkpoint(tmp_path / "c").seed, **settings).fit(data)
+    whole = searching(random_state=Checkpoint(tmp_path / "c").seed, **settings).fit(data)
     monkeypatch.setattr("distcptd.jobs.fit.find_start", None)
     events, sums = [], ShardRunner.sums
     monkeypatch.setattr(ShardRunner, "sums", lambda *args: events.append("pass") or sums(*args))
@@ -104,28 +104,30 @@ def test_the_same_command_resumes_a_sweep_whose_driver_was_killed(tmp_path, numb
 
 def test_a_checkpoint_of_other_settings_or_data_is_refused_and_kept(s3):
     address, options = f"{s3.bucket()}/run.checkpoint", {"storage_options": s3.options}
-    first = quick(checkpoint=address).fit(Dataset(FRAME, "y*", **options))
+    first = searching(checkpoint=address).fit(Dataset(FRAME, "y*", **options))
     with pytest.raises(InputError, match=r"lam=0\.02, not 0\.03"):
-        quick(lam=0.03, checkpoint=address).fit(Dataset(FRAME, "y*", **options))
+        searching(lam=0.03, checkpoint=address).fit(Dataset(FRAME, "y*", **options))
     other = FRAME.copy()
     other.loc[17, "x3"] += 0.001
     with pytest.raises(InputError, match="other data"):
-        quick(checkpoint=address).fit(Dataset(other, "y*", **options))
-    again = quick(checkpoint=address, n_workers=1).fit(Dataset(FRAME, "y*", **options))
+        searching(checkpoint=address).fit(Dataset(other, "y*", **options))
+    again = searching(checkpoint=address, n_workers=1).fit(Dataset(FRAME, "y*", **options))
     assert np.array_equal(again.history_, first.history_)
 
 
 def test_a_file_that_is_no_checkpoint_is_never_overwritten(tmp_path):
-    quick().fit(*small()).save(tmp_path / "model.cptd")
+    searching().fit(*small()).save(tmp_path / "model.cptd")
     with pytest.raises(InputError, match="is a distcptd model, not a checkpoint"):
-        quick(checkpoint=tmp_path / "model.cptd").fit(*small())
+        searching(checkpoint=tmp_path / "model.cptd").fit(*small())
 
 
 def test_a_source_that_changes_during_the_run_is_refused(tmp_path):
     FRAME.to_parquet(path := tmp_path / "rows.parquet")
     with pytest.raises(InputError, match=r"rows\.parquet changed during the run"):
         fit_with_callback(
-            quick(), Dataset(path, "y*"), once_at("Loading", lambda: FRAME[::-1].to_parquet(path))
+            searching(),
+            Dataset(path, "y*"),
+            once_at("Loading", lambda: FRAME[::-1].to_parquet(path)),
         )
 
 
@@ -151,4 +153,6 @@ def test_the_work_in_a_released_checkpoint_is_not_done_again(tmp_path, monkeypat
 
 def test_the_format_names_every_field_of_what_it_stores():
     for kind, attributes in STORED_CLASSES.values():
-        assert list(attributes.values()) == [field.name for field in dataclasses.fields(kind)]
+        names = [field.name for field in dataclasses.fields(kind)]
+        # A shared part is added to the components' slopes before they are stored.
+        assert list(attributes.values()) == [name for name in names if name != "n_shared"]

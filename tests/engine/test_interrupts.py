@@ -35,7 +35,7 @@ def test_it_stops_a_fit():
 @pytest.mark.parametrize("method", ["predict", "predict_proba", "evaluate", "log_likelihood"])
 def test_it_stops_a_prediction_in_this_process(method, monkeypatch):
     model = quick(n_workers=1).fit(DATA)
-    monkeypatch.setattr(chunks._Scanner, "_answer", lose_an_interrupt)
+    monkeypatch.setattr(chunks._ChunkMapper, "_answer", lose_an_interrupt)
     with pytest.raises(KeyboardInterrupt):
         getattr(model, method)(DATA)
 

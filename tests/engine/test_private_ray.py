@@ -20,7 +20,7 @@ from tests.helpers import (
     frame_of,
     isolated,
     once_at,
-    quick,
+    searching,
     small,
 )
 from tests.servers import BIN, is_gone, kill_tree, wait_until
@@ -137,7 +137,7 @@ def test_it_works_twice_in_a_notebook(tmp_path, monkeypatch):
 def test_a_ray_that_lacks_a_private_name_is_refused_before_it_starts(monkeypatch, name):
     monkeypatch.delattr(f"ray._private.ray_constants.{name}")
     with pytest.raises(ClusterError, match=f"lacks ray._private.ray_constants.{name}"):
-        quick(backend="ray").fit(*small())
+        searching(backend="ray").fit(*small())
     assert not ray.is_initialized()
 
 
@@ -145,8 +145,8 @@ def test_no_actor_is_left_on_the_users_session_after_an_error():
     data = Dataset(frame_of(*small(2000)), "y*")
     with private_ray(2):  # as if the user had opened it
         with pytest.raises(ClusterError, match=r"could not place 3 Ray actors .* has 2 CPUs"):
-            quick(backend=RayBackend(wait=5), n_workers=3).fit(data)
+            searching(backend=RayBackend(wait=5), n_workers=3).fit(data)
         with pytest.raises(ZeroDivisionError):
-            fit_with_callback(quick(backend="ray"), data, once_at("Fitting", lambda: 1 / 0))
+            fit_with_callback(searching(backend="ray"), data, once_at("Fitting", lambda: 1 / 0))
         wait_until(lambda: not shard_actors(), 20)
         assert ray.is_initialized()

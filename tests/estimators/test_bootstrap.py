@@ -1,10 +1,9 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 from distcptd import bootstrap, simulate
 from distcptd.jobs.bootstrap import aligned_delta
+from distcptd.model.mixture import Mixture
 from tests.helpers import quick
 
 
@@ -55,6 +54,7 @@ def test_intervals_cover_the_true_delta_and_are_as_wide_as_the_estimates_vary():
 def test_components_are_aligned_by_what_they_predict_and_not_by_their_weights():
     X, _, truth = simulate(50, delta=[0.5, 0.3, 0.2], n_predictors=5, random_state=0)
     mixture = truth._model.mixture
-    assert aligned_delta(
-        mixture, replace(mixture, coef=mixture.coef[:, [2, 0, 1]]), X
-    ).tolist() == pytest.approx([0.3, 0.2, 0.5])
+    swapped = Mixture.of(
+        mixture.delta, mixture.intercept, mixture.coef[:, [2, 0, 1]], mixture.n_levels
+    )
+    assert aligned_delta(mixture, swapped, X).tolist() == pytest.approx([0.3, 0.2, 0.5])

@@ -1,5 +1,7 @@
 """A frequency table behaves as its expanded rows do, and a model remembers how rows counted."""
 
+import html
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -153,9 +155,8 @@ def test_a_score_takes_the_models_weights_and_counts_but_not_its_filter(stored):
 def test_a_report_takes_them_and_says_so(stored, tmp_path):
     model = load(stored[0])
     report.write_report(model, tmp_path / "report.html", Dataset(stored[1]))
-    assert "The rows are weighted by w, counted by n." in (tmp_path / "report.html").read_text(
-        "utf-8"
-    )
+    page = html.unescape((tmp_path / "report.html").read_text("utf-8"))
+    assert "The rows are weighted by w, counted by n, where site != 'e'." in page
     counted, expanded = (
         report.plots.association_of(model, Dataset(t), None) for t in (TABLE, EXPANDED)
     )

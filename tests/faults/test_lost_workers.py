@@ -20,7 +20,7 @@ from distcptd.jobs.infer import infer
 from distcptd.jobs.running import chunks
 from distcptd.jobs.running.execution import Execution
 from distcptd.settings.inference import InferenceSettings
-from tests.helpers import fit_with_callback, frame_of, once_at, quick, small
+from tests.helpers import fit_with_callback, frame_of, once_at, searching, small
 from tests.servers import wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::distcptd.GridWarning")]
@@ -62,14 +62,14 @@ def processes(backend):
 @pytest.mark.parametrize("stage", ["Scanning", "Loading", "Measuring", "Fitting"])
 def test_a_worker_that_dies_is_replaced(backend, data, stage, caplog):
     watch = once_at(stage, lambda: processes(backend)[0].kill())
-    model = fit_with_callback(quick(backend=backend, n_workers=2), data, watch)
+    model = fit_with_callback(searching(backend=backend, n_workers=2), data, watch)
     assert "Replacing the worker" in caplog.text
-    assert np.array_equal(model.coef_, quick(backend="local").fit(data).coef_)
+    assert np.array_equal(model.coef_, searching(backend="local").fit(data).coef_)
 
 
 def test_a_worker_that_dies_before_the_exchange_of_clusters_changes_no_error(backend, caplog):
     data = Dataset(FRAME.assign(psu=FRAME.index % 500), "y*", exclude="psu", where="x0 > -1")
-    model = quick(rank=1, lam=0, backend="local").fit(data)
+    model = searching(rank=1, lam=0, backend="local").fit(data)
     table = inputs.for_resampling(model._model, Arguments(data, groups="psu"))
     watch = once_at("Estimating the covariance", lambda: processes(backend)[0].kill())
     found = infer(model._model, table, InferenceSettings(), Execution(Placement(backend, 2), watch))
@@ -79,7 +79,7 @@ def test_a_worker_that_dies_before_the_exchange_of_clusters_changes_no_error(bac
 
 
 def test_only_the_lost_rows_are_read_again(backend, data, tmp_path, monkeypatch):
-    expected, groups = quick(backend="local").fit(data), []
+    expected, groups = searching(backend="local").fit(data), []
     monkeypatch.setattr(
         "distcptd.jobs.fit.load_table", lambda *args: groups.append(args[0]) or load_table(*args)
     )
@@ -92,16 +92,17 @@ def test_only_the_lost_rows_are_read_again(backend, data, tmp_path, monkeypatch)
 
     watch = once_at("Fitting", lose_the_first_and_the_files_of_the_second)
     assert np.array_equal(
-        fit_with_callback(quick(backend=backend, n_workers=2), data, watch).coef_, expected.coef_
+        fit_with_callback(searching(backend=backend, n_workers=2), data, watch).coef_,
+        expected.coef_,
     )
 
 
 def test_a_hung_worker_is_timed_out_and_replaced(backend, data, caplog):
-    expected, frozen = quick(backend="local").fit(data), []
+    expected, frozen = searching(backend="local").fit(data), []
     watch = once_at("Fitting", lambda: frozen.append(processes(backend)[0]) or frozen[0].suspend())
     try:
         model = fit_with_callback(
-            quick(backend=replace(backend, timeout=15), n_workers=2), data, watch
+            searching(backend=replace(backend, timeout=15), n_workers=2), data, watch
         )
     finally:
         with suppress(psutil.NoSuchProcess):
@@ -111,7 +112,7 @@ def test_a_hung_worker_is_timed_out_and_replaced(backend, data, caplog):
 
 
 def test_a_worker_that_dies_while_predicting_loses_no_row(backend, data, caplog):
-    model = quick(backend="local").fit(data)
+    model = searching(backend="local").fit(data)
     watch = once_at("Predicting", lambda: processes(backend)[0].kill())
     execution = Execution(Placement(backend, 2), watch)
     table = inputs.for_applying(model._model, data)
@@ -127,7 +128,7 @@ def test_a_worker_that_dies_between_pages_of_a_text_file_loses_no_row(
 ):
     FRAME[:5000].to_csv(tmp_path / "rows.csv", index=False)
     data = Dataset(tmp_path / "rows.csv", "y*")
-    model = quick(backend="local").fit(data)
+    model = searching(backend="local").fit(data)
     monkeypatch.setattr(chunks, "_CELLS_IN_A_CHUNK", 1600)
     monkeypatch.setattr(pages, "PAGE_BYTES", 3000)
     watch = once_at(

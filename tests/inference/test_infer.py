@@ -6,8 +6,8 @@ import polars as pl
 import pytest
 
 from distcptd import Dataset, DataWarning, InputError, bootstrap, fit_separately, infer, simulate
+from distcptd.engine.scheduling import group_sums
 from distcptd.engine.shards.folds import ByPosition
-from distcptd.inference import sampling_variance
 from tests.helpers import plain, quick, small
 from tests.inference.tables import ITEMS, classes, numbers, survey
 
@@ -66,7 +66,7 @@ def test_counts_are_as_repeated_rows(options, covariance):
 @pytest.mark.parametrize("options", [{}, {"strata": "stratum"}, {"clusters": "age"}, DESIGN])
 def test_totals_are_the_same_when_exchanged_in_many_parts(model, options, monkeypatch):
     expected = infer(model, DATA, **options)
-    monkeypatch.setattr(sampling_variance, "_MOST_NUMBERS", 100)
+    monkeypatch.setattr(group_sums, "_MOST_NUMBERS", 100)
     found = infer(model, DATA, **options)
     np.testing.assert_allclose(numbers(found), numbers(expected), 1e-10)
     assert found.statistics == expected.statistics

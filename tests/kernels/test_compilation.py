@@ -8,8 +8,8 @@ import pytest
 from tests.helpers import ROOT
 
 FIT = """
-from tests.helpers import quick, small
-print(quick().fit(*small(2000, n_predictors=90)).coef_.tobytes().hex())
+from tests.helpers import searching, small
+print(searching().fit(*small(2000, n_predictors=90)).coef_.tobytes().hex())
 """
 
 

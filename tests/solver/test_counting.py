@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distcptd import CPTDClassifierCV
+from distcptd import CPTDClassifierCV, compare_ranks, diagnose, infer
 from distcptd.solver import problem
 from tests.helpers import quick, small
 
@@ -80,3 +80,19 @@ def test_a_constant_column_is_the_intercept(settings):
     assert model.set_params(warm_start=True).fit(with_constant, Y).objective_ == pytest.approx(
         usual.objective_
     )
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "settings", [{}, {"gating": True}, {"shared": [0], "ordinal": [0]}, {"splines": [1]}], ids=str
+)
+def test_every_table_has_the_same_count(settings):
+    X, Y = small(1500, n_predictors=3)
+    X = np.column_stack([X, X[:, 2] - X[:, 0], np.ones(len(X))])  # one aliased, and one constant
+    settings = {"n_init": 1, "random_state": 0, **settings}
+    sweep = CPTDClassifierCV([2], [0.0], cv="bic", deviation_factor=0, **settings).fit(X, Y)
+    (point,) = sweep.results_
+    of_sweep = (point.bic - point.aic) / (np.log(len(X)) - 2)
+    (of_ranks,) = compare_ranks(X, Y, ranks=[2], lam=0, **settings)["n_parameters"]
+    others = [job(sweep, X, Y).statistics["n_parameters"] for job in (diagnose, infer)]
+    assert [of_sweep, *others] == pytest.approx([of_ranks] * 3)

@@ -9,7 +9,7 @@ from distcptd.rows.tasks import quietly
 from distcptd.solver import em
 from distcptd.solver.search import moves, sampling, starts
 from distcptd.solver.search.dependence import dependence
-from tests.helpers import assert_same_model, quick, small
+from tests.helpers import assert_same_model, searching, small
 
 
 def classes(n_rows, profiles, delta, seed=0):
@@ -25,7 +25,7 @@ def fitted(runner, problem, start):
 
 @pytest.mark.parametrize("n_init", [2, 8, 12])
 def test_where_there_is_one_optimum_every_start_reaches_it(n_init):
-    model = quick(n_init=n_init, lam=0).fit(*classes(2000, [[0.2] * 6, [0.8] * 6], [0.6, 0.4]))
+    model = searching(n_init=n_init, lam=0).fit(*classes(2000, [[0.2] * 6, [0.8] * 6], [0.6, 0.4]))
     assert model.n_best_starts_ == n_init
     assert f"{n_init} of {n_init} fresh starts" in model.summary()
 
@@ -38,13 +38,15 @@ def test_a_start_at_a_worse_optimum_is_not_counted(yeast):
 @pytest.mark.parametrize("seed", range(4))
 def test_components_that_differ_only_in_their_slopes_are_paired_rightly(seed):
     """Starts that differ in their intercepts mostly pair the responses' halves wrongly: 2.0877."""
-    assert quick(n_init=4, random_state=seed).fit(*small()).objective_ == pytest.approx(1.923859)
+    assert searching(n_init=4, random_state=seed).fit(*small()).objective_ == pytest.approx(
+        1.923859
+    )
 
 
 def test_the_best_split_is_that_of_the_component_which_hides_two_classes():
     profiles = [[0.9] * 4 + [0.5] * 4, [0.1] * 4 + [0.8] * 4, [0.1] * 4 + [0.2] * 4]
     data = classes(20_000, profiles, [0.4, 0.3, 0.3])
-    with problem_of(quick(rank=3, lam=0), *data) as (runner, problem):
+    with problem_of(searching(rank=3, lam=0), *data) as (runner, problem):
         start = starts.scattered(
             problem.having(rank=2), starts.null(problem), np.random.default_rng(0)
         )
@@ -63,7 +65,7 @@ def test_the_best_split_is_that_of_the_component_which_hides_two_classes():
 
 def test_a_sample_favours_rare_rows_and_weights_them_back():
     table, _ = simulated_cohort(40_000)
-    with problem_of(quick(), Dataset(table, RESPONSES)) as (runner, problem):
+    with problem_of(searching(), Dataset(table, RESPONSES)) as (runner, problem):
         sampled = runner.run(sampling.arena_of(problem, 6000)).problem
     assert sampled.n_rows == pytest.approx(6000, rel=0.06)
     assert sampled.effective_rows < 0.8 * sampled.n_rows
@@ -79,6 +81,7 @@ def test_every_seed_reaches_one_optimum_of_five_overlapping_latent_classes(seed)
     assert default.objective_ <= many.objective_ + 1e-5
 
 
+@pytest.mark.slow
 def test_a_higher_rank_is_no_worse_than_the_search_can_tell():
     """Optima within 0.2% of the gain over rank 1 count as one."""
     table, _ = simulated_cohort(4000)
@@ -94,19 +97,21 @@ def test_a_higher_rank_is_no_worse_than_the_search_can_tell():
 def test_a_search_on_samples_does_not_depend_on_the_threads():
     table, _ = simulated_cohort(30_000)
     data = Dataset(table, RESPONSES)
-    one, three = (quick(rank=4, lam=2e-3, backend="local", n_workers=n).fit(data) for n in (1, 3))
+    one, three = (
+        searching(rank=4, lam=2e-3, backend="local", n_workers=n).fit(data) for n in (1, 3)
+    )
     assert_same_model(one, three, 0)
 
 
 def test_the_order_of_repeated_rows_and_their_counts_give_one_model():
     X, Y = classes(30_000, [[0.2] * 6, [0.8] * 6], [0.6, 0.4])
     counts = pd.DataFrame(Y).value_counts()
-    with problem_of(quick(), X, Y) as (_, problem):
+    with problem_of(searching(), X, Y) as (_, problem):
         assert (problem.n_rows, problem.n_distinct) == (30_000, len(counts))
     patterns = counts.index.to_frame().to_numpy()
     settings = {"lam": 0, "smoothing": 0, "tol": 1e-8}
-    weighted = quick(**settings).fit(X[: len(counts)], patterns, counts.to_numpy())
-    assert_same_model(quick(**settings).fit(X, Y), weighted, 1e-6)
+    weighted = searching(**settings).fit(X[: len(counts)], patterns, counts.to_numpy())
+    assert_same_model(searching(**settings).fit(X, Y), weighted, 1e-6)
 
 
 @pytest.mark.slow

@@ -45,6 +45,8 @@ _STORED_NAMES = {kind: name for name, (kind, _) in STORED_CLASSES.items()}
 def _encoded(value: Any) -> Any:
     if not dataclasses.is_dataclass(value):
         return value
+    if isinstance(value, Params):
+        value = value.combined()
     name = _STORED_NAMES[type(value)]
     _, attributes = STORED_CLASSES[name]
     return {"class": name} | {key: _encoded(getattr(value, a)) for key, a in attributes.items()}
