@@ -18,6 +18,7 @@ os.environ |= {
     "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
     "RAY_worker_niceness": "0",  # at Ray's usual 15, any other busy process starves the actors
     "MPLBACKEND": "agg",
+    "COLUMNS": "100",
 }
 
 

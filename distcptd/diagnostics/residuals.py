@@ -221,8 +221,8 @@ def bivariate_residuals(
 ) -> Task[tuple[list[Residual], int]]:
     """Return the pairs' tests, worst first, and the number of pairs that they were chosen from.
 
-    The tests allow for the estimates of ``directions``. A ``sampling`` divides each statistic by its
-    mean design effect, as Rao and Scott do.
+    The tests allow for the estimates of ``directions``. A ``sampling`` divides each statistic by
+    its mean design effect, as Rao and Scott do.
     """
     totals, plain, of_pairs, score = yield from _Observed(model, directions).totals()
     cells, n_pairs = _worst_pairs(model.n_levels, totals**2 / (plain + 0.5), of_pairs)

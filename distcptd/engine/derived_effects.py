@@ -28,7 +28,7 @@ _LEAST_KNOTS = 3
 def with_derived_effects(
     workers: WorkerGroup, data: InputTable, encoding: Encoding, settings: FitSettings
 ) -> Encoding:
-    """Return ``encoding`` with them. ``settings`` name columns exactly, but for globs of splines."""
+    """Add splines and interactions. ``settings`` name columns exactly, or splines by a glob."""
     if not (settings.splines or settings.interactions):
         return encoding
     predictors = dict(zip(encoding.predictor_names, encoding.predictors, strict=True))

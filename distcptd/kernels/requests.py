@@ -46,7 +46,7 @@ class EStep:
         self.log_likelihood(block, totals)
 
     def log_likelihood(self, block: Block, totals: np.ndarray) -> np.ndarray:
-        """As :meth:`add`. Return that of each row (tiles, T), or zero in tiles that are left out."""
+        """As :meth:`add`. Return each row's, of shape (tiles, T); zero in tiles left out."""
         densities, posterior, rows, chosen = self._prepared(block)
         e_step_on_tiles(densities, posterior, rows, chosen, self.n_gradients == LOSS_ONLY, totals)
         return np.asarray(rows.log_likelihood)
@@ -84,7 +84,7 @@ class EStep:
 class ErrorProducts(EStep):
     """Each component's mean of π·(P - Y)(P - Y)', of shape (R, L, L), without first levels.
 
-    It measures how the responses vary together within a component, which the model says they do not.
+    It measures how far the responses vary together within a component, which the model denies.
     """
 
     n_gradients: int = 0

@@ -79,7 +79,7 @@ class Parameterization:
         predictors = self.predictor_of_column[params.columns]
         is_shared = self.shared[predictors]
         slopes = params.slopes
-        # Any split will do, since the first M-step finds the best. This one keeps equal slopes whole.
+        # Any split will do: the first M-step finds the best. This one keeps equal slopes whole.
         common = np.median(slopes, axis=1) * self.may_share[predictors, None]
         if is_shared.any():
             first = slopes[is_shared, 0]

@@ -11,6 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+_NARROWEST_TEXT = 8
+
 
 @dataclass(frozen=True)
 class Section:
@@ -34,7 +36,7 @@ def printable(text: str) -> str:
 
 
 def as_text(sections: Sequence[Section], width: int = 100) -> str:
-    """Render sections for a terminal of ``width`` columns."""
+    """Render sections for ``width`` columns. A table runs over them sooner than cut a number."""
     console = Console(file=io.StringIO(), width=width, force_jupyter=False, color_system=None)
     blocks = []
     for section in sections:
@@ -45,8 +47,10 @@ def as_text(sections: Sequence[Section], width: int = 100) -> str:
             )
             for k, title in enumerate(section.header):
                 text = k in section.text_columns
+                whole = max(len(row[k]) for row in [section.header, *section.rows])
                 table.add_column(
                     Text(title),
+                    min_width=min(whole, _NARROWEST_TEXT) if text else whole,
                     justify="left" if text else "right",
                     no_wrap=not text,
                     overflow="fold",
@@ -54,7 +58,7 @@ def as_text(sections: Sequence[Section], width: int = 100) -> str:
             for row in section.rows:
                 table.add_row(*(Text(printable(cell)) for cell in row))
             with console.capture() as captured:
-                console.print(table)
+                console.print(table, crop=False)
             lines += [line.rstrip() for line in captured.get().splitlines()]
         blocks.append("\n".join(lines))
     return "\n\n".join(blocks)

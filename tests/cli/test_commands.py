@@ -13,18 +13,7 @@ from distcptd import Dataset, bootstrap, cli, load
 from tests.helpers import assert_same_model, cohort, command_line, quick, run
 
 FRAME = cohort()
-FIT = (
-    "fit",
-    "rows.csv",
-    "--responses",
-    "pain,smoker",
-    "--exclude",
-    "ID",
-    "--lam",
-    0.02,
-    "--n-init",
-    2,
-)
+FIT = ("fit", "rows.csv", "--responses=pain,smoker", "--exclude=ID", "--lam=0.02", "--n-init=1")
 
 
 @pytest.fixture
@@ -128,7 +117,8 @@ def test_a_prediction_that_fails_late_leaves_the_old_output(distcptd):
 
 
 @pytest.mark.filterwarnings("ignore::distcptd.GridWarning")
-def test_simulate_sweep_bootstrap_and_report_work_together(distcptd):
+def test_simulate_sweep_bootstrap_and_report_work_together(distcptd, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "60")  # too few for the table of ranks, which is never cut
     distcptd("simulate", "--out", "sim", "--n-rows", 600, "--n-predictors", 8, "--sigma", 2)
     printed = distcptd(
         "sweep",
@@ -146,6 +136,7 @@ def test_simulate_sweep_bootstrap_and_report_work_together(distcptd):
     )
     (marked,) = (line for line in printed.splitlines() if line.endswith("chosen"))
     chosen = pd.read_csv("swept/results.csv").query("chosen")
+    assert f"± {2 * chosen['validation_se'].item():.3f}" in marked
     assert (
         [int(marked.split()[0])] == chosen["rank"].tolist() == [load("swept/best.cptd").rank] == [2]
     )

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from sklearn.base import clone
 
 from distcptd import CPTDClassifierCV, Dataset, DataWarning, InputError, bootstrap, infer, load
 from tests.helpers import assert_same_model, in_process, plain, quick, rows_of, scanned, small
@@ -150,7 +151,7 @@ def test_a_file_with_only_a_header_is_refused_for_having_no_rows(tmp_path):
 def test_what_names_a_label_works_though_only_the_scan_finds_it(saved, tmp_path):
     table = saved(TEXT)
     options = {"where": "`dx.Edema` == 1", "exclude": ["dx.Edema"]}
-    settings = {"unpenalized": ["dx.Mass"], "interactions": [("x", "DX.mass")]}
+    settings = {"penalty_factor": {"dx.Mass": 0.5}, "interactions": [("x", "DX.mass")]}
     expected = quick(**settings).fit(Dataset(WIDE, "y", **options))
     data = Dataset(table, "y", **BY_BAR, **options)
     for _ in range(2):  # the second fit resumes
@@ -159,7 +160,7 @@ def test_what_names_a_label_works_though_only_the_scan_finds_it(saved, tmp_path)
     again = model.set_params(warm_start=True, checkpoint=None).fit(data)
     assert again.objective_ == pytest.approx(expected.objective_)
     with pytest.raises(InputError, match=r"dx\.Mess.*dx\.Mass"):
-        quick(unpenalized=["dx.Mess"]).fit(Dataset(table, "y", **BY_BAR))
+        quick(penalty_factor={"dx.Mess": 0}).fit(Dataset(table, "y", **BY_BAR))
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -176,6 +177,6 @@ def test_a_validation_set_is_read_with_the_labels_of_the_training_rows(saved):
 @pytest.mark.filterwarnings("ignore:Dropped")
 def test_rows_whose_list_is_missing_can_be_dropped():
     lists = LISTED.assign(dx=[None, None, *LISTS[2:]])
-    assert_same_model(
-        quick().fit(Dataset(lists, "y", missing="drop")), quick().fit(Dataset(WIDE[2:], "y"))
-    )
+    regression = plain(lam=0.02)
+    expected = clone(regression).fit(Dataset(WIDE[2:], "y"))
+    assert_same_model(regression.fit(Dataset(lists, "y", missing="drop")), expected)

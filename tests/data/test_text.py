@@ -93,6 +93,13 @@ def test_a_guessed_code_page_is_announced_and_another_can_be_named(fit):
     assert "city=Москва" in fit(content, encoding="cp1251").column_names_
 
 
+@pytest.mark.parametrize("line", ["", " ,, ", CSV.partition("\n")[0]])
+def test_a_quoted_field_keeps_lines_that_look_like_a_blank_row_or_the_header(fit, line):
+    level = f"Malmö\n{line}\nSkåne"
+    model = fit(FRAME.replace("Malmö", level).to_csv(index=False) + line + "\n")
+    assert f"city={level}" in model.column_names_
+
+
 def test_chunks_never_end_inside_a_quoted_field(fit, clean, monkeypatch):
     monkeypatch.setattr(delimited, "_CHUNK_CHARACTERS", 100)
     model = fit(FRAME.replace("Malmö", 'Malmö,\n"Skåne"').to_csv(index=False))

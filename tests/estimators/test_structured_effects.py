@@ -345,7 +345,7 @@ def test_the_commands_do_what_the_estimator_does(table, model, tmp_path):
     rows, saved, out = (tmp_path / name for name in ("rows.csv", "model.cptd", "out.csv"))
     table.to_csv(rows, index=False)
     flags = "--splines age --interactions age:city,age:visits --shared visits --gating --lam 0.004"
-    flags += " --ordinal pain=none,mild,severe --deviation-factor 1.5 --n-init 2"
+    flags += " --ordinal pain=none,mild,severe --deviation-factor 1.5 --n-init 1"
     printed = in_process("fit", rows, "--responses", "pain,smoker", *flags.split(), "--out", saved)
     assert_same_model(load(saved), model)
     assert (printed["shapes"], printed["level_order"]) == ({"age": "curved"}, {"pain": PAIN})

@@ -1,4 +1,4 @@
-"""The scan before the encoding: it counts rows, gathers levels and labels, and sees what text is."""
+"""The scan before the encoding: it counts rows, gathers levels and labels, and judges text."""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence

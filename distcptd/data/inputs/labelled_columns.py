@@ -25,7 +25,7 @@ def as_fitted(source: Source) -> Source:
 
 
 def undecided(source: Source, names: Sequence[str]) -> tuple[str, ...]:
-    """Return those of ``names`` whose value labels may apply. Warn of those that some files lack."""
+    """Return the ``names`` whose value labels may apply. Warn of labels that some files lack."""
     labels = [name for name in names if name in source.value_labels]
     bare = [
         name

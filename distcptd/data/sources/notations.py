@@ -53,7 +53,7 @@ _ORDERS = {_Seen.DAY_FIRST: dates.DAY_FIRST, _Seen.MONTH_FIRST: dates.MONTH_FIRS
 _ANY_SIGN = _Seen.DECIMAL_POINT | _Seen.DECIMAL_COMMA
 _ANY_ORDER = _Seen.DAY_FIRST | _Seen.MONTH_FIRST
 _LOCAL = _Seen.SEPARATOR | _ANY_ORDER
-# What a file with this decimal sign cannot read, unless the column's other values show their notation.
+# What a file with this decimal sign cannot read, unless other values show the notation.
 _AMBIGUOUS = {".": _Seen.EITHER_COMMA, ",": _Seen.EITHER_POINT}
 
 

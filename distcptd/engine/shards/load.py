@@ -134,7 +134,7 @@ def _load(
 
 
 def _held_or_spilled(shard: Shard, matrix: Any, budget: float) -> Any:
-    """Only a sparse block itself tells its size, so blocks are held until the ``budget`` is spent."""
+    """A sparse block's size is unknown beforehand, so hold blocks until ``budget`` is spent."""
     size = _BYTES_OF_AN_ENTRY * matrix.nnz
     with shard.lock:
         fits = shard.sparse_bytes + size <= budget

@@ -25,7 +25,7 @@ _LEAST_FRACTION = 1e-3
 
 @inlined
 def _minimize_group(workspace: np.ndarray, count: int, lasso: float) -> None:
-    """Overwrite ``workspace[0]`` with the b that minimizes Σ (curvature·b²/2 - linear·b) + lasso·‖b‖.
+    """Set ``workspace[0]`` to the b that minimizes Σ (curvature·b²/2 - linear·b) + lasso·‖b‖.
 
     ``workspace`` has ``count`` linear terms, and below them the curvatures. The minimum is at
     b = linear·ν / (curvature·ν + lasso), where ν = ‖b‖ solves one scalar equation. Newton's method

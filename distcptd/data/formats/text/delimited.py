@@ -164,15 +164,16 @@ class TextFragment:
         columns = list(columns or self.dialect.names[:1])
         delimiter = self.dialect.delimiter
         escaped = re.escape(self.dialect.delimiter)
-        chunk = "\n" + chunk.lstrip("\ufeff").rstrip("\x1a") + "\n"
-        chunk = re.sub(rf"\n[ \t{escaped}]*(?=\n)", "", chunk)  # blank rows
-        if names := self.dialect.header_line:
-            for again in (names, "\ufeff" + names):
-                chunk = chunk.replace(f"\n{again}\n", "\n")
+        chunk = "\n" + chunk.lstrip("\ufeff").rstrip("\x1a").removesuffix("\n") + "\n"
+        header = re.escape(self.dialect.header_line)
+        blank_or_header = rf"\n(?:[ \t{escaped}]*|\ufeff?{header})(?=\n)"
+        quoted_field = rf'(?<=[\n{escaped}]) *("[^"]*(?:""[^"]*)*")'
+        if re.search(blank_or_header, chunk):
+            chunk = re.sub(f"{blank_or_header}|{quoted_field}", r"\1", chunk)
         if delimiter == " ":
             chunk = re.sub(r' +(?=\n)|(?<=[\n ]) +|("[^"]*")', r"\1", chunk)
         elif ' "' in chunk:  # Arrow takes a quote for text if a space comes before it
-            chunk = re.sub(rf'(?<=[\n{escaped}]) *("(?:[^"]|"")*")', r"\1", chunk)
+            chunk = re.sub(quoted_field, r"\1", chunk)
         if not chunk.strip():
             return Batch(0, {})
         data = chunk.encode()
