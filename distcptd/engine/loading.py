@@ -1,6 +1,7 @@
 """The driver's part in loading: workers read a scanned table, and it fixes the scaling."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -74,7 +75,7 @@ def load_table(
     if validation is not None:
         design = _load_validation(workers, validation, plan, design)
     if checkpoint.address is not None:
-        checkpoint.require_data(_fingerprint(workers, table.encoding, design, measured))
+        checkpoint.require_data(_fingerprints(workers, table.encoding, design, measured))
     if folds_later:
         workers.update_each(lambda _: (folds.set_aside,))
     arrange_rows(workers, table.encoding, layout, n_stored, design.n_rows)
@@ -140,13 +141,23 @@ def _load_validation(
     return replace(design, has_missing=design.has_missing or _has_missing(summary))
 
 
-def _fingerprint(
+def _fingerprints(
     workers: WorkerGroup, encoding: Encoding, design: Design, measured: scaling.Scaling
-) -> list[Any]:
-    """Return what identifies the loaded rows in a checkpoint, however they are sharded."""
-    checksum = sum(workers.each(lambda _: (fingerprint.checksum, measured)))
+) -> Iterator[list[Any]]:
+    """Yield what identifies the loaded rows in a checkpoint, however they are sharded.
+
+    The first leaves out splines and interactions, whose last bits differ between processors.
+    A stored checkpoint may hold the second, which has them.
+    """
     units = float(np.sum(measured.origin) + np.sum(measured.unit) + measured.weight_unit)
-    return [design.n_rows, checksum, units, encoding.response_names + encoding.column_names]
+    names = encoding.response_names + encoding.column_names
+
+    def of_first(n_columns: int) -> list[Any]:
+        checksums = workers.each(lambda _: (fingerprint.checksum, measured, n_columns))
+        return [design.n_rows, sum(checksums), units, names]
+
+    yield of_first(sum(predictor.width for predictor in encoding.predictors))
+    yield of_first(encoding.n_columns)
 
 
 def _read(workers: WorkerGroup, source: Source, plan: LoadPlan) -> tuple[LoadSummary, list[int]]:

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from distcptd import CPTDClassifierCV, Dataset, InputError
+from distcptd.data.encoding.derived import Curve
 from distcptd.engine.scheduling import transcript
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.checkpoint_format import STORED_CLASSES
@@ -22,6 +23,7 @@ from tests.helpers import (
     fit_with_callback,
     frame_of,
     once_at,
+    quick,
     run_json,
     searching,
     small,
@@ -100,6 +102,27 @@ def test_the_same_command_resumes_a_sweep_whose_driver_was_killed(tmp_path, numb
     ]
     pd.testing.assert_frame_equal(*tables, check_exact=True)
     assert resumed == whole
+
+
+@pytest.mark.parametrize("others", ["numbers", "categories", "sparse"])
+def test_a_checkpoint_with_splines_resumes_on_a_processor_that_rounds_otherwise(
+    tmp_path, monkeypatch, others
+):
+    rows = np.arange(len(FRAME))
+    frame = {
+        "numbers": FRAME,
+        "categories": FRAME.assign(site=[f"site {k}" for k in rows % 30]),
+        "sparse": FRAME.assign(dx=[[f"code {k}"] for k in rows % 150]),
+    }[others]
+    model = quick(rank=1, splines="x0", checkpoint=tmp_path / "run.checkpoint")
+    expected = model.fit(Dataset(frame, "y*")).objective_
+    columns = Curve.columns
+    monkeypatch.setattr(Curve, "columns", lambda *arguments: columns(*arguments) * (1 + 1e-15))
+    assert model.fit(Dataset(frame, "y*")).objective_ == pytest.approx(expected, abs=1e-12)
+    for name in ("x0", "y0"):
+        swapped = frame.assign(**{name: frame[name].to_numpy()[::-1]})
+        with pytest.raises(InputError, match="other data"):
+            model.fit(Dataset(swapped, "y*"))
 
 
 def test_a_checkpoint_of_other_settings_or_data_is_refused_and_kept(s3):

@@ -69,9 +69,10 @@ class Checkpoint:
         checksum = start and zlib.crc32(start.intercept.tobytes() + start.delta.tobytes())
         self._require("start", checksum, "another model to start from")
 
-    def require_data(self, fingerprint: list[Any]) -> None:
-        """Record what identifies the loaded rows, and refuse a file that is of other ones."""
-        self._require("data", fingerprint, "other data")
+    def require_data(self, fingerprints: Iterable[list[Any]]) -> None:
+        """Record the rows' first fingerprint, and refuse a file that has none of them."""
+        matching = (each for each in fingerprints if self._identity.get("data", each) == each)
+        self._require("data", next(matching, None), "other data")
 
     def _require(self, name: str, value: Any, difference: str) -> None:
         if self.address is None:

@@ -12,30 +12,32 @@ from distcptd.rows.block import Block
 from distcptd.rows.predictors import Categories
 
 
-def checksum(shard: Shard, scaling: Scaling) -> int:
+def checksum(shard: Shard, scaling: Scaling, n_columns: int) -> int:
     """Return a number that changes with a worker's rows, and that adds up over workers.
 
-    The rows must still be in the order of the table. Categories count as the dense indicators that
-    they stand for, with ``scaling``.
+    The rows must still be in the order of the table. Of the predictors, the first ``n_columns``
+    columns count. Categories count as the dense indicators that they stand for, with ``scaling``.
     """
     blocks = (block for table in shard.own.values() for block in table)
-    return sum(shard.in_threads(partial(_of_block, scaling), blocks))
+    return sum(shard.in_threads(partial(_of_block, scaling, n_columns), blocks))
 
 
-def _of_block(scaling: Scaling, block: Block) -> int:
+def _of_block(scaling: Scaling, n_columns: int, block: Block) -> int:
     x = block.x
     arrays: tuple[Any, ...]
     if x.others is None:
-        arrays = (x.dense,)
+        arrays = (np.asarray(x.dense)[:, :n_columns],)
     elif isinstance(x.others, Categories):
         tiles = x.columns(np.arange(x.n_columns), np.empty(0))
         coded = np.setdiff1d(np.arange(x.n_columns), x.dense_columns)
         origin, unit = scaling.origin[coded, None], scaling.unit[coded, None]
         tiles[:, coded] = (tiles[:, coded] - origin) / unit
         tiles[-1, :, 1 + (len(block.position) - 1) % tiles.shape[2] :] = 0
-        arrays = (tiles,)
+        arrays = (tiles[:, :n_columns],)
     else:
         matrix = x.others.tocsr()
+        if n_columns < x.n_columns:
+            matrix = matrix[:, :n_columns]
         arrays = (matrix.data, matrix.indices, matrix.indptr)
     result = 0
     for array in (*arrays, block.y, block.weight, block.position, block.fold):
