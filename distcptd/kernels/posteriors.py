@@ -2,6 +2,7 @@
 
 Each has the method ``responsibilities``, which overwrites the log-densities (R, T) of one tile and
 fills in its rows' log-likelihood. One that has a gate leaves the gate's residuals in its logits.
+Those arrays may be padded beyond T, which is ``rows.weight.shape[1]``.
 """
 
 from functools import singledispatch
