@@ -1,8 +1,6 @@
 """The analyses behind a paper: standard errors, diagnostics, distal outcomes and the rank."""
 
-import inspect
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +26,6 @@ from distcptd.settings.inference import (
     comparison_settings,
 )
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
 _DATA = """\
 model
     A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
@@ -48,15 +44,7 @@ verbose
     Show progress on stderr."""
 
 
-def _with_common_parameters(function: Function) -> Function:
-    """Replace the lines ``{data}`` and ``{run}`` in a docstring."""
-    text = inspect.cleandoc(function.__doc__ or "")
-    function.__doc__ = text.replace("{data}", _DATA).replace("{run}", _RUN)
-    return function
-
-
-@_with_common_parameters
-@describing(InferenceSettings)
+@describing(InferenceSettings, data=_DATA, run=_RUN)
 def infer(
     model: Predictions,
     X: Any,
@@ -101,7 +89,7 @@ def infer(
         return inferring.infer(model._model, data, settings, execution)
 
 
-@_with_common_parameters
+@describing(data=_DATA, run=_RUN)
 def diagnose(
     model: Predictions,
     X: Any,
@@ -134,8 +122,7 @@ def diagnose(
         return diagnosing.diagnose(model._model, data, execution)
 
 
-@_with_common_parameters
-@describing(DistalSettings)
+@describing(DistalSettings, data=_DATA, run=_RUN)
 def distal(
     model: Predictions,
     X: Any,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
@@ -22,9 +22,7 @@ from distcptd.results.summary import model_summary
 from distcptd.settings.declaration import declarations
 from distcptd.settings.fit import RunSettings
 
-Class = TypeVar("Class", bound=type)
-
-_FITTED_ATTRIBUTES = """\
+FITTED_ATTRIBUTES = """\
 delta_ : (R,)
     The mixing weights, largest first. With gating, these are their means over the rows.
 coef_, intercept_ : (p, R, C) and (R, C)
@@ -57,12 +55,6 @@ n_best_starts_ : int
     How many of the search's ``n_init`` fresh starts reached its best optimum by themselves. It is
     0 if only a move or a warm start led there. Rank 1 has a single optimum and needs no search, so
     there it is ``n_init`` or 0."""
-
-
-def with_fitted_attributes(kind: Class) -> Class:
-    """Replace the line ``{attributes}`` in an estimator's docstring."""
-    kind.__doc__ = (kind.__doc__ or "").replace("{attributes}", _FITTED_ATTRIBUTES)
-    return kind
 
 
 class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):

@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 from distcptd import storage
-from distcptd.estimators.base import with_fitted_attributes
+from distcptd.estimators.base import FITTED_ATTRIBUTES
 from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.fit import fit
@@ -17,8 +17,7 @@ from distcptd.settings.fit import FitSettings, fit_settings
 
 
 @exported
-@with_fitted_attributes
-@describing()
+@describing(attributes=FITTED_ATTRIBUTES)
 @dataclass(eq=False, repr=False)
 class CPTDClassifier(Predictions, FitSettings):
     """The joint distribution of many categorical responses, given predictors.

@@ -9,7 +9,7 @@ from sklearn.model_selection import check_cv
 from distcptd.data.dataset import Dataset
 from distcptd.data.inputs.input_table import Arguments
 from distcptd.errors import InputError
-from distcptd.estimators.base import with_fitted_attributes
+from distcptd.estimators.base import FITTED_ATTRIBUTES
 from distcptd.estimators.classifier import classifier_of
 from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.arguments import inputs
@@ -25,8 +25,7 @@ from distcptd.settings.sweep import DEFAULT_RANKS, MOST_FOLDS, SweepSettings, sw
 
 
 @exported
-@with_fitted_attributes
-@describing()
+@describing(attributes=FITTED_ATTRIBUTES)
 @dataclass(eq=False, repr=False)
 class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
     """Sweeps the rank and the penalty, and keeps the best :class:`CPTDClassifier`.

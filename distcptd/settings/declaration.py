@@ -94,21 +94,29 @@ def checked_values(kind: Any, values: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
-def describing(kind: Any = None) -> Callable[[Documented], Documented]:
-    """Return a decorator that replaces the line ``{settings}`` in a docstring.
+def describing(kind: Any = None, **shared: str) -> Callable[[Documented], Documented]:
+    """Return a decorator that fills a docstring's line ``{name}`` with each ``shared`` text.
 
-    It lists the settings of ``kind``, or by default those of the decorated dataclass.
+    The line ``{settings}`` lists the settings of ``kind``, or else of the decorated dataclass.
     """
 
     def decorate(thing: Documented) -> Documented:
-        entries = []
-        for name, declared in declarations(kind or thing).items():
-            text = textwrap.fill(
-                f"{declared.help} {declared.in_python}".strip(), 88, break_on_hyphens=False
-            )
-            entries += [f"{name} : default {declared.default!r}", textwrap.indent(text, "    ")]
-        template = inspect.cleandoc(thing.__doc__ or "")
-        thing.__doc__ = template.replace("{settings}", "\n".join(entries))
+        text = inspect.cleandoc(thing.__doc__ or "")
+        if "{settings}" in text:
+            text = text.replace("{settings}", _described(kind or thing))
+        for name, lines in shared.items():
+            text = text.replace(f"{{{name}}}", lines)
+        thing.__doc__ = text
         return thing
 
     return decorate
+
+
+def _described(kind: Any) -> str:
+    entries = []
+    for name, declared in declarations(kind).items():
+        text = textwrap.fill(
+            f"{declared.help} {declared.in_python}".strip(), 88, break_on_hyphens=False
+        )
+        entries += [f"{name} : default {declared.default!r}", textwrap.indent(text, "    ")]
+    return "\n".join(entries)

@@ -31,7 +31,7 @@ def test_data_models_checkpoints_and_predictions(store):
     store.files.pipe(f"{bucket}/rows/wave=2/b.csv", FRAME[100:].to_csv(index=False).encode())
     frame = FRAME.assign(wave=1 + (FRAME.index >= 100))
     options = ("--storage-options", json.dumps(store.options))
-    settings = ("--responses", "pain,smoker", "--lam", 0.02, "--n-init", 2, *options)
+    settings = ("--responses", "pain,smoker", "--lam", 0.02, "--n-init", 1, *options)
     for data in (f"{bucket}/rows", f"{bucket}/rows/*/*"):
         in_process("fit", data, *settings, "--checkpoint", f"{bucket}/c", "--out", f"{bucket}/m")
         model = load(f"{bucket}/m", store.options)

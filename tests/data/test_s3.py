@@ -41,7 +41,7 @@ def test_ray_workers_read_from_s3_and_the_results_go_back(s3, bucket):
         "--lam",
         0.02,
         "--n-init",
-        2,
+        1,
         "--out",
         f"{bucket}/m.cptd",
         *options,

@@ -116,7 +116,7 @@ def test_a_worker_that_dies_while_predicting_loses_no_row(backend, data, caplog)
     watch = once_at("Predicting", lambda: processes(backend)[0].kill())
     execution = Execution(Placement(backend, 2), watch)
     table = inputs.for_applying(model._model, data)
-    parts = chunks.scan(
+    parts = chunks.map_chunks(
         model._model, table, lambda c: c.distribution.log_likelihood(c.y), execution
     )
     assert np.array_equal(np.concatenate(list(parts)), model.log_likelihood(data))
@@ -136,7 +136,7 @@ def test_a_worker_that_dies_between_pages_of_a_text_file_loses_no_row(
     )
     execution = Execution(Placement(backend, 2), watch)
     table = inputs.for_applying(model._model, data)
-    parts = chunks.scan(
+    parts = chunks.map_chunks(
         model._model, table, lambda c: c.distribution.log_likelihood(c.y), execution
     )
     assert np.array_equal(np.concatenate(list(parts)), model.log_likelihood(data))

@@ -13,6 +13,7 @@ import pytest
 import scipy.sparse
 
 from benchmarks.probes import problem_of
+from distcptd.compiled.simd import VECTOR_BYTES
 from distcptd.kernels.q_function import QFunction
 from distcptd.kernels.requests import LOSS_ONLY, ErrorProducts, EStep, LossDifferences
 from distcptd.kernels.totals import EStepTotals
@@ -25,6 +26,12 @@ from tests.helpers import ROOT, codes_of, plain_log_likelihood, quick, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.DataWarning")
 STORAGES = ["dense", "sparse", "coded", "none"]
+# By the bytes of their vectors.
+PROCESSORS = {
+    32: ("x86-64", "+sse2"),
+    64: ("haswell", "+avx,+avx2,+fma"),
+    128: ("skylake-avx512", "+avx,+avx2,+fma,+avx512f"),
+}
 
 
 @dataclass
@@ -203,16 +210,9 @@ def test_the_statement_itself_is_the_papers_likelihood(gating):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("cpu", "features"),
-    [
-        ("x86-64", "+sse2"),
-        ("haswell", "+avx,+avx2,+fma"),
-        ("skylake-avx512", "+avx,+avx2,+fma,+avx512f"),
-    ],
-    ids=["32 bytes", "64 bytes", "128 bytes"],
-)
-def test_at_each_width_of_vector(tmp_path, cpu, features):
+@pytest.mark.parametrize("n_bytes", [n_bytes for n_bytes in PROCESSORS if n_bytes != VECTOR_BYTES])
+def test_at_each_other_width_of_vector(tmp_path, n_bytes):
+    cpu, features = PROCESSORS[n_bytes]
     info = Path("/proc/cpuinfo")
     if platform.machine() != "x86_64" or not info.exists():
         pytest.skip("needs Linux on x86-64")
@@ -220,17 +220,7 @@ def test_at_each_width_of_vector(tmp_path, cpu, features):
         pytest.skip("this processor lacks the instructions")
     variables = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
     result = subprocess.run(
-        [
-            sys.executable,
-            "-m",
-            "pytest",
-            __file__,
-            "-q",
-            "-k",
-            "precision or other_requests",
-            "-p",
-            "no:cacheprovider",
-        ],
+        [sys.executable, "-m", "pytest", __file__, "-m", "not slow", "-p", "no:cacheprovider"],
         cwd=ROOT,
         env=os.environ | variables | {"NUMBA_CACHE_DIR": str(tmp_path)},
         capture_output=True,

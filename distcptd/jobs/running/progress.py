@@ -26,8 +26,8 @@ class _Printer(logging.Handler):
         super().__init__()
         self._console = console
 
-    def emit(self, statistics: logging.LogRecord) -> None:
-        text = printable(statistics.getMessage())
+    def emit(self, record: logging.LogRecord) -> None:
+        text = printable(record.getMessage())
         if _is_live(self._console):
             self._console.print(text, markup=False, highlight=False, soft_wrap=True)
         else:
