@@ -28,6 +28,14 @@ def whole_vectors(count: int, dtype: Any) -> int:
     return int(-(-count // n_lanes) * n_lanes)
 
 
+def aligned_zeros(n_rows: int, width: int, dtype: Any = np.float64) -> np.ndarray:
+    """Return rows of zeros, at least ``width`` long, whose vectors begin on cache lines."""
+    width = whole_vectors(width, dtype)
+    memory = np.zeros(n_rows * width + 64, dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[start : start + n_rows * width].reshape(n_rows, width)
+
+
 class Vector(types.Type):
     """The type of ``n_lanes`` numbers, or of as many truth values."""
 

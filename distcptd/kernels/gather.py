@@ -52,16 +52,13 @@ class Gathered(NamedTuple):
 
 @inlined
 def dense_columns(rows: Tiles, t: int, chosen: np.ndarray, out: Gathered) -> None:
-    """Begin ``out`` anew with some dense columns.
-
-    ``chosen`` (columns, 2) has each one's place among the dense columns, and its number among all.
-    """
+    """Begin ``out`` anew with the dense columns at the ``chosen`` places."""
     dense, x = rows.dense, out.x
     first_row = t * (len(dense) // len(rows.weight))
     n_varying = n_constant = 0
     for index in range(len(chosen)):
-        row = first_row + chosen[index, 0]
-        column = chosen[index, 1]
+        row = first_row + chosen[index]
+        column = rows.dense_columns[chosen[index]]
         default = filled(x, out.fill[column] if len(out.fill) else 0)
         first = dense[row, 0]
         varies = filled(x, 0)

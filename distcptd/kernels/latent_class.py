@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distcptd.compiled.jit import method, read_only
-from distcptd.compiled.simd import filled, load, n_lanes, store, whole_vectors
+from distcptd.compiled.simd import aligned_zeros, filled, load, n_lanes, store
 from distcptd.kernels.loop import Tiles
 from distcptd.kernels.totals import Sums, add_sums
 from distcptd.model.parameterization import Logits
@@ -33,7 +33,7 @@ class LatentClassModel(NamedTuple):
         starts = sizes.cumsum() - sizes
         has_logit = np.ones(sizes.sum(), bool)
         has_logit[starts] = has_logit[starts + 1] = False
-        log_p = np.zeros((len(has_logit), whole_vectors(rank, np.float64)))
+        log_p = aligned_zeros(len(has_logit), rank)
         log_p[has_logit, :rank] = logits.params.intercepts.T
         log_p[starts] = -np.inf
         log_p -= np.logaddexp.reduceat(log_p, starts).repeat(sizes, axis=0)
@@ -45,12 +45,10 @@ class LatentClassModel(NamedTuple):
 
     def kernel(self, logits: Logits, size: int, capacity: int) -> "LatentClass":
         """Return this thread's kernel, for tiles of ``size`` rows."""
-        by_component = np.empty((logits.params.rank, whole_vectors(size + 1, np.float64)))
-        by_row = np.zeros((size, self.log_p.shape[1]))
+        by_component = aligned_zeros(logits.params.rank, size + 1)
+        by_row, counts = aligned_zeros(size, logits.params.rank), aligned_zeros(*self.p.shape)
         sums = Sums.of(np.zeros(Sums.size(logits)), logits)
-        return LatentClass(
-            self, by_component, by_row, np.zeros(self.p.shape), by_component[:0], sums
-        )
+        return LatentClass(self, by_component, by_row, counts, by_component[:0], sums)
 
 
 class LatentClass(NamedTuple):

@@ -24,6 +24,8 @@ class Tiles(NamedTuple):
     ----------
     dense, entries
         The dense columns, of shape (tiles·d, T), and the others as CSR arrays or None.
+    dense_columns : (d,)
+        The number of each dense column among all.
     y : (tiles, M, T)
         Level codes, -1 where missing.
     weight, log_likelihood : (tiles, T)
@@ -34,6 +36,7 @@ class Tiles(NamedTuple):
 
     dense: np.ndarray
     entries: Any
+    dense_columns: np.ndarray
     y: np.ndarray
     weight: np.ndarray
     log_likelihood: np.ndarray

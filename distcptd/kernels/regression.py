@@ -7,7 +7,7 @@ import numpy as np
 
 from distcptd.compiled import exact
 from distcptd.compiled.jit import method, read_only
-from distcptd.compiled.simd import whole_vectors
+from distcptd.compiled.simd import aligned_zeros, whole_vectors
 from distcptd.kernels import gather, softmax
 from distcptd.kernels.gather import CONSTANT, VARYING, Gathered
 from distcptd.kernels.loop import Tiles
@@ -30,8 +30,7 @@ def _aligned_rows(n_rows: int, size: int, dtype: Any) -> np.ndarray:
     width = whole_vectors(size + 1, dtype)
     memory = vars(_of_thread).get(dtype)
     if memory is None or len(memory) < n_rows * width:
-        memory = np.zeros(n_rows * width + 64, dtype)
-        memory = vars(_of_thread)[dtype] = memory[-memory.ctypes.data % 64 // memory.itemsize :]
+        memory = vars(_of_thread)[dtype] = aligned_zeros(n_rows, width, dtype).ravel()
     return memory[: n_rows * width].reshape(n_rows, width)
 
 
@@ -45,7 +44,7 @@ class RegressionModel(NamedTuple):
     coef_rows, gradient_rows : (p,)
         Each column's row of ``coef`` and of the gradient, or -1.
     with_coef, without_coef
-        The dense columns that are needed, as :func:`gather.dense_columns` takes them.
+        The dense columns that are needed, by their places among the dense ones.
     n_other_columns
         The number of columns that are needed but not dense.
     """
@@ -74,10 +73,8 @@ class RegressionModel(NamedTuple):
         coef_rows[columns] = np.arange(len(columns))
         everywhere = n_gradients > len(columns)
         has_coef = coef_rows[like.dense_columns] >= 0
-        with_coef, without_coef = (
-            np.array([places, like.dense_columns[places]]).T.copy()
-            for (places,) in (has_coef.nonzero(), (~has_coef & everywhere).nonzero())
-        )
+        with_coef = has_coef.nonzero()[0]
+        without_coef = (~has_coef).nonzero()[0] if everywhere else with_coef[:0]
         return cls(
             read_only(logits.n_levels),
             coef,
@@ -107,7 +104,7 @@ class RegressionModel(NamedTuple):
         n_taken = max(capacity, _COLUMNS_AT_ONCE) + PADDING
         logits_end = n_taken + self.n_logits + PADDING
         rows = _aligned_rows(logits_end + 2 * logits.params.rank + 2, size, dtype)
-        varying, constant, places = np.empty((3, n_taken), np.intp)
+        varying, constant = np.empty(n_taken, np.intp), np.empty(n_taken, np.intp)
         states = np.empty(len(self.coef_rows), np.int32)
         values, counts = np.empty(n_taken, dtype), np.zeros(3, np.intp)
         work = softmax.Workspace.of(rows[logits_end:])
@@ -118,8 +115,8 @@ class RegressionModel(NamedTuple):
             gate_logits=rows[n_taken + self.n_of_responses : n_taken + self.n_logits],
             by_component=work.log_density,
             work=work,
-            places=places,
-            scratch=np.zeros((3, max(size, self.coef.shape[1])), dtype),
+            places=np.empty(n_taken, np.intp),
+            scratch=aligned_zeros(3, max(size, self.coef.shape[1]), dtype),
             sums=Sums.of(np.zeros(Sums.size(logits), dtype), logits),
         )
 

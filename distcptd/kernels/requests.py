@@ -66,8 +66,10 @@ class EStep:
         size = weight.shape[1]
         dense = read_only(np.asarray(block.x.dense).reshape(-1, size))
         log_likelihood = np.zeros(weight.shape, weight.dtype)
-        y = read_only(block.y)
-        rows = Tiles(dense, block.x.entries(), y, weight, log_likelihood, subset.normalizer)
+        columns, y = read_only(block.x.dense_columns), read_only(block.y)
+        rows = Tiles(
+            dense, block.x.entries(), columns, y, weight, log_likelihood, subset.normalizer
+        )
         if (model := cache.get("model")) is None:
             model = cache["model"] = self._model_for(block)
         key = threading.get_ident(), size

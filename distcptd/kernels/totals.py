@@ -41,9 +41,10 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, flat: np.ndarray, logits: Logits) -> "Sums":
-        a, b, c = (k * logits.params.rank for k in (1, 2, 3))
-        d = len(flat) - logits.n_varying
-        return cls(flat, flat[:a], flat[a:b], flat[b:c], flat[c:d], flat[d:])
+        r, end = logits.params.rank, len(flat) - logits.n_varying
+        return cls(
+            flat, flat[:r], flat[r : 2 * r], flat[2 * r : 3 * r], flat[3 * r : end], flat[end:]
+        )
 
 
 @inlined
@@ -84,7 +85,7 @@ class EStepTotals:
 
     def gradient(self, columns: np.ndarray, of_log_delta: np.ndarray) -> Params:
         """Return the loss's gradient for the logits' coefficients, on these ``columns``."""
-        gradient = Params.zeros(columns, *self.logits.params.intercepts.shape)
+        gradient = self.logits.params.zeros_on(columns)
         varying = gradient.theta[:, : self.logits.n_varying]
         varying[0] = self.means.residuals
         varying[1:] = self.slopes_gradient.reshape(varying[1:].shape)

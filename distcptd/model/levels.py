@@ -8,7 +8,7 @@ import numpy as np
 
 def level_starts(n_levels: np.ndarray) -> np.ndarray:
     """Return where each response begins on the axis of all C levels."""
-    return np.cumsum(n_levels) - n_levels
+    return n_levels.cumsum() - n_levels
 
 
 def later_levels(n_levels: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ there is a gate or an intercept, are all dealt with here.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -24,21 +25,19 @@ class Logits:
 
     ``params`` apply to the predictors as they are stored. They lack each response's first level,
     whose logit is zero, and so have L = C - M levels.
+
+    Attributes
+    ----------
+    n_of_responses, n_varying
+        The number of the responses' logits, R·L, and of all that vary with x: those and any gate's.
     """
 
     params: Params
     n_levels: np.ndarray
     gating: bool
     posterior: Posterior
-
-    @property
-    def n_of_responses(self) -> int:
-        return int(self.params.flat_coef.shape[1])
-
-    @property
-    def n_varying(self) -> int:
-        """The number of logits that vary with x: the responses', and then any gate's."""
-        return self.params.theta.shape[1] if self.gating else self.n_of_responses
+    n_of_responses: int
+    n_varying: int
 
 
 @dataclass(frozen=True)
@@ -66,6 +65,11 @@ class Parameterization:
     has_intercept: bool
     gating: bool
     posterior: Posterior = field(default_factory=Posterior)
+
+    @cached_property
+    def _n_later_levels(self) -> int:
+        """L, the number of levels that are not a response's first."""
+        return int((self.n_levels - 1).sum())
 
     def feasible(self, params: Params) -> Params:
         """Return ``params``, or the nearest that obey the constraints, with the blocks of EM."""
@@ -101,20 +105,21 @@ class Parameterization:
     def expand(self, params: Params) -> Logits:
         """Return the logits that ``params`` make."""
         params = params.combined()
-        columns = params.columns
+        columns, rank = params.columns, params.rank
         scale = np.concatenate([[1.0], self.scale[columns]])
-        expanded = Params.zeros(columns, params.rank, self.n_levels.sum() - len(self.n_levels))
-        logits = Logits(expanded, self.n_levels, self.gating, self.posterior)
-        against_first_level(
-            params.theta, scale, np.tile(self.n_levels, params.rank), expanded.theta
-        )
+        expanded = Params.zeros(columns, rank, self._n_later_levels)
+        sizes = np.concatenate([self.n_levels] * rank)
+        against_first_level(params.theta, scale, sizes, expanded.theta)
         if self.gating:
             expanded.gate[:] = params.gate * scale[:, None]
         else:
             expanded.gate[0] = params.log_delta
-        varying = expanded.theta[:, : logits.n_varying]
-        varying[0] -= self.centre[columns] @ varying[1:]
-        return logits
+        n_of_responses = rank * self._n_later_levels
+        n_varying = n_of_responses + rank * self.gating
+        expanded.theta[0, :n_varying] -= self.centre[columns] @ expanded.theta[1:, :n_varying]
+        return Logits(
+            expanded, self.n_levels, self.gating, self.posterior, n_of_responses, n_varying
+        )
 
     def pull_back(self, gradient: Params, like: Params) -> Params:
         """Turn a ``gradient`` for the logits, which is overwritten, into one for θ.
@@ -124,11 +129,10 @@ class Parameterization:
         columns = gradient.columns
         scale = np.concatenate([[float(self.has_intercept)], self.scale[columns]])
         gradient.theta[1:] -= self.centre[columns, None] * gradient.theta[0]
-        result = Params.zeros(columns, like.rank, self.n_levels.sum(), like.n_shared)
-        gradient_for_all_levels(
-            gradient.theta, scale, np.tile(self.n_levels, like.rank), result.theta
-        )
-        self.ordinal.project(result.slopes)
+        result = like.zeros_on(columns)
+        sizes = np.concatenate([self.n_levels] * like.rank)
+        gradient_for_all_levels(gradient.theta, scale, sizes, result.theta)
+        self.project(result)
         if like.n_shared:
             result.shared[1:] = result.slopes.sum(axis=1)
         result.gate[0] = gradient.gate[0]
@@ -138,7 +142,7 @@ class Parameterization:
 
     def directions(self, predictors: np.ndarray, rank: int) -> Directions:
         """List the free directions of the intercept, and of one term for each of ``predictors``."""
-        n_later = int((self.n_levels - 1).sum())
+        n_later = self._n_later_levels
         intercept = np.zeros(1, int)
         terms = 1 + np.arange(len(predictors))
         acting = ~self.gate_only[predictors]
@@ -179,7 +183,7 @@ class Parameterization:
         """
         rank = params.rank
         slopes = params.slopes
-        count = rank * int((self.n_levels - 1).sum()) * self.has_intercept + rank - 1
+        count = rank * self._n_later_levels * self.has_intercept + rank - 1
         if not len(slopes):
             return count
         starts = level_starts(self.n_levels)

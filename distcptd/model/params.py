@@ -50,6 +50,11 @@ class Params:
         theta = np.zeros((1 + len(columns), rank * n_levels + n_shared + rank))
         return cls(columns, theta, rank, n_shared)
 
+    def zeros_on(self, columns: np.ndarray) -> "Params":
+        """Return zeros with the same blocks, on these ``columns``."""
+        theta = np.zeros((1 + len(columns), self.theta.shape[1]))
+        return Params(columns, theta, self.rank, self.n_shared)
+
     def like(self, matrix: np.ndarray) -> "Params":
         """Name the blocks of another matrix of this layout, such as a gradient or a step."""
         return Params(self.columns, matrix, self.rank, self.n_shared)
