@@ -29,7 +29,7 @@ def whole_vectors(count: int, dtype: Any) -> int:
 
 
 def aligned_zeros(n_rows: int, width: int, dtype: Any = np.float64) -> np.ndarray:
-    """Return rows of zeros, at least ``width`` long, whose vectors begin on cache lines."""
+    """Return zeros that begin on a cache line, with ``width`` rounded up to whole vectors."""
     width = whole_vectors(width, dtype)
     memory = np.zeros(n_rows * width + 64, dtype)
     start = -memory.ctypes.data % 64 // memory.itemsize

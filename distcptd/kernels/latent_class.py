@@ -13,6 +13,7 @@ from distcptd.compiled.jit import method, read_only
 from distcptd.compiled.simd import aligned_zeros, filled, load, n_lanes, store
 from distcptd.kernels.loop import Tiles
 from distcptd.kernels.totals import Sums, add_sums
+from distcptd.model.levels import level_starts
 from distcptd.model.parameterization import Logits
 
 
@@ -30,7 +31,7 @@ class LatentClassModel(NamedTuple):
     def of(cls, logits: Logits) -> "LatentClassModel":
         rank = logits.params.rank
         sizes = logits.n_levels + 1
-        starts = sizes.cumsum() - sizes
+        starts = level_starts(sizes)
         has_logit = np.ones(sizes.sum(), bool)
         has_logit[starts] = has_logit[starts + 1] = False
         log_p = aligned_zeros(len(has_logit), rank)

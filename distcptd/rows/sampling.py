@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distcptd.compiled import exact
+from distcptd.model.levels import level_starts
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.draws import Purpose, uniform
 from distcptd.rows.subset import Subset
@@ -35,7 +36,7 @@ class Sample:
         n_levels = np.array(self.n_levels)
         totals = sums([LevelCounts(Subset(normalizer=1 / self.n_rows), n_levels)])
         frequencies = np.maximum(totals[4:] / totals[2], _LEAST_FREQUENCY)
-        unit = Chances((1 / frequencies - 1) / n_levels.sum(), n_levels.cumsum() - n_levels, 1.0)
+        unit = Chances((1 / frequencies - 1) / n_levels.sum(), level_starts(n_levels), 1.0)
         (total,) = sums([_TotalChance(Subset(normalizer=1 / self.n_rows), unit)])
         return replace(unit, factor=self.size / (total * self.n_rows))
 
