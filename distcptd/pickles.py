@@ -10,8 +10,16 @@ from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
 
+# Stands for a class of which only the pickled attributes are read.
+_ATTRIBUTES = "types:SimpleNamespace"
+
 # Modules that are gone, with the names that pickles take from them and where those are now.
 _RETIRED: dict[str, dict[str, str]] = {
+    "distcptd.data.values.reading": {"Reading": _ATTRIBUTES},
+    "distcptd.inference.parameters": {"Panel": _ATTRIBUTES, "Parameters": _ATTRIBUTES},
+    "distcptd.inference.rows": {"RowModel": _ATTRIBUTES},
+    "distcptd.kernels.subset": {"Subset": _ATTRIBUTES},
+    "distcptd.solver.params": {"Params": _ATTRIBUTES},
     "distcptd.workflow": {},
     "distcptd.workflow.fitted": {"Fitted": "distcptd.results.model_file"},
     "distcptd.workflow.scoring": {"Scores": "distcptd:Scores"},

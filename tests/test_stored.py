@@ -162,6 +162,18 @@ def test_a_fit_is_finished_from_its_checkpoint(tmp_path, name):
     assert resumed.objective_ <= 1.419233, "the release reached this without the interruption"
 
 
+def test_a_pickled_inference_keeps_its_tables_and_its_covariance():
+    expected = pd.read_csv(STORED / "inference-2-covariance.csv", header=None)
+    opened = unpickled("inference-2")
+    for result in (opened, pickle.loads(pickle.dumps(opened))):
+        np.testing.assert_allclose(result.covariance(), expected, rtol=1e-9, atol=1e-12)
+        errors = pd.DataFrame(result).std_error[2:]
+        assert errors.notna().any()
+        np.testing.assert_allclose(errors**2, np.diag(expected)[2:], rtol=1e-9)
+        assert "age" in pd.DataFrame(result.tables["wald"]).predictor.tolist()
+        assert "Standard errors from" in str(result)
+
+
 def test_a_retired_module_is_found_by_a_process_that_has_imported_nothing_yet():
     program = r"import pickle; print(pickle.loads(b'cdistcptd.workflow.scoring\nScores\n.'))"
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distcptd.inference.rows import ModelSum
+from distcptd.inference.evaluator import ModelSum
 from distcptd.model.distribution import Distribution
 from distcptd.model.e_step import indicators
 from distcptd.model.levels import level_starts

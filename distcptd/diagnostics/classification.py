@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from distcptd.inference.rows import ModelSum, RowEvaluator
+from distcptd.inference.evaluator import ModelSum, RowEvaluator
 from distcptd.rows.block import Rows
 from distcptd.rows.tasks import Task
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distcptd.inference.rows import ModelSum, RowEvaluator, rows_last
+from distcptd.inference.evaluator import ModelSum, RowEvaluator, rows_last
 from distcptd.model.levels import level_starts, log_softmax, n_outcomes
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.groups import GroupSum, GroupTotals, KeyRange

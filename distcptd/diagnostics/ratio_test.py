@@ -15,7 +15,7 @@ from distcptd.engine.scheduling.rounds import TaskResult
 from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.shards import arrange
 from distcptd.engine.shards.shard import Shard
-from distcptd.inference.rows import RowEvaluator
+from distcptd.inference.evaluator import RowEvaluator
 from distcptd.model.params import Params
 from distcptd.rows.block import Rows
 from distcptd.rows.subset import TRAINING, Subset

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from distcptd.inference.rows import AtRows, ModelSum, RowEvaluator
+from distcptd.inference.evaluator import AtRows, ModelSum, RowEvaluator
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
 from distcptd.model.directions import Directions
 from distcptd.model.levels import level_starts

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distcptd.errors import InputError
+from distcptd.inference.evaluator import AtRows, ModelSum, RowEvaluator
 from distcptd.inference.maximum import Maximum
-from distcptd.inference.rows import AtRows, ModelSum, RowEvaluator
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
 from distcptd.model.directions import Directions
 from distcptd.rows.block import Rows

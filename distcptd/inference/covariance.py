@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 from scipy import special
 
+from distcptd.inference.evaluator import AtRows, ModelSum
 from distcptd.inference.maximum import Maximum
-from distcptd.inference.rows import AtRows, ModelSum
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
 from distcptd.model.directions import Directions
 from distcptd.rows.block import Rows

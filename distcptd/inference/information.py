@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from distcptd.inference.rows import AtRows, ModelSum, RowEvaluator
+from distcptd.inference.evaluator import AtRows, ModelSum, RowEvaluator
 from distcptd.model.directions import Directions
 from distcptd.rows.block import Rows
 from distcptd.rows.tasks import Task

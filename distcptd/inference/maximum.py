@@ -8,8 +8,8 @@ import scipy.linalg
 import scipy.sparse
 
 from distcptd.errors import InputError, byte_size
+from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.information import Information, information
-from distcptd.inference.rows import RowEvaluator
 from distcptd.inference.terms import Terms
 from distcptd.model.directions import Directions
 from distcptd.model.params import Params

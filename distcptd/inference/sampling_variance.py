@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distcptd.inference.rows import AtRows, RowEvaluator, chunks
+from distcptd.inference.evaluator import AtRows, RowEvaluator, chunks
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.draws import scrambled
 from distcptd.rows.groups import GroupSum, GroupTotals, KeyRange

@@ -15,7 +15,7 @@ from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem, run_workflow
 from distcptd.errors import InputError, about
-from distcptd.inference.rows import RowEvaluator
+from distcptd.inference.evaluator import RowEvaluator
 from distcptd.jobs.fits.training import driver_seconds, fitted_model, prepare, scan_and_encode
 from distcptd.jobs.running.execution import Execution
 from distcptd.model.params import Params

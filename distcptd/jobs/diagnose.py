@@ -11,7 +11,7 @@ from distcptd.diagnostics.classification import classification
 from distcptd.diagnostics.criteria import criteria
 from distcptd.diagnostics.patterns import PatternFit, pattern_fit
 from distcptd.diagnostics.residuals import MOST_ADJUSTED_FOR, bivariate_residuals
-from distcptd.inference.rows import RowEvaluator
+from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.terms import terms_of
 from distcptd.jobs.fits.reloading import Reloaded, reloaded
 from distcptd.jobs.running.execution import Execution

@@ -5,8 +5,8 @@ from distcptd.data.inputs.roles import matching
 from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.inference.bch import outcome_means
 from distcptd.inference.covariance import Reference
+from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.maximum import MOST_PARAMETERS, Maximum, informed
-from distcptd.inference.rows import RowEvaluator
 from distcptd.inference.terms import terms_of
 from distcptd.jobs.fits.reloading import Reloaded, reloaded
 from distcptd.jobs.running.execution import Execution

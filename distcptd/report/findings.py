@@ -7,8 +7,8 @@ from distcptd import storage
 from distcptd.data.inputs.input_table import Arguments
 from distcptd.diagnostics.association import Association, AssociationSum
 from distcptd.errors import ConvergenceWarning, DataWarning, InputError, recording
+from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.log_odds import references_of
-from distcptd.inference.rows import RowEvaluator
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.diagnose import diagnose_loaded
 from distcptd.jobs.fits.reloading import Reloaded, reloaded, require_fitted_as_a_whole
