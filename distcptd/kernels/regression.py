@@ -105,7 +105,7 @@ class RegressionModel(NamedTuple):
         logits_end = n_taken + self.n_logits + PADDING
         rows = _aligned_rows(logits_end + 2 * logits.params.rank + 2, size, dtype)
         varying, constant = np.empty(n_taken, np.intp), np.empty(n_taken, np.intp)
-        states = np.empty(len(self.coef_rows), np.int32)
+        (states,) = _aligned_rows(1, len(self.coef_rows), np.int32)
         values, counts = np.empty(n_taken, dtype), np.zeros(3, np.intp)
         work = softmax.Workspace.of(rows[logits_end:])
         return Regression(
