@@ -26,7 +26,7 @@ class _Verbosity:
 
 
 # These options of a Dataset say what to fit. A command that has a model takes them from it.
-_ROLES = ("responses", "predictors", "exclude", "categorical")
+_ROLES = ("responses", "predictors", "exclude", "categorical", "min_cases")
 
 Data = Annotated[
     str, Argument(help="The table: a file, folder or glob, at any fsspec address.", metavar="DATA")

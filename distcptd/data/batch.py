@@ -1,6 +1,6 @@
 """A batch: consecutive rows of a table, as every reader yields them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from distcptd.data.values import columns as arrow
 from distcptd.data.values.lists import Cells
 from distcptd.data.values.notation import Notation
 from distcptd.data.values.rules import ParseRules
+from distcptd.data.values.sparse_columns import SparseColumns, packed
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class Batch:
     ----------
     matrix, matrix_columns
         The numeric columns that came as one dense or CSR matrix, and each one's index in it.
+    sparse
+        Further columns, which are mostly zero: those of labels, or of a sparse Y.
     source, first_row
         Where the rows came from, for messages.
     n_earlier_rows
@@ -43,6 +46,7 @@ class Batch:
     columns: Mapping[str, Any]
     matrix: Any = None
     matrix_columns: Mapping[str, int] = field(default_factory=dict)
+    sparse: tuple[SparseColumns, ...] = ()
     source: str = ""
     first_row: int = 0
     rules: ParseRules = field(default_factory=ParseRules)
@@ -58,13 +62,27 @@ class Batch:
     def of(cls, table: pa.Table | pa.RecordBatch) -> "Batch":
         return cls(table.num_rows, dict(zip(table.column_names, table.columns, strict=True)))
 
+    def is_in_matrix(self, name: str) -> bool:
+        return name in self.matrix_columns and name not in self.columns
+
     def column(self, name: str) -> pa.Array:
         if name in self.columns:
             column = self.columns[name]
             return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+        for held in self.sparse:
+            if name in held.places:
+                return held.column(name)
         values = self.matrix[:, [self.matrix_columns[name]]]
         values = values.toarray() if scipy.sparse.issparse(values) else values
         return pa.array(np.ravel(values), from_pandas=True)
+
+    def mostly_zeros(self, names: Sequence[str]) -> Iterator[SparseColumns]:
+        """Yield matrices that hold those of the columns ``names`` which are sparse, or 0 and 1."""
+        yield from self.sparse
+        if scipy.sparse.issparse(self.matrix):
+            places = {name: self.matrix_columns[name] for name in filter(self.is_in_matrix, names)}
+            yield SparseColumns.of(self.matrix, places)
+        yield from packed({name: self.column(name) for name in names if name in self.columns})
 
     def numbers(self, names: Sequence[str]) -> np.ndarray:
         """Return columns as float64, of shape (names, rows), with NaN for what is no number.
@@ -97,6 +115,7 @@ class Batch:
             n_rows=stop - start,
             columns=cut(self.columns),
             matrix=None if self.matrix is None else self.matrix[start:stop],
+            sparse=tuple(held[start:stop] for held in self.sparse),
             first_row=self.first_row + start,
             verbatim=cut(self.verbatim),
             codes=cut(self.codes),

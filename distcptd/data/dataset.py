@@ -46,6 +46,30 @@ def _separators(name: str, value: Any) -> dict[str, str | None]:
     return {checks.column_name(name, column): separator for column, separator in given.items()}
 
 
+def _by_column(name: str, value: Any, example: str) -> dict[str, Any]:
+    if (given := checks.by_label(name, value)) is None:
+        raise InputError(f"{name} must be a dictionary such as {example}, not {value!r:.60}.")
+    return {checks.column_name(name, column): item for column, item in given.items()}
+
+
+def _pooled(name: str, value: Any) -> dict[str, tuple[str, ...]]:
+    given = _by_column(name, value, "{'dx': 'dx??'}")
+    pooled = {column: tuple(checks.column_names(name, parts)) for column, parts in given.items()}
+    if not (all(pooled) and all(pooled.values())):
+        raise InputError(f"{name} needs a name and some columns, such as {{'dx': 'dx??'}}.")
+    return pooled
+
+
+def _code_maps(name: str, value: Any) -> dict[str, Any]:
+    maps = _by_column(name, value, "{'dx': 3}")
+    for column, given in maps.items():
+        if (groups := checks.by_label(name, given)) is not None:
+            maps[column] = groups
+        elif not (isinstance(given, str | os.PathLike) or hasattr(given, "columns")):
+            maps[column] = checks.whole_number(f"A number of characters in {name}", given)
+    return maps
+
+
 def _name_or_number(name: str, value: Any) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat()
@@ -153,6 +177,29 @@ class Dataset:
         in_python="It is a dictionary, such as {'findings': '|'}.",
         flag=Flag(parsing.separators, repeatable=True, metavar="NAME=SEPARATOR"),
     )
+    pooled: Any = setting(
+        None,
+        _pooled,
+        "Columns that hold one code each, and the name of the multi-valued column that they make "
+        "together. A blank cell is no label.",
+        in_python="It is a dictionary, such as {'dx': 'dx??'}.",
+        flag=Flag(parsing.named_names, repeatable=True, metavar="NAME=COLUMNS"),
+    )
+    code_map: Any = setting(
+        None,
+        _code_maps,
+        "For a multi-valued or pooled column, how many first characters of a code make its label, "
+        "or a table of two columns: codes and their groups. Codes that it lacks are left out. "
+        "The model keeps the map.",
+        in_python="It is a dictionary, such as {'dx': 3} or {'dx': 'groups.csv'}. A mapping from "
+        "each code to its group, or to a list of groups, does as well.",
+        flag=Flag(parsing.code_maps, repeatable=True, metavar="NAME=LENGTH|FILE"),
+    )
+    min_cases: int | None = setting(
+        None,
+        checks.whole_number,
+        "A fit leaves out the labels, and the responses of zeros and ones, that fewer rows have.",
+    )
     value_labels: bool = setting(
         True,
         checks.switch,
@@ -239,5 +286,5 @@ class Dataset:
         parts = [repr(names[0] if len(names) == 1 else names or type(self.source))]
         for name, declared in declarations(Dataset).items():
             if (value := getattr(self, name)) != declared.default:
-                parts.append(f"{name}={'...' if name == 'storage_options' else repr(value)}")
+                parts.append(f"{name}={'...' if name == 'storage_options' else repr(value):.300}")
         return f"Dataset({', '.join(parts)})"

@@ -94,6 +94,6 @@ class AssociationSum(ModelSum):
 
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
         weight = self.model.weight_factor * rows.weight.astype(np.float64)
-        found = association_sums(self.model.distribution(rows), rows.y, weight)
+        found = association_sums(self.model.distribution(rows), rows.codes, weight)
         for total, part in zip(sums, found, strict=True):
             total += part

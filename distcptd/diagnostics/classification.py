@@ -44,7 +44,7 @@ class _ClassificationSum(ModelSum):
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
         n_rows, uncertainty, table = sums
         at = self.model.at(rows)
-        answered = (rows.y >= 0).any(axis=1)
+        answered = (rows.codes >= 0).any(axis=1)
         weight = at.weight.astype(np.float64) * answered
         n_rows += rows.count @ answered
         uncertainty += special.entr(at.resp).sum(axis=0) @ weight

@@ -29,7 +29,7 @@ class PatternFit(NamedTuple):
 
 
 def _complete(rows: Rows) -> Rows:
-    return rows[(rows.y >= 0).all(axis=1)]
+    return rows[(rows.codes >= 0).all(axis=1)]
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class _Patterns(GroupSum):
     def totals(self, blocks: Sequence[Block], keys: KeyRange) -> GroupTotals:
         rows = Rows.joined([_complete(self.model.rows_of(block)) for block in blocks])
         cells = np.zeros(len(rows), np.int64)
-        for codes, count in zip(rows.y.T, self.model.n_levels, strict=True):
+        for codes, count in zip(rows.codes.T, self.model.n_levels, strict=True):
             cells = cells * count + codes
         values = np.column_stack([rows.weight, rows.count]).astype(np.float64)
         return GroupTotals.of(cells, cells, values, keys.has(cells))

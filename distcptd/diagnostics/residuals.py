@@ -64,7 +64,7 @@ class _Observed(ModelSum):
         for totals, factors in ((residuals, at.errors), (variances, at.p * (1 - at.p))):
             for of_component in factors * roots:
                 totals += of_component @ of_component.T
-        answered = (rows.y >= 0).T * np.sqrt(at.weight)
+        answered = (rows.codes >= 0).T * np.sqrt(at.weight)
         n_rows += answered @ answered.T
         of_logits = (at.z * at.weight).astype(np.float64) @ at.score.T
         for block, place in zip(self.directions.blocks, self.directions.slices, strict=True):

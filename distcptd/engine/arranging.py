@@ -12,6 +12,7 @@ from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.shards import arrange
 from distcptd.engine.shards.layout import Layout
 from distcptd.rows.block import Rows
+from distcptd.solver.design import Design
 
 # Distinct rows of up to this size are merged and sorted as a whole, on the driver. More than that
 # are merged and sorted within each block.
@@ -23,37 +24,40 @@ _MOST_DISTINCT_FRACTION = 0.9
 _log = logging.getLogger("distcptd")
 
 
-def _sketch(workers: WorkerGroup, n_rows: int, n_dense_columns: int) -> tuple[int, bool]:
-    """Estimate the number of distinct rows, and say whether there is anything to sort them by."""
+def _n_distinct(workers: WorkerGroup, n_rows: int, n_dense_columns: int) -> int:
+    """Estimate the number of distinct rows, of which only the first dense columns count."""
     stride = 1 + n_rows // _HASHES_IN_A_SKETCH
-    hashes, sortable = zip(
-        *workers.each(lambda _: (arrange.sketch, stride, n_dense_columns)), strict=True
-    )
-    return stride * len(np.unique(np.concatenate(hashes))), any(sortable)
+    hashes = workers.each(lambda _: (arrange.sketch, stride, n_dense_columns))
+    return stride * len(np.unique(np.concatenate(hashes)))
 
 
 def arrange_rows(
-    workers: WorkerGroup, encoding: Encoding, layout: Layout, n_stored: int, n_rows: int
+    workers: WorkerGroup, encoding: Encoding, layout: Layout, design: Design, n_stored: int
 ) -> None:
-    """Merge and sort the training rows where that helps. ``n_stored`` stand for ``n_rows``."""
+    """Merge and sort the training rows where that helps. ``n_stored`` stand for them all."""
     if layout.sparse:
         return
-    n_distinct, sortable = _sketch(workers, n_stored, _TELLING_COLUMNS)
+    n_rows, acting = design.n_rows, design.acting_columns
+    n_distinct = _n_distinct(workers, n_stored, _TELLING_COLUMNS)
     n_dense_columns = layout.n_dense_columns(encoding)
     if n_distinct <= _MOST_DISTINCT_FRACTION * n_rows and n_dense_columns > _TELLING_COLUMNS:
-        n_distinct, _ = _sketch(workers, n_stored, n_dense_columns)
+        n_distinct = _n_distinct(workers, n_stored, n_dense_columns)
     repeating = n_distinct <= _MOST_DISTINCT_FRACTION * n_rows
-    if not (repeating or sortable):
+    if not (repeating or any(workers.each(lambda _: (arrange.is_worth_sorting, acting)))):
         return
-    if n_distinct * sum(layout.row_bytes(encoding)) > _MOST_GATHERED_BYTES:
-        workers.update_each(lambda _: (arrange.arrange_within_blocks, repeating))
+    row_bytes = float(sum(layout.row_bytes(encoding)))
+    if encoding.is_wide:
+        row_bytes += sum(workers.each(lambda _: (arrange.bytes_of_responses,))) / n_stored
+    if n_distinct * row_bytes > _MOST_GATHERED_BYTES:
+        call = arrange.arrange_within_blocks, repeating, acting, layout.n_joined
+        workers.update_each(lambda _: call)
         return
     parts = [part for own in workers.each(lambda _: (arrange.distinct_rows,)) for part in own]
     rows = arrange.merged(Rows.joined(parts)) if len(parts) > 1 else parts[0]
     if repeating:
         _log.info("They hold %s distinct rows, which are fitted with counts.", f"{len(rows):,}")
-    rows = arrange.in_order(arrange.with_total_weights(rows))
-    layout = Layout.for_gathered(len(rows), n_dense_columns, layout.dtype)
+    rows = arrange.in_order(arrange.with_total_weights(rows), acting)
+    layout = Layout.for_gathered(rows, layout.dtype)
     of_workers = [
         layout.blocks(rows[own.start : own.stop])
         for own in layout.row_ranges(len(rows), len(workers))

@@ -28,6 +28,7 @@ from distcptd.rows.tasks import Progress
 from distcptd.settings.fit import FitSettings
 from distcptd.solver.design import Design, roles_of_effects
 from distcptd.solver.methods import needs_float64
+from distcptd.solver.problem import Problem
 
 # Rows in the driver's memory go out in waves, so that no second copy of them all is made.
 _WAVE_BYTES = 2**25
@@ -45,9 +46,8 @@ class ScannedTable:
 
 def _layout(table: ScannedTable, settings: FitSettings) -> Layout:
     source = table.data.source
-    return Layout.of(
-        source.n_rows, table.encoding.n_columns, source.sparse, needs_float64(settings)
-    )
+    encoding, float64 = table.encoding, needs_float64(settings)
+    return Layout.of(source.n_rows, encoding.n_columns, source.sparse, float64, encoding.is_wide)
 
 
 def load_table(
@@ -78,18 +78,17 @@ def load_table(
         checkpoint.require_data(_fingerprints(workers, table.encoding, design, measured))
     if folds_later:
         workers.update_each(lambda _: (folds.set_aside,))
-    arrange_rows(workers, table.encoding, layout, n_stored, design.n_rows)
+    arrange_rows(workers, table.encoding, layout, design, n_stored)
     return design
 
 
 def deal_to_folds(
-    workers: WorkerGroup, table: ScannedTable, settings: FitSettings, splitter: Splitter
+    workers: WorkerGroup, table: ScannedTable, problem: Problem, splitter: Splitter
 ) -> None:
     """Leave the workers as a load with ``splitter`` would have, without another reading."""
     n_stored = workers.update_each(lambda _: (folds.deal_those_set_aside, splitter))
-    arrange_rows(
-        workers, table.encoding, _layout(table, settings), sum(n_stored), table.scan.n_kept
-    )
+    layout = _layout(table, problem.settings)
+    arrange_rows(workers, table.encoding, layout, problem.design, sum(n_stored))
 
 
 def _load_training(
@@ -146,17 +145,20 @@ def _fingerprints(
 ) -> Iterator[list[Any]]:
     """Yield what identifies the loaded rows in a checkpoint, however they are sharded.
 
-    The first leaves out splines and interactions, whose last bits differ between processors.
-    A stored checkpoint may hold the second, which has them.
+    The first leaves out splines and interactions, whose last bits differ between processors, and
+    takes a wide table's responses by their entries. A stored checkpoint may hold one of the others.
     """
     units = float(np.sum(measured.origin) + np.sum(measured.unit) + measured.weight_unit)
     names = encoding.response_names + encoding.column_names
 
-    def of_first(n_columns: int) -> list[Any]:
-        checksums = workers.each(lambda _: (fingerprint.checksum, measured, n_columns))
+    def of_first(n_columns: int, by_entries: bool = False) -> list[Any]:
+        checksums = workers.each(lambda _: (fingerprint.checksum, measured, n_columns, by_entries))
         return [design.n_rows, sum(checksums), units, names]
 
-    yield of_first(sum(predictor.width for predictor in encoding.predictors))
+    n_given = sum(predictor.width for predictor in encoding.predictors)
+    if encoding.is_wide:
+        yield of_first(n_given, by_entries=True)
+    yield of_first(n_given)
     yield of_first(encoding.n_columns)
 
 

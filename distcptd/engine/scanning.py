@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from distcptd.data.encoding import schema
+from distcptd.data.encoding.rare_labels import without_rare_labels
 from distcptd.data.encoding.scan import Scan, ScanPlan, scan_batches
 from distcptd.data.inputs import labelled_columns, multi_valued
 from distcptd.data.inputs.input_table import InputTable
@@ -84,8 +85,10 @@ def scan_table(
         and scan.columns.keys() >= set(columns)
         and _rows_that_count(data) == _rows_that_count(opened)
     ):
-        return data, scan
+        return without_rare_labels(data, scan), scan
     plan = ScanPlan.of(data, columns)
-    return _scan(
+    data, again = _scan(
         workers, replace(data, source=source), replace(plan, counted={*plan.counted, *unparsed})
     )
+    again.lists = scan.lists
+    return without_rare_labels(data, again), again

@@ -155,7 +155,7 @@ class RowEvaluator:
 
     def at(self, rows: Rows) -> AtRows:
         z, distribution = self._terms_and_distribution(rows)
-        has_level = e_step.indicators(rows.y, self.n_levels)
+        has_level = e_step.indicators(rows.codes, self.n_levels)
         resp = e_step.probabilities(distribution.responsibilities(has_level).log_resp)
         delta = e_step.probabilities(distribution.log_delta)
         p, errors = e_step.Errors.of(distribution.log_p, has_level, self.n_levels)
@@ -166,13 +166,13 @@ class RowEvaluator:
     def redrawn(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Return ``rows`` with responses drawn from the model. Missing ones stay missing."""
         order = np.append(0, 1 + np.argsort(np.argsort(self.n_levels, kind="stable")))
-        drawn = [rows.y[:0]]
+        drawn = [rows.codes[:0]]
         for chunk in chunks(rows):
             drawn.append(
                 self.distribution(chunk).sample(rng.random((len(order), len(chunk)))[order].T)
             )
-        y = np.concatenate(drawn).astype(rows.y.dtype)
-        return replace(rows, y=np.where(rows.y < 0, rows.y, y))
+        y = np.concatenate(drawn).astype(rows.codes.dtype)
+        return replace(rows, y=np.where(rows.codes < 0, rows.codes, y))
 
 
 def chunks(rows: Rows) -> Iterator[Rows]:

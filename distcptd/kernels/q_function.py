@@ -95,7 +95,7 @@ class QFunction:
         logits = self._logits(block, cached, self.logits)
         _add_q_function(
             logits,
-            read_only(block.y),
+            block.tiled_y,
             cached.weighted_resp,
             read_only(self.logits.n_levels),
             self.subset.normalizer,
@@ -123,7 +123,7 @@ class QFunction:
         cached = _Cached(params.theta, self.subset.fold, weighted_resp, products, no_slopes)
         _responsibilities(
             self._logits(block, cached, self.e_step_at),
-            read_only(block.y),
+            block.tiled_y,
             self.subset.weights(block),
             read_only(self.e_step_at.n_levels),
             params.gate[0].copy(),

@@ -4,6 +4,7 @@ Settings are stored under their public names. One that a file lacks takes its de
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -29,7 +30,9 @@ from distcptd.settings.fit import FitSettings, fit_settings
 from distcptd.solver.result import HISTORY_FIELDS
 from distcptd.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# Format 2 holds any model without pooled columns, a code map, or more levels than this.
+_MOST_LEVELS_IN_FORMAT_2 = 1000
 
 # These keys are the names of attributes too. Renaming one of those takes a mapping here.
 _VARIABLE_KEYS = ("name", "kind", "levels", "missing_is_level", "merges_numbers", "order")
@@ -59,6 +62,24 @@ def _stored_effect(effect: Derived) -> dict[str, Any]:
     return {"kind": "interaction", "of": names, "means": means, "centred": effect.is_centred}
 
 
+def _stored_list(listed: LabelList) -> dict[str, Any]:
+    """A map is stored as pairs, since a code may be any text."""
+    code_map = listed.code_map
+    return {
+        "separator": listed.separator,
+        "labels": listed.labels,
+        "pooled": listed.pooled,
+        "code_map": list(code_map.items()) if isinstance(code_map, Mapping) else code_map,
+    }
+
+
+def _least_format(encoding: Encoding) -> int:
+    """Return the earliest format that holds the model, which the most releases can open."""
+    most_levels = max(len(v.levels) for v in (*encoding.responses, *encoding.predictors))
+    has_codes = any(listed.pooled or listed.code_map for listed in encoding.rules.lists.values())
+    return 3 if has_codes or most_levels > _MOST_LEVELS_IN_FORMAT_2 else 2
+
+
 def to_bytes(model: FittedModel) -> bytes:
     """Return the content of the model's file."""
     mixture = model.mixture
@@ -77,13 +98,11 @@ def to_bytes(model: FittedModel) -> bytes:
             "date_format": rules.date_format,
             "merge_case": rules.merge_case,
             "notations": notations,
-            "multi_valued": {
-                name: {"separator": listed.separator, "labels": listed.labels}
-                for name, listed in rules.lists.items()
-            },
+            "multi_valued": {name: _stored_list(listed) for name, listed in rules.lists.items()},
         },
         "rows": {key: getattr(model.rows, key) for key in _ROW_KEYS},
         "labels": {"predictors": model.labels.predictors, "responses": model.labels.responses},
+        "min_cases": model.rows.min_cases,
         "separated": model.statistics.separated,
         "warnings": model.statistics.warnings,
         "settings": vars(model.settings),
@@ -98,7 +117,7 @@ def to_bytes(model: FittedModel) -> bytes:
         "coef": mixture.coef[mixture.selected],
         "gate": mixture.gate if mixture.gating else None,
     }
-    return archive.pack("model", FORMAT_VERSION, contents)
+    return archive.pack("model", _least_format(model.encoding), contents)
 
 
 def from_bytes(raw: bytes, name: str) -> FittedModel:
@@ -118,7 +137,7 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
             statistics=FitStatistics(**record, **texts),
             x_has_names=contents["named"],
             y_is_vector=contents["flat"],
-            rows=RowOptions(**contents.get("rows", {})),
+            rows=RowOptions(**contents.get("rows", {}), min_cases=contents.get("min_cases")),
             labels=FrameLabels(**{role: _texts(texts) for role, texts in labels.items()}),
         )
         _check_types(model)
@@ -179,7 +198,13 @@ def _effect(stored: Mapping[str, Any], predictors: Mapping[str, Variable]) -> De
 def _label_list(stored: Mapping[str, Any]) -> LabelList:
     if (separator := stored["separator"]) is not None and not all(_texts([separator])):
         raise ValueError("a separator is empty")
-    return LabelList(separator, _texts(stored["labels"]))
+    code_map = stored.get("code_map")
+    if isinstance(code_map, list):
+        code_map = {_texts([code])[0]: _texts(labels) for code, labels in code_map}
+    elif code_map is not None and not (type(code_map) is int and code_map > 0):
+        raise ValueError("a code map makes no sense")
+    pooled = _texts(stored.get("pooled", ()))
+    return LabelList(separator, _texts(stored["labels"]), pooled=pooled, code_map=code_map)
 
 
 def _notation(stored: Mapping[str, Any]) -> Notation:
@@ -245,7 +270,7 @@ def _check_types(model: FittedModel) -> None:
     rules = encoding.rules
     names = [*encoding.response_names, *encoding.predictor_names]
     numbers = (getattr(statistics, key) for key in _RECORD_KEYS if key != "history")
-    texts = (rules.date_format, *vars(model.rows).values())
+    texts = (rules.date_format, *vars(replace(model.rows, min_cases=None)).values())
     switches = [model.x_has_names, model.y_is_vector, rules.merge_case]
     for variable in (*encoding.responses, *encoding.predictors):
         switches += [variable.missing_is_level, variable.merges_numbers]
@@ -254,6 +279,7 @@ def _check_types(model: FittedModel) -> None:
         len(set(names)) == len(names),
         len(encoding.columns_of) == len(encoding.effects),
         isinstance(model.settings.ordinal, dict | None),
+        isinstance(model.rows.min_cases, int | None),
         encoding.responses and all(response.levels for response in encoding.responses),
         all(isinstance(n, float) or (isinstance(n, int) and abs(n) < 2**63) for n in numbers),
         all(isinstance(text, str | None) for text in texts),

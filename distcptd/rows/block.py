@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
 
 from distcptd.compiled.jit import read_only
+from distcptd.rows import responses
 from distcptd.rows.predictors import Categories, Predictors
+from distcptd.rows.responses import Responses, SparseCodes
 
 
 def tiled(rows: np.ndarray, size: int, padding: float = 0) -> np.ndarray:
@@ -26,6 +29,12 @@ def untiled(tiles: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
     if isinstance(rows, slice):
         return np.moveaxis(tiles, -1, 1).reshape(n_tiles * size, *inner)[rows]
     return tiles[rows // size, ..., rows % size]
+
+
+def tiled_responses(y: Responses, size: int) -> Responses:
+    """Return the responses as a block holds them."""
+    y = responses.compact(y)
+    return y if isinstance(y, SparseCodes) else tiled(y, size, padding=-1)
 
 
 def in_whole_tiles(others: Any, size: int) -> Any:
@@ -48,7 +57,7 @@ class Block:
     Attributes
     ----------
     y : (tiles, M, T) int16
-        Level codes, -1 where missing.
+        Level codes, -1 where missing. Or the ``SparseCodes`` of its n rows, if those are smaller.
     weight : (tiles, T)
         In the floating-point type of the predictors.
     position : (n,) int64
@@ -69,7 +78,7 @@ class Block:
     """
 
     x: Predictors
-    y: np.ndarray
+    y: Responses
     weight: np.ndarray
     position: np.ndarray
     fold: np.ndarray
@@ -82,6 +91,27 @@ class Block:
     @property
     def counts(self) -> np.ndarray:
         return np.ones(len(self.position), np.int64) if self.count is None else self.count
+
+    @property
+    def tiled_y(self) -> np.ndarray:
+        """The level codes (tiles, M, T), however they are held."""
+        if isinstance(self.y, SparseCodes):
+            return tiled(self.y.dense(), self.weight.shape[1], padding=-1)
+        return read_only(self.y)
+
+    @property
+    def sparse_y(self) -> SparseCodes:
+        """The responses as entries, however they are held. A copy is kept."""
+        if isinstance(self.y, SparseCodes):
+            return self.y
+        if (copy := self.cache.get("entries")) is None:
+            copy = self.cache["entries"] = SparseCodes.of(self.y_of())
+        return cast(SparseCodes, copy)
+
+    def y_of(self, chosen: np.ndarray | None = None) -> Responses:
+        """Return the responses of the ``chosen`` rows, or of all, one row after another."""
+        rows = slice(len(self.position)) if chosen is None else chosen
+        return self.y[rows] if isinstance(self.y, SparseCodes) else untiled(self.y, rows)
 
     def in_single_precision(self) -> "Block":
         """Return the same rows as float32, which halves the time of a pass. The copy is kept."""
@@ -98,7 +128,7 @@ class Block:
         rows = slice(len(self.position)) if chosen is None else chosen
         x = self.x
         dense = untiled(np.asarray(x.dense), rows)
-        y, weight, fold = (untiled(tiles, rows) for tiles in (self.y, self.weight, self.fold))
+        y, weight, fold = self.y_of(chosen), untiled(self.weight, rows), untiled(self.fold, rows)
         others = None if x.others is None else x.others[rows]
         x = replace(x, dense=dense, others=others)
         group, stratum = (
@@ -115,7 +145,7 @@ class Rows:
     """What a :class:`Block` has, but with one row after another: ``x.dense`` is (n, d)."""
 
     x: Predictors
-    y: np.ndarray
+    y: Responses
     weight: np.ndarray
     position: np.ndarray
     fold: np.ndarray
@@ -130,12 +160,17 @@ class Rows:
     def __getitem__(self, rows: Any) -> "Rows":
         x = self.x
         x = replace(x, dense=x.dense[rows], others=None if x.others is None else x.others[rows])
-        return Rows(x, *(values[rows] for values in self._per_row))
+        return Rows(x, self.y[rows], *(values[rows] for values in self._per_row))
+
+    @cached_property
+    def codes(self) -> np.ndarray:
+        """The level codes (n, M), however they are held."""
+        return responses.dense(self.y)
 
     @property
     def _per_row(self) -> tuple[np.ndarray, ...]:
         extras = self.group, self.stratum, self.outcomes
-        return self.y, self.weight, self.position, self.fold, self.count, *extras
+        return self.weight, self.position, self.fold, self.count, *extras
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
@@ -147,7 +182,8 @@ class Rows:
         elif others is not None:
             others = scipy.sparse.vstack(each, format="csr")
         x = replace(x, dense=np.concatenate([part.x.dense for part in parts]), others=others)
-        return cls(x, *map(np.concatenate, zip(*(part._per_row for part in parts), strict=True)))
+        per_row = map(np.concatenate, zip(*(part._per_row for part in parts), strict=True))
+        return cls(x, responses.joined([part.y for part in parts]), *per_row)
 
     def block(self, tile_size: int, dtype: Any = None) -> Block:
         """Lay out these rows for the kernels, in their own floating-point type or in ``dtype``."""
@@ -158,7 +194,7 @@ class Rows:
         dense = tiled(self.x.dense.astype(dtype, copy=False), tile_size)
         return Block(
             replace(self.x, dense=dense, others=others),
-            tiled(self.y, tile_size, padding=-1),
+            tiled_responses(self.y, tile_size),
             tiled(self.weight.astype(dtype, copy=False), tile_size),
             self.position,
             tiled(self.fold, tile_size),

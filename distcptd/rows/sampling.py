@@ -13,6 +13,7 @@ from distcptd.compiled import exact
 from distcptd.model.levels import level_starts
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.draws import Purpose, uniform
+from distcptd.rows.responses import SparseCodes
 from distcptd.rows.subset import Subset
 from distcptd.rows.sums import LevelCounts, Sum
 
@@ -22,12 +23,16 @@ _LEAST_FREQUENCY = 1e-3
 
 @dataclass(frozen=True)
 class Sample:
-    """At most about ``size`` of ``n_rows`` training rows, or all of them if it is None."""
+    """At most about ``size`` of ``n_rows`` training rows, or all of them if it is None.
+
+    Its rows are sorted so that those with equal values in the ``acting`` columns are together.
+    """
 
     size: int | None
     seed: int
     n_rows: int
     n_levels: tuple[int, ...]
+    acting: tuple[int, ...]
 
     def chances(self, sums: Callable[[Sequence[Sum]], np.ndarray]) -> "Chances | None":
         """Work out each row's chance, given what adds up ``sums`` over all rows."""
@@ -59,12 +64,15 @@ class Chances:
     factor: float
 
     def of(self, block: Block) -> np.ndarray:
-        total = np.full(block.weight.shape, 1e-4)
-        for m, start in enumerate(self.starts):
-            codes = block.y[:, m]
-            total += self.squares[start + codes] * (codes >= 0)
-        chances = self.factor * np.sqrt(total) * block.weight
-        return np.asarray(chances.ravel()[: len(block.position)])
+        n_rows = len(block.position)
+        total = np.full(n_rows, 1e-4)
+        if isinstance(block.y, SparseCodes):
+            total += block.y.row_sums(self.squares, self.starts)
+        else:
+            for m, start in enumerate(self.starts):
+                codes = block.y[:, m].ravel()[:n_rows]
+                total += self.squares[start + codes] * (codes >= 0)
+        return np.asarray(self.factor * np.sqrt(total) * block.weight.ravel()[:n_rows])
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 
 from distcptd.compiled import exact
 from distcptd.rows.block import Block
+from distcptd.rows.responses import SparseCodes
 from distcptd.rows.subset import Subset
 
 
@@ -40,11 +41,14 @@ class LevelCounts:
 
     def add(self, block: Block, totals: np.ndarray) -> None:
         weight = self.subset.weights(block).ravel().astype(np.float64)
-        counts = [
-            np.bincount(block.y[:, m].ravel() + 1, weight, c + 1)[1:]
-            for m, c in enumerate(self.n_levels)
-        ]
         n_rows = len(block.position)
+        if isinstance(block.y, SparseCodes):
+            counts = [block.y.level_totals(weight[:n_rows], self.n_levels)]
+        else:
+            counts = [
+                np.bincount(block.y[:, m].ravel() + 1, weight, c + 1)[1:]
+                for m, c in enumerate(self.n_levels)
+            ]
         totals[0] += block.counts[weight[:n_rows] > 0].sum()
         totals[1] += np.count_nonzero(weight)
         squares = (np.square(weight[:n_rows]) / block.counts).sum()

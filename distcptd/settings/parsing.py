@@ -54,10 +54,7 @@ def named_numbers(flag: str, texts: list[str]) -> dict[str, float] | None:
 
 def named_levels(flag: str, texts: list[str]) -> dict[str, str] | None:
     """Parse pairs such as ``health=Poor``, one for each use of the flag."""
-    pairs = [text.partition("=") for text in texts]
-    if not all(name and level for name, _, level in pairs):
-        raise InputError(f"{flag} takes NAME=LEVEL, such as health=Poor.")
-    return {name.strip(): level.strip() for name, _, level in pairs} or None
+    return _by_name(flag, texts, "NAME=LEVEL, such as health=Poor") or None
 
 
 def separators(flag: str, texts: list[str]) -> dict[str, str | None] | None:
@@ -66,6 +63,25 @@ def separators(flag: str, texts: list[str]) -> dict[str, str | None] | None:
     return {
         name.strip(): separator if equals else None for name, equals, separator in pairs
     } or None
+
+
+def _by_name(flag: str, texts: list[str], example: str) -> dict[str, str]:
+    pairs = [text.partition("=") for text in texts]
+    if not all(name.strip() and value.strip() for name, _, value in pairs):
+        raise InputError(f"{flag} takes {example}.")
+    return {name.strip(): value.strip() for name, _, value in pairs}
+
+
+def named_names(flag: str, texts: list[str]) -> dict[str, list[str]] | None:
+    """Parse ``dx=dx1,dx2``, one for each use of the flag."""
+    pairs = _by_name(flag, texts, "NAME=COLUMNS, such as 'dx=dx??'")
+    return {name: names(flag, [listed]) for name, listed in pairs.items()} or None
+
+
+def code_maps(flag: str, texts: list[str]) -> dict[str, int | str] | None:
+    """Parse ``dx=3`` or ``dx=groups.csv``, one for each use of the flag."""
+    pairs = _by_name(flag, texts, "NAME=LENGTH or NAME=FILE, such as dx=3")
+    return {name: int(text) if text.isdecimal() else text for name, text in pairs.items()} or None
 
 
 def orders(flag: str, texts: list[str]) -> dict[str, list[str] | None] | None:

@@ -63,6 +63,11 @@ class Design:
         """Whether solvers fit an intercept, which a constant column may stand for."""
         return settings.fit_intercept or self.constant_column is not None
 
+    @property
+    def acting_columns(self) -> np.ndarray:
+        """The columns that may act on the responses, and not on the gate alone."""
+        return np.flatnonzero(~self.gate_only[self.predictor_of_column])
+
     def predictors_of(self, columns: np.ndarray) -> np.ndarray:
         """Return the indices of the predictors that ``columns`` belong to, each once."""
         return np.unique(self.predictor_of_column[columns])

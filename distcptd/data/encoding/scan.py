@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import scipy.sparse
 
 from distcptd.data.batch import Batch
 from distcptd.data.encoding.matching import standard_labels
@@ -22,8 +23,9 @@ from distcptd.data.values import columns, labels
 from distcptd.data.values.labels import Label
 from distcptd.data.values.lists import label_column_name
 from distcptd.data.values.notation import Notation
+from distcptd.data.values.sparse_columns import SparseColumns
 
-MOST_LEVELS = 1000
+MOST_LEVELS = 10_000
 
 _Parse = Callable[[Notation, pa.Array], np.ndarray]
 
@@ -263,6 +265,32 @@ def _scan_numbers(batch: Batch, names: list[str], rows: KeptRows) -> dict[str, C
     }
 
 
+def _scan_together(
+    span: Span, held: SparseColumns, names: Collection[str], rows: KeptRows, spellings: _Spellings
+) -> Iterator[tuple[str, ColumnScan]]:
+    """Scan at once those of the columns ``names`` that are ``held`` as a matrix."""
+    if not (places := {name: held.places[name] for name in names if name in held.places}):
+        return
+    held = held if rows.kept.all() else held[rows.kept]
+    cells = held.matrix.tocoo()
+    numbers, indices = np.unique(np.append(cells.data.dtype.type(0), cells.data), return_inverse=True)
+    found = held.typed(numbers).to_pylist()
+    entries = rows.count[cells.row], (cells.col, indices[1:])
+    tallies = scipy.sparse.csr_array(entries, (cells.shape[1], len(numbers)))
+    edges, keys, totals = (part.tolist() for part in (tallies.indptr, tallies.indices, tallies.data))
+    n_rows, n_unknown = int(rows.count.sum()), int(rows.count[held.is_missing].sum())
+    for name, place in places.items():
+        own = slice(edges[place], edges[place + 1])
+        counts = Counter({found[indices[0]]: n_rows - n_unknown - sum(totals[own])})
+        counts.update(dict(zip(map(found.__getitem__, keys[own]), totals[own], strict=True)))
+        n_missing = n_unknown + counts.pop(None, 0)
+        n_values, kind, counts = n_rows - n_missing, span.kind_of(name), +counts
+        n_numbers = n_values if kind is Kind.NUMBER or isinstance(found[0], str) else 0
+        plain = spellings.plain_numbers(span.rules.notation(name), *counts)
+        kinds = {kind} if n_values else set()
+        yield name, ColumnScan(n_values, n_missing, n_numbers, 0, counts, plain, kinds=kinds)
+
+
 def _scan_labels(span: Span, batch: Batch, rows: KeptRows, plan: ScanPlan) -> Scan:
     """Gather a batch's labels, which are those of all its rows, whether they count or not."""
     found = Scan()
@@ -292,18 +320,21 @@ def scan_batches(span: Span, plan: ScanPlan) -> Iterator[Scan]:
         and span.kind_of(name) is Kind.TEXT
         and not span.rules.notation(name).has_words
     ]
+    counted = [name for name in plan.columns if name in plan.counted]
     of_lists = [label_column_name(name, span.rules.lists[name].labels[0]) for name in plan.lists]
     names = [*plan.columns, *plan.row_filter.columns, *of_lists, *plan.value_labels]
     for batch in span.batches(list(dict.fromkeys(names))):
         rows = plan.row_filter.apply(batch)
         scan.merge(Scan(batch.n_rows, int(rows.count.sum(dtype=float)), rows.n_incomplete))
         scan.merge(_scan_labels(span, batch, rows, plan))
-        of_numbers = _scan_numbers(batch, likely_numbers, rows)
+        at_once = _scan_numbers(batch, likely_numbers, rows)
         spellings = _Spellings()
+        for held in batch.mostly_zeros(counted):
+            at_once.update(_scan_together(span, held, counted, rows, spellings))
         for name, scanned in scan.columns.items():
             counting = None if scanned.overflows else spellings
             scanned.merge(
-                of_numbers.get(name)
+                at_once.get(name)
                 or _scan_column(batch, name, rows, span.kind_of(name), counting)
             )
         yield scan

@@ -18,6 +18,8 @@ from distcptd.errors import DataWarning, InputError, listing, warn
 
 # Up to this many distinct values, text can well be levels however few the rows.
 _FEW_LEVELS = 20
+# More distinct numbers than this are more likely amounts than codes.
+_MANY_NUMBERS = 1000
 ID_NAME = re.compile(r"(.*[_. ])?id|seqn|eid|.*(?-i:[a-z]I[dD])", re.IGNORECASE)
 _LOCAL_DATE = re.compile(
     r"([0-9]{1,4}([-/. ])([0-9]{1,2}|[A-Za-z]{3,9})\2[0-9]{2,4}"
@@ -72,7 +74,7 @@ def response(
             f"Unknown label type: response {name!r} has {count} distinct values, so it is "
             "continuous or an ID rather than categorical. Cut it into classes, or leave it out."
         )
-    if mostly_distinct:
+    if mostly_distinct or (scanned.n_numbers == scanned.n_values and len(levels) > _MANY_NUMBERS):
         message = f"Response {name!r} has {len(levels)} levels in {scanned.n_values} rows."
         warn(f"{message} Is it categorical?", DataWarning)
     if len(levels) == 1:
@@ -93,6 +95,7 @@ def _check_text_is_levels(name: str, scanned: ColumnScan) -> None:
     is_separated = all(map(_SEPARATED_NUMBER.fullmatch, words))
     fractional = any(isinstance(value, float) for value in values)
     mostly_numbers = scanned.n_values / 2 < scanned.n_numbers < scanned.n_values
+    most_levels = min(scanned.n_values / 2, MOST_LEVELS if words else _MANY_NUMBERS)
     if Kind.TEXT in scanned.kinds and is_separated and scanned.not_number:
         problem = f"holds numbers such as {scanned.not_number}, whose separator could be misread"
         remedy = "Set decimal to '.' or ','"
@@ -105,7 +108,7 @@ def _check_text_is_levels(name: str, scanned: ColumnScan) -> None:
     elif sum(bool(_LOCAL_DATE.match(label)) for label in labels) > len(labels) / 2:
         problem = f"holds dates such as {scanned.not_date}, which could be misread or are none"
         remedy = "Set date_format, such as '%d/%m/%Y'"
-    elif scanned.overflows or len(labels) > max(_FEW_LEVELS, scanned.n_values / 2):
+    elif scanned.overflows or len(labels) > max(_FEW_LEVELS, most_levels):
         count = f"over {MOST_LEVELS:,}" if scanned.overflows else len(labels)
         what = (
             "numbers stored as text"

@@ -13,12 +13,14 @@ import scipy.sparse
 
 from distcptd.data.batch import Batch
 from distcptd.data.encoding.derived import Derived
+from distcptd.data.encoding.entries import sparse_codes
 from distcptd.data.encoding.matching import MISSING, UNSEEN, Format1Matcher, Matcher
 from distcptd.data.encoding.unseen import UnseenLevels
 from distcptd.data.values import columns
 from distcptd.data.values.labels import Label
 from distcptd.data.values.rules import ParseRules
 from distcptd.errors import InputError
+from distcptd.rows.responses import WIDE, Responses
 
 MISSING_LEVEL = "(missing)"
 
@@ -143,6 +145,11 @@ class Encoding:
     def n_levels(self) -> np.ndarray:
         return np.array([len(response.levels) for response in self.responses], np.int64)
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are so many responses that they are encoded as ``SparseCodes``."""
+        return len(self.responses) >= WIDE
+
     @cached_property
     def effects(self) -> tuple[Variable | Derived, ...]:
         return (*self.predictors, *self.derived)
@@ -189,10 +196,21 @@ class Encoding:
         found = {v.name: v for effect in self.derived for v in effect.sources}
         return Encoding((), tuple(found.values()))
 
-    def y(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
-        """Return the level codes of the ``kept`` rows, of shape (n, M)."""
-        codes = [v.codes(batch, kept, unseen) for v in self.responses]
-        return np.stack(codes, axis=1)
+    @cached_property
+    def _n_own_codes(self) -> np.ndarray:
+        """The number of levels of each response whose levels are their own codes, and else 0."""
+        return self.n_levels * [v.levels == tuple(range(len(v.levels))) for v in self.responses]
+
+    def y(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> Responses:
+        """Return the level codes (n, M) of the ``kept`` rows. A level unseen at fit is missing."""
+
+        def codes_of(m: int) -> np.ndarray:
+            return self.responses[m].codes(batch, kept, unseen)
+
+        if self.is_wide:
+            return sparse_codes(batch, kept, self.response_names, self._n_own_codes, codes_of)
+        codes = np.stack(list(map(codes_of, range(len(self.responses)))), axis=1)
+        return np.asarray(np.maximum(codes, MISSING))
 
     def with_effects(self, indices: np.ndarray) -> "Encoding":
         """Return the encoding of only some of the effects, whose ``indices`` ascend."""
@@ -227,7 +245,7 @@ class Encoding:
         n_rows = int(np.count_nonzero(kept))
 
         def is_in_matrix(variable: Variable) -> bool:
-            return variable.kind != "category" and variable.name not in batch.columns
+            return variable.kind != "category" and batch.is_in_matrix(variable.name)
 
         for in_matrix, run in groupby(self.predictors, is_in_matrix):
             if in_matrix:

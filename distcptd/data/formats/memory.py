@@ -33,8 +33,11 @@ class MemoryFragment:
     def of(cls, batch: Batch, name: str, responses: Sequence[str] = ()) -> "MemoryFragment":
         kinds = dict.fromkeys(batch.matrix_columns, Kind.NUMBER)
         kinds |= {column: kind_of(values.type) for column, values in batch.columns.items()}
-        sparse = scipy.sparse.issparse(batch.matrix)
         n_values = batch.n_rows * len(batch.columns)
+        for held in batch.sparse:
+            kinds |= dict.fromkeys(held.places, kind_of(held.kind))
+            n_values += held.matrix.nnz
+        sparse = scipy.sparse.issparse(batch.matrix)
         n_values += 0 if batch.matrix is None else batch.matrix.size
         metadata = Metadata(
             name, kinds, batch.n_rows, 8 * n_values,
@@ -42,21 +45,26 @@ class MemoryFragment:
         )  # fmt: skip
         return cls(batch, metadata)
 
-    def batches(self, columns: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
+    def _with_only(self, columns: Sequence[str]) -> Batch:
         whole = self.batch
-        chosen = {name: whole.columns[name] for name in columns if name in whole.columns}
-        matrix = whole.matrix if len(chosen) < len(columns) else None
-        whole = replace(whole, columns=chosen, matrix=matrix)
+        return replace(
+            whole,
+            columns={name: whole.columns[name] for name in columns if name in whole.columns},
+            matrix=whole.matrix if any(map(whole.is_in_matrix, columns)) else None,
+            sparse=tuple(s for s in whole.sparse if not s.places.keys().isdisjoint(columns)),
+        )
+
+    def batches(self, columns: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
+        whole = self._with_only(columns)
         for first in range(start, min(stop, whole.n_rows), _BATCH_ROWS):
             yield whole.slice(first, min(stop, first + _BATCH_ROWS))
 
     def excerpt(self, columns: Sequence[str], start: int, stop: int) -> "MemoryFragment":
         """Return a copy of some rows, to send to a worker. A slice would pickle its whole array."""
-        batch = self.batch.slice(start, stop)
+        batch = self._with_only(columns).slice(start, stop)
         rows = pa.array(np.arange(batch.n_rows))
-        chosen = {name: batch.columns[name].take(rows) for name in columns if name in batch.columns}
-        matrix = batch.matrix if len(chosen) < len(columns) else None
-        return replace(self, batch=replace(batch, columns=chosen, matrix=matrix))
+        copies = {name: column.take(rows) for name, column in batch.columns.items()}
+        return replace(self, batch=replace(batch, columns=copies))
 
 
 def is_pandas(value: Any) -> bool:

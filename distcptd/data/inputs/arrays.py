@@ -1,6 +1,6 @@
 """The arguments X, Y, sample_weight and the others with a value for each row, as one table."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,14 @@ from distcptd.data.inputs.roles import Roles
 from distcptd.data.sources.row_filter import RowFilter
 from distcptd.data.sources.source import Source
 from distcptd.data.values.labels import EXACT_IN_A_FLOAT
+from distcptd.data.values.sparse_columns import SparseColumns
 from distcptd.errors import InputError
+from distcptd.rows.responses import WIDE
+from distcptd.settings.names import Spellings
+
+# A dense Y is read as a sparse one if it has one of these types, and so few values other than 0.
+_IN_SCIPY = tuple(map(np.dtype, "?bBhHiIlLfd"))
+_MOST_FILLED = 0.25
 
 
 def _as_array(value: Any, what: str) -> Any:
@@ -88,33 +95,60 @@ def _x_batch(X: Any, expected: ExpectedColumns | None) -> tuple[Batch, list[str]
     return _renamed(memory.table_batch(X, "X"), dict(zip(labels, names, strict=True))), names
 
 
-def _y_columns(Y: Any, what: str = "Y") -> tuple[dict[str, pa.Array], int, bool]:
-    """Return the responses by name, the number of rows, and whether Y is a vector."""
+def _y_batch(Y: Any, what: str = "Y") -> tuple[Batch, bool]:
+    """Return Y as a batch with a name for each column, and whether it is a vector."""
     if memory.is_table(Y):
         batch = memory.table_batch(Y, what)
-        columns = {name: batch.column(name) for name in (*batch.matrix_columns, *batch.columns)}
-        if not alignment.has_names(Y):
-            columns = {f"y{k}": column for k, column in enumerate(columns.values())}
-        return columns, batch.n_rows, False
+        numbered = {name: f"y{k}" for k, name in enumerate(_names(batch))}
+        return batch if alignment.has_names(Y) else _renamed(batch, numbered), False
     name = Y.name if isinstance(getattr(Y, "name", None), str) and Y.name else "y"
     if memory.is_series(Y):
-        return {name: memory.as_column(Y, name)}, len(Y), True
-    array = _as_array(Y.toarray() if scipy.sparse.issparse(Y) else Y, what)
+        return Batch(len(Y), {name: memory.as_column(Y, name)}), True
+    array = _as_array(Y, what)
     if array.dtype.kind == "c":
         raise InputError("Complex data not supported.")
     if array.ndim == 1:
-        return {name: memory.as_column(array, name)}, len(array), True
+        vector = array.toarray() if scipy.sparse.issparse(array) else array
+        return Batch(len(vector), {name: memory.as_column(vector, name)}), True
     if array.ndim != 2:
         raise InputError(
             f"{what} must have one column for each response, but its shape is {array.shape}."
         )
-    columns = {f"y{k}": memory.as_column(values, f"y{k}") for k, values in enumerate(array.T)}
-    return columns, len(array), False
+    return memory.matrix_batch(array, [f"y{k}" for k in range(array.shape[1])]), False
 
 
-def _as_expected(
-    columns: Sequence[pa.Array], Y: Any, expected: ExpectedColumns
-) -> dict[str, pa.Array]:
+def _names(batch: Batch) -> list[str]:
+    return [*batch.matrix_columns, *batch.columns]
+
+
+def _with_responses(batch: Batch, of_y: Batch, names: Mapping[str, str]) -> Batch:
+    """Add the column ``names[name]`` of Y as ``name``. A matrix that is mostly zero stays one."""
+    matrix = of_y.matrix
+    if isinstance(matrix, np.ndarray) and matrix.shape[1] >= WIDE and matrix.dtype in _IN_SCIPY:
+        is_sparse = np.count_nonzero(matrix) < _MOST_FILLED * matrix.size
+        matrix = scipy.sparse.csr_array(matrix) if is_sparse else matrix
+    if scipy.sparse.issparse(matrix):
+        places = {name: of_y.matrix_columns[own] for name, own in names.items()}
+        columns = {name: column for name, column in batch.columns.items() if name not in places}
+        return replace(batch, columns=columns, sparse=(SparseColumns.of(matrix, places),))
+    return replace(batch, columns={**batch.columns, **_columns(of_y, names)})
+
+
+def _columns(batch: Batch, names: Mapping[str, str]) -> dict[str, pa.Array]:
+    if not isinstance(batch.matrix, np.ndarray):
+        return {name: batch.column(own) for name, own in names.items()}
+    places = {name: batch.matrix_columns[own] for name, own in names.items()}
+    return {name: memory.as_column(batch.matrix[:, k], name) for name, k in places.items()}
+
+
+def _lists_labels(columns: Sequence[str], expected: ExpectedColumns) -> bool:
+    """Whether some of Y's ``columns`` is multi-valued in the fit, or is pooled as such a column."""
+    lists, spellings = expected.rules.lists, Spellings(columns)
+    patterns = (pattern for listed in lists.values() for pattern in listed.pooled)
+    return not lists.keys().isdisjoint(columns) or any(spellings.matching(p, "Y") for p in patterns)
+
+
+def _as_expected(columns: Sequence[str], Y: Any, expected: ExpectedColumns) -> dict[str, str]:
     """Match responses by label if Y has the fit's labels, and else by position."""
     names = list(expected.responses)
     labels = memory.label_texts(Y) if memory.is_table(Y) else []
@@ -145,35 +179,36 @@ def names_columns(value: Any, n_rows: int | None = None) -> bool:
 def join(given: Arguments, expected: ExpectedColumns | None = None) -> InputTable:
     """Join the arguments as one table. Columns without names take the ``expected`` ones."""
     batch, predictors = _x_batch(given.X, expected)
-    columns = dict(batch.columns)
     responses = []
     y_is_vector = False
     if given.Y is not None:
-        of_y, n_rows, y_is_vector = _y_columns(given.Y)
-        if n_rows != batch.n_rows:
-            raise InputError(f"X has {batch.n_rows:,} rows, but Y has {n_rows:,}.")
-        if not of_y:
+        of_y, y_is_vector = _y_batch(given.Y)
+        if of_y.n_rows != batch.n_rows:
+            raise InputError(f"X has {batch.n_rows:,} rows, but Y has {of_y.n_rows:,}.")
+        if not (own := _names(of_y)):
             raise InputError("Y has no columns.")
-        if expected and not of_y.keys() & expected.rules.lists.keys():
-            of_y = _as_expected(list(of_y.values()), given.Y, expected)
-        for name, column in of_y.items():
-            responses.append(name if expected else _unused_name(name, predictors))
-            columns[responses[-1]] = column
-        responses = list(expected.responses) if expected else responses
+        taken = set() if expected else set(predictors)
+        names = {_unused_name(name, taken): name for name in own}
+        if expected and not _lists_labels(own, expected):
+            names = _as_expected(own, given.Y, expected)
+        batch = _with_responses(batch, of_y, names)
+        responses = list(expected.responses if expected else names)
+    columns = dict(batch.columns)
+    others = [*batch.matrix_columns, *responses]
     extra: dict[str, str] = {}
     for name in ("sample_weight", "counts", "groups", "strata"):
         if (vector := getattr(given, name)) is not None and not isinstance(vector, str):
-            extra[name] = _unused_name(name, [*columns, *batch.matrix_columns])
+            extra[name] = _unused_name(name, [*columns, *others])
             columns[extra[name]] = _vector(vector, name, batch.n_rows)
         elif vector is not None and name not in ("groups", "strata"):
             raise InputError(f"{name} must have one value a row. A Dataset takes a column's name.")
     outcomes = []
     if given.outcomes is not None and not names_columns(given.outcomes, batch.n_rows):
-        of_outcomes, n_rows, _ = _y_columns(given.outcomes, "outcomes")
-        if n_rows != batch.n_rows:
+        of_outcomes, _ = _y_batch(given.outcomes, "outcomes")
+        if (n_rows := of_outcomes.n_rows) != batch.n_rows:
             raise InputError(f"X has {batch.n_rows:,} rows, but outcomes has {n_rows:,}.")
-        for name, column in of_outcomes.items():
-            outcomes.append(_unused_name(name, [*columns, *batch.matrix_columns]))
+        for name, column in _columns(of_outcomes, {n: n for n in _names(of_outcomes)}).items():
+            outcomes.append(_unused_name(name, [*columns, *others]))
             columns[outcomes[-1]] = column
     alignment.warn_of_other_row_orders(vars(given))
     fragment = memory.MemoryFragment.of(replace(batch, columns=columns), "the input")

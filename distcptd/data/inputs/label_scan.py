@@ -25,6 +25,8 @@ class ListScan:
         that count. The last has counts expanded.
     n_missing, n_empty
         The rows that count and whose cell is missing; and the empty fields of a text file.
+    unmapped
+        The number of rows, among all, with each code that the code map lacks.
     """
 
     name: str
@@ -33,6 +35,7 @@ class ListScan:
     in_kept: Counter[str] = field(default_factory=Counter)
     n_missing: int = 0
     n_empty: int = 0
+    unmapped: Counter[str] = field(default_factory=Counter)
 
     @classmethod
     def of(
@@ -45,7 +48,8 @@ class ListScan:
             +Counter(dict(zip(cells.labels, map(int, tally), strict=True))) for tally in tallies
         )
         n_missing = int(count @ cells.is_missing)
-        return cls(name, in_all, in_where, in_kept, n_missing, cells.n_empty if untyped else 0)
+        n_empty = cells.n_empty if untyped else 0
+        return cls(name, in_all, in_where, in_kept, n_missing, n_empty, Counter(cells.unmapped))
 
     def merge(self, other: "ListScan") -> None:
         self.in_all.update(other.in_all)
@@ -53,7 +57,8 @@ class ListScan:
         self.in_kept.update(other.in_kept)
         self.n_missing += other.n_missing
         self.n_empty += other.n_empty
-        if len(self.in_all) > MOST_LABELS:
+        self.unmapped.update(other.unmapped)
+        if max(len(self.in_all), len(self.unmapped)) > MOST_LABELS:
             raise InputError(
                 f"Column {self.name!r} lists more than the limit of {MOST_LABELS:,} labels. "
                 "Check its separator, or exclude it."

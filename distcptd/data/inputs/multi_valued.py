@@ -12,8 +12,8 @@ from distcptd.data.inputs.roles import matching
 from distcptd.data.sources.source import Source
 from distcptd.data.values import labels
 from distcptd.data.values.lists import LabelList, label_column_name
-from distcptd.errors import DataWarning, InputError, listing, warn
-from distcptd.settings.names import caseless
+from distcptd.errors import DataWarning, InputError, counted, listing, warn
+from distcptd.settings.names import Spellings, caseless
 
 # Until the scan, this label stands for all that were not named.
 _OTHER_LABELS = "…"
@@ -42,47 +42,66 @@ def _labels_in_order(name: str, counts: Counter[str], merge_case: bool | None) -
     return tuple(sorted(found, key=lambda label: (int(label) if are_numbers else 0, label)))
 
 
-def separators(given: Mapping[str, str | None] | None, source: Source) -> dict[str, str | None]:
-    """Return the separator of each column in ``multi_valued``, and None for list columns."""
-    found = {name: None for name, kinds in source.kinds.items() if Kind.LIST in kinds}
-    pairs = (given or {}).items()
-    return found | {n: sign for key, sign in pairs for n in matching([key], source, "multi_valued")}
+def list_columns(given: Mapping[str, str | None] | None, source: Source) -> dict[str, LabelList]:
+    """Return the table's list columns, and those that ``multi_valued`` has ``given``."""
+    found = {name: LabelList(None) for name, kinds in source.kinds.items() if Kind.LIST in kinds}
+    for pattern, separator in (given or {}).items():
+        found |= dict.fromkeys(matching([pattern], source, "multi_valued"), LabelList(separator))
+    return found
 
 
 def with_provisional_labels(
     source: Source,
-    signs: Mapping[str, str | None],
+    candidates: Mapping[str, LabelList],
     wanted: Collection[str],
     unwanted: Collection[str] | None = (),
 ) -> Source:
-    """Return ``source`` with the columns of ``signs`` as multi-valued ones, ready to be scanned.
+    """Return ``source`` with the ``candidates`` as multi-valued columns, ready to be scanned.
 
     Only those are read that the names and globs ``wanted`` refer to, and all that are not
     ``unwanted``, unless that is None. The labels that are named get their binary columns now, so
     that the scan can filter by them.
     """
-    if not signs:
+    if not candidates:
         return source
-    used = {name for pattern in wanted for name in source.columns_named(pattern)}
-    left_out = {name for p in unwanted or () for name in source.columns_named(p)}
+    names = Spellings([*source.kinds, *candidates])
+    used = {name for pattern in wanted for name in names.matching(pattern, source.name)}
+    left_out = {name for p in unwanted or () for name in names.matching(p, source.name)}
     lists = {}
-    for name, sign in signs.items():
+    for name, listed in candidates.items():
         own = [p for p in wanted if caseless(p).startswith(f"{caseless(name)}.")]
         if name in used or own or (unwanted is not None and name not in left_out):
             named = (
                 p[len(name) + 1 :] for p in own if not (glob.has_magic(p) or p in source.kinds)
             )
-            lists[name] = LabelList(sign, (_OTHER_LABELS, *dict.fromkeys(named)), provisional=True)
+            provisional = (_OTHER_LABELS, *dict.fromkeys(named))
+            lists[name] = replace(listed, labels=provisional, provisional=True)
+        elif listed.pooled:  # settings may still name it
+            lists[name] = listed
     return source.with_rules(lists=lists) if lists else source
+
+
+def _say_unmapped(name: str, unmapped: Counter[str], has_labels: bool) -> None:
+    commonest = sorted(unmapped, key=lambda code: (-unmapped[code], code))
+    examples = listing((f"{code!r} ({unmapped[code]:,})" for code in commonest), 5)
+    if not has_labels:
+        raise InputError(f"The code map of {name!r} has none of its codes, such as {examples}.")
+    warn(
+        f"The code map of {name!r} lacks {counted(len(unmapped), 'code')}, listed "
+        f"{counted(unmapped.total(), 'time')}, which were left out: {examples}.",
+        DataWarning,
+    )
 
 
 def with_labels(source: Source, scans: Mapping[str, ListScan]) -> Source:
     """Return ``source`` with a binary column for each label that the scan found."""
     lists = dict(source.spans[0].rules.lists)
     stored = source.kinds.keys() - source.spans[0].rules.label_columns.keys()
-    for name, listed in lists.items():
+    for name in source.provisional_lists:
         found = _labels_in_order(name, scans[name].in_all, source.rules.merge_case)
-        lists[name] = LabelList(listed.separator, found)
+        lists[name] = replace(lists[name], labels=found, provisional=False)
+        if unmapped := scans[name].unmapped:
+            _say_unmapped(name, unmapped, has_labels=bool(found))
         if not found:
             raise InputError(f"Column {name!r} lists no label in any row. Exclude it.")
         if taken := stored & {label_column_name(name, label) for label in found}:

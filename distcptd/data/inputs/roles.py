@@ -43,7 +43,8 @@ class RowOptions:
     """Which rows count, how much and in what groups, as the user said it. A model keeps this.
 
     The attributes are the options of ``Dataset``, and ``groups`` is the name of a column. None
-    means that nothing was said, and "" that there is no such column.
+    means that nothing was said, and "" that there is no such column. Only a table that is
+    opened for a fit has ``min_cases``.
     """
 
     weight: str | None = None
@@ -51,6 +52,7 @@ class RowOptions:
     groups: str | None = None
     where: str | None = None
     missing: str = "impute"
+    min_cases: int | None = None
 
     @classmethod
     def of(cls, dataset: Dataset, groups: str | None = None) -> "RowOptions":
@@ -155,7 +157,7 @@ def roles_of(
     ]
     if patterns and not responses and not source.provisional_lists:
         raise InputError("No response is left after exclude, weight and predictors.")
-    unwanted = {*responses, *excluded, *special, *source.row_labels}
+    unwanted = {*responses, *excluded, *special, *source.row_labels, *source.pooled_parts}
     given = dataset.predictors
     candidates = (
         source.expanded(source.kinds) if given is None else _expanded(given, source, "predictors")

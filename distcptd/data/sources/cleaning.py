@@ -14,7 +14,10 @@ import scipy.sparse
 from distcptd.data.batch import Batch
 from distcptd.data.values import missing
 from distcptd.data.values.columns import decoded, is_missing, is_ordered, is_text, nulled
+from distcptd.data.values.lists import Cells
 from distcptd.data.values.notation import Notation
+from distcptd.data.values.rules import ParseRules
+from distcptd.data.values.sparse_columns import SparseColumns
 from distcptd.data.values.value_labels import labelled
 
 
@@ -42,17 +45,18 @@ def without_missing_codes(batch: Batch, names: Sequence[str], untyped: Collectio
         for k, name in enumerate(group):
             clean[name] = read[name] if without is whole else without.slice(k * size, size)
     orders = {name: column.dictionary for name, column in read.items() if is_ordered(column)}
-    return replace(batch, columns=clean, matrix=_cleaned_matrix(batch), orders=orders)
+    matrix = _cleaned(batch.matrix, batch.matrix_columns, rules)
+    sparse = tuple(replace(s, matrix=_cleaned(s.matrix, s.places, rules)) for s in batch.sparse)
+    return replace(batch, columns=clean, matrix=matrix, sparse=sparse, orders=orders)
 
 
-def _cleaned_matrix(batch: Batch) -> Any:
-    rules = batch.rules
-    if batch.matrix is None or not (rules.na_values or rules.na_values_by_column):
-        return batch.matrix
+def _cleaned(matrix: Any, columns: Mapping[str, int], rules: ParseRules) -> Any:
+    if matrix is None or not (rules.na_values or rules.na_values_by_column):
+        return matrix
     places: dict[tuple[str, ...], list[int]] = {}
-    for name, place in batch.matrix_columns.items():
+    for name, place in columns.items():
         places.setdefault(rules.given_codes(name) or (), []).append(place)
-    return missing.matrix_without(batch.matrix, places)
+    return missing.matrix_without(matrix, places)
 
 
 def with_value_labels(batch: Batch, value_labels: Mapping[str, Mapping[Any, str]]) -> Batch:
@@ -71,22 +75,17 @@ def with_value_labels(batch: Batch, value_labels: Mapping[str, Mapping[Any, str]
     return replace(batch, columns=columns, orders=orders, codes=codes, labels=labels)
 
 
-def with_label_columns(
-    batch: Batch, name: str, column: pa.Array, untyped: bool, places: Mapping[str, int]
-) -> Batch:
-    """Add binary columns for the multi-valued ``column``: for each name, the label at its place."""
+def with_label_columns(batch: Batch, name: str, cells: Cells, places: Mapping[str, int]) -> Batch:
+    """Add binary columns for a multi-valued column: for each name, the label at its place."""
     rules = batch.rules
-    cells = rules.cells(name, column, untyped)
     matrix, unlisted = rules.lists[name].indicators(cells, rules.merge_case)
     sparse = [wanted for wanted in places if wanted in rules.in_matrix]
-    dense = [wanted for wanted in places if wanted not in rules.in_matrix]
-    values = matrix[:, [places[wanted] for wanted in dense]].astype(np.int8).T.toarray()
-    added = {n: pa.array(v, mask=cells.is_missing) for n, v in zip(dense, values, strict=True)}
+    others = {wanted: place for wanted, place in places.items() if wanted not in rules.in_matrix}
     batch = replace(
         batch,
-        columns={**batch.columns, **added},
+        sparse=(*batch.sparse, SparseColumns(matrix, others, pa.int8(), cells.is_missing)),
         cells={**batch.cells, name: cells},
-        unlisted={**batch.unlisted, name: unlisted},
+        unlisted={**batch.unlisted, name: [*unlisted, *cells.unmapped]},
     )
     if not sparse:
         return batch

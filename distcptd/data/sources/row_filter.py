@@ -86,10 +86,10 @@ class RowFilter:
             kept &= weight > 0
         eligible = kept.copy()
         for name in self.complete:
-            if name in batch.columns:
+            if not batch.is_in_matrix(name):
                 kept &= ~is_missing(batch.column(name))
         if matrix_columns := [
-            batch.matrix_columns[name] for name in self.complete if name not in batch.columns
+            batch.matrix_columns[name] for name in self.complete if batch.is_in_matrix(name)
         ]:
             part = batch.matrix[:, matrix_columns]
             kept &= ~np.isnan(part.sum(axis=1))

@@ -10,10 +10,11 @@ from distcptd.data.formats.fragment import Fragment, Kind
 from distcptd.data.sources.span import TO_THE_END, Span
 from distcptd.data.values.lists import label_column_name
 from distcptd.data.values.rules import ParseRules
-from distcptd.errors import InputError, suggestion
+from distcptd.errors import InputError, listing, suggestion
 from distcptd.settings.names import Spellings
 
-# The size of a table is guessed with this many labels for a column that has not been scanned.
+# The size of a table is guessed with this many labels for a column that has not been scanned,
+# and with no more for one that has: then they are held as entries.
 _GUESSED_LABELS = 100
 _ROW_LABEL = re.compile(r"__index_level_\d+__|Unnamed: 0|rownames|row\.names")
 
@@ -110,7 +111,7 @@ class Source:
     def n_cells(self) -> float:
         """About how many values there are, before any is read."""
         metadata = [span.fragment.metadata for span in self.spans]
-        n_labels = 0 if self.sparse else len(self.spans[0].rules.label_columns)
+        n_labels = 0 if self.sparse else min(len(self.spans[0].rules.label_columns), _GUESSED_LABELS)
         n_labels += _GUESSED_LABELS * len(self.provisional_lists)
         return sum(
             f.n_rows * (len(f.kinds) + n_labels) if f.n_rows and not f.sparse else f.n_bytes / 6
@@ -141,6 +142,11 @@ class Source:
     def provisional_lists(self) -> list[str]:
         """The multi-valued columns whose labels a scan has yet to find."""
         return [name for name, listed in self.spans[0].rules.lists.items() if listed.provisional]
+
+    @property
+    def pooled_parts(self) -> set[str]:
+        """The columns whose codes are pooled as a multi-valued column."""
+        return {part for span in self.spans for parts in span.pooled.values() for part in parts}
 
     @cached_property
     def value_labels(self) -> dict[str, dict[Any, str]]:
@@ -173,6 +179,8 @@ class Source:
         for name in columns:
             if name not in self.kinds:
                 name, _ = rules.label_columns.get(name, (name, 0))
+                if name in rules.lists and (parts := rules.lists[name].pooled):
+                    raise InputError(f"{self.name} has no columns {listing(parts)} to pool as {name!r}.")
                 raise InputError(
                     f"{self.name} has no column {name!r}.{suggestion(name, self.kinds)}"
                 )

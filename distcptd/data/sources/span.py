@@ -1,7 +1,7 @@
 """A span: consecutive rows of one fragment, read with null for whatever is missing."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
@@ -17,8 +17,10 @@ from distcptd.data.formats.fragment import Fragment, Kind
 from distcptd.data.formats.text.delimited import TextFragment
 from distcptd.data.sources import cleaning
 from distcptd.data.values.columns import matches, nulled
+from distcptd.data.values.lists import Cells
 from distcptd.data.values.rules import ParseRules
 from distcptd.errors import InputError
+from distcptd.settings.names import Spellings
 
 Item = TypeVar("Item")
 
@@ -69,7 +71,21 @@ class Span:
         extra = {key: Kind.TEXT for key in self.partition if key not in stored}
         kinds = self._renamed({**stored, **extra} if extra else stored)
         labelled = self.rules.labelled.intersection(self.value_labels)
-        return {**kinds, **dict.fromkeys(labelled, Kind.LABEL)} if labelled else kinds
+        added = dict.fromkeys(labelled, Kind.LABEL) | dict.fromkeys(self.pooled, Kind.LIST)
+        return {**kinds, **added} if added else kinds
+
+    @cached_property
+    def pooled(self) -> Mapping[str, list[str]]:
+        """For each pooled column, those that it is made of here. A stored one of its name wins."""
+        wanted = {name: listed.pooled for name, listed in self.rules.lists.items() if listed.pooled}
+        stored = self._renamed(self.fragment.metadata.kinds) if wanted else {}
+        spellings = Spellings(stored)
+        found = {
+            name: [c for p in patterns for c in spellings.matching(p, self.fragment.metadata.name)]
+            for name, patterns in wanted.items()
+            if name not in stored
+        }
+        return {name: list(dict.fromkeys(parts)) for name, parts in found.items() if parts}
 
     @cached_property
     def value_labels(self) -> Mapping[str, Mapping[Any, str]]:
@@ -95,9 +111,9 @@ class Span:
 
     def _stored(self, columns: Sequence[str]) -> list[str]:
         """Return the fragment's names for those of ``columns`` that it holds."""
-        names = (
-            self.stored_names.get(name, name) for name in dict.fromkeys(map(self.origin, columns))
-        )
+        origins = dict.fromkeys(map(self.origin, columns))
+        parts = dict.fromkeys(part for name in origins for part in self.pooled.get(name, [name]))
+        names = (self.stored_names.get(name, name) for name in parts)
         return [name for name in names if name in self.fragment.metadata.kinds]
 
     def type_of(self, name: str) -> pa.DataType:
@@ -186,7 +202,8 @@ class Span:
             if origin != name:
                 lists.setdefault(origin, {})[name] = self.rules.label_columns[name][1]
         wanted = list(dict.fromkeys([*own, *lists, *verbatim]))
-        untyped = set(filter(self.is_untyped, wanted))
+        parts = [part for name in lists for part in self.pooled.get(name, ())]
+        untyped = set(filter(self.is_untyped, [*wanted, *parts]))
         keys = self._renamed(self.partition)
         keys = {name: keys[name] for name in wanted if name in keys and not self._stored([name])}
         for raw in self._raw(self._stored(wanted), most):
@@ -194,15 +211,23 @@ class Span:
             for name, value in keys.items():
                 read[name] = pa.repeat(pa.scalar(value, pa.string()), raw.n_rows)
             in_matrix = self._renamed(raw.matrix_columns)
-            stored = replace(raw, columns=read, matrix_columns=in_matrix, rules=self.rules)
+            sparse = tuple(replace(s, places=self._renamed(s.places)) for s in raw.sparse)
+            stored = replace(raw, columns=read, matrix_columns=in_matrix, sparse=sparse, rules=self.rules)
             batch = cleaning.without_missing_codes(stored, own, untyped)
             if self.value_labels:
                 batch = cleaning.with_value_labels(batch, self.value_labels)
             for name, places in lists.items():
-                column = stored.column(name)
-                batch = cleaning.with_label_columns(batch, name, column, name in untyped, places)
+                batch = cleaning.with_label_columns(batch, name, self._cells(stored, name, untyped), places)
             copies = {name: self._verbatim(name, stored.column(name)) for name in verbatim}
             yield replace(batch, verbatim=copies)
+
+    def _cells(self, stored: Batch, name: str, untyped: Collection[str]) -> Cells:
+        """Return what a multi-valued column lists, or the columns that are pooled as it."""
+        if not (parts := self.pooled.get(name)):
+            return self.rules.cells(name, stored.column(name), name in untyped)
+        clean = cleaning.without_missing_codes(stored, parts, untyped)
+        codes = {part: clean.column(part) for part in parts}
+        return self.rules.lists[name].pooled_cells(codes, self.rules.given_codes(name) or ())
 
     def _verbatim(self, name: str, column: pa.Array) -> pa.Array:
         """An empty field is how a text file writes null."""

@@ -1,10 +1,11 @@
 """Cells that list several labels, such as "Edema|Mass", and the binary columns that they become."""
 
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import chain
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -14,12 +15,21 @@ import scipy.sparse
 from distcptd.data.values import columns, labels
 from distcptd.errors import InputError
 
+# How many first characters of a code make its label, or the labels of each code.
+CodeMap: TypeAlias = int | Mapping[str, tuple[str, ...]]
 # As Python, JSON and PostgreSQL write a list into one field.
 _BRACKETED = r"^\s*[\[{]([^\[\]{}]*)[\]}]\s*$"
 
 
 def label_column_name(column: str, label: str) -> str:
     return f"{column}.{label}"
+
+
+def code_text(code: labels.Label | None) -> str:
+    """Return a code as text. Whole numbers are spelled alike, whatever their type."""
+    if isinstance(code, float) and code.is_integer():
+        code = int(code)
+    return "" if code is None or code != code else unicodedata.normalize("NFC", str(code)).strip()
 
 
 def holds_labels(kind: pa.DataType) -> bool:
@@ -45,18 +55,21 @@ class Cells:
     is_missing : (cells,)
     n_empty
         The number of cells that are empty text.
+    unmapped
+        The number of cells that list each code which the code map lacks.
     """
 
     labels: list[str]
     listed: Any
     is_missing: np.ndarray
-    n_empty: int
+    n_empty: int = 0
+    unmapped: Mapping[str, int] = field(default_factory=dict)
 
 
 def _ones(rows: np.ndarray, places: np.ndarray, shape: tuple[int, int]) -> Any:
     """Return the matrix that is 1 at these entries, however often. Places below 0 are left out."""
     used = places >= 0
-    matrix = scipy.sparse.csr_array((np.ones(used.sum()), (rows[used], places[used])), shape)
+    matrix = scipy.sparse.csr_array((np.ones(used.sum(), np.float32), (rows[used], places[used])), shape)
     matrix.sum_duplicates()
     matrix.data[:] = 1
     return matrix
@@ -67,11 +80,18 @@ class LabelList:
     """How a multi-valued column is read: its ``separator``, and the ``labels`` that get columns.
 
     Until the table has been scanned, the labels are ``provisional``: only some that were named.
+
+    Attributes
+    ----------
+    pooled
+        The names or globs of the columns whose codes it lists, if it is not stored itself.
     """
 
     separator: str | None
     labels: tuple[str, ...] = ()
     provisional: bool = False
+    pooled: tuple[str, ...] = ()
+    code_map: CodeMap | None = None
 
     def _split(self, name: str, column: pa.Array, codes: Sequence[str]) -> tuple[pa.Array, bool]:
         """Return the column as lists, and whether their items may be in quotes."""
@@ -100,20 +120,57 @@ class LabelList:
         """
         lists, may_be_quoted = self._split(name, columns.decoded(column), cell_codes)
         found, indices = columns.distinct(columns.decoded(lists.flatten()))
-        texts = [unicodedata.normalize("NFC", str(label)).strip() for label in found]
+        texts = list(map(code_text, found))
         if may_be_quoted:
             texts = [t[1:-1] if len(t) > 1 and t[0] == t[-1] in "'\"" else t for t in texts]
+        rows = np.arange(len(lists)).repeat(pc.list_value_length(lists).fill_null(0).to_numpy())
+        cells = self._listing(texts, indices, rows, len(lists), label_codes)
+        n_empty = pc.sum(pc.equal(column, "")).as_py() if columns.is_text(column) else 0
+        is_missing = cells.is_missing | np.asarray(lists.is_null())
+        return replace(cells, is_missing=is_missing, n_empty=n_empty or 0)
+
+    def pooled_cells(self, codes: Mapping[str, pa.Array], label_codes: Sequence[str]) -> Cells:
+        """As :meth:`cells`, for columns that hold one code each. Null is no label."""
+        texts: list[str] = []
+        indices, rows = [], []
+        for name, column in codes.items():
+            if pa.types.is_nested(column.type):
+                raise InputError(f"Column {name!r} holds lists or records, so it cannot be pooled.")
+            found, own = columns.distinct(column)
+            rows.append(np.flatnonzero(own >= 0))
+            indices.append(own[rows[-1]] + len(texts))
+            texts += map(code_text, found)
+        n_rows = len(next(iter(codes.values())))
+        return self._listing(texts, np.hstack(indices), np.hstack(rows), n_rows, label_codes)
+
+    def _listing(
+        self, texts: list[str], indices: np.ndarray, rows: np.ndarray, n_rows: int, label_codes: Sequence[str]
+    ) -> Cells:
+        """Return the cells in which ``rows`` list the ``texts`` at ``indices``, or nothing at -1."""
         known = list(dict.fromkeys(text for text in texts if text and text not in label_codes))
         place_of = {text: place for place, text in enumerate(known)}
         places = np.array([*(place_of.get(text, -1) for text in texts), -1])[indices]
-        lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
-        rows = np.arange(len(lists)).repeat(lengths)
-        listed = _ones(rows, places, (len(lists), len(known)))
-        has_code = np.zeros(len(lists), bool)
+        listed = _ones(rows, places, (n_rows, len(known)))
+        has_code = np.zeros(n_rows, bool)
         has_code[rows[np.array([*(text in label_codes for text in texts), False])[indices]]] = True
-        is_missing = np.asarray(lists.is_null()) | (has_code & (np.diff(listed.indptr) == 0))
-        n_empty = pc.sum(pc.equal(column, "")).as_py() if columns.is_text(column) else 0
-        return Cells(known, listed, is_missing, n_empty or 0)
+        return self._mapped(Cells(known, listed, has_code & (np.diff(listed.indptr) == 0)))
+
+    def _mapped(self, cells: Cells) -> Cells:
+        """Replace each code by the labels that ``code_map`` gives it."""
+        if (code_map := self.code_map) is None:
+            return cells
+        each = [
+            (code[:code_map].rstrip(),) if isinstance(code_map, int) else code_map.get(code, ())
+            for code in cells.labels
+        ]
+        place_of = {label: k for k, label in enumerate(dict.fromkeys(chain.from_iterable(each)))}
+        codes = np.arange(len(each)).repeat(list(map(len, each)))
+        places = np.array([place_of[label] for label in chain.from_iterable(each)], int)
+        listed = cells.listed @ _ones(codes, places, (len(each), len(place_of)))
+        listed.data[:] = 1
+        counts = np.bincount(cells.listed.indices, minlength=len(each)).tolist()
+        unmapped = {c: n for c, n, own in zip(cells.labels, counts, each, strict=True) if not own}
+        return Cells(list(place_of), listed, cells.is_missing, unmapped=unmapped)
 
     @cached_property
     def _alike(self) -> dict[str, dict[str, int]]:

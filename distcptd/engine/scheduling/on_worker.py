@@ -30,12 +30,12 @@ def own_sample(shard: Shard, sample: Sample, chances: Chances | None) -> list[Ro
 
 def keep_sample(shard: Shard, sample: Sample, *each_workers: list[Rows]) -> None:
     """Store a whole sample as blocks."""
-    shard.samples[sample] = _laid_out(Rows.joined([p for parts in each_workers for p in parts]))
+    rows = Rows.joined([part for parts in each_workers for part in parts])
+    shard.samples[sample] = _laid_out(in_order(rows, np.array(sample.acting, int)))
 
 
 def _laid_out(rows: Rows) -> Blocks:
-    layout = Layout.for_gathered(len(rows), len(rows.x.dense_columns), rows.weight.dtype.type)
-    return {TRAINING: layout.blocks(in_order(rows))}
+    return {TRAINING: Layout.for_gathered(rows, rows.weight.dtype.type).blocks(rows)}
 
 
 def own_blocks(shard: Shard) -> Blocks:
@@ -93,7 +93,7 @@ def run_on_all_rows(shard: Shard, function: Callable[..., Task[Any]], arguments:
 def run_on_other_rows(shard: Shard, rows: Rows, task: Task[Any]) -> TaskResult:
     """Run a task as if ``rows`` were the training rows. The worker's own stay as they are."""
     with closing(Shard(shard.threads, shard.memory)) as other:
-        responder = _LocalResponder(other, _laid_out(rows))
+        responder = _LocalResponder(other, _laid_out(in_order(rows, np.arange(rows.x.n_columns))))
         running = RunningTask(task, ignore_progress)
         running.advance()
         while running.result is None:

@@ -10,19 +10,21 @@ from distcptd.engine.shards.scaling import Scaling
 from distcptd.engine.shards.shard import Shard
 from distcptd.rows.block import Block
 from distcptd.rows.predictors import Categories
+from distcptd.rows.responses import SparseCodes
 
 
-def checksum(shard: Shard, scaling: Scaling, n_columns: int) -> int:
+def checksum(shard: Shard, scaling: Scaling, n_columns: int, by_entries: bool) -> int:
     """Return a number that changes with a worker's rows, and that adds up over workers.
 
     The rows must still be in the order of the table. Of the predictors, the first ``n_columns``
     columns count. Categories count as the dense indicators that they stand for, with ``scaling``.
+    The responses count as their codes, or ``by_entries``.
     """
     blocks = (block for table in shard.own.values() for block in table)
-    return sum(shard.in_threads(partial(_of_block, scaling, n_columns), blocks))
+    return sum(shard.in_threads(partial(_of_block, scaling, n_columns, by_entries), blocks))
 
 
-def _of_block(scaling: Scaling, n_columns: int, block: Block) -> int:
+def _of_block(scaling: Scaling, n_columns: int, by_entries: bool, block: Block) -> int:
     x = block.x
     arrays: tuple[Any, ...]
     if x.others is None:
@@ -39,7 +41,12 @@ def _of_block(scaling: Scaling, n_columns: int, block: Block) -> int:
         if n_columns < x.n_columns:
             matrix = matrix[:, :n_columns]
         arrays = (matrix.data, matrix.indices, matrix.indptr)
+    if by_entries:
+        y = SparseCodes.of(block.y_of()).matrix
+        arrays += (y.data, y.indices.astype(np.int32), y.indptr.astype(np.int32))
+    else:
+        arrays += (block.tiled_y,)
     result = 0
-    for array in (*arrays, block.y, block.weight, block.position, block.fold):
+    for array in (*arrays, block.weight, block.position, block.fold):
         result = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, result)
     return result

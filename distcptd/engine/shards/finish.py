@@ -4,7 +4,6 @@ from itertools import accumulate
 
 import numpy as np
 
-from distcptd.data.encoding.matching import MISSING
 from distcptd.engine.shards import scaling
 from distcptd.engine.shards.folds import with_folds
 from distcptd.engine.shards.plan import LoadPlan, UnscaledBlock
@@ -12,6 +11,8 @@ from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.spill import SpilledMatrix
 from distcptd.rows.block import Block, in_whole_tiles, tiled
 from distcptd.rows.predictors import Categories, Predictors
+from distcptd.rows.responses import SparseCodes
+from distcptd.rows.subset import TRAINING
 
 
 def finish_blocks(
@@ -48,7 +49,7 @@ def finish_blocks(
         x = Predictors(dense, dense_columns, others, n_columns)
         counts = block.counts
         position = first + np.cumsum(counts) - counts
-        y = tiled(block.y, size, MISSING)
+        y = block.y if isinstance(block.y, SparseCodes) else tiled(block.y, size, -1)
         weight = tiled((block.weight * counts / common.weight_unit).astype(layout.dtype), size)
         count = counts if (counts > 1).any() else None
         extras = block.group, block.stratum, block.outcomes
@@ -57,6 +58,8 @@ def finish_blocks(
 
     if blocks := shard.unscaled.pop(plan.table, None):
         order = sorted(blocks)
+        if plan.table == TRAINING:
+            shard.block_numbers = order
         firsts = list(
             accumulate((int(blocks[k].counts.sum()) for k in order), initial=first_position)
         )

@@ -12,7 +12,6 @@ from distcptd.data.values.columns import distinct
 from distcptd.data.values.groups import digests
 from distcptd.data.values.labels import Label, by_any_number, by_value
 from distcptd.engine.shards.shard import Shard
-from distcptd.engine.shards.spill import Spilled, SpilledMatrix
 from distcptd.rows.block import Block, tiled
 from distcptd.rows.draws import Purpose, uniform
 from distcptd.rows.subset import TRAINING
@@ -127,13 +126,7 @@ def _divided_among_folds(shard: Shard, block: Block, splitter: ByPosition) -> Bl
     rows = block.take(chosen)
     weight = (rows.weight / rows.count * count).astype(rows.weight.dtype)
     rows = replace(rows, weight=weight, position=position, fold=folds, count=count)
-    divided = rows.block(block.weight.shape[1])
-    if isinstance(block.x.dense, Spilled):
-        return replace(divided, x=replace(divided.x, dense=shard.spill.put(divided.x.dense)))
-    if isinstance(block.x.others, SpilledMatrix):
-        others = shard.spill.put_matrix(divided.x.others)
-        return replace(divided, x=replace(divided.x, others=others))
-    return divided
+    return shard.spill.put_like(rows.block(block.weight.shape[1]), block)
 
 
 def with_folds(shard: Shard, block: Block, splitter: Splitter | None) -> Block:

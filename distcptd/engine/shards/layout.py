@@ -9,6 +9,7 @@ import numpy as np
 from distcptd.data.encoding.variables import Encoding
 from distcptd.errors import InputError, byte_size
 from distcptd.rows.block import Block, Rows
+from distcptd.rows.responses import SparseCodes
 
 MOST_COLUMNS = 5_000_000
 MOST_PARAMETERS = 200_000_000
@@ -19,6 +20,9 @@ _TILE_ROWS = 256
 _BLOCK_CELLS = 2**21
 _MOST_BLOCK_TILES = 64
 _LEAST_GATHERED_BLOCK_ROWS = 2048
+_MOST_JOINED = 8
+# So many are left after joining, for the workers and their threads to share.
+_LEAST_BLOCKS = 16
 _LEAST_CODED_LEVELS = 5
 _LEAST_SINGLE_PRECISION_CELLS = 4_000_000
 # Level codes take 2 bytes each; this is the weight, the position and the fold.
@@ -30,15 +34,19 @@ class Layout:
     """The rows in a tile and in a block, and how the predictors are stored.
 
     It depends on the table's shape alone, so a row is in the same tile however it is sharded.
+    ``n_joined`` blocks are sorted as one, which makes for longer runs of equal predictors.
     """
 
     tile_rows: int
     block_rows: int
     dtype: Any
     sparse: bool
+    n_joined: int = 1
 
     @classmethod
-    def of(cls, n_rows: int, n_columns: int, sparse: bool, float64: bool) -> "Layout":
+    def of(
+        cls, n_rows: int, n_columns: int, sparse: bool, float64: bool, wide: bool = False
+    ) -> "Layout":
         """Choose the layout. Many dense values are held as float32, unless ``float64`` is set."""
         width = 1 if sparse else max(n_columns, 1)
         tile = min(_TILE_ROWS, max(32, 2 * _BLOCK_CELLS >> width.bit_length()))
@@ -46,13 +54,18 @@ class Layout:
         n_tiles = min(n_rows // (8 * tile), _MOST_BLOCK_TILES, _BLOCK_CELLS // (tile * width))
         single = not (float64 or sparse) and n_rows * n_columns >= _LEAST_SINGLE_PRECISION_CELLS
         block = tile << (max(n_tiles, 1).bit_length() - 1)
-        return cls(tile, block, np.float32 if single else np.float64, sparse)
+        n_joined = min(_MOST_JOINED, n_rows // (_LEAST_BLOCKS * block), _BLOCK_CELLS // (block * width))
+        n_joined = max(n_joined, 1) if wide and n_columns and not sparse else 1
+        return cls(tile, block, np.float32 if single else np.float64, sparse, n_joined)
 
     @classmethod
-    def for_gathered(cls, n_rows: int, n_dense_columns: int, dtype: Any) -> "Layout":
+    def for_gathered(cls, rows: Rows, dtype: Any) -> "Layout":
         """Choose the layout for rows that were brought together, in blocks that are not tiny."""
-        layout = cls.of(n_rows, n_dense_columns, sparse=False, float64=True)
-        least = min(_LEAST_GATHERED_BLOCK_ROWS, _BLOCK_CELLS >> n_dense_columns.bit_length())
+        n_dense_columns = len(rows.x.dense_columns)
+        layout = cls.of(len(rows), n_dense_columns, sparse=False, float64=True)
+        is_sparse = isinstance(rows.y, SparseCodes)
+        least = _MOST_BLOCK_TILES * _TILE_ROWS if is_sparse else _LEAST_GATHERED_BLOCK_ROWS
+        least = min(least, _BLOCK_CELLS >> n_dense_columns.bit_length())
         return replace(layout, block_rows=max(layout.block_rows, least), dtype=dtype)
 
     def blocks(self, rows: Rows) -> list[Block]:
@@ -71,13 +84,17 @@ class Layout:
 
     def row_ranges(self, n_rows: int, n_workers: int) -> list[range]:
         """Return each worker's rows: whole blocks, as evenly as they go."""
-        n_blocks = -(-n_rows // self.block_rows)
-        edges = [-(-n_blocks * k // n_workers) * self.block_rows for k in range(n_workers + 1)]
+        size = self.block_rows * self.n_joined
+        n_blocks = -(-n_rows // size)
+        edges = [-(-n_blocks * k // n_workers) * size for k in range(n_workers + 1)]
         return [range(min(a, n_rows), min(b, n_rows)) for a, b in pairwise(edges)]
 
     def row_bytes(self, encoding: Encoding) -> tuple[int, int]:
-        """Return the bytes a row takes for dense predictors, and for everything else."""
-        n_codes = len(encoding.responses) + int(self.coded(encoding).sum())
+        """Return the bytes a row takes for dense predictors, and for all else of a known size.
+
+        That of sparse predictors, and of the responses of a wide table, depends on their values.
+        """
+        n_codes = (0 if encoding.is_wide else len(encoding.responses)) + int(self.coded(encoding).sum())
         dense_bytes = self.n_dense_columns(encoding) * np.dtype(self.dtype).itemsize
         return dense_bytes, 2 * n_codes + _OTHER_ROW_BYTES
 

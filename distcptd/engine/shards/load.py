@@ -14,7 +14,6 @@ import pyarrow as pa
 import scipy.sparse
 
 from distcptd.data.batch import Batch
-from distcptd.data.encoding.matching import MISSING
 from distcptd.data.encoding.unseen import UnseenLevels
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.sources.span import Span
@@ -23,8 +22,10 @@ from distcptd.engine.shards.folds import ByGroup
 from distcptd.engine.shards.plan import LoadPlan, UnscaledBlock
 from distcptd.engine.shards.scaling import ColumnStatistics
 from distcptd.engine.shards.shard import Shard
-from distcptd.engine.shards.spill import Spilled, SpilledMatrix
+from distcptd.engine.shards.spill import Spilled, SpilledMatrix, is_spilled
+from distcptd.rows import responses
 from distcptd.rows.block import Block
+from distcptd.rows.responses import Responses, SparseCodes
 from distcptd.rows.subset import LEFT_OUT
 
 # A Parquet reader holds a few megabytes for each column, so few are read at a time.
@@ -32,7 +33,7 @@ _PREDICTORS_IN_A_READ = 12
 _MOST_READS = 32
 # The rest of a worker's memory is for the interpreter, the reader and the passes.
 _FRACTION_OF_MEMORY_FOR_ROWS = 0.5
-_BYTES_OF_AN_ENTRY = 12
+_BYTES_OF_AN_INDEX = 4
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,7 @@ def _load(
     x_bytes, _ = plan.layout.row_bytes(plan.encoding)
     first_spilled = own_rows.start + int(budget // x_bytes) if x_bytes else own_rows.stop
     spilling = first_spilled < own_rows.stop
+    left_for_y = budget - x_bytes * len(own_rows)
     blocks: dict[int, UnscaledBlock] = {}
     left_out: list[Block] = []
 
@@ -107,6 +109,8 @@ def _load(
         index, batches = rows
         if index not in blocks:
             blocks[index] = _encode_responses(plan, batches, left_out)
+            if plan.encoding.is_wide:
+                blocks[index].y = _responses_within(shard, blocks[index].y, left_for_y)
         block = blocks[index]
         statistics = _encode_predictors(plan, block, batches, read)
         beyond_memory = spilling and (index + 1) * block_rows > first_spilled
@@ -135,11 +139,21 @@ def _load(
 
 def _held_or_spilled(shard: Shard, matrix: Any, budget: float) -> Any:
     """A sparse block's size is unknown beforehand, so hold blocks until ``budget`` is spent."""
-    size = _BYTES_OF_AN_ENTRY * matrix.nnz
+    size = (matrix.data.itemsize + _BYTES_OF_AN_INDEX) * matrix.nnz
     with shard.lock:
         fits = shard.sparse_bytes + size <= budget
         shard.sparse_bytes += size * fits
     return matrix if fits else shard.spill.put_matrix(matrix)
+
+
+def _responses_within(shard: Shard, y: Responses, budget: float) -> Responses:
+    """Return a wide block's responses in their smaller form, or else spilled as entries."""
+    if isinstance(y := responses.compact(y), np.ndarray):
+        with shard.lock:
+            if shard.sparse_bytes + y.nbytes <= budget:
+                shard.sparse_bytes += y.nbytes
+                return y
+    return SparseCodes(_held_or_spilled(shard, SparseCodes.of(y).entries, budget))
 
 
 def _bytes_for_predictors(shard: Shard, plan: LoadPlan, own_rows: range) -> float:
@@ -196,7 +210,7 @@ def _encode_responses(plan: LoadPlan, batches: list[Batch], left_out: list[Block
     """Begin a block with all but its predictors. Add the units of other rows to ``left_out``."""
     unseen = UnseenLevels()
     extras = plan.extras
-    parts = []
+    parts, ys = [], []
     for batch in batches:
         kept, weight, count, _ = plan.row_filter.apply(batch)
         unseen.note_unlisted(batch.unlisted)
@@ -204,13 +218,13 @@ def _encode_responses(plan: LoadPlan, batches: list[Batch], left_out: list[Block
         fold = np.zeros(len(weight), np.int16)
         if isinstance(plan.splitter, ByGroup):
             fold[:] = plan.splitter.folds(batch.column(plan.splitter.column).filter(kept))
-        y = np.maximum(plan.encoding.y(batch, kept, unseen), MISSING)
-        parts.append((kept, y, weight, fold, count, group, stratum, extras.values(batch, kept)))
+        ys.append(plan.encoding.y(batch, kept, unseen))
+        parts.append((kept, weight, fold, count, group, stratum, extras.values(batch, kept)))
         left_out.extend(extras.left_out(batch, kept, plan.row_filter.count))
-    kept, y, weight, fold, *optional = map(np.concatenate, zip(*parts, strict=True))
+    kept, weight, fold, *optional = map(np.concatenate, zip(*parts, strict=True))
     wanted = (plan.row_filter.count, extras.groups, extras.strata, extras.outcomes)
     present: list[Any] = [v if name else None for v, name in zip(optional, wanted, strict=True)]
-    return UnscaledBlock(kept, y, weight, fold, unseen, *present)
+    return UnscaledBlock(kept, responses.joined(ys), weight, fold, unseen, *present)
 
 
 def _encode_predictors(
@@ -276,6 +290,6 @@ def _summary(blocks: dict[int, UnscaledBlock], statistics: ColumnStatistics) -> 
         n_spilled=sum(
             len(block.y)
             for block in blocks.values()
-            if isinstance(block.x, Spilled | SpilledMatrix)
+            if isinstance(block.x, Spilled | SpilledMatrix) or is_spilled(block.y)
         ),
     )

@@ -11,6 +11,7 @@ from distcptd.data.sources.row_filter import RowFilter
 from distcptd.engine.shards.extras import Extras
 from distcptd.engine.shards.folds import ByGroup, Splitter
 from distcptd.engine.shards.layout import Layout
+from distcptd.rows.responses import Responses
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class UnscaledBlock:
     """
 
     kept: np.ndarray
-    y: np.ndarray
+    y: Responses
     weight: np.ndarray
     fold: np.ndarray
     unseen: UnseenLevels

@@ -42,6 +42,8 @@ class Shard:
         The worker's cores, and its budget in bytes.
     own, is_arranged
         Its part of the rows, and whether their blocks have been sorted.
+    block_numbers
+        The place in the table of each of its training blocks, as they were loaded.
     as_loaded
         Its training blocks before they were arranged, if they will be dealt to folds later.
     all_blocks
@@ -51,7 +53,7 @@ class Shard:
     unscaled, load_summaries
         Rows that await the common scaling, and the answers to the loads made so far.
     spill, sparse_bytes
-        The file for rows beyond its memory, and the size of the sparse ones within.
+        The file for rows beyond its memory, and the size of those within whose size varies.
     cursor
         The position and the rest of an answer that is being sent in pages.
     work_done, progress
@@ -75,6 +77,7 @@ class Shard:
     def _begin(self) -> None:
         self.own: Blocks = {}
         self.is_arranged = False
+        self.block_numbers: list[int] = []
         self.as_loaded: list[Block] | None = None
         self.all_blocks: Blocks = {}
         self.samples: dict[Sample, Blocks] = {}

@@ -1,4 +1,4 @@
-"""Predictors that exceed a worker's memory, kept in a file that has no name.
+"""Predictors and responses that exceed a worker's memory, kept in a file that has no name.
 
 The system frees such a file however the process ends. Its folder is Python's temporary one,
 which ``TMPDIR`` sets.
@@ -13,6 +13,8 @@ import numpy as np
 import scipy.sparse
 
 from distcptd.errors import ClusterError
+from distcptd.rows.block import Block
+from distcptd.rows.responses import Responses, SparseCodes
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,10 @@ class SpilledMatrix:
         return replace(self, data=self.data.overwritten(matrix.data), indptr=matrix.indptr)
 
 
+def is_spilled(y: Responses) -> bool:
+    return isinstance(y, SparseCodes) and isinstance(y.entries, SpilledMatrix)
+
+
 class SpillFile:
     """A temporary file that arrays are appended to, from any thread. The first one makes it."""
 
@@ -89,6 +95,17 @@ class SpillFile:
             return matrix
         indices, indptr = (part.astype(np.int32) for part in (matrix.indices, matrix.indptr))
         return SpilledMatrix(self.put(matrix.data), self.put(indices), indptr, matrix.shape[1])
+
+    def put_like(self, block: Block, *sources: Block) -> Block:
+        """Spill those parts of a ``block`` that were spilled in the ``sources`` of its rows."""
+        x, y = block.x, block.y
+        if any(isinstance(source.x.dense, Spilled) for source in sources):
+            x = x if isinstance(x.dense, Spilled) else replace(x, dense=self.put(x.dense))
+        if any(isinstance(source.x.others, SpilledMatrix) for source in sources):
+            x = replace(x, others=self.put_matrix(x.others))
+        if any(is_spilled(source.y) for source in sources):
+            y = SparseCodes(self.put_matrix(SparseCodes.of(block.y_of()).entries))
+        return replace(block, x=x, y=y)
 
     def mapped(self, array: Spilled) -> np.ndarray:
         with self._lock:

@@ -6,7 +6,7 @@ from itertools import compress
 from typing import Any
 
 from distcptd.data.dataset import Dataset
-from distcptd.data.inputs import arrays, labelled_columns, multi_valued
+from distcptd.data.inputs import arrays, code_maps, labelled_columns, multi_valued
 from distcptd.data.inputs.input_table import Arguments, ExpectedColumns, FrameLabels, InputTable
 from distcptd.data.inputs.missing_codes import rules_of
 from distcptd.data.inputs.roles import Roles, RowOptions, matching, one_column, roles_of
@@ -57,14 +57,17 @@ def _of_dataset(dataset: Dataset, source: Source, roles: Roles, rows: RowOptions
 
 def _opened(dataset: Dataset, groups: str | None, needs_responses: bool) -> InputTable:
     wanted = _named_in(dataset, groups, *dataset.responses or (), *dataset.predictors or ())
-    source = frames.open_dataset(dataset, [*wanted, *(dataset.categorical or ())])
-    source = source.read_as(rules_of(dataset, source, ParseRules()))
+    parts = [pattern for patterns in (dataset.pooled or {}).values() for pattern in patterns]
+    source = frames.open_dataset(dataset, [*wanted, *parts, *(dataset.categorical or ())])
+    code_maps.check_pooled(dataset, source)
+    lists = code_maps.as_given(dataset, multi_valued.list_columns(dataset.multi_valued, source))
+    pooled = source.with_rules(lists={name: lists[name] for name in dataset.pooled or ()})
+    source = source.read_as(rules_of(dataset, pooled, ParseRules()))
     unwanted = list(dataset.exclude or ()) if dataset.predictors is None else None
-    signs = multi_valued.separators(dataset.multi_valued, source)
-    source = multi_valued.with_provisional_labels(source, signs, wanted, unwanted)
+    source = multi_valued.with_provisional_labels(source, lists, wanted, unwanted)
 
     def with_roles(source: Source) -> InputTable:
-        rows = RowOptions.of(dataset, groups).resolved(source)
+        rows = replace(RowOptions.of(dataset, groups).resolved(source), min_cases=dataset.min_cases)
         data = _of_dataset(dataset, source, roles_of(dataset, source, rows, needs_responses), rows)
         source.require(data.roles.columns)
         return data
@@ -81,8 +84,8 @@ def _with_list_columns(data: InputTable) -> InputTable:
     roles = data.roles
     named = {*(() if data.labels.responses else roles.responses)}
     named.update(roles.predictors if data.x_has_names else ())
-    signs = multi_valued.separators(None, data.source)
-    source = multi_valued.with_provisional_labels(data.source, signs, signs.keys() & named, None)
+    lists = multi_valued.list_columns(None, data.source)
+    source = multi_valued.with_provisional_labels(data.source, lists, lists.keys() & named, None)
     if not source.provisional_lists:
         return data
 
@@ -222,13 +225,16 @@ def _opened_to_match(dataset: Dataset, given: Arguments, expected: ExpectedColum
     fitted = (*expected.responses, *expected.predictors)
     origins = dict.fromkeys(rules.label_columns.get(name, [name])[0] for name in fitted)
     outcomes = checks.as_tuple(given.outcomes)
-    wanted = _named_in(dataset, given.groups, given.strata, *outcomes, *origins)
+    parts = [pattern for listed in rules.lists.values() for pattern in listed.pooled]
+    wanted = _named_in(dataset, given.groups, given.strata, *outcomes, *origins, *parts)
     source = _under_fitted_names(frames.open_dataset(dataset, wanted), expected)
     lists = dict(rules.lists)
     for pattern, sign in (dataset.multi_valued or {}).items():
         for name in lists.keys() & source.columns_named(pattern):
             lists[name] = replace(lists[name], separator=sign or lists[name].separator)
-    source = source.read_as(rules_of(dataset, source, replace(rules, lists=lists)))
+    lists |= {n: new for n, new in code_maps.as_given(dataset, lists).items() if n in lists}
+    pooled = source.with_rules(lists={n: listed for n, listed in lists.items() if listed.pooled})
+    source = source.read_as(rules_of(dataset, pooled, replace(rules, lists=lists)))
     return labelled_columns.as_fitted(source)
 
 

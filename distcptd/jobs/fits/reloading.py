@@ -57,7 +57,7 @@ class Reloaded:
     def with_folds(self, splitter: Splitter) -> "Reloaded":
         """Deal the rows to folds. They must have been loaded with ``folds_later``."""
         design, settings = self.problem.design, self.problem.settings
-        deal_to_folds(self.workers, self.table, settings, splitter)
+        deal_to_folds(self.workers, self.table, self.problem, splitter)
         problem = self.run(build_problem(design, settings, Subset()))
         return replace(self, problem=problem, params=problem.params(self.model.mixture))
 

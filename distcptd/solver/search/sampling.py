@@ -69,7 +69,8 @@ def _most_rows(problem: Problem) -> int:
 
 def _sample(problem: Problem, size: int | None) -> Sample:
     design = problem.design
-    return Sample(size, problem.settings.random_state, design.n_rows, tuple(design.n_levels))
+    n_levels, acting = tuple(design.n_levels.tolist()), tuple(design.acting_columns.tolist())
+    return Sample(size, problem.settings.random_state, design.n_rows, n_levels, acting)
 
 
 def all_rows(problem: Problem) -> Arena:
