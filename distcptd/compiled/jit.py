@@ -52,6 +52,11 @@ def inlined(function: Function) -> Function:
     return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
+def in_line(function: Function) -> Function:
+    """As :func:`inlined`, for a short function in an inner loop: no call of it is left."""
+    return cast(Function, register_jitable(**_OPTIONS, forceinline=True)(function))
+
+
 _method_names: set[str] = set()
 
 

@@ -2,10 +2,10 @@
 
 The steps are methods of named tuples, and the loop is compiled for each pair of their classes:
 
-- The *densities* (``regression.py``, ``latent_class.py``) take the first step and the third.
+- The *densities* (``regression.py``, ``runs/``) take the first step and the third.
 - The *posterior* (``posteriors.py``) takes the second.
 
-Rows are the last axis of every array, and are taken a vector at a time.
+Rows are the last axis of the arrays that they pass on, and are taken a vector at a time.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ class Tiles(NamedTuple):
     dense_columns : (d,)
         The number of each dense column among all.
     y : (tiles, M, T)
-        Level codes, -1 where missing.
+        Level codes, -1 where missing. Or for runs, the ``Entries`` of all tiles.
     weight, log_likelihood : (tiles, T)
         The second is filled in by the posterior.
     normalizer
@@ -37,7 +37,7 @@ class Tiles(NamedTuple):
     dense: np.ndarray
     entries: Any
     dense_columns: np.ndarray
-    y: np.ndarray
+    y: Any
     weight: np.ndarray
     log_likelihood: np.ndarray
     normalizer: float
@@ -69,6 +69,7 @@ def e_step_on_tiles(
 
     The steps pass on one array (R, T). It first holds log f_r(y | x), and then weight·π.
     """
+    densities.start()
     for t in chosen:
         densities.log_densities(rows, t)
         posterior.responsibilities(densities.by_component, rows, t)

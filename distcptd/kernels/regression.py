@@ -135,6 +135,10 @@ class Regression(NamedTuple):
     sums: Sums
 
     @method
+    def start(self) -> None:
+        """The model holds all that the tiles have in common."""
+
+    @method
     def log_densities(self, rows: Tiles, t: int) -> None:
         model, gathered, intercept = self.model, self.gathered, self.scratch
         coef, size = model.coef, rows.weight.shape[1]

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ import numpy as np
 from distcptd.compiled import exact
 from distcptd.compiled.jit import read_only
 from distcptd.kernels import posteriors
-from distcptd.kernels.latent_class import LatentClassModel
+from distcptd.kernels.hessian import Hessian, HessianLayout
 from distcptd.kernels.loop import Tiles, e_step_on_tiles
 from distcptd.kernels.regression import RegressionModel
+from distcptd.kernels.runs.reading import Entries
+from distcptd.kernels.runs.workspace import kernel_for
 from distcptd.kernels.totals import EStepTotals
 from distcptd.model.parameterization import Logits
 from distcptd.rows.block import Block
@@ -27,20 +30,26 @@ class EStep:
     """The sums of :class:`EStepTotals`, in one pass over the rows.
 
     ``n_gradients`` is the number of columns in the gradient: that of the logits' own columns, that
-    of all columns, or ``LOSS_ONLY``.
+    of all columns, or ``LOSS_ONLY``. Only an E-step by runs can add a ``hessian``.
     """
 
     subset: Subset
     logits: Logits
     n_gradients: int
+    hessian: HessianLayout | None = None
     _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def size(self) -> int:
-        return EStepTotals.size(self.logits, max(self.n_gradients, 0))
+        size = EStepTotals.size(self.logits, max(self.n_gradients, 0))
+        return size + self.hessian.size(self.logits.n_levels) if self.hessian else size
 
     def unpack(self, totals: np.ndarray) -> EStepTotals:
         return EStepTotals.of(totals, self.logits)
+
+    def unpack_hessian(self, totals: np.ndarray) -> Hessian | None:
+        first = EStepTotals.size(self.logits, self.n_gradients)
+        return self.hessian and self.hessian.unpack(totals[first:], self.logits.n_levels)
 
     def add(self, block: Block, totals: np.ndarray) -> None:
         self.log_likelihood(block, totals)
@@ -51,35 +60,48 @@ class EStep:
         e_step_on_tiles(densities, posterior, rows, chosen, self.n_gradients == LOSS_ONLY, totals)
         return np.asarray(rows.log_likelihood)
 
-    def _model_for(self, block: Block) -> Any:
-        """Choose the fastest densities that serve."""
-        if block.x.n_columns or self.logits.gating or block.weight.dtype != np.float64:
-            return RegressionModel.of(self.logits, self.n_gradients, self.subset.fill, block.x)
-        return LatentClassModel.of(self.logits)
-
     def _prepared(self, block: Block) -> tuple[Any, Any, Tiles, np.ndarray]:
         """Return this thread's densities and posterior, the block's rows, and the tiles to take."""
-        subset, logits, cache = self.subset, self.logits, self._cache
+        subset = self.subset
         if subset.single:
             block = block.in_single_precision()
         chosen, weight = subset.tiles_and_weights(block)
-        size = weight.shape[1]
-        dense = read_only(np.asarray(block.x.dense).reshape(-1, size))
+        dense = read_only(np.asarray(block.x.dense).reshape(-1, weight.shape[1]))
         log_likelihood = np.zeros(weight.shape, weight.dtype)
-        columns, y = read_only(block.x.dense_columns), read_only(block.y)
-        rows = Tiles(
-            dense, block.x.entries(), columns, y, weight, log_likelihood, subset.normalizer
-        )
-        if (model := cache.get("model")) is None:
-            model = cache["model"] = self._model_for(block)
+        columns = read_only(block.x.dense_columns)
+        rows = Tiles(dense, block.x.entries(), columns, None, weight, log_likelihood, subset.normalizer)
+        densities, rows = (self._runs if subset.by_runs else self._regression)(block, rows)
+        workspace = densities.gate_logits, densities.sums
+        return densities, posteriors.kernel_of(self.logits.posterior, self.logits, *workspace), rows, chosen
+
+    def _runs(self, block: Block, rows: Tiles) -> tuple[Any, Tiles]:
+        logits, columns = self.logits, self.logits.params.columns
+        if self.n_gradients > len(columns):
+            columns = np.arange(block.x.n_columns)
+        if (acting := self._cache.get("acting")) is None:
+            acting = np.setdiff1d(columns, logits.gate_only) if len(logits.gate_only) else columns
+            self._cache["acting"] = acting
+        y = Entries.of(block, acting)
+        kernel = kernel_for(logits, columns, self.hessian, self.subset.fill, block, y)
+        return kernel, rows._replace(y=y, entries=rows.entries or _no_entries(rows.weight.dtype))
+
+    def _regression(self, block: Block, rows: Tiles) -> tuple[Any, Tiles]:
+        kept, size = self._cache, rows.weight.shape[1]
+        if (model := kept.get("model")) is None:
+            model = RegressionModel.of(self.logits, self.n_gradients, self.subset.fill, block.x)
+            kept["model"] = model
         key = threading.get_ident(), size
-        capacity, densities, posterior = cache.get(key, (-1, None, None))
+        capacity, densities = kept.get(key, (-1, None))
         if (needed := model.capacity_for(rows)) > capacity:
-            densities = model.kernel(logits, size, needed)
-            workspace = densities.gate_logits, densities.sums
-            posterior = posteriors.kernel_of(logits.posterior, logits, *workspace)
-            cache[key] = needed, densities, posterior
-        return densities, posterior, rows, chosen
+            densities = model.kernel(self.logits, size, needed)
+            kept[key] = needed, densities
+        return densities, rows._replace(y=block.tiled_y)
+
+
+@cache
+def _no_entries(dtype: Any) -> tuple[np.ndarray, ...]:
+    """With these in place of None, one compiled function serves all predictors."""
+    return tuple(read_only(np.empty(0, kind)) for kind in (dtype, np.int32, np.int32))
 
 
 @dataclass(frozen=True)
@@ -95,8 +117,8 @@ class ErrorProducts(EStep):
     def size(self) -> int:
         return self.logits.n_of_responses**2 // self.logits.params.rank
 
-    def _model_for(self, block: Block) -> Any:
-        return RegressionModel.of(self.logits, 0, self.subset.fill, block.x)
+    def _runs(self, block: Block, rows: Tiles) -> tuple[Any, Tiles]:
+        return self._regression(block, rows)  # only that has each row's residuals
 
     def add(self, block: Block, totals: np.ndarray) -> None:
         densities, posterior, rows, chosen = self._prepared(block)

@@ -63,6 +63,7 @@ class EStepTotals:
         The means of the negative log-likelihood and of its square.
     slopes_gradient
         The mean of x times the residuals, flat: for each column, that of each varying logit.
+        The blocks of the Hessian follow it, if they were asked for.
     """
 
     loss: float
@@ -88,6 +89,6 @@ class EStepTotals:
         gradient = self.logits.params.zeros_on(columns)
         varying = gradient.theta[:, : self.logits.n_varying]
         varying[0] = self.means.residuals
-        varying[1:] = self.slopes_gradient.reshape(varying[1:].shape)
+        varying[1:] = self.slopes_gradient[: varying[1:].size].reshape(varying[1:].shape)
         gradient.gate[0] = of_log_delta
         return gradient

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+_MANY = 1000
+
 
 def level_starts(n_levels: np.ndarray) -> np.ndarray:
     """Return where each response begins on the axis of all C levels."""
@@ -26,6 +28,11 @@ def by_size(n_levels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 def log_softmax(logits: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
     """Normalize the last axis, of length C, within each response."""
+    if logits.size > _MANY and (n_levels == 2).all():  # reduceat is slow on short pieces
+        odds = logits[..., 1::2] - logits[..., ::2]
+        log_p = np.stack([np.minimum(-odds, 0), np.minimum(odds, 0)], axis=-1)
+        log_p -= np.log1p(np.exp(-np.abs(odds)))[..., None]
+        return log_p.reshape(logits.shape)
     starts = level_starts(n_levels)
     shifted = logits - np.maximum.reduceat(logits, starts, axis=-1).repeat(n_levels, axis=-1)
     totals = np.add.reduceat(np.exp(shifted), starts, axis=-1)
@@ -54,3 +61,10 @@ def log_sum_exp(values: np.ndarray) -> np.ndarray:
 def n_outcomes(n_levels: np.ndarray) -> int:
     """Return the number of joint outcomes, c_1 · ... · c_M, which may exceed 64 bits."""
     return math.prod(map(int, n_levels))
+
+
+def own_curvatures(n_levels: np.ndarray) -> np.ndarray:
+    """Mark the levels (C,) but for the first of two, whose P(1 - P) is that of the second."""
+    is_own = np.ones(n_levels.sum(), bool)
+    is_own[level_starts(n_levels)[n_levels == 2]] = False
+    return is_own

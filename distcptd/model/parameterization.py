@@ -30,6 +30,9 @@ class Logits:
     ----------
     n_of_responses, n_varying
         The number of the responses' logits, R·L, and of all that vary with x: those and any gate's.
+    gate_only, shared
+        The columns that do not act on the responses, and the others that act alike in all
+        components. A kernel may leave out their gradient, or give one component that of all.
     """
 
     params: Params
@@ -38,6 +41,8 @@ class Logits:
     posterior: Posterior
     n_of_responses: int
     n_varying: int
+    gate_only: np.ndarray
+    shared: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,13 @@ class Parameterization:
     def _n_later_levels(self) -> int:
         """L, the number of levels that are not a response's first."""
         return int((self.n_levels - 1).sum())
+
+    @cached_property
+    def _constrained(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns of the gate alone, and those that have only a shared part."""
+        shared = self.shared & ~self.gate_only & (self.may_share is not None)
+        columns = self.predictor_of_column
+        return np.flatnonzero(self.gate_only[columns]), np.flatnonzero(shared[columns])
 
     def feasible(self, params: Params) -> Params:
         """Return ``params``, or the nearest that obey the constraints, with the blocks of EM."""
@@ -117,9 +129,8 @@ class Parameterization:
         n_of_responses = rank * self._n_later_levels
         n_varying = n_of_responses + rank * self.gating
         expanded.theta[0, :n_varying] -= self.centre[columns] @ expanded.theta[1:, :n_varying]
-        return Logits(
-            expanded, self.n_levels, self.gating, self.posterior, n_of_responses, n_varying
-        )
+        sizes = n_of_responses, n_varying
+        return Logits(expanded, self.n_levels, self.gating, self.posterior, *sizes, *self._constrained)
 
     def pull_back(self, gradient: Params, like: Params) -> Params:
         """Turn a ``gradient`` for the logits, which is overwritten, into one for θ.

@@ -55,6 +55,8 @@ class Subset:
         number of times.
     single
         Whether an E-step runs in single precision, also on rows that are stored in double.
+    by_runs
+        Whether an E-step takes the rows as runs of equal x, and their responses as entries.
     """
 
     table: str = TRAINING
@@ -64,6 +66,7 @@ class Subset:
     fill: np.ndarray = field(default_factory=lambda: np.empty(0))
     resample: int | None = None
     single: bool = False
+    by_runs: bool = False
 
     def weights(self, block: Block) -> np.ndarray:
         """Return the block's weights (tiles, T), with zero for rows outside the subset."""

@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from distcptd.kernels.requests import EStep
+from distcptd.kernels.hessian import Hessian
+from distcptd.kernels.requests import LOSS_ONLY, EStep
 from distcptd.kernels.totals import EStepTotals
 from distcptd.model.levels import log_softmax
 from distcptd.model.params import Params, on_columns
@@ -35,6 +36,10 @@ class SmoothPart:
         The pseudo-rows' curvature, of the same shape. It applies to the intercepts only.
     mean_resp, mean_delta : (R,)
         The means over the rows of the responsibilities π and of the mixing weights δ.
+    p : (R, C)
+        The levels' probabilities at the predictors' mean.
+    hessian
+        Each level's block of the Hessian, if the M-step is to use those.
     """
 
     value: float
@@ -44,6 +49,8 @@ class SmoothPart:
     smoothing_curvature: np.ndarray
     mean_resp: np.ndarray
     mean_delta: np.ndarray
+    p: np.ndarray
+    hessian: Hessian | None = None
 
 
 @dataclass(frozen=True)
@@ -92,7 +99,9 @@ class Iterate:
         """Return the same iterate on fewer ``columns``, whose penalty is ``penalty``."""
         old = self.params.columns
         params = self.params.on(columns)
-        smooth = replace(self.smooth, gradient=on_columns(self.smooth.gradient, old, columns))
+        gradient = on_columns(self.smooth.gradient, old, columns)
+        hessian = self.smooth.hessian if len(columns) == len(old) else None
+        smooth = replace(self.smooth, gradient=gradient, hessian=hessian)
         subgradient = on_columns(self.subgradient, old, columns)
         norms = penalty.norms(params.theta)
         return Iterate(params, penalty, smooth, norms, subgradient, self.objective)
@@ -114,13 +123,17 @@ def full_e_step(problem: Problem, params: Params) -> Task[Iterate]:
 
 def loss_at(problem: Problem, params: Params) -> Task[float]:
     """Make one pass over the rows for the mean negative log-likelihood."""
-    return (yield from _pass(problem, params, params.columns)).loss
+    request = EStep(problem.subset, problem.parameterization.expand(params), LOSS_ONLY)
+    return request.unpack((yield from ask(request))).loss
 
 
 def _pass(problem: Problem, params: Params, columns: np.ndarray) -> Task[SmoothPart]:
     """Return the smooth part, with its gradient on ``columns``: those of ``params``, or all."""
-    request = EStep(problem.subset, problem.parameterization.expand(params), len(columns))
-    return smooth_part(problem, params, request.unpack((yield from ask(request))), columns)
+    logits = problem.parameterization.expand(params)
+    request = EStep(problem.subset, logits, len(columns), problem.hessian_layout(columns, params.rank))
+    totals = yield from ask(request)
+    smooth = smooth_part(problem, params, request.unpack(totals), columns)
+    return replace(smooth, hessian=request.unpack_hessian(totals)) if request.hessian else smooth
 
 
 def smooth_part(
@@ -139,17 +152,17 @@ def smooth_part(
     by_logits = totals.gradient(columns, -parameterization.posterior.gate_score(means.resp, delta))
     gradient = parameterization.pull_back(by_logits, like=params)
     smoothing_curvature = np.zeros(len(curvature))
+    log_p = log_softmax(params.intercepts, problem.design.n_levels)
+    p = np.exp(log_p)
     if problem.smoothing:
         # Each component adds KL(pooled frequencies ‖ its probabilities at the predictors' mean).
         # They divide the pseudo-rows among them, unless they are to be shrunk toward each other.
         settings = problem.settings
         weight = problem.smoothing / (1 if settings.deviation_factor else settings.rank)
         pooled = problem.frequencies
-        log_p = log_softmax(params.intercepts, problem.design.n_levels)
-        p = np.exp(log_p)
         value += weight * float((pooled * (np.log(pooled) - log_p)).sum())
         gradient.intercepts[:] += weight * (p - pooled)
         smoothing_curvature[: p.size] = weight * (p * (1 - p)).ravel()
     return SmoothPart(
-        value, totals.loss, gradient.theta, curvature, smoothing_curvature, means.resp, delta
+        value, totals.loss, gradient.theta, curvature, smoothing_curvature, means.resp, delta, p
     )

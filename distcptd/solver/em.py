@@ -6,6 +6,9 @@ It has the steps of Algorithm 1 of Molstad and Zhang, whose equation numbers the
 - The M-step's row updates run on a quadratic model of the loss (``quadratic.py``).
 - L-BFGS corrects the M-step, which alone would converge as slowly as EM does (``lbfgs.py``).
 - Most iterations touch only a working set of predictors (``working_set.py``).
+
+Where outcomes are many and rare, the first two give way to a Newton step for each level
+(``newton.py``) and to momentum (``momentum.py``).
 """
 
 from dataclasses import replace
@@ -16,6 +19,8 @@ from distcptd.model.params import Params
 from distcptd.rows.tasks import Task
 from distcptd.solver.e_step import Iterate, e_step, full_e_step
 from distcptd.solver.lbfgs import LBFGS
+from distcptd.solver.momentum import Momentum
+from distcptd.solver.newton import update_by_blocks
 from distcptd.solver.problem import Problem
 from distcptd.solver.quadratic import (
     LEAST_CURVATURE,
@@ -42,13 +47,17 @@ def run_em(
     settings = problem.settings
     limit = min(len(history) + _MOST_ITERATIONS_ON_A_WORKING_SET, settings.max_iter)
     while current.kkt > settings.tol and len(history) < limit and not state.stalled:
-        gradient = state.lbfgs.correct_gradient(current)
         # M-step (i), eq. 20, for each predictor j:  B_j ← prox(B_j - τ_j ∇_j)
-        theta = update_coefficients(current, gradient, state.quadratic, state.damping)
+        if isinstance(state.acceleration, LBFGS):
+            gradient = state.acceleration.correct_gradient(current)
+            theta = update_coefficients(current, gradient, state.quadratic, state.damping)
+        else:
+            gradient = current.smooth.gradient
+            theta = update_by_blocks(problem, current, state.damping)
         # M-step (ii):  δ_r ← Σ_i π_ir / n.  A gate has had its update with the coefficients.
         if not settings.gating:
             theta = update_delta(current, theta, gradient, state.damping)
-        theta = state.lbfgs.correct_step(current, theta)
+        theta = state.acceleration.correct_step(current, theta)
         params = current.params.like(theta)
         problem.parameterization.project(params)  # this undoes rounding
 
@@ -92,7 +101,7 @@ class _State:
     """
 
     quadratic: QuadraticModel
-    lbfgs: LBFGS
+    acceleration: LBFGS | Momentum
 
     def __init__(self) -> None:
         self.columns: np.ndarray | None = None
@@ -105,13 +114,17 @@ class _State:
 
     def use_working_set(self, problem: Problem, params: Params) -> Task[None]:
         columns = params.columns
-        if self.columns is None or not np.array_equal(self.columns, columns):
-            self.quadratic = yield from QuadraticModel.on(problem, params)
+        if self.columns is not None and np.array_equal(self.columns, columns):
+            return
+        self.quadratic = yield from QuadraticModel.on(problem, params)
+        if problem.hessian_layout(columns, params.rank):
+            self.acceleration = Momentum()
+        else:
             lbfgs = LBFGS(params.theta.shape, problem.n_distinct, problem.step_dtype)
-            if self.columns is not None:
-                lbfgs.take_over(self.lbfgs, self.columns, columns)
-            self.lbfgs = lbfgs
-            self.columns = columns
+            if self.columns is not None and isinstance(self.acceleration, LBFGS):
+                lbfgs.take_over(self.acceleration, self.columns, columns)
+            self.acceleration = lbfgs
+        self.columns = columns
 
 
 def _if_lower(problem: Problem, current: Iterate, proposal: Iterate) -> Iterate | None:
@@ -130,9 +143,9 @@ def _safeguard(
 ) -> Task[Iterate | None]:
     """Return the next iterate, or make the next proposal more cautious and return None.
 
-    A step that fails is first shortened, then tried without L-BFGS, and then damped.
+    A step that fails is first shortened, then tried without acceleration, and then damped.
     """
-    accelerated = len(state.lbfgs) > 0
+    accelerated = len(state.acceleration) > 0
     if accepted := _if_lower(problem, current, proposal):
         if not accelerated or len(state.quadratic.gram):
             state.damping = max(1.0, state.damping / 2)
@@ -142,9 +155,9 @@ def _safeguard(
         retry = yield from e_step(problem, current.params.like(shorter), current.penalty)
         accepted = _if_lower(problem, current, retry)
     if accepted:
-        state.lbfgs.update(current, accepted)
+        state.acceleration.update(current, accepted)
     elif accelerated:
-        state.lbfgs.clear()
+        state.acceleration.clear()
     else:
         state.damping *= 4
     return accepted
@@ -225,6 +238,9 @@ def minimize(
             break
         yield from state.use_working_set(problem, current.params.on(columns))
         current = current.restricted(columns, state.quadratic.penalty)
+        if isinstance(state.acceleration, Momentum) and current.smooth.hessian is None:
+            with_blocks = yield from e_step(problem, current.params, current.penalty)
+            current = replace(with_blocks, objective=current.objective)
         current = yield from run_em(problem, current, state, history, target_kkt)
         current = yield from _on_all_columns(problem, current)
     result = SolverResult.at(current, history, tol, keep_screening)

@@ -62,17 +62,11 @@ class LBFGS:
         """Run the second loop on the ``theta`` that the M-step gave, and return the next one."""
         if not (n := len(self)):
             return m_step
-        penalty = current.penalty
         direction = (m_step - current.params.theta).astype(self._dtype).ravel()
         along_changes = self._changes[:n] @ direction + self._curvatures[:n] * self._alphas
         weights = (along_changes @ self._inverse[:n, :n]).astype(self._dtype)
         proposal = m_step - (weights @ self._steps[:n]).reshape(m_step.shape)
-        if penalty.lasso.size:
-            # A group that the M-step set to zero, or that would pass through zero, stays there.
-            kept = (penalty.inner_products(proposal, m_step) > 0) | (penalty.lasso == 0)
-            if not kept.all():
-                penalty.scale_groups(proposal, kept)
-        return np.asarray(proposal)
+        return current.penalty.not_through_zero(proposal, m_step)
 
     def update(self, before: Iterate, after: Iterate) -> None:
         """Learn from a step, in the groups where the objective is smooth all along it."""

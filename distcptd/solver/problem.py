@@ -12,14 +12,17 @@ from typing import Any
 import numpy as np
 
 from distcptd.errors import InputError
+from distcptd.kernels.hessian import HessianLayout
 from distcptd.model.levels import centred, level_starts
 from distcptd.model.mixture import Mixture
 from distcptd.model.parameterization import Parameterization
 from distcptd.model.params import Params
+from distcptd.rows.runs import RunCount
 from distcptd.rows.subset import Subset
 from distcptd.rows.sums import CrossProducts, LevelCounts, Moments
 from distcptd.rows.tasks import Task, ask
 from distcptd.settings.fit import FitSettings
+from distcptd.solver import routes
 from distcptd.solver.design import Design
 
 # Stored columns have a variance near 1, and their moments are known to about 1e-13.
@@ -42,6 +45,8 @@ class Problem:
     n_rows, n_distinct, effective_rows
         The number of rows in ``subset``, that of those a pass takes once equal ones are merged, and
         Kish's effective sample size (Σw)² / Σw².
+    n_runs
+        The number of runs of equal x that a pass takes.
     frequencies : (C,)
         The pooled frequency of each level, never zero.
     mean, deviation : (p,)
@@ -62,6 +67,7 @@ class Problem:
     n_rows: int
     n_distinct: int
     effective_rows: float
+    n_runs: int
     frequencies: np.ndarray
     mean: np.ndarray
     deviation: np.ndarray
@@ -101,6 +107,24 @@ class Problem:
             settings.gating,
         )
 
+    @cached_property
+    def has_rare_outcomes(self) -> bool:
+        return routes.has_rare_outcomes(self.design.n_levels, self.frequencies)
+
+    @property
+    def has_long_runs(self) -> bool:
+        return self.subset.by_runs and self.n_distinct >= routes.LONG_RUN * self.n_runs
+
+    def hessian_layout(self, columns: np.ndarray, rank: int) -> HessianLayout | None:
+        """Return the blocks of the Hessian that the M-step on ``columns`` uses, if it uses any."""
+        is_possible = self.subset.by_runs and self.has_intercept and not len(self.design.ordinal.responses)
+        if not (is_possible and self.has_rare_outcomes):
+            return None
+        sharing = self.parameterization.may_share is not None
+        return routes.hessian_layout(
+            self.design, columns, rank, gating=self.settings.gating, sharing=sharing, long_runs=self.has_long_runs
+        )
+
     @property
     def gate_lam(self) -> float:
         return self.settings.lam if self.settings.gate_lam is None else self.settings.gate_lam
@@ -121,6 +145,7 @@ class Problem:
         """Return this problem with faster E-steps that round more, where a copy is worth having."""
         worthwhile = (
             self.n_distinct >= _LEAST_ROWS_TO_COPY
+            and not self.has_long_runs
             and 0 < self.design.n_rows * self.n_columns <= _MOST_CELLS_TO_COPY
         )
         return replace(self, subset=replace(self.subset, single=True)) if worthwhile else self
@@ -215,20 +240,24 @@ class CountedSubset:
     n_rows: int
     n_distinct: int
     effective_rows: float
+    n_runs: int
     level_frequencies: np.ndarray
 
 
 def count_rows(design: Design, subset: Subset) -> Task[CountedSubset]:
     """Count the rows of ``subset``, and refuse it if there are none."""
-    totals = yield from ask(
-        LevelCounts(replace(subset, normalizer=1 / design.n_rows), design.n_levels)
-    )
+    totals, (n_runs,) = yield [
+        LevelCounts(replace(subset, normalizer=1 / design.n_rows), design.n_levels),
+        RunCount(subset, design.acting_columns),
+    ]
     n_rows, n_distinct, weight, squares = totals[:4]
     if weight <= 0:
         part = "held-out" if subset.held_out else "training"
         raise InputError(f"A split left no {part} rows. Use fewer folds, or more rows.")
+    by_runs = routes.runs_are_faster(design, n_distinct / n_runs, totals[4:] / weight)
     return CountedSubset(
-        subset=replace(subset, normalizer=1 / (weight * design.n_rows)),
+        subset=replace(subset, normalizer=1 / (weight * design.n_rows), by_runs=by_runs),
+        n_runs=int(n_runs),
         n_rows=int(n_rows),
         n_distinct=int(n_distinct),
         effective_rows=design.n_rows * weight**2 / squares,
@@ -260,6 +289,7 @@ def build_problem(design: Design, settings: FitSettings, subset: Subset) -> Task
         n_rows=counted.n_rows,
         n_distinct=counted.n_distinct,
         effective_rows=counted.effective_rows,
+        n_runs=counted.n_runs,
         frequencies=counts / totals.repeat(design.n_levels),
         mean=mean,
         deviation=np.sqrt(variance),

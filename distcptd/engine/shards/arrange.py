@@ -113,6 +113,8 @@ def _sort_keys(rows: Rows, acting: np.ndarray) -> list[np.ndarray]:
 def in_order(rows: Rows, acting: np.ndarray) -> Rows:
     """Return the rows in the order that makes a pass cheapest, given the ``acting`` columns."""
     keys = _sort_keys(rows, acting)
+    if isinstance(rows.y, SparseCodes):  # loops of one length, which the processor foresees
+        keys.append(np.diff(rows.y.entries.indptr))
     return rows[np.lexsort(keys[::-1])] if keys else rows
 
 

@@ -58,6 +58,34 @@ def _minimize_group(workspace: np.ndarray, count: int, lasso: float) -> None:
         store(workspace, 0, k, load(workspace, 0, k) * norm / denominator)
 
 
+@compiled_as_written
+def norms_after_a_step(
+    theta: np.ndarray,
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    term_edges: np.ndarray,
+    group_edges: np.ndarray,
+    lasso: np.ndarray,
+    ridge: np.ndarray,
+    workspace: np.ndarray,
+    norms: np.ndarray,
+) -> None:
+    """Write each group's norm after a proximal step with a ``curvature`` for each coefficient."""
+    for j in range(len(term_edges) - 1):
+        for g in range(len(group_edges) - 1):
+            place = 0
+            for row in range(term_edges[j], term_edges[j + 1]):
+                for k in range(np.uintp(group_edges[g]), np.uintp(group_edges[g + 1])):
+                    workspace[0, place] = curvature[row, k] * theta[row, k] - gradient[row, k]
+                    workspace[1, place] = curvature[row, k] + ridge[j, g]
+                    place += 1
+            _minimize_group(workspace, place, lasso[j, g])
+            square = 0.0
+            for k in range(place):
+                square += workspace[0, k] * workspace[0, k]
+            norms[j, g] = np.sqrt(square)
+
+
 @inlined
 def _couple(
     gram: np.ndarray, change: np.ndarray, first: int, n_terms: int, width: int, coupling: np.ndarray

@@ -20,6 +20,7 @@ from distcptd.solver.design import Design
 from distcptd.solver.penalties.coordinate_descent import (
     block_coordinate_descent,
     descent_with_shared_part,
+    norms_after_a_step,
 )
 from distcptd.solver.penalties.groups import add_group_products, multiply_groups
 from distcptd.solver.problem import Problem
@@ -132,6 +133,23 @@ class Penalty(ABC):
         shrinkage = np.maximum(norms - metric * self.lasso, 0) / norms
         self.scale_groups(theta, shrinkage / (1 + metric * self.ridge))
 
+    def parabola(
+        self, theta: np.ndarray, gradient: np.ndarray, curvature: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the curvatures of the parabola that touches the penalty after a proximal step.
+
+        They have the shape of ``theta``, and so has the step's own ``curvature``. Also return which
+        groups are not zero there.
+        """
+        norms = np.empty(self.lasso.shape)
+        workspace = np.empty((2, whole_vectors(self._most_terms * theta.shape[1] + 1, float) * 2))
+        groups = (self.term_edges, self.group_edges, self.lasso, self.ridge)
+        norms_after_a_step(theta, gradient, curvature, *groups, workspace, norms)
+        weights = np.ones_like(theta)
+        weights[0] = 0
+        self.scale_groups(weights, np.minimum(self.lasso / (norms + 1e-100), EXCLUDED) + self.ridge)
+        return weights, (norms > 0) | (self.lasso == 0)
+
     def subgradient(self, theta: np.ndarray, norms: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Return the objective's subgradient of least norm, given its smooth part's gradient."""
         nonzero = norms > 0
@@ -146,6 +164,14 @@ class Penalty(ABC):
         uncancelled = np.maximum(gradient_norms - self.lasso, 0) / gradient_norms
         self.scale_groups(subgradient, np.where(nonzero, 1, uncancelled))
         return subgradient
+
+    def not_through_zero(self, proposal: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """Set to zero, in place, the groups that were zero at ``start`` or have since passed it."""
+        if self.lasso.size:
+            kept = (self.inner_products(proposal, start) > 0) | (self.lasso == 0)
+            if not kept.all():
+                self.scale_groups(proposal, kept)
+        return proposal
 
     def distance_to_optimality(self, subgradient: np.ndarray) -> np.ndarray:
         """Return each predictor's violation of the KKT conditions, which is zero at an optimum."""

@@ -1,5 +1,7 @@
 """The scale of ``lam`` for a problem: where no predictor is selected, and where noise enters."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from distcptd.rows.tasks import Task, quietly
@@ -46,7 +48,9 @@ def largest_lam(problem: Problem) -> Task[float]:
     penalized = problem.lasso > 0
     if not penalized.all():
         params = (yield from quietly(em.minimize(rank_one, params))).params
-    current = yield from full_e_step(rank_one, params)
+    # A predictor of the gate alone is judged by its effect on the responses too.
+    design = replace(problem.design, gate_only=np.zeros_like(problem.design.gate_only))
+    current = yield from full_e_step(replace(rank_one, design=design), params)
     gradient_norms = current.penalty.norms(current.smooth.gradient).max(axis=1)
     largest = np.max(gradient_norms[penalized] / problem.lasso[penalized], initial=0)
     return float(largest / _lasso_fraction(problem.settings))

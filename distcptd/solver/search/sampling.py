@@ -105,7 +105,7 @@ def _measure_sample(whole: Problem) -> Task[Problem]:
         whole.smoothing * max(1, whole.effective_rows / problem.effective_rows),
         problem.has_intercept / problem.effective_rows,
     )
-    subset = replace(problem.subset, single=problem.n_columns > 0)
+    subset = replace(problem.subset, single=problem.n_columns > 0 and not problem.has_long_runs)
     return replace(problem, subset=subset, smoothing=smoothing, frequencies=whole.frequencies)
 
 

@@ -1,0 +1,147 @@
+"""The M-step on each level's own block of the Hessian, for rare outcomes and few predictors.
+
+A diagnosis that only newborns have gets all its curvature from a few values of x, which no Gram
+matrix of all rows can stand for. Here each level of each component takes a Newton step of its own.
+The penalty ties the levels together, and is replaced by a parabola that touches it from above.
+"""
+
+import numpy as np
+
+from distcptd.kernels.hessian import Hessian
+from distcptd.model.contrasts import centre_levels
+from distcptd.model.params import Params
+from distcptd.solver.e_step import Iterate
+from distcptd.solver.problem import Problem
+from distcptd.solver.quadratic import LEAST_CURVATURE, LONGEST_STEP
+
+
+def _solved(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve positive definite systems (n, n, ...) for ``right`` (n, k, ...). Both are overwritten.
+
+    There are many small ones, so each step of the elimination is taken in all at once.
+    """
+    for j in range(len(matrices) - 1):
+        factors = (matrices[j + 1 :, j] / matrices[j, j])[:, None]
+        matrices[j + 1 :, j + 1 :] -= factors * matrices[j, j + 1 :]
+        right[j + 1 :] -= factors * right[j]
+    for j in reversed(range(len(matrices))):
+        right[j] /= matrices[j, j]
+        right[:j] -= matrices[:j, j, None] * right[j]
+    return right
+
+
+def _diagonal(blocks: np.ndarray) -> np.ndarray:
+    """Return a view of the diagonals (n, ...) of ``blocks`` (n, at least n, ...)."""
+    return np.asarray(np.einsum("jj...->j...", blocks[:, : len(blocks)]))
+
+
+def _on_the_solvers_scale(
+    problem: Problem, blocks: np.ndarray, columns: np.ndarray, factor: np.ndarray | float
+) -> np.ndarray:
+    """Standardize ``blocks`` of the intercept and ``columns``, of whose rows some may be absent."""
+    change = np.diag(np.append(1.0, problem.scale[columns]))
+    change[1:, 0] = -problem.centre[columns] * problem.scale[columns]
+    n_rows = len(blocks)
+    result = (blocks * factor).reshape(n_rows, len(change), -1)
+    if len(columns):
+        result = np.matmul(change, result)
+    if n_rows > 1:
+        result = change[:n_rows, :n_rows] @ result.reshape(n_rows, -1)
+    return np.asarray(result.reshape(blocks.shape))
+
+
+def _model(problem: Problem, current: Iterate, factor: np.ndarray, damping: float) -> Hessian:
+    """Return the Hessian of the M-step's quadratic model, on the solver's scale.
+
+    Its diagonal is raised until no coefficient moves by much more than ``LONGEST_STEP``, plus half
+    the size of its level's slopes. So an effect that is steep already may grow by a factor.
+    """
+    params, summed = current.params, current.smooth.hessian
+    assert summed is not None
+    reach = LONGEST_STEP + np.abs(params.theta[1:]).max(axis=0, initial=0) / 2
+    floor = np.abs(current.subgradient).max(axis=0, keepdims=True) / reach + LEAST_CURVATURE
+    floors = params.like(damping * floor)
+    columns = params.columns[summed.acting[1:] - 1]
+    blocks = _on_the_solvers_scale(problem, summed.of_components, columns, factor)
+    blocks[0, 0] += factor * current.smooth.smoothing_curvature[: blocks[0, 0].size].reshape(params.rank, -1)
+    _diagonal(blocks)[:] += floors.coef
+    pooled, gate = summed.pooled, summed.gate
+    if params.n_shared:
+        pooled = _on_the_solvers_scale(problem, pooled, columns, factor)
+        _diagonal(pooled)[:] += floors.shared
+        if len(summed.own) > 1:  # it may be moved by way of the deviations
+            _diagonal(pooled)[:] += floors.coef.sum(axis=1)
+    if problem.settings.gating:
+        gate_factor = damping * params.rank / max(params.rank - 1, 1)
+        gate = _on_the_solvers_scale(problem, gate, params.columns, gate_factor)
+        _diagonal(gate)[:] += floors.gate
+    return summed._replace(of_components=blocks, pooled=pooled, gate=gate)
+
+
+def _bound(model: Hessian, like: Params) -> np.ndarray:
+    """Return a diagonal, in the shape of θ, that is at least as curved as the ``model``."""
+    diagonal = like.like(np.ones_like(like.theta))
+    diagonal.coef[model.own] = _diagonal(model.of_components)
+    if like.n_shared:
+        diagonal.shared[model.acting] = _diagonal(model.pooled)
+    if model.gate.size:
+        diagonal.gate[:] = _diagonal(model.gate)
+    return np.asarray(diagonal.theta * (len(like.theta) + (len(model.own) - 1) * bool(like.n_shared)))
+
+
+def _newton_step(model: Hessian, ridge: Params, gradient: Params) -> Params:
+    """Return the minimum of the ``model`` with a ``ridge`` on each coefficient. It uses up both."""
+    own, later = model.own, model.acting[1:]
+    step = gradient.like(np.zeros_like(gradient.theta))
+    matrices, right = model.of_components[:, : len(own)].copy(), -gradient.coef[own, None]
+    _diagonal(matrices)[:] += ridge.coef[own]
+    if gradient.n_shared and len(later):
+        # The components' own coefficients are eliminated, which leaves a system for the shared ones.
+        across, pooled = model.of_components[:, 1:], model.pooled[1:, 1:]
+        solved = _solved(matrices, np.concatenate([right, across], axis=1))
+        explained = np.einsum("ajrc,akrc->jkc", across, solved)
+        pooled -= explained[:, 1:]
+        _diagonal(pooled)[:] += ridge.shared[later]
+        shared = _solved(pooled, -gradient.shared[later, None] - explained[:, :1])[:, 0]
+        step.shared[later] = shared
+        step.coef[own] = solved[:, 0] - np.einsum("ajrc,jc->arc", solved[:, 1:], shared)
+    else:
+        step.coef[own] = _solved(matrices, right)[:, 0]
+    if model.gate.size:
+        _diagonal(model.gate)[:] += ridge.gate
+        step.gate[:] = _solved(model.gate, -gradient.gate[:, None])[:, 0]
+    return step
+
+
+def _change_in_log_odds(current: Iterate) -> np.ndarray:
+    """Return (R, C): how far each level's log odds are from those of its count among the rows.
+
+    For a rare level that is the log of observed over expected cases, which Newton's method takes
+    for the ratio less 1. Without predictors it is the whole M-step.
+    """
+    smooth, shape = current.smooth, current.params.intercepts.shape
+    curvature = (smooth.curvature + smooth.smoothing_curvature)[: shape[0] * shape[1]].reshape(shape)
+    linear = -current.params.like(smooth.gradient).intercepts / (curvature + LEAST_CURVATURE)
+    limit, p = np.exp(LONGEST_STEP), smooth.p
+    own, rest = (np.clip(ratio, 1 / limit, limit) for ratio in (1 + linear * (1 - p), 1 - linear * p))
+    return np.asarray(np.log(own / rest))
+
+
+def update_by_blocks(problem: Problem, current: Iterate, damping: float) -> np.ndarray:
+    """As ``update_coefficients``, but on the blocks of the Hessian that the E-step has summed."""
+    params, penalty, gradient = current.params, current.penalty, current.smooth.gradient
+    n_levels = problem.design.n_levels
+    # Along directions that sum to zero, the softmax's curvature is c / (c - 1) of its diagonal.
+    factor = damping * (n_levels / np.maximum(n_levels - 1, 1)).repeat(n_levels)
+    model = _model(problem, current, factor, damping)
+    ridge, is_kept = penalty.parabola(params.theta, gradient, _bound(model, params))
+    step = _newton_step(model, params.like(ridge), params.like(gradient + ridge * params.theta))
+    # The part of the intercepts' step that they would take alone is replaced by a better one.
+    alone = -params.like(gradient).intercepts / model.of_components[0, 0]
+    step.intercepts[:] += _change_in_log_odds(current) / factor - alone
+    result = params.like(params.theta + step.theta)
+    penalty.scale_groups(result.theta, is_kept)
+    sizes = np.tile(n_levels, params.rank + bool(params.n_shared))
+    centre_levels(result.theta if penalty.least_when_centred else result.theta[:1], sizes)
+    result.gate[1:] -= result.gate[1:].mean(axis=1, keepdims=True)
+    return result.theta
