@@ -82,7 +82,9 @@ class HessianLayout:
     def rows(self) -> np.ndarray:
         """(T, T): each pair's first row, or -1."""
         apart, pooled = self._pairs
-        return np.where(apart >= 0, apart * self.rank, np.where(pooled >= 0, self.n_own_rows + pooled, -1))
+        return np.where(
+            apart >= 0, apart * self.rank, np.where(pooled >= 0, self.n_own_rows + pooled, -1)
+        )
 
     @property
     def gate_rows(self) -> np.ndarray:
@@ -110,4 +112,6 @@ class HessianLayout:
             means = pooled[:1] / np.maximum(pooled[0, 0], np.finfo(float).tiny)
             of_components = of_components * means[:, :, None]
         gate = totals[end:].reshape(-1, self.rank)
-        return Hessian(own, shared, of_components, pooled, gate[self.gate_rows] if self.gating else gate)
+        return Hessian(
+            own, shared, of_components, pooled, gate[self.gate_rows] if self.gating else gate
+        )

@@ -69,10 +69,17 @@ class EStep:
         dense = read_only(np.asarray(block.x.dense).reshape(-1, weight.shape[1]))
         log_likelihood = np.zeros(weight.shape, weight.dtype)
         columns = read_only(block.x.dense_columns)
-        rows = Tiles(dense, block.x.entries(), columns, None, weight, log_likelihood, subset.normalizer)
+        rows = Tiles(
+            dense, block.x.entries(), columns, None, weight, log_likelihood, subset.normalizer
+        )
         densities, rows = (self._runs if subset.by_runs else self._regression)(block, rows)
         workspace = densities.gate_logits, densities.sums
-        return densities, posteriors.kernel_of(self.logits.posterior, self.logits, *workspace), rows, chosen
+        return (
+            densities,
+            posteriors.kernel_of(self.logits.posterior, self.logits, *workspace),
+            rows,
+            chosen,
+        )
 
     def _runs(self, block: Block, rows: Tiles) -> tuple[Any, Tiles]:
         logits, columns = self.logits, self.logits.params.columns

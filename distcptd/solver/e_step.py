@@ -130,7 +130,9 @@ def loss_at(problem: Problem, params: Params) -> Task[float]:
 def _pass(problem: Problem, params: Params, columns: np.ndarray) -> Task[SmoothPart]:
     """Return the smooth part, with its gradient on ``columns``: those of ``params``, or all."""
     logits = problem.parameterization.expand(params)
-    request = EStep(problem.subset, logits, len(columns), problem.hessian_layout(columns, params.rank))
+    request = EStep(
+        problem.subset, logits, len(columns), problem.hessian_layout(columns, params.rank)
+    )
     totals = yield from ask(request)
     smooth = smooth_part(problem, params, request.unpack(totals), columns)
     return replace(smooth, hessian=request.unpack_hessian(totals)) if request.hessian else smooth

@@ -27,7 +27,9 @@ class Momentum:
         if not self._n_steps:
             return m_step
         change = m_step - before
-        change *= self._n_steps / (self._n_steps + 3) / np.maximum(np.abs(change[0]) / _LONGEST_STEP, 1)
+        change *= (
+            self._n_steps / (self._n_steps + 3) / np.maximum(np.abs(change[0]) / _LONGEST_STEP, 1)
+        )
         return current.penalty.not_through_zero(m_step + change, m_step)
 
     def update(self, before: Iterate, after: Iterate) -> None:

@@ -63,7 +63,9 @@ def _model(problem: Problem, current: Iterate, factor: np.ndarray, damping: floa
     floors = params.like(damping * floor)
     columns = params.columns[summed.acting[1:] - 1]
     blocks = _on_the_solvers_scale(problem, summed.of_components, columns, factor)
-    blocks[0, 0] += factor * current.smooth.smoothing_curvature[: blocks[0, 0].size].reshape(params.rank, -1)
+    blocks[0, 0] += factor * current.smooth.smoothing_curvature[: blocks[0, 0].size].reshape(
+        params.rank, -1
+    )
     _diagonal(blocks)[:] += floors.coef
     pooled, gate = summed.pooled, summed.gate
     if params.n_shared:
@@ -86,7 +88,9 @@ def _bound(model: Hessian, like: Params) -> np.ndarray:
         diagonal.shared[model.acting] = _diagonal(model.pooled)
     if model.gate.size:
         diagonal.gate[:] = _diagonal(model.gate)
-    return np.asarray(diagonal.theta * (len(like.theta) + (len(model.own) - 1) * bool(like.n_shared)))
+    return np.asarray(
+        diagonal.theta * (len(like.theta) + (len(model.own) - 1) * bool(like.n_shared))
+    )
 
 
 def _newton_step(model: Hessian, ridge: Params, gradient: Params) -> Params:
@@ -120,10 +124,14 @@ def _change_in_log_odds(current: Iterate) -> np.ndarray:
     for the ratio less 1. Without predictors it is the whole M-step.
     """
     smooth, shape = current.smooth, current.params.intercepts.shape
-    curvature = (smooth.curvature + smooth.smoothing_curvature)[: shape[0] * shape[1]].reshape(shape)
+    curvature = (smooth.curvature + smooth.smoothing_curvature)[: shape[0] * shape[1]].reshape(
+        shape
+    )
     linear = -current.params.like(smooth.gradient).intercepts / (curvature + LEAST_CURVATURE)
     limit, p = np.exp(LONGEST_STEP), smooth.p
-    own, rest = (np.clip(ratio, 1 / limit, limit) for ratio in (1 + linear * (1 - p), 1 - linear * p))
+    own, rest = (
+        np.clip(ratio, 1 / limit, limit) for ratio in (1 + linear * (1 - p), 1 - linear * p)
+    )
     return np.asarray(np.log(own / rest))
 
 

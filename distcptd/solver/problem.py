@@ -117,12 +117,19 @@ class Problem:
 
     def hessian_layout(self, columns: np.ndarray, rank: int) -> HessianLayout | None:
         """Return the blocks of the Hessian that the M-step on ``columns`` uses, if it uses any."""
-        is_possible = self.subset.by_runs and self.has_intercept and not len(self.design.ordinal.responses)
+        is_possible = (
+            self.subset.by_runs and self.has_intercept and not len(self.design.ordinal.responses)
+        )
         if not (is_possible and self.has_rare_outcomes):
             return None
         sharing = self.parameterization.may_share is not None
         return routes.hessian_layout(
-            self.design, columns, rank, gating=self.settings.gating, sharing=sharing, long_runs=self.has_long_runs
+            self.design,
+            columns,
+            rank,
+            gating=self.settings.gating,
+            sharing=sharing,
+            long_runs=self.has_long_runs,
         )
 
     @property

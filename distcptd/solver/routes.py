@@ -39,11 +39,17 @@ def runs_are_faster(design: Design, rows_in_a_run: float, frequencies: np.ndarra
     n_levels, rank = design.n_levels, 6
     n_later, n_segments = (n_levels - 1).sum(), np.count_nonzero(n_levels != 2)
     terms = np.minimum(np.bincount(design.predictor_of_column), 4)  # a category has few entries
-    n_acting, n_own = (terms[~unused].sum() for unused in (design.gate_only, design.gate_only | design.shared))
+    n_acting, n_own = (
+        terms[~unused].sum() for unused in (design.gate_only, design.gate_only | design.shared)
+    )
     by_tiles = 40 + rank * n_later * (1.05 + 0.06 * terms.sum())
     of_a_row = 110 + 4 * _n_in_a_row(n_levels, frequencies) + 9 * terms[design.gate_only].sum()
     of_a_slot = 1.2 + 0.35 * n_own if n_own else 0.3 + 0.1 * n_acting
-    of_a_run = 550 + 45 * n_acting + rank * (100 + 50 * n_segments + of_a_slot * (n_later + 8 * n_segments))
+    of_a_run = (
+        550
+        + 45 * n_acting
+        + rank * (100 + 50 * n_segments + of_a_slot * (n_later + 8 * n_segments))
+    )
     by_runs = of_a_row + of_a_run / rows_in_a_run
     if has_rare_outcomes(n_levels, frequencies) and len(design.predictor_of_column) < _MOST_TERMS:
         by_runs /= _FEWER_ITERATIONS

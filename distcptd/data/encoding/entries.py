@@ -55,7 +55,9 @@ def sparse_codes(
     parts: list[_Entries] = []
     is_done = np.zeros(len(names), bool)
     for held in batch.mostly_zeros(names):
-        is_held, found = _of_matrix(held if kept.all() else held[kept], names, n_own_codes * ~is_done)
+        is_held, found = _of_matrix(
+            held if kept.all() else held[kept], names, n_own_codes * ~is_done
+        )
         is_done |= is_held
         parts += found
     for m in np.flatnonzero(~is_done).tolist():

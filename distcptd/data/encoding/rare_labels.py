@@ -40,7 +40,10 @@ def without_rare_labels(data: InputTable, scan: Scan) -> InputTable:
             f"min_cases={least:,} leaves no response: the most frequent has {counted(most, 'case')}."
         )
     if not cases:
-        warn("min_cases has no effect: there are no labels, and no responses of zeros and ones.", DataWarning)
+        warn(
+            "min_cases has no effect: there are no labels, and no responses of zeros and ones.",
+            DataWarning,
+        )
     if rare:
         warn(
             f"Left out {len(rare):,} of {len(cases):,} labels, which fewer than {least:,} rows have "

@@ -273,11 +273,15 @@ def _scan_together(
         return
     held = held if rows.kept.all() else held[rows.kept]
     cells = held.matrix.tocoo()
-    numbers, indices = np.unique(np.append(cells.data.dtype.type(0), cells.data), return_inverse=True)
+    numbers, indices = np.unique(
+        np.append(cells.data.dtype.type(0), cells.data), return_inverse=True
+    )
     found = held.typed(numbers).to_pylist()
     entries = rows.count[cells.row], (cells.col, indices[1:])
     tallies = scipy.sparse.csr_array(entries, (cells.shape[1], len(numbers)))
-    edges, keys, totals = (part.tolist() for part in (tallies.indptr, tallies.indices, tallies.data))
+    edges, keys, totals = (
+        part.tolist() for part in (tallies.indptr, tallies.indices, tallies.data)
+    )
     n_rows, n_unknown = int(rows.count.sum()), int(rows.count[held.is_missing].sum())
     for name, place in places.items():
         own = slice(edges[place], edges[place + 1])
@@ -334,7 +338,6 @@ def scan_batches(span: Span, plan: ScanPlan) -> Iterator[Scan]:
         for name, scanned in scan.columns.items():
             counting = None if scanned.overflows else spellings
             scanned.merge(
-                at_once.get(name)
-                or _scan_column(batch, name, rows, span.kind_of(name), counting)
+                at_once.get(name) or _scan_column(batch, name, rows, span.kind_of(name), counting)
             )
         yield scan

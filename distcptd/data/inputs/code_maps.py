@@ -29,7 +29,9 @@ def _pairs_in_table(table: Any, dataset: Dataset) -> Iterator[tuple[Any, Any]]:
             f"{len(names)}."
         )
     for batch in (batch for span in source.spans for batch in span.batches([], verbatim=names)):
-        yield from zip(*(columns.decoded(batch.verbatim[n]).to_pylist() for n in names), strict=True)
+        yield from zip(
+            *(columns.decoded(batch.verbatim[n]).to_pylist() for n in names), strict=True
+        )
 
 
 def _code_map(name: str, given: Any, dataset: Dataset) -> CodeMap:
@@ -38,7 +40,9 @@ def _code_map(name: str, given: Any, dataset: Dataset) -> CodeMap:
     groups: dict[str, dict[str, None]] = {}
     pairs = given.items() if isinstance(given, Mapping) else _pairs_in_table(given, dataset)
     for code, own in pairs:
-        if (text := code_text(code)) and (labels := [t for t in map(code_text, checks.as_tuple(own)) if t]):
+        if (text := code_text(code)) and (
+            labels := [t for t in map(code_text, checks.as_tuple(own)) if t]
+        ):
             groups.setdefault(text, {}).update(dict.fromkeys(labels))
     if not groups:
         raise InputError(f"The code map of {name!r} gives no code a group.")
@@ -49,7 +53,9 @@ def check_pooled(dataset: Dataset, source: Source) -> None:
     """Refuse a ``pooled`` column whose name is taken, or whose parts are not single codes."""
     for name, patterns in (dataset.pooled or {}).items():
         if source.column_named(name) in source.kinds:
-            raise InputError(f"{source.name} already has a column {name!r}. Pool under another name.")
+            raise InputError(
+                f"{source.name} already has a column {name!r}. Pool under another name."
+            )
         lists = list_columns(dataset.multi_valued, source)
         if both := [part for part in matching(patterns, source, "pooled") if part in lists]:
             raise InputError(f"Column {both[0]!r} lists several labels, so it cannot be pooled.")

@@ -111,7 +111,9 @@ class Source:
     def n_cells(self) -> float:
         """About how many values there are, before any is read."""
         metadata = [span.fragment.metadata for span in self.spans]
-        n_labels = 0 if self.sparse else min(len(self.spans[0].rules.label_columns), _GUESSED_LABELS)
+        n_labels = (
+            0 if self.sparse else min(len(self.spans[0].rules.label_columns), _GUESSED_LABELS)
+        )
         n_labels += _GUESSED_LABELS * len(self.provisional_lists)
         return sum(
             f.n_rows * (len(f.kinds) + n_labels) if f.n_rows and not f.sparse else f.n_bytes / 6
@@ -180,7 +182,9 @@ class Source:
             if name not in self.kinds:
                 name, _ = rules.label_columns.get(name, (name, 0))
                 if name in rules.lists and (parts := rules.lists[name].pooled):
-                    raise InputError(f"{self.name} has no columns {listing(parts)} to pool as {name!r}.")
+                    raise InputError(
+                        f"{self.name} has no columns {listing(parts)} to pool as {name!r}."
+                    )
                 raise InputError(
                     f"{self.name} has no column {name!r}.{suggestion(name, self.kinds)}"
                 )

@@ -212,12 +212,16 @@ class Span:
                 read[name] = pa.repeat(pa.scalar(value, pa.string()), raw.n_rows)
             in_matrix = self._renamed(raw.matrix_columns)
             sparse = tuple(replace(s, places=self._renamed(s.places)) for s in raw.sparse)
-            stored = replace(raw, columns=read, matrix_columns=in_matrix, sparse=sparse, rules=self.rules)
+            stored = replace(
+                raw, columns=read, matrix_columns=in_matrix, sparse=sparse, rules=self.rules
+            )
             batch = cleaning.without_missing_codes(stored, own, untyped)
             if self.value_labels:
                 batch = cleaning.with_value_labels(batch, self.value_labels)
             for name, places in lists.items():
-                batch = cleaning.with_label_columns(batch, name, self._cells(stored, name, untyped), places)
+                batch = cleaning.with_label_columns(
+                    batch, name, self._cells(stored, name, untyped), places
+                )
             copies = {name: self._verbatim(name, stored.column(name)) for name in verbatim}
             yield replace(batch, verbatim=copies)
 

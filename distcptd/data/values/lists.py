@@ -69,7 +69,9 @@ class Cells:
 def _ones(rows: np.ndarray, places: np.ndarray, shape: tuple[int, int]) -> Any:
     """Return the matrix that is 1 at these entries, however often. Places below 0 are left out."""
     used = places >= 0
-    matrix = scipy.sparse.csr_array((np.ones(used.sum(), np.float32), (rows[used], places[used])), shape)
+    matrix = scipy.sparse.csr_array(
+        (np.ones(used.sum(), np.float32), (rows[used], places[used])), shape
+    )
     matrix.sum_duplicates()
     matrix.data[:] = 1
     return matrix
@@ -144,7 +146,12 @@ class LabelList:
         return self._listing(texts, np.hstack(indices), np.hstack(rows), n_rows, label_codes)
 
     def _listing(
-        self, texts: list[str], indices: np.ndarray, rows: np.ndarray, n_rows: int, label_codes: Sequence[str]
+        self,
+        texts: list[str],
+        indices: np.ndarray,
+        rows: np.ndarray,
+        n_rows: int,
+        label_codes: Sequence[str],
     ) -> Cells:
         """Return the cells in which ``rows`` list the ``texts`` at ``indices``, or nothing at -1."""
         known = list(dict.fromkeys(text for text in texts if text and text not in label_codes))

@@ -176,7 +176,9 @@ def replace_training_blocks(shard: Shard, blocks: list[Block]) -> None:
 def _arranged(shard: Shard, merge: bool, acting: np.ndarray, blocks: list[Block]) -> Block:
     block, *others = blocks
     n_tiles, size = block.weight.shape
-    if not (merge or others) and (n_tiles < _LEAST_TILES_TO_SORT or not _is_worth_sorting(acting, block)):
+    if not (merge or others) and (
+        n_tiles < _LEAST_TILES_TO_SORT or not _is_worth_sorting(acting, block)
+    ):
         return block
     parts = [_with_own_weights(block) if merge else block.take() for block in blocks]
     rows = Rows.joined(parts) if others else parts[0]

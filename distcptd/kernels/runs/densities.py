@@ -22,8 +22,22 @@ from distcptd.kernels.runs import gate as gating
 from distcptd.kernels.runs import odds
 from distcptd.kernels.runs.gate import GateSums
 from distcptd.kernels.runs.odds import N_TERMS, SHIFT, Coefficients, Point, clear
-from distcptd.kernels.runs.reading import Columns, Entries, TileKeys, end_of_run, read_keys, read_terms
-from distcptd.kernels.runs.sums import ALIKE, APART, Counts, ResponseSums, add_row_to_totals, add_run
+from distcptd.kernels.runs.reading import (
+    Columns,
+    Entries,
+    TileKeys,
+    end_of_run,
+    read_keys,
+    read_terms,
+)
+from distcptd.kernels.runs.sums import (
+    ALIKE,
+    APART,
+    Counts,
+    ResponseSums,
+    add_row_to_totals,
+    add_run,
+)
 from distcptd.kernels.totals import LOSS_SLOTS, Sums
 
 # The places in ``Runs.state``: the run that each of the two steps is in, how many runs the first
@@ -57,7 +71,9 @@ def _look_up_slot(table: Table, stamp: int, slot: int, at: Point, coef: Coeffici
 
 
 @inlined
-def _look_up_gap(table: Table, stamp: int, key: int, y: Entries, at: Point, coef: Coefficients) -> None:
+def _look_up_gap(
+    table: Table, stamp: int, key: int, y: Entries, at: Point, coef: Coefficients
+) -> None:
     values, slots, gap = table.values, coef.slots, y.gaps[key - at.rows.shape[1]]
     table.stamps[key] = stamp
     clear(values, key)
@@ -218,18 +234,29 @@ class Runs(NamedTuple):
     @method
     def empty_into(self, totals: np.ndarray, normalizer: float) -> None:
         """Move the sums to their places, which ``kernels/totals.py`` gives."""
-        sums, slots, gate, rank = self.of_responses, self.coef.slots, self.gate, len(self.by_component)
+        sums, slots, gate, rank = (
+            self.of_responses,
+            self.coef.slots,
+            self.gate,
+            len(self.by_component),
+        )
         n_levels, n_later = len(slots.of_levels), len(slots.of_logits)
         first = LOSS_SLOTS + 3 * rank
         for r in range(rank):
-            add_row_to_totals(sums.hessian, r, slots.of_levels, normalizer, totals, first + r * n_levels)
+            add_row_to_totals(
+                sums.hessian, r, slots.of_levels, normalizer, totals, first + r * n_levels
+            )
         first += rank * n_levels
         n_varying = rank * (n_later + (len(gate.coef) > 0))
-        gating.move_to_totals(gate.gradient, rank, normalizer, totals, first + rank * n_later, n_varying)
+        gating.move_to_totals(
+            gate.gradient, rank, normalizer, totals, first + rank * n_later, n_varying
+        )
         for term in range(len(sums.roles)):
             for r in range(rank if sums.roles[term] == APART else sums.roles[term] == ALIKE):
                 row = term * rank + r
-                add_row_to_totals(sums.gradient, row, slots.of_logits, normalizer, totals, first + r * n_later)
+                add_row_to_totals(
+                    sums.gradient, row, slots.of_logits, normalizer, totals, first + r * n_later
+                )
                 clear(sums.gradient, row)
             first += n_varying
         for row in range(len(sums.hessian)):

@@ -60,10 +60,14 @@ class Coefficients(NamedTuple):
     @classmethod
     def empty(cls, slots: Slots, n_terms: int, rank: int, dtype: Any) -> "Coefficients":
         width = slots.edges[-1]
-        own, common, odds = (aligned_zeros(n, width, dtype) for n in (n_terms * rank, n_terms, rank + 1))
+        own, common, odds = (
+            aligned_zeros(n, width, dtype) for n in (n_terms * rank, n_terms, rank + 1)
+        )
         own[:rank] = _NEVER
         own[:rank, slots.of_levels] = 0
-        return cls(slots, own, common, np.zeros((n_terms, rank), bool), np.zeros(n_terms, bool), odds)
+        return cls(
+            slots, own, common, np.zeros((n_terms, rank), bool), np.zeros(n_terms, bool), odds
+        )
 
 
 class Point(NamedTuple):
@@ -222,7 +226,10 @@ def log_normalizer(r: int, at: Point, coef: Coefficients) -> float:
     # Two products, so that one need not wait for the other. Nearly always, one log serves for all.
     product = other = filled(odds, 1)
     for k in range(0, edges[0], step):
-        product, other = other, multiply_add(product, load(odds, row, k) * load(at.rows, scale, k), product)
+        product, other = (
+            other,
+            multiply_add(product, load(odds, row, k) * load(at.rows, scale, k), product),
+        )
     product *= other
     if total(product) < _LARGEST_PRODUCT:
         result += total(log(product))

@@ -40,10 +40,16 @@ class Entries(NamedTuple):
         y = block.sparse_y.matrix
         if (gaps := block.cache.get("gaps")) is None:
             is_gap, width = y.data < 0, y.shape[1]
-            keys = np.unique(y.indices[is_gap].astype(int) * width + (y.data[is_gap].astype(int) + width))
+            keys = np.unique(
+                y.indices[is_gap].astype(int) * width + (y.data[is_gap].astype(int) + width)
+            )
             found = np.column_stack([keys // width, keys % width - width])
             most = np.diff(y.indptr[:: block.weight.shape[1]], append=y.nnz).max()
-            gaps = block.cache["gaps"] = found, np.searchsorted(found[:, 0], np.arange(width)), int(most)
+            gaps = block.cache["gaps"] = (
+                found,
+                np.searchsorted(found[:, 0], np.arange(width)),
+                int(most),
+            )
         key, runs = block.cache.get("runs", (None, None))
         if key != acting.tobytes():
             runs = begins_a_run(block, acting).cumsum(dtype=np.int32)
@@ -116,7 +122,13 @@ class Columns(NamedTuple):
 
 @in_line
 def read_terms(
-    rows: Tiles, t: int, i: int, wanted: Columns, fill: np.ndarray, terms: np.ndarray, values: np.ndarray
+    rows: Tiles,
+    t: int,
+    i: int,
+    wanted: Columns,
+    fill: np.ndarray,
+    terms: np.ndarray,
+    values: np.ndarray,
 ) -> int:
     """Write the terms that row ``i`` of tile ``t`` has, and return their number.
 
@@ -124,8 +136,14 @@ def read_terms(
     """
     count = 1
     for place in wanted.dense:
-        column, value = rows.dense_columns[place], rows.dense[t * len(rows.dense_columns) + place, i]
-        terms[count], values[count] = wanted.terms[column], value if value == value else fill[column]
+        column, value = (
+            rows.dense_columns[place],
+            rows.dense[t * len(rows.dense_columns) + place, i],
+        )
+        terms[count], values[count] = (
+            wanted.terms[column],
+            value if value == value else fill[column],
+        )
         count += 1
     data, indices, starts = rows.entries
     row = t * rows.weight.shape[1] + i

@@ -79,13 +79,19 @@ class ResponseSums(NamedTuple):
     @classmethod
     def empty(cls, roles: np.ndarray, layout: HessianLayout, like: np.ndarray) -> "ResponseSums":
         counts = len(roles) * layout.rank, layout.n_rows, 2, 2 * bool((roles == ALIKE).any()), 1
-        gradient, hessian, *workspaces = (aligned_zeros(n, like.shape[1], like.dtype) for n in counts)
+        gradient, hessian, *workspaces = (
+            aligned_zeros(n, like.shape[1], like.dtype) for n in counts
+        )
         negligible = float(np.finfo(like.dtype).eps)
-        return cls(roles, gradient, layout.rows, layout.n_own_rows, hessian, negligible, *workspaces)
+        return cls(
+            roles, gradient, layout.rows, layout.n_own_rows, hessian, negligible, *workspaces
+        )
 
 
 @inlined
-def _add_products(sums: ResponseSums, at: Point, role: int, r: int, rank: int, parts: np.ndarray) -> None:
+def _add_products(
+    sums: ResponseSums, at: Point, role: int, r: int, rank: int, parts: np.ndarray
+) -> None:
     """Add the residuals and the curvatures in ``parts``, times the later terms of a ``role``."""
     terms, values, n_paired = at.terms, at.values, len(sums.pairs)
     for j in range(1, at.state[N_TERMS]):

@@ -24,7 +24,12 @@ _of_thread = threading.local()
 
 
 def _new_kernel(
-    logits: Logits, columns: np.ndarray, layout: HessianLayout | None, block: Block, n_gaps: int, n_entries: int
+    logits: Logits,
+    columns: np.ndarray,
+    layout: HessianLayout | None,
+    block: Block,
+    n_gaps: int,
+    n_entries: int,
 ) -> Runs:
     x, rank, n_terms = block.x, logits.params.rank, 1 + len(columns)
     dtype, size = block.weight.dtype, block.weight.shape[1]
@@ -71,13 +76,24 @@ def kernel_for(
     y: Entries,
 ) -> Runs:
     """Return this thread's kernel for a gradient on ``columns``, which have all of the logits'."""
-    capacities = 4 ** -(-len(y.gaps).bit_length() // 2), max(2**14, 1 << y.most_in_a_tile.bit_length())
-    arrays = logits.n_levels, logits.params.columns, logits.gate_only, logits.shared, block.x.dense_columns
+    capacities = (
+        4 ** -(-len(y.gaps).bit_length() // 2),
+        max(2**14, 1 << y.most_in_a_tile.bit_length()),
+    )
+    arrays = (
+        logits.n_levels,
+        logits.params.columns,
+        logits.gate_only,
+        logits.shared,
+        block.x.dense_columns,
+    )
     sizes = logits.params.rank, len(columns), block.x.n_columns, block.weight.shape[1], *capacities
     shape = (*(a.tobytes() for a in arrays), *sizes, logits.gating, layout, block.weight.dtype)
     kept: dict[Any, Runs] = vars(_of_thread).setdefault("kernels", {})
     if (kernel := kept.get(shape)) is None:
-        n_bytes = sum(each.of_responses.hessian.nbytes + each.coef.own.nbytes for each in kept.values())
+        n_bytes = sum(
+            each.of_responses.hessian.nbytes + each.coef.own.nbytes for each in kept.values()
+        )
         if len(kept) >= _MOST_KEPT or n_bytes > _MOST_KEPT_BYTES:
             kept.clear()
         kernel = kept[shape] = _new_kernel(logits, columns, layout, block, *capacities)

@@ -9,11 +9,12 @@ from distcptd.rows.tasks import Task
 from distcptd.solver import em
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult, StoppingRule
-from distcptd.solver.search import moves, starts
-from distcptd.solver.search.dependence import dependence
+from distcptd.solver.search import moves, starts, surplus
+from distcptd.solver.search.dependence import dependence, is_too_wide
 
 _MOST_ITERATIONS = 200
 _ITERATIONS_BETWEEN_SPLITS = 8
+_ITERATIONS_WITH_A_SURPLUS = 10
 _MOST_STAGES_OF_GROWTH = 8
 _CHANCE_OF_SOFTENING = 0.15
 
@@ -44,10 +45,30 @@ def from_slopes(
     return rough_fit(problem, stopping, params)
 
 
+def from_surplus(
+    problem: Problem, stopping: StoppingRule, params: Params, rng: np.random.Generator
+) -> Task[SolverResult]:
+    """Start from ``params`` with too many components, which are merged after a few iterations.
+
+    It takes the place of the ways below where the responses' dependence cannot guide those.
+    """
+    start = surplus.with_surplus(problem, params, rng)
+    split = yield from rough_fit(
+        problem, replace(stopping, rival=np.inf), start, _ITERATIONS_WITH_A_SURPLUS
+    )
+    return (
+        yield from rough_fit(
+            problem, stopping, surplus.merged_down(problem, split.params, split.delta)
+        )
+    )
+
+
 def from_anchors(
     problem: Problem, stopping: StoppingRule, base: Params, rng: np.random.Generator
 ) -> Task[SolverResult]:
     """Start from a few random components, and anchor each of the others at one level."""
+    if is_too_wide(problem):
+        return (yield from from_surplus(problem, stopping, base, rng))
     rank = problem.settings.rank
     n_levels = problem.design.n_levels
     left = yield from dependence(problem, base)
@@ -72,6 +93,8 @@ def from_growth(
 
     The first split takes the component in this ``place`` instead.
     """
+    if is_too_wide(problem):
+        return (yield from from_surplus(problem, stopping, params, rng))
     rank = problem.settings.rank
     n_at_once = -(-(rank - params.rank) // _MOST_STAGES_OF_GROWTH)
     for n_splits in range(1, rank - params.rank + 1):
@@ -91,6 +114,8 @@ def from_move(
     problem: Problem, stopping: StoppingRule, params: Params, rng: np.random.Generator
 ) -> Task[SolverResult]:
     """Start near the optimum ``params``: with one component replaced, or with all loosened."""
+    if is_too_wide(problem):
+        return (yield from from_surplus(problem, stopping, params, rng))
     rank = problem.settings.rank
     if params.rank == rank:
         if rng.random() < _CHANCE_OF_SOFTENING:

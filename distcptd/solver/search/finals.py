@@ -9,6 +9,7 @@ from distcptd.rows.tasks import Progress, Task, ask
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
 from distcptd.solver.search import candidates, moves, sampling
+from distcptd.solver.search.dependence import is_too_wide
 from distcptd.solver.search.opening import rng_at_this_rank
 from distcptd.solver.search.racing import LEAST_GAIN, Race
 from distcptd.solver.search.sampling import Arena
@@ -56,6 +57,8 @@ def best_on_all_rows(problem: Problem, race: Race) -> Task[Params]:
     final = Race(sampling.all_rows(problem), None, race.gain, race.rng)
     finalists = _finalists(race, final.arena)
     n_parameters = sampling.n_parameters(problem, len(race.best.params.columns))
+    if is_too_wide(problem):  # that bound would make any component weak: take one's expected gain
+        n_parameters = sampling.n_parameters(problem, 0) // (2 * problem.settings.rank)
     gain_from_noise = n_parameters / race.arena.problem.effective_rows
     merger = yield from _best_merger(race)
     has_weak_component = merger.objective < race.best.objective + gain_from_noise

@@ -6,19 +6,23 @@ from distcptd.rows.tasks import Task
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult, StoppingRule
 from distcptd.solver.search import candidates, sampling, starts
-from distcptd.solver.search.dependence import dependence
+from distcptd.solver.search.dependence import dependence, is_too_wide
 from distcptd.solver.search.racing import LEAST_GAIN, Race
 from distcptd.solver.search.sampling import Arena
 
 # A latent class model whose rows × rank × levels are this few is searched with more care.
 _CHEAP_PASS = 500_000
 _CARE_WHERE_CHEAP = 5.0
+# Where the dependence is not measured, the gain is guessed to be this share of the loss.
+_GAIN_IF_TOO_WIDE = 0.05
 
 
 def _rank_one(problem: Problem) -> Task[tuple[SolverResult, float]]:
     """Return the optimum of rank 1, and a guess at what more components could gain."""
     start = starts.null(problem)
     result = yield from candidates.rough_fit(problem, StoppingRule(LEAST_GAIN / 100), start, 20)
+    if is_too_wide(problem):
+        return result, _GAIN_IF_TOO_WIDE * result.loss
     left = yield from dependence(problem, result.params)
     return result, max(left.gain(0) if left else 0, LEAST_GAIN)
 

@@ -10,6 +10,7 @@ from distcptd.rows.tasks import Progress, Task, ask
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult, StoppingRule
 from distcptd.solver.search import candidates, starts
+from distcptd.solver.search.dependence import is_too_wide
 from distcptd.solver.search.sampling import Arena, Call
 
 # A smaller gain over rank 1 is treated as this, lest a search chase noise.
@@ -130,7 +131,8 @@ class Race:
 
         Some are fresh starts, which cost more than moves but reach other families of optima.
         """
-        count = max(count, _LEAST_ROUND) if count > 1 else 1
+        if count > 1:  # a move with a surplus does as much as several others
+            count = max(count // (1 + is_too_wide(self.arena.problem)), _LEAST_ROUND)
         failures = 0
         for round_ in range(1, _MOST_ROUNDS + 1):
             if failures >= most_failures:

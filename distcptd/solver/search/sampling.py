@@ -7,6 +7,7 @@ from typing import Any
 from distcptd.rows.sampling import Sample
 from distcptd.rows.tasks import OnSample, Task, ask, together
 from distcptd.solver.problem import Problem, build_problem
+from distcptd.solver.search.dependence import is_too_wide
 from distcptd.solver.search.lam_range import noise_level
 
 LEAST_ROWS = 3000
@@ -14,6 +15,9 @@ _MOST_ROWS = 2**17
 _MOST_ROWS_HELD_WHOLE = 2**16
 _MOST_CELLS = 2**25
 _ROWS_FOR_A_COMPONENT = 400
+_ROWS_FOR_AN_INTERCEPT = 2
+# Candidates that run side by side hold no more parameters than this between them.
+_MOST_PARAMETERS_AT_ONCE = 2**20
 # A sample is not drawn unless it is at most this fraction of the rows.
 _MOST_FRACTION = 0.4
 # Among more columns than this, those that a sample cannot tell from noise would slow the search.
@@ -35,6 +39,11 @@ def rows_needed(problem: Problem, gain: float, n_columns: int) -> float:
     Noise must be small beside the gain: that in the difference of two optima, and that which the
     parameters of ``n_columns`` columns would fit.
     """
+    if problem.has_rare_outcomes and is_too_wide(problem):
+        # Few of the parameters have cases to fit, and fewer rows would hardly shorten an iteration.
+        return max(
+            _LEAST_GAIN_IN_A_SAMPLE / gain, _ROWS_FOR_AN_INTERCEPT * n_parameters(problem, 0)
+        )
     return max(_LEAST_GAIN_IN_A_SAMPLE, n_parameters(problem, n_columns)) / gain
 
 
@@ -54,9 +63,17 @@ class Arena:
 
     def run(self, calls: Sequence[Call]) -> Task[list[Any]]:
         """Run tasks side by side, and return their results."""
-        if self.sample is None or not calls:
-            return (yield from together([task(self.problem, *rest) for task, *rest in calls]))
-        return (yield [OnSample(self.sample, task, (self.problem, *rest)) for task, *rest in calls])
+        if self.sample is not None and calls:
+            return (
+                yield [OnSample(self.sample, task, (self.problem, *rest)) for task, *rest in calls]
+            )
+        n_columns = min(self.problem.n_columns, _MANY_COLUMNS)
+        size = max(1, _MOST_PARAMETERS_AT_ONCE // max(n_parameters(self.problem, n_columns), 1))
+        results: list[Any] = []
+        for start in range(0, len(calls), size):
+            some = calls[start : start + size]
+            results += yield from together([task(self.problem, *rest) for task, *rest in some])
+        return results
 
     def one(self, task: Callable[..., Task[Any]], *arguments: Any) -> Task[Any]:
         (result,) = yield from self.run([(task, *arguments)])

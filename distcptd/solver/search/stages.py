@@ -13,6 +13,7 @@ from distcptd.rows.tasks import Progress, Task, ask
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import StoppingRule
 from distcptd.solver.search import candidates, sampling, starts
+from distcptd.solver.search.dependence import is_too_wide
 from distcptd.solver.search.finals import best_on_all_rows
 from distcptd.solver.search.opening import new_race
 from distcptd.solver.search.racing import Race
@@ -41,6 +42,8 @@ def _start_of_rank_one(problem: Problem) -> Task[Params]:
 
 def _most_failures(race: Race, starts_agree: bool) -> int:
     """Return how many rounds of moves in a row may bring nothing. Cheap rounds get more."""
+    if is_too_wide(race.arena.problem):
+        return 1
     if starts_agree:
         return int(race.arena.has_all_rows)
     if not race.arena.has_all_rows:
