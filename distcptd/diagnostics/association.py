@@ -22,9 +22,10 @@ class Association:
 
     Attributes
     ----------
+    responses : (m,)
+        The responses that are compared in pairs: the first ones, or some that were chosen.
     observed, expected : (m, m)
-        Cramér's V in the data and under the model, for each pair among the first m responses,
-        over the rows that have both.
+        Cramér's V in the data and under the model, for each pair, over the rows that have both.
     predicted, frequency, bin_weight : (bins,)
         For bins of a level's predicted probability: its mean, how often the level occurred,
         and the bin's weight.
@@ -32,6 +33,7 @@ class Association:
         Says how the rows were weighted, counted or filtered, if they were.
     """
 
+    responses: list[int]
     observed: np.ndarray
     expected: np.ndarray
     predicted: np.ndarray
@@ -40,13 +42,23 @@ class Association:
     rows: str
 
     @classmethod
-    def of(cls, sums: Sequence[np.ndarray], n_levels: np.ndarray, rows: str) -> "Association":
-        """Finish the totals of :func:`association_sums`."""
+    def of(
+        cls, sums: Sequence[np.ndarray], n_levels: np.ndarray, chosen: list[int] | None, rows: str
+    ) -> "Association":
+        """Finish the totals of :func:`association_sums`, of the ``chosen`` responses or of all."""
+        responses = list(range(len(n_levels))) if chosen is None else chosen
+        n_levels = n_levels[responses]
         pairs, bins = sums
         predicted, occurred, bin_weight = bins[:, bins[2] > 0]
         observed, expected = (_cramers_v(table, n_levels[: _n_paired(n_levels)]) for table in pairs)
         return cls(
-            observed, expected, predicted / bin_weight, occurred / bin_weight, bin_weight, rows
+            responses[: len(observed)],
+            observed,
+            expected,
+            predicted / bin_weight,
+            occurred / bin_weight,
+            bin_weight,
+            rows,
         )
 
 
@@ -94,6 +106,6 @@ class AssociationSum(ModelSum):
 
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
         weight = self.model.weight_factor * rows.weight.astype(np.float64)
-        found = association_sums(self.model.distribution(rows), rows.codes, weight)
+        found = association_sums(self.model.distribution(rows), self.model.codes(rows), weight)
         for total, part in zip(sums, found, strict=True):
             total += part

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from distcptd.inference.evaluator import ModelSum, RowEvaluator
+from distcptd.responses import has_any
 from distcptd.rows.block import Rows
 from distcptd.rows.tasks import Task
 
@@ -44,7 +45,7 @@ class _ClassificationSum(ModelSum):
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
         n_rows, uncertainty, table = sums
         at = self.model.at(rows)
-        answered = (rows.codes >= 0).any(axis=1)
+        answered = has_any(rows.y)
         weight = at.weight.astype(np.float64) * answered
         n_rows += rows.count @ answered
         uncertainty += special.entr(at.resp).sum(axis=0) @ weight
@@ -53,6 +54,8 @@ class _ClassificationSum(ModelSum):
 
 def classification(model: RowEvaluator) -> Task[Classification]:
     """Make one pass over the rows."""
-    (n_rows,), (uncertainty,), table = yield from _ClassificationSum(model).totals()
+    (n_rows,), (uncertainty,), table = yield from _ClassificationSum(
+        model.for_components()
+    ).totals()
     factor = n_rows / max(table.sum(), 1e-300)
     return Classification(int(n_rows), factor * table, float(factor * uncertainty))

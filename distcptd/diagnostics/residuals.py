@@ -64,7 +64,7 @@ class _Observed(ModelSum):
         for totals, factors in ((residuals, at.errors), (variances, at.p * (1 - at.p))):
             for of_component in factors * roots:
                 totals += of_component @ of_component.T
-        answered = (rows.codes >= 0).T * np.sqrt(at.weight)
+        answered = (self.model.codes(rows) >= 0).T * np.sqrt(at.weight)
         n_rows += answered @ answered.T
         of_logits = (at.z * at.weight).astype(np.float64) @ at.score.T
         for block, place in zip(self.directions.blocks, self.directions.slices, strict=True):
@@ -228,7 +228,10 @@ def bivariate_residuals(
     cells, n_pairs = _worst_pairs(model.n_levels, totals**2 / (plain + 0.5), of_pairs)
     if not len(cells.pairs):
         return [], n_pairs
-    wanted = max(_DRAWS_FOR_A_ROW * n_rows, _DRAWS_FOR_A_PARAMETER * len(directions))
+    draws_for_a_row = (
+        _DRAWS_FOR_A_ROW if model.chosen is None else 1
+    )  # those of all responses cost more
+    wanted = max(draws_for_a_row * n_rows, _DRAWS_FOR_A_PARAMETER * len(directions))
     rate = float(np.clip(wanted, _LEAST_DRAWS, _MOST_DRAWS)) / n_rows
     simulated = _Simulated(model, directions, cells, rate)
     (n_drawn,), of_scores, between, within = yield from simulated.totals()
@@ -253,8 +256,9 @@ def bivariate_residuals(
             statistic *= if_simple[own].sum() / max(of_design[own].sum(), 1e-300)
             p_value = special.fdtrc(df, df * sampling.degrees_of_freedom, statistic / df)
         z = _normal_score(statistic, df, p_value)
+        first, second = (a, b) if model.chosen is None else model.chosen[[a, b]].tolist()
         found.append(
-            Residual(a, b, statistic, df, z, float(p_value), min(float(size_of_effect), 1))
+            Residual(first, second, statistic, df, z, float(p_value), min(float(size_of_effect), 1))
         )
     return sorted(found, key=lambda residual: -residual.z), n_pairs
 

@@ -11,15 +11,17 @@ from distcptd.data.inputs.input_table import Arguments, InputTable
 from distcptd.data.values.labels import EXACT_IN_A_FLOAT
 from distcptd.errors import InputError
 from distcptd.estimators.base import BaseCPTD
-from distcptd.jobs import effects
+from distcptd.jobs import effects, labels
 from distcptd.jobs.arguments import inputs, queries
-from distcptd.jobs.running.chunks import Chunk, map_chunks
+from distcptd.jobs.running.chunk import Chunk
+from distcptd.jobs.running.chunks import map_chunks
 from distcptd.jobs.running.execution import seed_of
 from distcptd.jobs.score import Scores, score
 from distcptd.model.distribution import Distribution, check_tensor_size
 from distcptd.model.levels import level_starts, n_outcomes
 from distcptd.model.mode import NODE_BUDGET, Modes, most_probable
 from distcptd.pickles import exported
+from distcptd.results.table import Table
 from distcptd.settings import checks
 
 
@@ -42,16 +44,27 @@ class TopOutcomes(NamedTuple):
     exact: np.ndarray
 
 
-def _answer(query: queries.Query, question: Callable[[Distribution], Any], chunk: Chunk) -> Any:
-    return question(query(chunk))
+def _answer(
+    query: queries.Query, question: Callable[[Distribution], Any], cells: int, chunk: Chunk
+) -> Any:
+    def arrays(part: Chunk) -> Sequence[np.ndarray]:
+        answer = question(query(part))
+        return answer if isinstance(answer, tuple) else [answer]
+
+    found = chunk.by_parts(arrays, cells)
+    return found if len(found) > 1 else found[0]
 
 
 def _log_likelihood(chunk: Chunk) -> np.ndarray:
-    return chunk.distribution.log_likelihood(chunk.y)
+    return chunk.posterior().log_likelihood
 
 
-def _delta(distribution: Distribution) -> np.ndarray:
-    return np.asarray(np.exp(distribution.log_delta))
+def _responsibilities(chunk: Chunk) -> np.ndarray:
+    return np.asarray(np.exp(chunk.posterior().log_resp))
+
+
+def _delta(chunk: Chunk) -> np.ndarray:
+    return np.asarray(np.exp(chunk.model.mixture.log_delta_at(chunk.x)))
 
 
 class Predictions(BaseCPTD):
@@ -107,9 +120,33 @@ class Predictions(BaseCPTD):
         k = checks.whole_number("k", k, most=10_000)
         search = partial(most_probable, k=k, budget=checks.whole_number("budget", budget))
         data, query = self._open_query(X, responses, given)
-        parts: list[Modes] = self._ask(data, query, search, k * len(query.responses))
+        parts: list[Modes] = self._ask(data, query, search, k * len(query.responses), k)
         codes, probability, exact = map(np.concatenate, zip(*parts, strict=True))
         return TopOutcomes(self._labels(codes, query.responses), probability, exact)
+
+    def predict_labels(self, X: Any, Y: Any = None, k: int = 10, *, responses: Any = None) -> Table:
+        """Find the labels that each row lacks and is most likely to have.
+
+        A label is the second level of a binary response, such as a diagnosis. Its probability is
+        given the row's predictors and all its other responses. A missing one counts as lacking.
+
+        Parameters
+        ----------
+        X, Y : (n, predictors) and (n, M)
+            The predictors and the responses, or a ``Dataset`` alone.
+        k
+            The most labels for each row.
+        responses
+            The names, globs or indices of the responses to choose from. By default, all are.
+
+        Returns
+        -------
+        Table
+            It has the columns row (from 0), place (from 1), label and probability.
+        """
+        top = labels.TopLabels.of(self._model, checks.whole_number("k", k), responses)
+        data = inputs.for_applying(self._model, X, Y)
+        return labels.label_table(top.tables(self._model, data, self._predicting))
 
     def impute(self, X: Any, Y: Any = None) -> np.ndarray:
         """Fill in missing responses with their jointly most probable values, given the known ones.
@@ -161,7 +198,7 @@ class Predictions(BaseCPTD):
         """
         data, query = self._open_query(X, responses, given)
         n_levels = self._n_levels(query)
-        ask = partial(_answer, query, Distribution.joint)
+        ask = partial(_answer, query, Distribution.joint, n_outcomes(n_levels))
         chunks = map_chunks(
             self._model, data, ask, self._predicting, cells_per_row=n_outcomes(n_levels)
         )
@@ -287,7 +324,7 @@ class Predictions(BaseCPTD):
         array, (n, R)
             Without ``gating``, every row is ``delta_``.
         """
-        return np.concatenate(self._ask(*self._open_query(X), _delta))
+        return self._of_rows(inputs.for_applying(self._model, X, responses=()), _delta)
 
     def class_weights(self, X: Any) -> np.ndarray:
         """Predict δ. This is another name for :meth:`mixing_weights`.
@@ -317,9 +354,7 @@ class Predictions(BaseCPTD):
         -------
         array, (n, R)
         """
-        everything = queries.response_indices(self._model, None)
-        data = inputs.for_applying(self._model, X, Y)
-        return np.concatenate(self._ask(data, queries.Query(everything, everything), _delta))
+        return self._of_rows(inputs.for_applying(self._model, X, Y), _responsibilities)
 
     def log_likelihood(self, X: Any, Y: Any = None) -> np.ndarray:
         """Compute log P(y | x) for each row. A missing response drops out.
@@ -333,10 +368,7 @@ class Predictions(BaseCPTD):
         -------
         array, (n,)
         """
-        data = inputs.for_applying(self._model, X, Y)
-        return np.concatenate(
-            list(map_chunks(self._model, data, _log_likelihood, self._predicting))
-        )
+        return self._of_rows(inputs.for_applying(self._model, X, Y), _log_likelihood)
 
     def evaluate(
         self, X: Any, Y: Any = None, sample_weight: Any = None, *, counts: Any = None
@@ -428,12 +460,19 @@ class Predictions(BaseCPTD):
         query: queries.Query,
         question: Callable[[Distribution], Any],
         cells_per_row: int = 0,
+        k: int = 1,
     ) -> list[Any]:
-        """Return the answer to ``question`` for each chunk of rows."""
-        ask = partial(_answer, query, question)
+        """Return the answer to ``question`` for each chunk of rows. It may search for ``k`` modes."""
+        model = self._model
+        ask = partial(_answer, query, question, max(cells_per_row, query.cells_per_row(model, k)))
+        cells = max(cells_per_row, self._n_levels(query).sum())
         return list(
-            map_chunks(self._model, data, ask, self._predicting, cells_per_row=cells_per_row)
+            map_chunks(model, data, ask, self._predicting, cells_per_row=cells, in_parts=True)
         )
+
+    def _of_rows(self, data: InputTable, ask: Callable[[Chunk], np.ndarray]) -> np.ndarray:
+        parts = map_chunks(self._model, data, ask, self._predicting, in_parts=True)
+        return np.concatenate(list(parts))
 
     def _n_levels(self, query: queries.Query) -> np.ndarray:
         return self._model.mixture.n_levels[list(query.responses)]
@@ -442,7 +481,7 @@ class Predictions(BaseCPTD):
         """Turn (..., M) codes into labels. Responses of different types give an object array."""
         model = self._model
         classes = [model.classes[m] for m in responses]
-        kinds = {labels.dtype.kind for labels in classes}
+        kinds = {own.dtype.kind for own in classes}
         fit_a_float = kinds <= set("if") and all(abs(c).max() <= EXACT_IN_A_FLOAT for c in classes)
         mixed = len(kinds) > 1 and not fit_a_float
         columns = [

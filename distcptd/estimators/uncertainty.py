@@ -13,6 +13,7 @@ from distcptd.jobs.bootstrap import Replicates, resample
 from distcptd.jobs.intervals import ProbabilityIntervals, percentile_interval
 from distcptd.jobs.running.execution import seed_of
 from distcptd.model.levels import level_starts
+from distcptd.results.enrichment import featured_levels, is_wide
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import level_names, levels_to_show
 from distcptd.results.sections import Section, as_html, as_text
@@ -122,11 +123,10 @@ class Bootstrap:
             title += f"; {self._described}"
         names = level_names(self._model)
         at_mean = self._at_the_mean(level)
-        levels = levels_to_show(self._model)
-        cut = " (the first ones)" if len(levels) > _MOST_LEVELS_SHOWN else ""
-        probabilities = [
-            [*names[c], *(f"{p:.4f}" for p in at_mean[c])] for c in levels[:_MOST_LEVELS_SHOWN]
-        ]
+        levels = featured_levels(self._model, _MOST_LEVELS_SHOWN)
+        which = "most enriched" if is_wide(self._model) else "first"
+        cut = f" (the {which} ones)" if len(levels) < len(levels_to_show(self._model)) else ""
+        probabilities = [[*names[c], *(f"{p:.4f}" for p in at_mean[c])] for c in levels]
         return [
             Section([title], ["component", "δ", "lower", "upper"], weights),
             Section(

@@ -16,6 +16,7 @@ from distcptd.inference.maximum import COLLINEAR, CONSTANT, Maximum
 from distcptd.model.levels import log_softmax
 
 _FIXED = "fixed at 1"
+_HELD = "held fixed"
 
 
 class Numbers(NamedTuple):
@@ -47,6 +48,10 @@ class Estimates:
         structure = Structure(
             self.maximum.model.rank, problem.has_intercept, *marks, problem.settings
         )
+        if problem.fixed_profiles:
+            structure = structure._replace(
+                has_intercept=False, gate_only=np.ones_like(design.gate_only)
+            )
         return log_odds_of(self.encoding, self.maximum.terms, structure, self.references)
 
     @cached_property
@@ -128,6 +133,10 @@ class Estimates:
         design = maximum.problem.design
         params = model.params
         (z,) = model.terms_at(((x - design.origin) / design.unit)[params.columns, None]).T
+        if maximum.problem.fixed_profiles:
+            log_p = log_softmax((z @ params.flat_coef).reshape(params.rank, -1), design.n_levels)
+            none = np.full(log_p.size, np.nan)
+            return Numbers(np.exp(log_p).ravel(), none, none, none, [_HELD] * log_p.size)
         identity = scipy.sparse.eye_array(params.flat_coef.shape[1], params.theta.shape[1])
         of_logits = scipy.sparse.kron(z[None], identity, "csr") @ maximum.in_theta
         sizes = np.tile(model.n_levels, model.rank)

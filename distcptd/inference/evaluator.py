@@ -9,13 +9,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
+from distcptd import responses
 from distcptd.inference.terms import Terms
-from distcptd.model import e_step
+from distcptd.kernels.requests import LOSS_ONLY, EStep
+from distcptd.model import alike, e_step
 from distcptd.model.distribution import Distribution
-from distcptd.model.levels import later_levels
+from distcptd.model.levels import has_many_levels, later_levels, levels_of
 from distcptd.model.parameterization import Parameterization
 from distcptd.model.params import Params
 from distcptd.rows.block import Block, Rows
@@ -24,6 +27,7 @@ from distcptd.rows.tasks import Task, ask
 from distcptd.solver.problem import Problem
 
 CHUNK_ROWS = 1024
+_CELLS_IN_A_CHUNK = 2**22
 
 
 def rows_last(values: np.ndarray) -> np.ndarray:
@@ -96,6 +100,9 @@ class RowEvaluator:
         Which rows of θ stand for the terms.
     weight_factor
         Makes the stored weights add up to the number of rows.
+    chosen
+        If it is not None, only these responses have errors and a distribution. The others still
+        have their say in π, which a kernel then computes.
     """
 
     subset: Subset
@@ -103,6 +110,7 @@ class RowEvaluator:
     params: Params
     own_rows: np.ndarray
     weight_factor: float
+    chosen: np.ndarray | None = None
 
     @classmethod
     def of(cls, problem: Problem, params: Params, terms: Terms | None = None) -> "RowEvaluator":
@@ -113,11 +121,53 @@ class RowEvaluator:
             params.pruned() if terms is None else params.on(terms.columns),
             np.zeros(1, int) if terms is None else terms.own_rows,
             problem.n_rows * problem.subset.normalizer,
+            np.arange(0) if problem.fixed_profiles else None,
         )
 
-    @property
+    def on(self, responses: Any) -> "RowEvaluator":
+        """Return the evaluator of only these ``responses``, or of all for None."""
+        return replace(self, chosen=None if responses is None else np.array(responses, np.intp))
+
+    def for_components(self) -> "RowEvaluator":
+        """Return the cheapest evaluator for sums that need nothing but δ and π."""
+        return self.on([]) if has_many_levels(self.n_levels) else self
+
+    @cached_property
     def n_levels(self) -> np.ndarray:
-        return self.parameterization.n_levels
+        n_levels = self.parameterization.n_levels
+        return n_levels if self.chosen is None else n_levels[self.chosen]
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        """The entries of the C axis that belong to the chosen responses."""
+        n_levels = self.parameterization.n_levels
+        return (
+            np.arange(n_levels.sum()) if self.chosen is None else levels_of(self.chosen, n_levels)
+        )
+
+    @cached_property
+    def _theta(self) -> np.ndarray:
+        """θ of the chosen responses and of the gate."""
+        coef = self.params.coef[:, :, self._levels]
+        return np.hstack([coef.reshape(len(coef), -1), self.params.gate])
+
+    @cached_property
+    def _e_step(self) -> EStep:
+        return EStep(self.subset, self.parameterization.expand(self.params), LOSS_ONLY)
+
+    def codes(self, rows: Rows) -> np.ndarray:
+        """Return the level codes of the chosen responses."""
+        if self.chosen is None:
+            return rows.codes
+        return (
+            rows.codes[:, self.chosen] if len(self.chosen) else np.empty((len(rows), 0), np.int16)
+        )
+
+    def chunks(self, rows: Rows) -> Iterator[Rows]:
+        size = int(np.clip(_CELLS_IN_A_CHUNK // self._theta.shape[1], 16, CHUNK_ROWS))
+        if self.chosen is not None:  # each call of the kernel first goes over all coefficients
+            size = int(np.clip(_CELLS_IN_A_CHUNK // self._theta.shape[1], 256, 4 * CHUNK_ROWS))
+        return (rows[start : start + size] for start in range(0, len(rows), size))
 
     @property
     def rank(self) -> int:
@@ -127,7 +177,8 @@ class RowEvaluator:
     def logits(self) -> np.ndarray:
         """(R, L + 1): the column of θ that each free logit has."""
         places = self.params.like(np.arange(self.params.theta.shape[1])[None])
-        return np.column_stack([places.intercepts[:, later_levels(self.n_levels)], places.gate[0]])
+        later = self._levels[later_levels(self.n_levels)]
+        return np.column_stack([places.intercepts[:, later], places.gate[0]])
 
     def rows_of(self, block: Block, chosen: np.ndarray | None = None) -> Rows:
         """Return the rows of ``block`` that are in the subset, or the ``chosen`` ones of them."""
@@ -144,19 +195,40 @@ class RowEvaluator:
         z[1:] *= self.parameterization.scale[columns, None].astype(z.dtype)
         return z
 
-    def _terms_and_distribution(self, rows: Rows) -> tuple[np.ndarray, Distribution]:
+    def _terms(self, rows: Rows) -> np.ndarray:
         as_tile = replace(rows.x, dense=rows.x.dense.T[None].astype(rows.weight.dtype, copy=False))
-        z = self.terms_at(as_tile.columns(self.params.columns, self.subset.fill)[0])
-        logits = (self.params.theta.T.astype(z.dtype) @ z).T
-        return z, Distribution.of_logits(logits, self.n_levels, self.parameterization.posterior)
+        return self.terms_at(as_tile.columns(self.params.columns, self.subset.fill)[0])
+
+    def _distribution(self, z: np.ndarray) -> Distribution:
+        logits = (self._theta.T.astype(z.dtype) @ z).T
+        return Distribution.of_logits(logits, self.n_levels, self.parameterization.posterior)
 
     def distribution(self, rows: Rows) -> Distribution:
-        return self._terms_and_distribution(rows)[1]
+        return self._distribution(self._terms(rows))
+
+    def distributions(self, rows: Rows) -> Iterator[tuple[np.ndarray, Distribution]]:
+        """Yield the places of some ``rows`` and their distribution, which equal x have only once."""
+        z = self._terms(rows)
+        groups = alike.groups_of(z[1:][self.params.flat_coef[1:].any(axis=1)].T)
+        for places, is_alike in alike.parts(groups, self._theta.shape[1], self.n_levels.sum()):
+            found = self._distribution(z[:, places[:1] if is_alike else places])
+            yield (
+                places,
+                replace(found, log_delta=e_step.normalized(z[:, places].T @ self.params.gate)),
+            )
+
+    def responsibilities(self, rows: Rows) -> np.ndarray:
+        """Return π (n, R), from all responses, by the kernel."""
+        return self._e_step.responsibilities(rows)[0]
 
     def at(self, rows: Rows) -> AtRows:
-        z, distribution = self._terms_and_distribution(rows)
-        has_level = e_step.indicators(rows.codes, self.n_levels)
-        resp = e_step.probabilities(distribution.responsibilities(has_level).log_resp)
+        z = self._terms(rows)
+        distribution = self._distribution(z)
+        has_level = e_step.indicators(self.codes(rows), self.n_levels)
+        if self.chosen is None:
+            resp = e_step.probabilities(distribution.responsibilities(has_level).log_resp)
+        else:
+            resp = e_step.probabilities(np.log(self.responsibilities(rows)).astype(z.dtype))
         delta = e_step.probabilities(distribution.log_delta)
         p, errors = e_step.Errors.of(distribution.log_p, has_level, self.n_levels)
         arrays = p, errors, delta, resp, distribution.posterior.gate_score(resp, delta)
@@ -165,18 +237,29 @@ class RowEvaluator:
 
     def redrawn(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Return ``rows`` with responses drawn from the model. Missing ones stay missing."""
+        if self.chosen is not None:
+            return self.on(None).redrawn(rows, rng)
+        if has_many_levels(self.n_levels) and len(rows):
+            return self._redrawn_in_parts(rows, rng)
         order = np.append(0, 1 + np.argsort(np.argsort(self.n_levels, kind="stable")))
         drawn = [rows.codes[:0]]
-        for chunk in chunks(rows):
+        for chunk in self.chunks(rows):
             drawn.append(
                 self.distribution(chunk).sample(rng.random((len(order), len(chunk)))[order].T)
             )
         y = np.concatenate(drawn).astype(rows.codes.dtype)
         return replace(rows, y=np.where(rows.codes < 0, rows.codes, y))
 
-
-def chunks(rows: Rows) -> Iterator[Rows]:
-    return (rows[start : start + CHUNK_ROWS] for start in range(0, len(rows), CHUNK_ROWS))
+    def _redrawn_in_parts(self, rows: Rows, rng: np.random.Generator) -> Rows:
+        order, parts = [], []
+        for places, distribution in self.distributions(rows):
+            y = distribution.sample(rng.random((len(places), 1 + len(self.n_levels)))).astype(
+                np.int16
+            )
+            y[responses.dense(rows.y[places]) < 0] = -1
+            order.append(places)
+            parts.append(responses.compact(y))
+        return replace(rows, y=responses.joined(parts)[np.argsort(np.concatenate(order))])
 
 
 @dataclass(frozen=True)
@@ -216,5 +299,5 @@ class ModelSum:
 
     def add(self, block: Block, totals: np.ndarray) -> None:
         sums = self._split(totals)
-        for rows in chunks(self.rows_of(block)):
+        for rows in self.model.chunks(self.rows_of(block)):
             self.add_chunk(rows, sums)

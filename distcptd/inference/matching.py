@@ -5,6 +5,8 @@ from scipy.optimize import linear_sum_assignment
 
 from distcptd.model.mixture import Mixture
 
+_MOST_CELLS = 2**21
+
 
 def matched_components(
     reference: Mixture, other: Mixture, x: np.ndarray
@@ -13,6 +15,7 @@ def matched_components(
 
     Components are matched by how alike their probabilities are at the rows ``x``.
     """
+    x = x[: max(1, _MOST_CELLS // reference.intercept.size)]
     ours, theirs = (np.exp(m.at(x).log_p / 2).transpose(1, 0, 2) for m in (reference, other))
     affinity = np.tensordot(ours, theirs, axes=((1, 2), (1, 2)))
     rows, columns = linear_sum_assignment(

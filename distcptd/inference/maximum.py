@@ -12,6 +12,7 @@ from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.information import Information, information
 from distcptd.inference.terms import Terms
 from distcptd.model.directions import Directions
+from distcptd.model.levels import has_many_levels
 from distcptd.model.params import Params
 from distcptd.rows.tasks import Progress, Task, ask, quietly
 from distcptd.solver import em
@@ -158,7 +159,8 @@ def _refuse_too_many(count: int, terms: Terms) -> None:
             f"The model has {count:,} free parameters, for {len(terms.terms) - 1:,} terms. Their "
             f"covariance would need about {byte_size(8 * _MATRICES * count**2)}, and the limit is "
             f"{MOST_PARAMETERS:,} parameters. Fit a smaller model: a larger lam or fewer "
-            "predictors, a lower rank, or shared, gate_only or ordinal effects. Or use bootstrap "
+            "predictors, a lower rank, or shared, gate_only or ordinal effects, or fewer labels by "
+            "min_cases or code_map. Or use bootstrap "
             "with refit, which has no such limit."
         )
 
@@ -180,6 +182,7 @@ def maximize(problem: Problem, start: Params, terms: Terms) -> Task[Maximum]:
     _refuse_too_many(n_parameters, terms)
     is_double = np.dtype(problem.design.dtype) == np.float64
     cheap = is_double and (start.rank == 1 or problem.n_distinct * n_parameters <= _CHEAP)
+    cheap = cheap and not has_many_levels(problem.design.n_levels)
     problem = replace(problem, smoothing=0.0).having(
         tol=min(problem.settings.tol, _TIGHT_TOL if cheap else _LOOSE_TOL),
         max_iter=max(problem.settings.max_iter, _LEAST_ITERATIONS),

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distcptd.inference.evaluator import AtRows, RowEvaluator, chunks
+from distcptd.inference.evaluator import AtRows, RowEvaluator
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.draws import scrambled
 from distcptd.rows.groups import GroupSum, GroupTotals, KeyRange
@@ -120,7 +120,9 @@ class _Variance(GroupSum):
     def totals(self, blocks: Sequence[Block], keys: KeyRange) -> GroupTotals:
         parts = []
         of_rows = np.zeros(())
-        for rows in chunks(Rows.joined([self._rows_in(block, keys) for block in blocks])):
+        for rows in self.model.chunks(
+            Rows.joined([self._rows_in(block, keys) for block in blocks])
+        ):
             at = self.model.at(rows)
             vectors = self.vectors(at)
             of_unit, of_stratum = self.sampling.factors(rows.stratum)

@@ -7,11 +7,13 @@ from scipy import special
 
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.inputs.input_table import InputTable
+from distcptd.diagnostics import screening
 from distcptd.diagnostics.classification import classification
 from distcptd.diagnostics.criteria import criteria
 from distcptd.diagnostics.patterns import PatternFit, pattern_fit
-from distcptd.diagnostics.residuals import MOST_ADJUSTED_FOR, bivariate_residuals
+from distcptd.diagnostics.residuals import MOST_ADJUSTED_FOR, Residual, bivariate_residuals
 from distcptd.inference.evaluator import RowEvaluator
+from distcptd.inference.sampling_variance import SamplingDesign
 from distcptd.inference.terms import terms_of
 from distcptd.jobs.fits.reloading import Reloaded, reloaded
 from distcptd.jobs.running.execution import Execution
@@ -28,6 +30,12 @@ from distcptd.solver.refit import unpenalized
 
 _ROWS_FOR_A_PARAMETER = 5
 _MOST_ITERATIONS = 300
+# The slopes of the rarest labels would take long to run off, and matter to no test.
+_MOST_ITERATIONS_AMONG_MANY = 30
+_REFITTED = (
+    "The residuals are those of a fit of the selected effects without a penalty, since shrunk "
+    "effects would leave some dependence too."
+)
 # The χ² distribution holds for a table that has this many rows for each cell.
 _ROWS_FOR_A_CELL = 5
 
@@ -50,16 +58,41 @@ def _for_residuals(
         if is_shrunk:
             refit = em.minimize(free.having(max_iter=_MOST_ITERATIONS), params)
             params = (yield from quietly(refit)).params
-            notes.append(
-                "The residuals are those of a fit of the selected effects without a penalty, since "
-                "shrunk effects would leave some dependence too."
-            )
+            notes.append(_REFITTED)
         if count <= MOST_ADJUSTED_FOR:
             return RowEvaluator.of(free, params, terms), terms.directions(free, params.rank)
         notes.append(f"The tests cannot allow for {count:,} estimates, so they are too quiet.")
     intercepts = free.parameterization.directions(np.empty(0, int), params.rank)
     affordable = intercepts if len(intercepts) <= MOST_ADJUSTED_FOR else Directions([])
     return RowEvaluator.of(problem, params), affordable
+
+
+def _among_many(
+    problem: Problem, params: Params, sampling: SamplingDesign | None, notes: list[str]
+) -> Task[tuple[list[Residual], int]]:
+    """As ``bivariate_residuals``, for only the responses whose pairs seem to fit worst."""
+    n_levels = problem.design.n_levels
+    candidates = screening.screened(n_levels, problem.frequencies)
+    if len(candidates) < np.count_nonzero(n_levels > 1):
+        notes.append(
+            f"Only {len(candidates):,} of the {len(n_levels):,} responses were looked at in pairs: "
+            "those that vary most, among those with few levels."
+        )
+    if len(candidates) < 2:
+        return [], 0
+    if problem.is_penalized and len(params.columns):
+        problem = unpenalized(problem, params)[0].having(max_iter=_MOST_ITERATIONS_AMONG_MANY)
+        params = (yield from quietly(em.minimize(problem, params))).params
+        notes.append(_REFITTED)
+    model = RowEvaluator.of(problem, params)
+    chosen = yield from screening.worst_responses(model, candidates)
+    residuals, _ = yield from bivariate_residuals(
+        model.on(chosen), Directions([]), problem.n_rows, sampling
+    )
+    notes.append(
+        "Among so many responses, the tests do not allow for the estimates, so they are somewhat too quiet."
+    )
+    return residuals, len(candidates) * (len(candidates) - 1) // 2
 
 
 def _of_patterns(
@@ -105,8 +138,11 @@ def diagnose_loaded(loaded: Reloaded) -> Table:
     patterns = loaded.run(pattern_fit(as_given))
     sampling = loaded.sampling_design(problem.subset) if loaded.is_complex else None
     loaded.workers.on_progress(Progress("Testing pairs of responses"))
-    tested = loaded.run(_for_residuals(model.encoding, problem, params, notes))
-    residuals, n_pairs = loaded.run(bivariate_residuals(*tested, problem.n_rows, sampling))
+    if problem.has_too_many_pairs:
+        residuals, n_pairs = loaded.run(_among_many(problem, params, sampling, notes))
+    else:
+        tested = loaded.run(_for_residuals(model.encoding, problem, params, notes))
+        residuals, n_pairs = loaded.run(bivariate_residuals(*tested, problem.n_rows, sampling))
     count = n_parameters(problem, params)
     is_complete = patterns is not None and patterns.n_rows == classes.n_rows
     is_plain = is_complete and not (loaded.is_complex or len(params.columns) or loaded.mismatch)

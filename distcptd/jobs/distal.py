@@ -66,7 +66,11 @@ def distal(
         outcomes = loaded.extras.outcomes
         sampling = loaded.sampling_design(loaded.problem.subset)
         maximum = loaded.run(_first_step(model, loaded, notes))
-        mixture = maximum.model if maximum else RowEvaluator.of(loaded.problem, loaded.params)
+        mixture = (
+            maximum.model
+            if maximum
+            else RowEvaluator.of(loaded.problem, loaded.params).for_components()
+        )
         execution.on_progress(Progress("Relating the components to the outcomes"))
         n_levels = {outcome.name: len(outcome.levels) for outcome in outcomes}
         found = loaded.run(outcome_means(sampling, mixture, maximum, n_levels))

@@ -17,7 +17,8 @@ from distcptd.data.encoding.variables import MISSING_LEVEL, Encoding, Variable
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.errors import InputError
 from distcptd.jobs.arguments.queries import predictor_indices, reference_codes
-from distcptd.jobs.running.chunks import Chunk, keeping_workers, sum_chunks
+from distcptd.jobs.running.chunk import Chunk
+from distcptd.jobs.running.chunks import keeping_workers, sum_chunks
 from distcptd.jobs.running.execution import Execution
 from distcptd.model.levels import level_starts
 from distcptd.results.fitted import FittedModel
@@ -88,8 +89,12 @@ def _effects(variable: Variable, reference: int, chunk: Chunk) -> np.ndarray:
 
 
 def _all_effects(references: Mapping[Variable, int], chunk: Chunk) -> tuple[float, np.ndarray]:
-    of_each = [_effects(variable, code, chunk) for variable, code in references.items()]
-    return chunk.weight.sum(), np.concatenate(of_each)
+    def of_part(part: Chunk) -> np.ndarray:
+        return np.concatenate(
+            [_effects(variable, code, part) for variable, code in references.items()]
+        )
+
+    return chunk.weight.sum(), np.asarray(sum(map(of_part, chunk.distinct_parts())))
 
 
 def _effect_names(variable: Variable, reference: int) -> list[str]:
@@ -134,7 +139,10 @@ def _curve_sums(
 
 
 def _curve_of_chunk(variable: Variable, values: Any, chunk: Chunk) -> tuple[float, np.ndarray]:
-    return chunk.weight.sum(), _curve_sums(chunk.model, variable, values, chunk.x, chunk.weight)
+    sums = (
+        _curve_sums(chunk.model, variable, values, p.x, p.weight) for p in chunk.distinct_parts()
+    )
+    return chunk.weight.sum(), np.asarray(sum(sums))
 
 
 def _histogram(column: slice, chunk: Chunk) -> list[Histogram]:
@@ -176,11 +184,17 @@ def _given_numbers(variable: Variable, values: Any) -> np.ndarray:
 
 
 def effect_curve(
-    model: FittedModel, data: InputTable | None, predictor: Any, values: Any, execution: Execution
+    model: FittedModel,
+    data: InputTable | None,
+    predictor: Any,
+    values: Any,
+    execution: Execution,
+    levels: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return a tidy table of each level's probability along one predictor.
 
     The other predictors are averaged over the rows of ``data``, or without any held at their mean.
+    ``levels`` has the entries of the C axis that are wanted, if not all are.
     """
     first, *others = predictor_indices(model, predictor)
     if others:
@@ -205,13 +219,17 @@ def effect_curve(
                 model, data, partial(_curve_of_chunk, variable, grid), started
             )
             means = sums / weight
-    levels = level_names(model)
-    rows = [
-        (value, r, *levels[c], at_value[r, c])
-        for r in range(1 + model.mixture.effective_rank)
-        for c in level_order(model)
-        for value, at_value in zip(shown, means, strict=True)
-    ]
+    order = level_order(model) if levels is None else levels
     texts = [("response", "O"), ("level", "O")]
-    kind = "O" if variable.levels else "f8"
-    return np.array(rows, [("value", kind), ("component", "i8"), *texts, ("probability", "f8")])
+    fields = [
+        ("value", "O" if variable.levels else "f8"),
+        ("component", "i8"),
+        *texts,
+        ("probability", "f8"),
+    ]
+    table = np.empty((1 + model.mixture.effective_rank, len(order), len(shown)), fields)
+    table["value"] = np.array(shown, table["value"].dtype)
+    table["component"] = np.arange(len(table))[:, None, None]
+    table["response"], table["level"] = np.array(level_names(model), object)[order].T[:, :, None]
+    table["probability"] = means[:, : len(table), order].transpose(1, 2, 0)
+    return table.ravel()

@@ -1,6 +1,6 @@
 """Standard errors, intervals and Wald tests, from an unpenalized fit of the selected effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.engine.shards.folds import ByCluster, ByPosition, Splitter
@@ -9,10 +9,11 @@ from distcptd.inference.covariance import Reference, covariance_of, n_understate
 from distcptd.inference.estimates import Estimates
 from distcptd.inference.log_odds import references_of
 from distcptd.inference.matching import matched_components
-from distcptd.inference.maximum import BOUNDARY, maximize
+from distcptd.inference.maximum import BOUNDARY, MOST_PARAMETERS, maximize
 from distcptd.inference.terms import terms_of
 from distcptd.jobs.fits.reloading import Reloaded, reloaded, require_fitted_as_a_whole
 from distcptd.jobs.running.execution import Execution
+from distcptd.model.levels import has_many_levels
 from distcptd.model.params import Params
 from distcptd.results.fitted import FittedModel
 from distcptd.results.inference import Inference, inference_table
@@ -147,8 +148,31 @@ def infer(
         return infer_loaded(loaded, settings)
 
 
-def infer_loaded(loaded: Reloaded, settings: InferenceSettings) -> Inference:
-    """As :func:`infer`, on rows that the workers hold. For a split, they must have their folds."""
+def _with_profiles_fixed(
+    problem: Problem, rank: int, count: int, most: int, notes: list[str]
+) -> Problem:
+    """Hold the responses' part fixed if its ``count`` is too large, and a rest is worth having."""
+    has_a_rest = rank > 1 and (problem.settings.gating or has_many_levels(problem.design.n_levels))
+    if count <= most or not has_a_rest:
+        return problem
+    rest = "the gate" if problem.settings.gating else "δ"
+    notes.append(
+        f"The model's {count:,} parameters are too many for their covariance. So the responses' "
+        f"intercepts and slopes were held fixed at their fitted values, and only {rest} was "
+        "estimated. The intervals lack the error of what was held fixed, and so are too narrow, "
+        "the more so the more the components overlap. The bootstrap includes that error."
+    )
+    warn(notes[-1], DataWarning)
+    return replace(problem, fixed_profiles=True)
+
+
+def infer_loaded(
+    loaded: Reloaded, settings: InferenceSettings, most: int = MOST_PARAMETERS
+) -> Inference:
+    """As :func:`infer`, on rows that the workers hold. For a split, they must have their folds.
+
+    With more than ``most`` parameters, the profiles are held fixed.
+    """
     model = loaded.model
     references = references_of(model.encoding, settings.reference)
     kind = _covariance_kind(settings.covariance, loaded)
@@ -157,12 +181,15 @@ def infer_loaded(loaded: Reloaded, settings: InferenceSettings) -> Inference:
         selection = loaded.run(_select_on_a_part(loaded.problem, loaded.params))
     problem, kept = unpenalized(selection.problem, selection.params)
     terms = terms_of(model.encoding, problem, kept, references)
+    rank, on_profiles = selection.params.rank, list[str]()
+    count = len(terms.directions(problem, rank))
+    problem = _with_profiles_fixed(problem, rank, count, most, on_profiles)
     sampling = loaded.sampling_design(problem.subset) if kind == "sandwich" else None
     maximum = loaded.run(maximize(problem, selection.params, terms))
     loaded.workers.on_progress(Progress("Estimating the covariance", kind))
     covariance = loaded.run(covariance_of(maximum, kind, sampling))
     params = maximum.result.params
-    notes = _selection_note(loaded.problem, selection, int(kept.sum()))
+    notes = _selection_note(loaded.problem, selection, int(kept.sum())) + on_profiles
     if loaded.mismatch:
         notes.append(
             "These are not the rows and weights that the model was fitted to, so it was fitted "
@@ -186,6 +213,7 @@ def infer_loaded(loaded: Reloaded, settings: InferenceSettings) -> Inference:
         "level": settings.level,
         "split": settings.split,
         "is_penalized": loaded.problem.is_penalized,
+        "fixed_profiles": problem.fixed_profiles,
         "sampling": loaded.described(sampling),
     }
     found = Estimates(maximum, model.encoding, references, covariance, distribution, settings.level)

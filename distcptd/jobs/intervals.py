@@ -13,7 +13,8 @@ from distcptd.data.formats.fragment import check_unique
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.jobs.arguments.kept_columns import KeptColumns
 from distcptd.jobs.bootstrap import Replicates
-from distcptd.jobs.running.chunks import Chunk, map_chunks
+from distcptd.jobs.running.chunk import Chunk
+from distcptd.jobs.running.chunks import map_chunks
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import level_names, level_order
 from distcptd.settings.bootstrap import check_level
@@ -57,7 +58,7 @@ class ProbabilityIntervals:
 
         def table(chunk: Chunk) -> pa.Table:
             numbers = np.dstack([chunk.distribution.marginals(), self.at(chunk.x)])[:, order]
-            copied = kept.of(chunk.batch, np.flatnonzero(chunk.kept))
+            copied = kept.of(chunk.batch, chunk.rows)
             return pa.table([*copied, *numbers.reshape(len(numbers), -1).T], header)
 
         return writing.write_tables(

@@ -1,8 +1,9 @@
 """Predictions as a table on disk."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,11 +26,12 @@ from distcptd.jobs.arguments.queries import (
     warn_of_inexact,
 )
 from distcptd.jobs.effects import average_effects
-from distcptd.jobs.running.chunks import Chunk, map_chunks
+from distcptd.jobs.labels import TopLabels
+from distcptd.jobs.running.chunk import Chunk
+from distcptd.jobs.running.chunks import map_chunks
 from distcptd.jobs.running.execution import Execution
-from distcptd.model.distribution import Distribution
-from distcptd.model.levels import level_starts, n_outcomes
-from distcptd.model.mode import most_probable
+from distcptd.model.levels import n_outcomes
+from distcptd.model.mode import Modes, most_probable
 from distcptd.results.fitted import FittedModel
 from distcptd.settings.prediction import PredictionSettings
 
@@ -74,12 +76,15 @@ class OutputColumns:
 
     def __call__(self, chunk: Chunk) -> tuple[pa.Table, np.ndarray]:
         """Return the chunk's table, and whether each row's search was exact."""
-        distribution = self.query(chunk)
         responses = chunk.model.encoding.responses
-        modes = most_probable(distribution, self.settings.top or 1)
+        cells = max(
+            self.query.cells_per_row(chunk.model, self.settings.top or 1), self.n_joint(chunk.model)
+        )
+        arrays = iter(chunk.by_parts(self._arrays, cells))
+        modes = Modes(next(arrays), next(arrays), next(arrays))
         n_rows, k, _ = modes.codes.shape
         source_row = np.arange(n_rows).repeat(k)
-        copied = self.kept.of(chunk.batch, np.flatnonzero(chunk.kept)[source_row])
+        copied = self.kept.of(chunk.batch, chunk.rows[source_row])
         columns: list[tuple[str, Any]] = list(zip(self.kept.names, copied, strict=True))
         for index, m in enumerate(self.query.responses):
             labels = label_column(responses[m].levels).take(modes.codes[:, :, index].ravel())
@@ -89,33 +94,50 @@ class OutputColumns:
             columns.append(("place", np.tile(np.arange(1, k + 1), n_rows)))
             columns.append(("probability", modes.probability.ravel()))
             columns.append(("exact", modes.exact[source_row]))
-        for name, numbers in self._numbers(chunk, distribution):
+        for name, numbers in self._numbers(chunk, arrays):
             columns.append((name, numbers[source_row]))
         names, arrays = zip(*columns, strict=True)
         check_unique(names, "The output")
         return pa.table(list(arrays), list(names)), modes.exact
 
-    def _numbers(self, chunk: Chunk, distribution: Distribution) -> Iterator[tuple[str, Any]]:
+    def n_joint(self, model: FittedModel) -> int:
+        """Return the number of joint outcomes whose probabilities are written."""
+        is_written = self.settings.joint and (
+            len(self.query.responses) > 1 or not self.settings.proba
+        )
+        return n_outcomes(model.mixture.n_levels[list(self.query.responses)]) if is_written else 0
+
+    def _arrays(self, part: Chunk) -> list[np.ndarray]:
+        """Return the modes, and then the tables that :meth:`_numbers` names."""
+        distribution = self.query(part)
+        arrays = list(most_probable(distribution, self.settings.top or 1))
+        if self.settings.proba:
+            arrays.append(distribution.marginals())
+        if self.n_joint(part.model):
+            arrays.append(distribution.joint())
+        if self.odds_ratio:
+            ratios = Query(self.odds_ratio, self.query.given)(part).log_odds_ratios(self.references)
+            arrays.append(np.exp(ratios).reshape(len(ratios), -1))
+        return arrays
+
+    def _numbers(self, chunk: Chunk, tables: Iterator[np.ndarray]) -> Iterator[tuple[str, Any]]:
         settings = self.settings
         responses = chunk.model.encoding.responses
         shown = [responses[m] for m in self.query.responses]
         if settings.proba:
-            of_each = np.split(distribution.marginals(), level_starts(distribution.n_levels)[1:], 1)
+            of_each = np.split(next(tables), np.cumsum([len(v.levels) for v in shown])[:-1], 1)
             for response, marginals in zip(shown, of_each, strict=True):
                 yield from _cells("P", [response], marginals)
-        if settings.joint and (len(shown) > 1 or not settings.proba):
-            yield from _cells("P", shown, distribution.joint())
+        if self.n_joint(chunk.model):
+            yield from _cells("P", shown, next(tables))
         if self.odds_ratio:
-            ratios = Query(self.odds_ratio, self.query.given)(chunk).log_odds_ratios(
-                self.references
-            )
             pair = [responses[m] for m in self.odds_ratio]
-            yield from _cells("OR", pair, np.exp(ratios).reshape(len(ratios), -1), self.references)
+            yield from _cells("OR", pair, next(tables), self.references)
         if settings.responsibilities:
-            for r, resp in enumerate(np.exp(chunk.distribution.given(chunk.y).log_delta).T, 1):
+            for r, resp in enumerate(np.exp(chunk.posterior().log_resp).T, 1):
                 yield f"responsibility_{r}", resp
         if settings.log_likelihood:
-            yield "log_likelihood", chunk.distribution.log_likelihood(chunk.y)
+            yield "log_likelihood", chunk.posterior().log_likelihood
 
 
 def open_for_prediction(
@@ -123,6 +145,13 @@ def open_for_prediction(
 ) -> tuple[InputTable, OutputColumns]:
     """Check ``settings`` against the model and the table, before any row is read."""
     names = model.encoding.response_names
+    if settings.top_labels:
+        own = PredictionSettings(settings.keep, settings.responses, top_labels=settings.top_labels)
+        if others := [name for name, value in vars(settings).items() if value != vars(own)[name]]:
+            flag = others[0].replace("_", "-")
+            raise InputError(
+                f"--top-labels writes a table of its own, so --{flag} must be left out."
+            )
     if settings.impute and settings.given is not None:
         raise InputError("--impute conditions on all responses, so --given must be left out.")
     given: tuple[int, ...] = ()
@@ -138,7 +167,7 @@ def open_for_prediction(
         references = reference_codes(model, variables, settings.reference)
     elif settings.effects is None and settings.reference:
         raise InputError("--reference has no effect without --odds-ratio or --effects.")
-    needs_all = settings.responsibilities or settings.log_likelihood
+    needs_all = settings.responsibilities or settings.log_likelihood or settings.top_labels
     responses = names if needs_all else [names[m] for m in given]
     if settings.effects is None:
         data = inputs.for_applying(model, dataset, responses=responses)
@@ -160,11 +189,16 @@ def write_predictions(
     if settings.effects is not None:
         found = average_effects(model, data, settings.effects, settings.reference, execution)
         return writing.write_tables([writing.from_records(found)], out, data.storage_options)
-    n_levels = model.mixture.n_levels
-    n_joint = n_outcomes(n_levels[list(columns.query.responses)]) if settings.joint else 0
-    if n_joint > _MOST_JOINT_COLUMNS:
+    if settings.top_labels:
+        top = replace(
+            TopLabels.of(model, settings.top_labels, settings.responses), kept=columns.kept
+        )
+        return writing.write_tables(top.tables(model, data, execution), out, data.storage_options)
+    n_levels = model.mixture.n_levels[list(columns.query.responses)]
+    if (n_joint := columns.n_joint(model)) > _MOST_JOINT_COLUMNS:
+        size = f"{n_joint:,}" if n_joint < 10**15 else f"about 10^{math.log10(n_joint):.0f}"
         raise InputError(
-            f"The full tensor is too large: it would take {n_joint:,} columns, and the limit is "
+            f"The full tensor is too large: it would take {size} columns, and the limit is "
             f"{_MOST_JOINT_COLUMNS:,}. Choose fewer with --responses, or use --top."
         )
     cells = (n_joint + n_levels.sum()) * (settings.top or 1)
@@ -173,7 +207,9 @@ def write_predictions(
     def tables() -> Iterator[pa.Table]:
         n_rows = 0
         kept = tuple(columns.kept.names)
-        parts = map_chunks(model, data, columns, execution, carried=kept, cells_per_row=cells)
+        parts = map_chunks(
+            model, data, columns, execution, carried=kept, cells_per_row=cells, in_parts=True
+        )
         for table, exact in parts:
             inexact.extend((n_rows + np.flatnonzero(~exact)).tolist())
             n_rows += len(exact)

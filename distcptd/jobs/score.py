@@ -1,16 +1,19 @@
 """How well a model predicts a table."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from distcptd.data.encoding.matching import MISSING
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.diagnostics.association import Association, association_sums
-from distcptd.jobs.running.chunks import Chunk, sum_chunks
+from distcptd.jobs.running.chunk import Chunk
+from distcptd.jobs.running.chunks import added_up, sum_chunks
 from distcptd.jobs.running.execution import Execution
 from distcptd.model.mode import most_probable
 from distcptd.pickles import exported
+from distcptd.results.enrichment import responses_to_compare
 from distcptd.results.fitted import FittedModel
 
 
@@ -43,18 +46,22 @@ class Scores:
     hamming_loss: float
 
 
-def _sums(chunk: Chunk) -> list[float]:
-    y = chunk.y
+def _observed_and_wrong(chunk: Chunk) -> list[np.ndarray]:
     observed = chunk.y != MISSING
-    n_wrong = (observed & (most_probable(chunk.distribution).codes[:, 0] != y)).sum(axis=1)
-    answered = observed.any(axis=1)
-    log_likelihood = chunk.distribution.log_likelihood(y)
+    wrong = observed & (most_probable(chunk.distribution).codes[:, 0] != chunk.y)
+    return [np.count_nonzero(observed, axis=1), np.count_nonzero(wrong, axis=1)]
+
+
+def _sums(chunk: Chunk) -> list[float]:
+    n_observed, n_wrong = chunk.by_parts(_observed_and_wrong)
+    answered = n_observed > 0
+    log_likelihood = chunk.posterior().log_likelihood
     terms = [
-        np.ones(len(y)),
+        np.ones(len(answered)),
         log_likelihood,
         answered,
         answered & (n_wrong == 0),
-        observed.sum(axis=1),
+        n_observed,
         n_wrong,
     ]
     return [float(chunk.count.sum()), *(np.array(terms) @ chunk.weight).tolist()]
@@ -74,11 +81,17 @@ def score(model: FittedModel, data: InputTable, execution: Execution) -> Scores:
     )
 
 
-def _association_sums(chunk: Chunk) -> list[np.ndarray]:
-    return association_sums(chunk.distribution, chunk.y, chunk.weight)
+def _association_sums(responses: list[int] | None, chunk: Chunk) -> list[np.ndarray]:
+    if responses is None:
+        return association_sums(chunk.distribution, chunk.y, chunk.weight)
+    parts = (part for _, part in chunk.parts(len(chunk.model.mixture.delta) * 2 * len(responses)))
+    return added_up(
+        association_sums(p.distribution.of(responses), p.y[:, responses], p.weight) for p in parts
+    )
 
 
 def association(model: FittedModel, data: InputTable, execution: Execution) -> Association:
     """Read ``data`` once, and compare its associations and frequencies with the model's."""
-    sums = sum_chunks(model, data, _association_sums, execution)
-    return Association.of(sums, model.mixture.n_levels, data.rows.described())
+    responses = responses_to_compare(model)
+    sums = sum_chunks(model, data, partial(_association_sums, responses), execution)
+    return Association.of(sums, model.mixture.n_levels, responses, data.rows.described())

@@ -30,6 +30,8 @@ class Tiles(NamedTuple):
         Level codes, -1 where missing. Or for runs, the ``Entries`` of all tiles.
     weight, log_likelihood : (tiles, T)
         The second is filled in by the posterior.
+    weighted_resp : (tiles, R, T)
+        It receives weight·π, unless it is empty.
     normalizer
         Multiplies each sum.
     """
@@ -40,6 +42,7 @@ class Tiles(NamedTuple):
     y: Any
     weight: np.ndarray
     log_likelihood: np.ndarray
+    weighted_resp: np.ndarray
     normalizer: float
 
 
@@ -74,6 +77,9 @@ def e_step_on_tiles(
         densities.log_densities(rows, t)
         posterior.responsibilities(densities.by_component, rows, t)
         _add_loss(rows, t, totals)
+        for r in range(rows.weighted_resp.shape[1]):
+            for i in range(rows.weight.shape[1]):
+                rows.weighted_resp[t, r, i] = densities.by_component[r, i]
         if not loss_only:
             densities.add_gradient(rows, t, totals)
     if not loss_only:

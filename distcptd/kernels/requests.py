@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -16,13 +16,14 @@ from distcptd.kernels.loop import Tiles, e_step_on_tiles
 from distcptd.kernels.regression import RegressionModel
 from distcptd.kernels.runs.reading import Entries
 from distcptd.kernels.runs.workspace import kernel_for
-from distcptd.kernels.totals import EStepTotals
+from distcptd.kernels.totals import LOSS_SLOTS, EStepTotals
 from distcptd.model.parameterization import Logits
-from distcptd.rows.block import Block
+from distcptd.rows.block import Block, Rows, untiled
 from distcptd.rows.subset import Subset
 
 # The ``n_gradients`` of an E-step that needs the loss and nothing else.
 LOSS_ONLY = -1
+_TILE_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,16 @@ class EStep:
         e_step_on_tiles(densities, posterior, rows, chosen, self.n_gradients == LOSS_ONLY, totals)
         return np.asarray(rows.log_likelihood)
 
+    def responsibilities(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Return π (n, R) and each row's log-likelihood, whatever the rows' weights and folds."""
+        block = replace(rows, weight=np.ones(len(rows))).block(_TILE_ROWS)
+        subset = Subset(fill=self.subset.fill, by_runs=True)
+        densities, posterior, tiles, chosen = replace(self, subset=subset)._prepared(block)
+        resp = np.empty((len(chosen), self.logits.params.rank, _TILE_ROWS))
+        tiles = tiles._replace(weighted_resp=resp)
+        e_step_on_tiles(densities, posterior, tiles, chosen, True, np.zeros(LOSS_SLOTS))
+        return untiled(resp, slice(len(rows))), tiles.log_likelihood.ravel()[: len(rows)]
+
     def _prepared(self, block: Block) -> tuple[Any, Any, Tiles, np.ndarray]:
         """Return this thread's densities and posterior, the block's rows, and the tiles to take."""
         subset = self.subset
@@ -69,9 +80,8 @@ class EStep:
         dense = read_only(np.asarray(block.x.dense).reshape(-1, weight.shape[1]))
         log_likelihood = np.zeros(weight.shape, weight.dtype)
         columns = read_only(block.x.dense_columns)
-        rows = Tiles(
-            dense, block.x.entries(), columns, None, weight, log_likelihood, subset.normalizer
-        )
+        outputs = log_likelihood, np.empty((0, 0, 0), weight.dtype)
+        rows = Tiles(dense, block.x.entries(), columns, None, weight, *outputs, subset.normalizer)
         densities, rows = (self._runs if subset.by_runs else self._regression)(block, rows)
         workspace = densities.gate_logits, densities.sums
         return (
@@ -140,6 +150,23 @@ class ErrorProducts(EStep):
             scores = residuals / root[:, None]
             products += scores @ scores.transpose(0, 2, 1)
         totals += exact.snapped(products.ravel(), self.subset.normalizer)
+
+
+@dataclass(frozen=True)
+class MemberCounts(EStep):
+    """The mean of π·Y, of shape (C, R): each level's cases, shared out among the components."""
+
+    n_gradients: int = LOSS_ONLY
+
+    @property
+    def size(self) -> int:
+        return self.logits.params.rank * int(self.logits.n_levels.sum())
+
+    def add(self, block: Block, totals: np.ndarray) -> None:
+        resp, _ = self.responsibilities(block.take())
+        resp *= self.subset.weights(block).reshape(-1, 1)[: len(resp)]
+        counts = block.sparse_y.level_totals(resp, self.logits.n_levels)
+        totals += exact.snapped(counts.ravel(), self.subset.normalizer)
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,14 @@ import numpy as np
 
 from distcptd.errors import InputError, byte_size
 from distcptd.model import e_step
-from distcptd.model.levels import by_size, level_starts, log_sum_exp, n_outcomes
+from distcptd.model.levels import by_size, level_starts, levels_of, log_sum_exp, n_outcomes
 
 LARGEST_TENSOR_BYTES = 4 * 10**9
 _MOST_TENSOR_AXES = 63  # NumPy's limit, less the row axis
 # The log of a probability that is zero. Being finite, it adds and subtracts without NaN.
 _IMPOSSIBLE = -1e300
+# Log odds beyond this are taken as this, so that sums of odds stay finite.
+_CERTAIN = 600.0
 
 
 def check_tensor_size(n_levels: np.ndarray, n_rows: int) -> None:
@@ -43,7 +45,7 @@ class Distribution:
     ----------
     log_delta : (n, R)
     log_p : (n, R, C)
-        log P(level | component).
+        log P(level | component). If all rows have the same, it may be given once, as (1, R, C).
     """
 
     log_delta: np.ndarray
@@ -73,22 +75,32 @@ class Distribution:
 
     def given(self, y: np.ndarray) -> "Distribution":
         """Condition on the observed part of ``y``. Then δ becomes the responsibilities π."""
-        has_level = e_step.indicators(y, self.n_levels)
+        found = self.responsibilities(e_step.indicators(y, self.n_levels))
+        return replace(self.certain_of(y), log_delta=found.log_resp)
+
+    def certain_of(self, y: np.ndarray) -> "Distribution":
+        """Make the observed part of ``y`` certain in every component."""
         observed = (y >= 0).repeat(self.n_levels, axis=1)
-        certain = np.where(has_level, 0.0, _IMPOSSIBLE)
-        log_p = np.where(observed[:, None], certain[:, None], self.log_p)
-        return replace(self, log_delta=self.responsibilities(has_level).log_resp, log_p=log_p)
+        certain = np.where(e_step.indicators(y, self.n_levels), 0.0, _IMPOSSIBLE)
+        return replace(self, log_p=np.where(observed[:, None], certain[:, None], self.log_p))
 
     def of(self, responses: Sequence[int]) -> "Distribution":
         """Return the distribution of some responses, in the order given."""
-        starts = level_starts(self.n_levels)[list(responses)]
-        sizes = self.n_levels[list(responses)]
-        levels = np.concatenate([np.arange(a, a + c) for a, c in zip(starts, sizes, strict=True)])
-        return replace(self, log_p=self.log_p[:, :, levels], n_levels=sizes)
+        levels = levels_of(responses, self.n_levels)
+        return replace(
+            self, log_p=self.log_p[:, :, levels], n_levels=self.n_levels[list(responses)]
+        )
+
+    def mixed(self, values: np.ndarray) -> np.ndarray:
+        """Return (n, k): the mean over the components of ``values``, which are shaped as ``log_p``."""
+        delta = np.exp(self.log_delta)
+        return np.asarray(
+            delta @ values[0] if len(values) == 1 else np.einsum("nr,nrc->nc", delta, values)
+        )
 
     def marginals(self) -> np.ndarray:
         """Return P(level), of shape (n, C)."""
-        return np.asarray(np.einsum("nr,nrc->nc", np.exp(self.log_delta), np.exp(self.log_p)))
+        return self.mixed(np.exp(self.log_p))
 
     def pairs(self, weight: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Return (C, C): Σ weight·P(two levels), over rows with both responses ``observed``."""
@@ -125,12 +137,31 @@ class Distribution:
     def sample(self, uniform: np.ndarray) -> np.ndarray:
         """Turn (n, 1 + M) uniform numbers into one outcome a row."""
 
-        def drawn(log_p: np.ndarray, u: np.ndarray) -> np.ndarray:
-            below = np.exp(log_p).cumsum(axis=-1)[..., :-1] <= u[..., None]
-            return np.asarray(below.sum(axis=-1))
+        def edges(log_p: np.ndarray) -> np.ndarray:
+            return np.exp(log_p[..., :-1]).cumsum(axis=-1)
 
-        log_p = self.log_p[np.arange(len(uniform)), drawn(self.log_delta, uniform[:, 0])]
+        components = (edges(self.log_delta) <= uniform[:, :1]).sum(axis=1)
+        rows = np.arange(len(uniform))
+        is_shared = len(self.log_p) == 1
+        log_p = self.log_p[0] if is_shared else self.log_p[rows, components]
         y = np.empty((len(uniform), len(self.n_levels)), int)
         for responses, places in by_size(self.n_levels):
-            y[:, responses] = drawn(log_p[:, places], uniform[:, 1 + responses])
+            own = edges(log_p[:, places])
+            own = own[components] if is_shared else own
+            y[:, responses] = (own <= uniform[:, 1 + responses, None]).sum(axis=2)
         return y
+
+    def chances_of_labels(self, y: np.ndarray) -> np.ndarray:
+        """Return (n, M): for binary responses, P(second level | all the other responses).
+
+        δ must be the responsibilities at ``y``. The result is -1 where ``y`` has the second level.
+        Taking a first level's factor out of π gives the odds Σ_r π_r·P_r / (1 - P_r).
+        """
+        odds = self.mixed(
+            np.exp(np.minimum(self.log_p[:, :, 1::2] - self.log_p[:, :, ::2], _CERTAIN))
+        )
+        chances = odds / (1 + odds)
+        if (is_missing := y < 0).any():
+            chances[is_missing] = self.mixed(np.exp(self.log_p[:, :, 1::2]))[is_missing]
+        chances[y > 0] = -1
+        return np.asarray(chances)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distcptd.model.levels import by_size, later_levels, level_starts
+from distcptd.model.levels import by_size, has_many_levels, later_levels, level_starts, log_softmax
 
 
 def normalized(logits: np.ndarray) -> np.ndarray:
@@ -22,6 +22,8 @@ def normalized(logits: np.ndarray) -> np.ndarray:
 
 def log_probabilities(logits: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
     """Return log P(level | component, x) from the ``logits`` (n, R, C), by eq. 7."""
+    if has_many_levels(n_levels):
+        return log_softmax(logits, n_levels)
     log_p = np.empty_like(logits)
     for _, places in by_size(n_levels):
         log_p[:, :, places] = normalized(logits[:, :, places])

@@ -1,11 +1,13 @@
 """The axis of length C, which has the levels of all responses, one response after another."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-_MANY = 1000
+# From so many levels on, besides first ones, arrays of all rows, components and levels are avoided.
+MANY_LEVELS = 100
+_MANY_LOGITS = 1000
 
 
 def level_starts(n_levels: np.ndarray) -> np.ndarray:
@@ -18,6 +20,19 @@ def later_levels(n_levels: np.ndarray) -> np.ndarray:
     return np.delete(np.arange(n_levels.sum()), level_starts(n_levels))
 
 
+def has_many_levels(n_levels: np.ndarray) -> bool:
+    return bool(n_levels.sum() - len(n_levels) >= MANY_LEVELS)
+
+
+def levels_of(responses: Sequence[int] | np.ndarray, n_levels: np.ndarray) -> np.ndarray:
+    """Return the entries of the axis that belong to some ``responses``, in the order given."""
+    chosen = np.asarray(responses, np.intp)
+    sizes = n_levels[chosen]
+    return (level_starts(n_levels)[chosen] - level_starts(sizes)).repeat(sizes) + np.arange(
+        sizes.sum()
+    )
+
+
 def by_size(n_levels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the k responses that have c levels, and their places (k, c) on the axis, for each c."""
     starts = level_starts(n_levels)
@@ -28,7 +43,7 @@ def by_size(n_levels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 def log_softmax(logits: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
     """Normalize the last axis, of length C, within each response."""
-    if logits.size > _MANY and (n_levels == 2).all():  # reduceat is slow on short pieces
+    if logits.size > _MANY_LOGITS and (n_levels == 2).all():  # reduceat is slow on short pieces
         odds = logits[..., 1::2] - logits[..., ::2]
         log_p = np.stack([np.minimum(-odds, 0), np.minimum(odds, 0)], axis=-1)
         log_p -= np.log1p(np.exp(-np.abs(odds)))[..., None]

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from distcptd.model.distribution import Distribution
-from distcptd.model.e_step import Posterior
+from distcptd.model.e_step import Posterior, normalized
+from distcptd.model.ordinal import Ordinal
+from distcptd.model.parameterization import Logits, Parameterization
 from distcptd.model.params import Params
 
 # The δ of an empty component: no row notices it, and its log is finite.
@@ -89,8 +91,40 @@ class Mixture:
         delta = np.pad(self.delta, (0, rank - own), constant_values=EMPTY)
         return replace(self, params=params, delta=delta)
 
-    def at(self, x: Any) -> Distribution:
-        """Return the responses' distribution at dense or sparse (n, p) ``x``, which has no NaN."""
-        theta = self.params.theta
-        logits = np.asarray(x[:, self.selected] @ theta[1 + self.selected]) + theta[0]
-        return Distribution.of_logits(logits, self.n_levels, self.posterior)
+    @cached_property
+    def acting(self) -> np.ndarray:
+        """The columns that have a coefficient other than zero on some response."""
+        return np.flatnonzero(self.params.flat_coef[1:].any(axis=1))
+
+    @cached_property
+    def logits(self) -> Logits:
+        """The model as the kernels take it."""
+        p = len(self.params.columns)
+        ordinal = Ordinal(np.zeros(self.n_levels.sum()), self.n_levels)
+        roles = ~np.isin(np.arange(p), self.acting), np.zeros(p, bool), None
+        plain = Parameterization(
+            self.n_levels,
+            ordinal,
+            np.arange(p),
+            np.zeros(p),
+            np.ones(p),
+            *roles,
+            True,
+            self.gating,
+            self.posterior,
+        )
+        return plain.expand(self.params.on(self.selected))
+
+    def at(self, x: Any, alike: bool = False) -> Distribution:
+        """Return the responses' distribution at dense or sparse (n, p) ``x``, which has no NaN.
+
+        Rows that are ``alike`` agree in the ``acting`` columns.
+        """
+        theta, own = self.params.theta, x[:1] if alike else x
+        logits = np.asarray(own[:, self.selected] @ theta[1 + self.selected]) + theta[0]
+        found = Distribution.of_logits(logits, self.n_levels, self.posterior)
+        return replace(found, log_delta=self.log_delta_at(x)) if alike else found
+
+    def log_delta_at(self, x: Any) -> np.ndarray:
+        """Return (n, R): the log of the mixing weights at ``x``."""
+        return normalized(x[:, self.selected] @ self.gate[1 + self.selected] + self.gate[0])

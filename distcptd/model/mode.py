@@ -5,13 +5,14 @@ An outcome's probability is then Σ_r height_r Π_m ratio[r, y_m], and the same 
 the responses chosen so far bounds every way of choosing the others.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from distcptd.compiled.jit import compiled_with_arrays
 from distcptd.model.distribution import Distribution
-from distcptd.model.levels import level_starts, n_outcomes
+from distcptd.model.levels import has_many_levels, level_starts, n_outcomes
 
 NODE_BUDGET = 1_000_000
 # Outcomes that tie up to rounding are not told apart; there may be 2^M of them.
@@ -65,6 +66,17 @@ def _offer(
 
 
 @compiled_with_arrays
+def _may_be_among(terms: np.ndarray, old: np.ndarray, new: np.ndarray, least: float) -> bool:
+    """Whether an outcome with these ``terms`` may exceed ``least`` once one of its ratios is new."""
+    value = 0.0
+    for r in range(len(terms)):
+        value += (
+            terms[r] / old[r] * new[r] if terms[r] > 0 else new[r] / max(old[r], 1e-300) * 1e-300
+        )
+    return value * _MARGIN > least
+
+
+@compiled_with_arrays
 def _seed(
     ratio: np.ndarray, height: np.ndarray, bounds: np.ndarray, best: np.ndarray, values: np.ndarray
 ) -> None:
@@ -80,13 +92,17 @@ def _seed(
     for k in range(len(values) - 1):
         if values[k] < 0:
             continue
+        terms = height.copy()
         for m in range(len(outcome)):
             outcome[m] = best[k, m]
+            for r in range(len(height)):
+                terms[r] *= ratio[outcome[m], r]
         for m in range(len(outcome)):
             own = outcome[m]
             for level in range(bounds[m], bounds[m + 1]):
                 outcome[m] = level
-                _offer(outcome, ratio, height, best, values)
+                if _may_be_among(terms, ratio[own], ratio[level], values[-1]):
+                    _offer(outcome, ratio, height, best, values)
             outcome[m] = own
 
 
@@ -157,6 +173,29 @@ class Modes(NamedTuple):
     exact: np.ndarray
 
 
+def _of_the_disputed(
+    distribution: Distribution, peaks: np.ndarray, below_peaks: np.ndarray, budget: int
+) -> Modes | None:
+    """Search without the responses whose mode is one level in all components and rows, if any."""
+    n_levels = distribution.n_levels
+    starts = level_starts(n_levels)
+    is_mode = (below_peaks == 0).all(axis=(0, 1))
+    modes = (
+        np.minimum.reduceat(np.where(is_mode, np.arange(len(is_mode)), len(is_mode)), starts)
+        - starts
+    )
+    is_settled = modes < n_levels
+    is_settled[0] &= not is_settled.all()  # a search needs one
+    if not is_settled.any():
+        return None
+    disputed = np.flatnonzero(~is_settled).tolist()
+    log_delta = distribution.log_delta + peaks[:, :, is_settled].sum(axis=2)
+    found = most_probable(replace(distribution.of(disputed), log_delta=log_delta), 1, budget)
+    codes = np.tile(modes.astype(np.int16), (len(log_delta), 1, 1))
+    codes[:, :, disputed] = found.codes
+    return found._replace(codes=codes)
+
+
 def most_probable(distribution: Distribution, k: int = 1, budget: int = NODE_BUDGET) -> Modes:
     """Return each row's ``k`` most probable outcomes, or all if there are fewer."""
     n_levels = distribution.n_levels
@@ -164,7 +203,14 @@ def most_probable(distribution: Distribution, k: int = 1, budget: int = NODE_BUD
     starts = level_starts(n_levels)
     k = min(k, n_outcomes(n_levels))
     peaks = np.maximum.reduceat(log_p, starts, axis=2)
-    ratios = np.exp(log_p - peaks.repeat(n_levels, axis=2))
+    below_peaks = log_p - peaks.repeat(n_levels, axis=2)
+    if (
+        k == 1
+        and has_many_levels(n_levels)
+        and (found := _of_the_disputed(distribution, peaks, below_peaks, budget))
+    ):
+        return found
+    ratios = np.broadcast_to(np.exp(below_peaks), (len(distribution.log_delta), *log_p.shape[1:]))
     log_heights = distribution.log_delta + peaks.sum(axis=2)
     top = log_heights.max(axis=1, keepdims=True)
     heights = np.ascontiguousarray(np.exp(log_heights - top))

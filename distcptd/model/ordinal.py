@@ -49,7 +49,9 @@ class Ordinal:
 
     def directions(self) -> scipy.sparse.csr_array:
         """Return (L, Σ n_slopes): how each free slope moves the logits against the first levels."""
-        blocks = [np.eye(count - 1) for count in self.n_levels]
+        if not len(self.responses):
+            return scipy.sparse.eye_array(int((self.n_levels - 1).sum()), format="csr")
+        blocks = [scipy.sparse.eye_array(count - 1) for count in self.n_levels]
         for m, place in zip(self.responses, self._places, strict=True):
             scores = self.scores[place]
             steps = (scores[1:] - scores[0]) * (len(scores) - 1) / np.ptp(scores)

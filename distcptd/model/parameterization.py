@@ -57,6 +57,8 @@ class Parameterization:
         Which predictors have no slopes on the responses, and which the same in all components.
     may_share : (predictors,) or None
         Which have a shared part. It is None if θ has no such block.
+    fixed_profiles
+        Whether only the gate, or δ, is free.
     """
 
     n_levels: np.ndarray
@@ -70,6 +72,7 @@ class Parameterization:
     has_intercept: bool
     gating: bool
     posterior: Posterior = field(default_factory=Posterior)
+    fixed_profiles: bool = False
 
     @cached_property
     def _n_later_levels(self) -> int:
@@ -144,7 +147,8 @@ class Parameterization:
         gradient.theta[1:] -= self.centre[columns, None] * gradient.theta[0]
         result = like.zeros_on(columns)
         sizes = np.concatenate([self.n_levels] * like.rank)
-        gradient_for_all_levels(gradient.theta, scale, sizes, result.theta)
+        if not self.fixed_profiles:
+            gradient_for_all_levels(gradient.theta, scale, sizes, result.theta)
         self.project(result)
         if like.n_shared:
             result.shared[1:] = result.slopes.sum(axis=1)
@@ -154,15 +158,18 @@ class Parameterization:
         return result
 
     def directions(self, predictors: np.ndarray, rank: int) -> Directions:
-        """List the free directions of the intercept, and of one term for each of ``predictors``."""
-        n_later = self._n_later_levels
+        """List the free directions of the intercept, and of one term for each of ``predictors``.
+
+        With fixed profiles they are over the gate's logits alone.
+        """
+        n_later = 0 if self.fixed_profiles else self._n_later_levels
         intercept = np.zeros(1, int)
         terms = 1 + np.arange(len(predictors))
         acting = ~self.gate_only[predictors]
         is_shared = self.shared[predictors]
         each = np.eye(rank)
         levels = scipy.sparse.eye_array(n_later + 1, n_later)
-        slopes = levels @ self.ordinal.directions()
+        slopes = levels if self.fixed_profiles else levels @ self.ordinal.directions()
         gate = np.eye(n_later + 1, 1, -n_later)
         # Each is some terms, their directions among the components, and those within one.
         kinds = [

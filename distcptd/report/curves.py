@@ -8,9 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from distcptd.data.encoding.orders import level_code
+from distcptd.data.inputs.input_table import Arguments
 from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
+from distcptd.jobs.arguments import inputs
 from distcptd.jobs.arguments.queries import predictor_indices, response_indices
+from distcptd.jobs.effects import effect_curve
+from distcptd.model.levels import level_starts
 from distcptd.report.plots import given_or_new, shortened
 from distcptd.results.sections import printable
 
@@ -31,14 +35,11 @@ def _positions(values: np.ndarray, kind: str) -> np.ndarray:
 
 def strongest_curves(model: Predictions, predictor: str, most: int) -> list[str]:
     """Return the ``most`` responses whose probabilities change most along a predictor, in order."""
-    table = model.effect_curve(predictor)
-    ranges = {}
-    for response in model._model.encoding.responses:
-        own = table[table["response"] == response.name]["probability"]
-        overall = own.reshape(len(response.levels), 1 + model.effective_rank_, -1)[:, 0]
-        ranges[response.name] = np.ptp(overall, axis=1).max()
-    strongest = set(sorted(ranges, key=lambda name: -ranges[name])[:most])
-    return [name for name in ranges if name in strongest]
+    n_levels = model._model.mixture.n_levels
+    curves = model.effect_curve(predictor)["probability"]
+    overall = curves.reshape(1 + model.effective_rank_, n_levels.sum(), -1)[0]
+    ranges = np.maximum.reduceat(np.ptp(overall, axis=1), level_starts(n_levels))
+    return [model.response_names_[m] for m in sorted(np.argsort(-ranges, kind="stable")[:most])]
 
 
 def draw_curves(model: Predictions, predictor: str, responses: list[str], figure: Figure) -> None:
@@ -105,8 +106,9 @@ def plot_effect(
     outcome = fitted.encoding.responses[m]
     codes = outcome.codes_in_order[len(outcome.levels) == 2 :]
     codes = codes if level is None else [level_code(outcome, level)]
-    table = model.effect_curve(predictor, X, values=values)
-    table = table[table["response"] == outcome.name]
+    data = None if X is None else inputs.for_averaging(fitted, Arguments(X), ())
+    levels = level_starts(fitted.mixture.n_levels)[m] + np.array(codes)
+    table = effect_curve(fitted, data, predictor, values, model._predicting, levels)
     variable = fitted.encoding.predictors[predictor_indices(fitted, predictor)[0]]
     rank = model.effective_rank_
     ax = given_or_new(ax)

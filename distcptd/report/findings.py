@@ -15,6 +15,7 @@ from distcptd.jobs.fits.reloading import Reloaded, reloaded, require_fitted_as_a
 from distcptd.jobs.infer import infer_loaded, splitter_for
 from distcptd.jobs.running.execution import Execution
 from distcptd.jobs.score import association
+from distcptd.results.enrichment import responses_to_compare
 from distcptd.results.fitted import FittedModel
 from distcptd.results.inference import Inference, as_fitted
 from distcptd.results.table import Table, of_records
@@ -22,6 +23,8 @@ from distcptd.rows.tasks import Progress
 from distcptd.settings.inference import InferenceSettings
 
 TABLES = ("estimates", "wald", "profiles", "ranks", "residuals", "classification", "fit")
+# With very many levels, the covariance of more than this would take far longer than the fit.
+_MOST_PARAMETERS_OF_MANY_LEVELS = 500
 _SHRUNK = (
     "They are shrunk by the penalty, and have no valid intervals. For intervals, pass the training "
     "data and a split, such as 0.5."
@@ -103,9 +106,12 @@ def findings_of(
 def _analyse(found: Findings, loaded: Reloaded, settings: InferenceSettings) -> None:
     data = loaded.table.data
     loaded.workers.on_progress(Progress("Comparing associations"))
-    sums = loaded.run(AssociationSum(RowEvaluator.of(loaded.problem, loaded.params)).totals())
+    chosen = responses_to_compare(loaded.model)
+    sums = loaded.run(
+        AssociationSum(RowEvaluator.of(loaded.problem, loaded.params).on(chosen)).totals()
+    )
     rows = replace(data.rows, groups=None).described()
-    found.association = Association.of(sums, loaded.model.mixture.n_levels, rows)
+    found.association = Association.of(sums, loaded.model.mixture.n_levels, chosen, rows)
     with warnings.catch_warnings():
         for category in (DataWarning, ConvergenceWarning):
             warnings.simplefilter("ignore", category)  # the page has them
@@ -118,4 +124,9 @@ def _analyse(found: Findings, loaded: Reloaded, settings: InferenceSettings) -> 
         elif loaded.problem.is_penalized:
             return
         require_fitted_as_a_whole(loaded.model)
-        found.estimates = infer_loaded(loaded, settings)
+        if chosen is None or settings.split:
+            found.estimates = infer_loaded(loaded, settings)
+        elif loaded.params.rank > 1:
+            found.estimates = infer_loaded(loaded, settings, _MOST_PARAMETERS_OF_MANY_LEVELS)
+        else:
+            found.no_intervals = "For the intervals of so many responses, run infer."

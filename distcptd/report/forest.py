@@ -15,6 +15,7 @@ from distcptd.data.encoding.derived import Curve, Interaction
 from distcptd.errors import InputError, listing
 from distcptd.estimators.predictions import Predictions
 from distcptd.report.plots import given_or_new, shortened
+from distcptd.results.enrichment import is_wide
 from distcptd.results.fitted import FittedModel
 from distcptd.results.inference import Inference, as_fitted, target_name, term_name
 from distcptd.results.table import Table
@@ -60,9 +61,17 @@ class Forest:
 
     @classmethod
     def of(
-        cls, model: FittedModel, estimates: Table, kind: str, most: int = MOST_TERMS
+        cls,
+        model: FittedModel,
+        estimates: Table,
+        kind: str,
+        most: int = MOST_TERMS,
+        targets: Sequence[str] | None = None,
     ) -> "Forest":
-        """Take the rows of one ``kind``, and of their terms the ``most`` strongest, in order."""
+        """Take the rows of one ``kind``, and of their terms the ``most`` strongest, in order.
+
+        ``targets`` names the panels that are wanted, if not all are.
+        """
         steps = _steps(model)
         present = set(estimates["predictor"].tolist())
         curves = [e for e in model.encoding.derived if isinstance(e, Curve) and e.name in present]
@@ -72,6 +81,8 @@ class Forest:
         strength: dict[str, float] = {}
         for row in estimates:
             if row["kind"] != kind or row["predictor"] in hidden or row["estimate"] is None:
+                continue
+            if targets is not None and target_name(row) not in targets:
                 continue
             step = steps.get(row["predictor"], 1.0)
             term = term_name(row) if step == 1 else f"{term_name(row)} (per {step:g})"
@@ -201,7 +212,11 @@ def references(model: FittedModel, estimates: Table, chosen: Mapping[str, int]) 
         for v in variables
         if v.levels and v.name in present
     ]
-    sentences = [f"Reference levels: {listing(first, 60)}."] if first else []
+    sentences = (
+        [f"Reference levels: {listing(first[::-1], 8) if is_wide(model) else listing(first, 60)}."]
+        if first
+        else []
+    )
     derived = {type(effect) for effect in encoding.derived if effect.name in present}
     if Curve in derived:
         sentences.append("A predictor that has a curve has no one odds ratio, and is left out.")

@@ -16,9 +16,9 @@ from distcptd.report import curves, forest, markup, plots
 from distcptd.report.findings import Findings, findings_of
 from distcptd.report.markup import pair, section
 from distcptd.report.methods import methods_paragraph
-from distcptd.results import summary
+from distcptd.results import enrichment, summary
 from distcptd.results.inference import Inference, described_covariance
-from distcptd.results.model_tables import levels_to_show
+from distcptd.results.model_tables import level_names, levels_to_show
 from distcptd.results.ranks import RANKS, read_ranks
 from distcptd.results.sections import Section, as_html, printable
 from distcptd.results.sweep_table import sweep_summary
@@ -71,6 +71,10 @@ def _components(model: Predictions) -> str:
     width = _HALF if model.effective_rank_ <= 5 else _WIDE
     note = "Each level's probability at the predictors' mean."
     note += _first(_MOST_LEVELS, n_levels, "levels")
+    if enrichment.is_wide(fitted):
+        shown = enrichment.featured_levels(fitted, enrichment.n_featured(fitted, _MOST_LEVELS))
+        note = f"Each label's {enrichment.basis(fitted)}. These are the {len(shown)} most enriched of {n_levels:,}."
+        n_levels = len(shown)
     draw = partial(plots.plot_profiles, model, most=_MOST_LEVELS)
     profiles = _plot("Response profiles", note, draw, width, min(n_levels, _MOST_LEVELS))
     note = "Strongest first; blank is not selected."
@@ -96,7 +100,13 @@ def _forests(model: Predictions, found: Findings) -> Iterator[str]:
         basis = f"Lines are {figures['level']:.0%} intervals, from {described_covariance(figures)}."
     references = forest.references(fitted, found.estimates, found.references)
     of_gate = forest.Forest.of(fitted, found.estimates, forest.GATE).by_component()
-    of_responses = forest.Forest.of(fitted, found.estimates, "coefficient")
+    featured = None
+    if enrichment.is_wide(fitted):
+        names = level_names(fitted)
+        featured = [
+            "=".join(names[c]) for c in enrichment.featured_levels(fitted, forest.MOST_PANELS)
+        ]
+    of_responses = forest.Forest.of(fitted, found.estimates, "coefficient", targets=featured)
     for drawn, title, meaning in (
         (
             of_gate,
@@ -114,7 +124,10 @@ def _forests(model: Predictions, found: Findings) -> Iterator[str]:
         note += f" An arrow is beyond the axis, and what lacks a mark {absent}."
         if drawn.n_terms > len(drawn.terms):
             note += f" These are the {len(drawn.terms)} strongest of {drawn.n_terms:,} terms."
-        note += _first(forest.MOST_PANELS, len(drawn.panels), "panels")
+        if drawn is of_responses and enrichment.is_wide(fitted):
+            note += " These are the most enriched labels."
+        else:
+            note += _first(forest.MOST_PANELS, len(drawn.panels), "panels")
         if is_mixed and len(drawn.components) < drawn.n_components:
             note += f" Only the {max(drawn.components)} largest components are shown."
         size = min(_WIDE + 0.6, 3 + 2.4 * drawn.grid[1]), drawn.height
@@ -148,13 +161,20 @@ def _checks(model: Predictions, found: Findings) -> Iterator[str]:
     checks = []
     if (seen := found.association) is not None:
         rows = f" The rows are {seen.rows}." if seen.rows else ""
+        some = ""
+        if enrichment.responses_to_compare(model._model) is not None:
+            some = f" These are {len(seen.responses)} responses with the most enriched labels."
         if (count := len(seen.observed)) > 1:
             note = "A model that captures the dependence makes the two triangles mirror each other."
-            note += _first(count, len(model.response_names_), "responses") + rows
+            note += (some or _first(count, len(model.response_names_), "responses")) + rows
             draw = partial(plots.plot_association, model, seen)
             size = min(_WIDE + 1, max(_HALF, 2.6 + 0.2 * count))
             yield _plot("Association between responses", note, draw, size, count + 8)
-        note = "Points on the diagonal are well calibrated. Training rows flatter a model." + rows
+        note = (
+            "Points on the diagonal are well calibrated. Training rows flatter a model."
+            + some
+            + rows
+        )
         checks.append(
             _plot("Calibration", note, partial(plots.plot_calibration, model, seen), _HALF)
         )
@@ -166,12 +186,15 @@ def _checks(model: Predictions, found: Findings) -> Iterator[str]:
 
 def _sections(model: Predictions, found: Findings, results: np.ndarray | None) -> Iterator[str]:
     fitted = model._model
-    yield f"<section>{as_html(summary.model_summary(fitted)[:-1])}</section>"
+    *overview, profiles = summary.model_summary(fitted)
+    yield f"<section>{as_html(overview)}</section>"
     yield from _warnings(model, found)
     methods = html.escape(printable(methods_paragraph(fitted, results, found)))
     yield section("Methods", "A draft to adapt.", f"<blockquote>{methods}</blockquote>")
     yield from _choice_of_rank(results, found)
     yield _components(model)
+    if enrichment.is_wide(fitted):
+        yield f"<section>{as_html([profiles])}</section>"
     if found.inference is not None:
         yield _tests(found.inference)
     yield from _forests(model, found)

@@ -14,7 +14,7 @@ from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.score import association
-from distcptd.results import model_tables
+from distcptd.results import enrichment, model_tables
 from distcptd.results.sections import printable
 from distcptd.results.sweep_table import criterion
 
@@ -91,6 +91,8 @@ def _components(model: Predictions) -> list[str]:
 def plot_profiles(model: Predictions, ax: Axes | None = None, *, most: int = 200) -> Axes:
     """Show each component's response probabilities at the predictors' mean, as a heat map.
 
+    Of very many labels, it shows each component's most enriched, and their shares of its members.
+
     Parameters
     ----------
     model
@@ -105,12 +107,16 @@ def plot_profiles(model: Predictions, ax: Axes | None = None, *, most: int = 200
     matplotlib.axes.Axes
     """
     fitted = model._model
-    levels = model_tables.levels_to_show(fitted)[:most]
-    names = model_tables.level_names(fitted)
+    if enrichment.is_wide(fitted):
+        levels = enrichment.featured_levels(fitted, enrichment.n_featured(fitted, most))
+        names, meaning = enrichment.label_names(fitted), enrichment.basis(fitted)
+        table = enrichment.Enrichment.of(fitted, 1).frequencies
+    else:
+        levels, table = model_tables.levels_to_show(fitted)[:most], model_tables.profiles(fitted)
+        names, meaning = list(map(" = ".join, model_tables.level_names(fitted))), "probability"
     ax = given_or_new(ax, len(levels))
-    table = model_tables.profiles(fitted)[:, levels].T
     _component_heatmap(
-        ax, table, [" = ".join(names[c]) for c in levels], _components(model), "probability", 1
+        ax, table[:, levels].T, [names[c] for c in levels], _components(model), meaning, 1
     )
     return ax
 
@@ -304,7 +310,7 @@ def plot_association(model: Predictions, X: Any, Y: Any = None, ax: Axes | None 
     matplotlib.axes.Axes
     """
     found = association_of(model, X, Y)
-    names = model.response_names_[: len(found.observed)]
+    names = [model.response_names_[m] for m in found.responses]
     table = np.where(np.tri(len(names), dtype=bool), found.observed, found.expected)
     ax = given_or_new(ax, len(names) + 6)
     _heatmap(ax, table, names, "Cramér's V", max(np.nan_to_num(table).max(), 0.1))

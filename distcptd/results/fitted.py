@@ -33,6 +33,9 @@ class FitStatistics:
         The coefficients that have no finite estimate, each as "dose on cured".
     warnings
         What the fit or the sweep warned of.
+    member_frequencies : (R, C)
+        Each level's frequency among the training rows, weighted by their responsibilities. Only a
+        model with very many levels, on which predictors act, has them.
     """
 
     n_rows: int
@@ -44,6 +47,7 @@ class FitStatistics:
     history: np.ndarray
     separated: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    member_frequencies: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from distcptd.inference.estimates import Estimates, Numbers
 from distcptd.inference.log_odds import LogOdds, Structure, log_odds_of, values_of
 from distcptd.inference.terms import Terms, encoded_terms
+from distcptd.results.enrichment import featured_levels, is_wide
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import level_names, level_order
 from distcptd.results.sections import Section
@@ -129,6 +130,8 @@ def _wald_table(found: Estimates) -> Table:
         for name, test, n_omitted in found.wald_tests()
     ]
     title = "Wald tests that a predictor has no effect on any response, in any component"
+    if found.maximum.problem.fixed_profiles:
+        title = "Wald tests that a predictor has no effect on the gate"
     types = {"predictor": str, **WALD, "n_omitted": int}
     sections = [wald_section(title, "predictor", tests)] if tests else []
     return Table(of_records(types, tests), sections)
@@ -149,15 +152,18 @@ def _profile_table(model: FittedModel, found: Estimates) -> Table:
         f"{p:.3f} ({error:.3f})" if error == error else number(p)
         for p, error in zip(numbers.estimate.tolist(), numbers.std_error.tolist(), strict=True)
     ]
-    rows = [
-        [*names[c], *cells[k * rank : (k + 1) * rank]] for k, c in enumerate(order[:_MOST_SHOWN])
-    ]
+    shown = featured_levels(model, _MOST_SHOWN // 3) if is_wide(model) else order[:_MOST_SHOWN]
+    firsts = rank * np.argsort(order)[shown]
+    rows = [[*names[c], *cells[k : k + rank]] for c, k in zip(shown, firsts, strict=True)]
     title = "Probabilities in each component, with standard errors"
     if len(found.maximum.terms.terms) > 1:
         title += ", at the predictors' mean"
     header = ["response", "level", *map(str, range(1, rank + 1))]
-    section = Section([title + first_of(len(rows), len(order))], header, rows, [0, 1])
-    return Table(rows_of(types, columns), [section])
+    title += " (the most enriched)" if is_wide(model) else first_of(len(rows), len(order))
+    sections = (
+        [] if found.maximum.problem.fixed_profiles else [Section([title], header, rows, [0, 1])]
+    )
+    return Table(rows_of(types, columns), sections)
 
 
 def term_name(row: Mapping[str, Any]) -> str:

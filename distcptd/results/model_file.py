@@ -31,8 +31,6 @@ from distcptd.solver.result import HISTORY_FIELDS
 from distcptd.version import __version__
 
 FORMAT_VERSION = 3
-# Format 2 holds any model without pooled columns, a code map, or more levels than this.
-_MOST_LEVELS_IN_FORMAT_2 = 1000
 
 # These keys are the names of attributes too. Renaming one of those takes a mapping here.
 _VARIABLE_KEYS = ("name", "kind", "levels", "missing_is_level", "merges_numbers", "order")
@@ -73,13 +71,6 @@ def _stored_list(listed: LabelList) -> dict[str, Any]:
     }
 
 
-def _least_format(encoding: Encoding) -> int:
-    """Return the earliest format that holds the model, which the most releases can open."""
-    most_levels = max(len(v.levels) for v in (*encoding.responses, *encoding.predictors))
-    has_codes = any(listed.pooled or listed.code_map for listed in encoding.rules.lists.values())
-    return 3 if has_codes or most_levels > _MOST_LEVELS_IN_FORMAT_2 else 2
-
-
 def to_bytes(model: FittedModel) -> bytes:
     """Return the content of the model's file."""
     mixture = model.mixture
@@ -105,6 +96,7 @@ def to_bytes(model: FittedModel) -> bytes:
         "min_cases": model.rows.min_cases,
         "separated": model.statistics.separated,
         "warnings": model.statistics.warnings,
+        "member_frequencies": model.statistics.member_frequencies,
         "settings": vars(model.settings),
         "record": {key: getattr(model.statistics, key) for key in _RECORD_KEYS},
         "named": model.x_has_names,
@@ -117,7 +109,7 @@ def to_bytes(model: FittedModel) -> bytes:
         "coef": mixture.coef[mixture.selected],
         "gate": mixture.gate if mixture.gating else None,
     }
-    return archive.pack("model", _least_format(model.encoding), contents)
+    return archive.pack("model", FORMAT_VERSION, contents)
 
 
 def from_bytes(raw: bytes, name: str) -> FittedModel:
@@ -134,7 +126,9 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
             mean=contents["mean"],
             deviation=contents["deviation"],
             settings=_settings(contents["settings"], name),
-            statistics=FitStatistics(**record, **texts),
+            statistics=FitStatistics(
+                **record, **texts, member_frequencies=contents.get("member_frequencies")
+            ),
             x_has_names=contents["named"],
             y_is_vector=contents["flat"],
             rows=RowOptions(**contents.get("rows", {}), min_cases=contents.get("min_cases")),
@@ -254,6 +248,8 @@ def _mixture(contents: Mapping[str, Any], encoding: Encoding) -> Mixture:
     ]
     if gate is not None:
         expected.append((gate, (1 + p, rank)))
+    if (members := contents.get("member_frequencies")) is not None:
+        expected.append((members, (rank, width)))
     sound = all(
         array.shape == shape and array.dtype.kind == "f" and np.isfinite(array).all()
         for array, shape in expected

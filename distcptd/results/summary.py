@@ -5,6 +5,7 @@ import numpy as np
 from distcptd.data.encoding.derived import Curve, Interaction
 from distcptd.data.encoding.variables import Variable
 from distcptd.errors import listing
+from distcptd.results import enrichment
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import level_names, levels_to_show, profiles
 from distcptd.results.sections import Section
@@ -13,6 +14,8 @@ _MOST_NAMES = 6
 _MOST_EFFECTS = 40
 _MOST_PROFILE_RESPONSES = 30
 _MOST_PROFILE_COMPONENTS = 8
+_MOST_ENRICHED_COMPONENTS = 32
+_ENRICHED_LEVELS = 4
 
 
 def _overview(model: FittedModel) -> Section:
@@ -127,9 +130,39 @@ def _profiles(model: FittedModel) -> Section:
     return Section([title], header, rows, [0, 1])
 
 
+def _enriched(model: FittedModel) -> Section:
+    rank = min(model.mixture.effective_rank, _MOST_ENRICHED_COMPONENTS)
+    found = enrichment.Enrichment.of(model, max(_ENRICHED_LEVELS, 20 // rank))
+    names = enrichment.label_names(model)
+    rows = [
+        [
+            "" if place else str(r + 1),
+            names[c],
+            *(f"{p:.3f}" for p in (found.frequencies[r, c], found.overall[c])),
+            f"{found.frequencies[r, c] / found.overall[c]:,.1f}",
+        ]
+        for r in range(rank)
+        for place, c in enumerate(found.order[r, found.order[r] >= 0])
+    ]
+    if model.mixture.effective_rank == 1:
+        return Section(
+            ["The most frequent labels"],
+            ["label", enrichment.basis(model)],
+            [row[1:3] for row in rows],
+            [0],
+        )
+    title = "The most enriched labels of each component"
+    if rank < model.mixture.effective_rank:
+        title += f" (the first {rank} components)"
+    return Section(
+        [title], ["component", "label", enrichment.basis(model), "overall", "ratio"], rows, [1]
+    )
+
+
 def model_summary(model: FittedModel) -> list[Section]:
     """Return an overview of the fit, the components, any structured effects, and the profiles."""
     settings = model.settings
     is_structured = model.encoding.derived or settings.shared or settings.deviation_factor
     effects = [_effects(model)] if is_structured else []
-    return [_overview(model), _components(model), *effects, _profiles(model)]
+    last = _enriched(model) if enrichment.is_wide(model) else _profiles(model)
+    return [_overview(model), _components(model), *effects, last]

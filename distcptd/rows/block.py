@@ -8,10 +8,10 @@ from typing import Any, cast
 import numpy as np
 import scipy.sparse
 
+from distcptd import responses
 from distcptd.compiled.jit import read_only
-from distcptd.rows import responses
+from distcptd.responses import Responses, SparseCodes
 from distcptd.rows.predictors import Categories, Predictors
-from distcptd.rows.responses import Responses, SparseCodes
 
 
 def tiled(rows: np.ndarray, size: int, padding: float = 0) -> np.ndarray:
@@ -171,6 +171,18 @@ class Rows:
     def _per_row(self) -> tuple[np.ndarray, ...]:
         extras = self.group, self.stratum, self.outcomes
         return self.weight, self.position, self.fold, self.count, *extras
+
+    @classmethod
+    def of(cls, x: Any, y: Responses) -> "Rows":
+        """Return plain rows, of weight 1, with the dense or sparse columns ``x`` (n, p)."""
+        n_rows, p = x.shape
+        if scipy.sparse.issparse(x):
+            predictors = Predictors(np.empty((n_rows, 0)), np.arange(0), x.tocsr(), p)
+        else:
+            predictors = Predictors(x, np.arange(p), None, p)
+        zeros, fold = np.zeros(n_rows, np.int64), np.zeros(n_rows, np.int16)
+        extras = zeros + 1, zeros, zeros, np.empty((n_rows, 0))
+        return cls(predictors, y, np.ones(n_rows), np.arange(n_rows), fold, *extras)
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":

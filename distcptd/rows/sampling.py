@@ -11,9 +11,9 @@ import numpy as np
 
 from distcptd.compiled import exact
 from distcptd.model.levels import level_starts
+from distcptd.responses import SparseCodes
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.draws import Purpose, uniform
-from distcptd.rows.responses import SparseCodes
 from distcptd.rows.subset import Subset
 from distcptd.rows.sums import LevelCounts, Sum
 

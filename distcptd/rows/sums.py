@@ -10,8 +10,8 @@ from typing import Protocol
 import numpy as np
 
 from distcptd.compiled import exact
+from distcptd.responses import SparseCodes
 from distcptd.rows.block import Block
-from distcptd.rows.responses import SparseCodes
 from distcptd.rows.subset import Subset
 
 
@@ -43,7 +43,7 @@ class LevelCounts:
         weight = self.subset.weights(block).ravel().astype(np.float64)
         n_rows = len(block.position)
         if isinstance(block.y, SparseCodes):
-            counts = [block.y.level_totals(weight[:n_rows], self.n_levels)]
+            counts = [block.y.level_totals(weight[:n_rows, None], self.n_levels)[:, 0]]
         else:
             counts = [
                 np.bincount(block.y[:, m].ravel() + 1, weight, c + 1)[1:]

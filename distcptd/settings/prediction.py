@@ -38,6 +38,12 @@ class PredictionSettings:
     top: int | None = setting(
         None, _top, "Write this many of the most probable outcomes for each row, one to a line."
     )
+    top_labels: int | None = setting(
+        None,
+        checks.whole_number,
+        "Instead of predictions, write this many labels for each row, one to a line: those that it "
+        "lacks and is most likely to have, given its predictors and its other responses.",
+    )
     proba: bool = setting(False, None, "Add a column with the probability of each level.")
     joint: bool = setting(False, None, "Add a column with the probability of each joint outcome.")
     odds_ratio: Names = setting(

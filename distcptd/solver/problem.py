@@ -59,6 +59,9 @@ class Problem:
         The pseudo-rows' total weight, as a fraction of the real rows'.
     whole_gram : (p, p)
         The Gram matrix of all columns, or None if that is costly.
+    fixed_profiles
+        Whether the responses' coefficients stay where they start. That needs a fit without a
+        penalty and without pseudo-rows.
     """
 
     design: Design
@@ -77,6 +80,7 @@ class Problem:
     ridge: np.ndarray
     smoothing: float
     whole_gram: np.ndarray | None = None
+    fixed_profiles: bool = False
 
     @property
     def n_columns(self) -> int:
@@ -105,11 +109,17 @@ class Problem:
             may_share,
             self.has_intercept,
             settings.gating,
+            fixed_profiles=self.fixed_profiles,
         )
 
     @cached_property
     def has_rare_outcomes(self) -> bool:
         return routes.has_rare_outcomes(self.design.n_levels, self.frequencies)
+
+    @property
+    def has_too_many_pairs(self) -> bool:
+        """Whether sums over all pairs of levels would cost many passes."""
+        return routes.has_too_many_pairs(self.design.n_levels, self.has_rare_outcomes)
 
     @property
     def has_long_runs(self) -> bool:

@@ -9,6 +9,9 @@ from distcptd.solver.design import Design
 # Outcomes are rare if there are this many later levels, and a row has no more than this share.
 _MANY_LEVELS = 32
 _RARE = 0.1
+# Sums over pairs of levels are made for at most so many, and for fewer where passes are sparse.
+_MOST_IN_PAIRS = 600
+_MOST_RARE_IN_PAIRS = 64
 # The blocks of the Hessian are used for fewer terms than this, and if they hold no more numbers.
 _MOST_TERMS = 128
 _MOST_NUMBERS = 2**22
@@ -27,6 +30,10 @@ def has_rare_outcomes(n_levels: np.ndarray, frequencies: np.ndarray) -> bool:
     """Whether there are many levels besides the first ones, of which a row has few."""
     n_later = int((n_levels - 1).sum())
     return n_later >= _MANY_LEVELS and _n_in_a_row(n_levels, frequencies) <= _RARE * n_later
+
+
+def has_too_many_pairs(n_levels: np.ndarray, are_rare: bool) -> bool:
+    return bool((n_levels - 1).sum() > (_MOST_RARE_IN_PAIRS if are_rare else _MOST_IN_PAIRS))
 
 
 def runs_are_faster(design: Design, rows_in_a_run: float, frequencies: np.ndarray) -> bool:

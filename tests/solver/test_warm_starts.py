@@ -35,9 +35,9 @@ def test_predictors_that_no_one_foresaw_still_enter(monkeypatch):
 def test_most_points_need_one_pass_over_all_predictors(monkeypatch):
     widths, original = [], EStep.__init__
 
-    def recording(self, subset, params, n_gradients):
+    def recording(self, subset, params, n_gradients, *rest):
         widths.append(n_gradients)
-        original(self, subset, params, n_gradients)
+        original(self, subset, params, n_gradients, *rest)
 
     monkeypatch.setattr(EStep, "__init__", recording)
     path(np.geomspace(0.4, 0.04, 40))

@@ -1,6 +1,7 @@
 """Encoding many responses as ``SparseCodes``, without ever a matrix of all their codes."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +9,7 @@ import scipy.sparse
 from distcptd.data.batch import Batch
 from distcptd.data.encoding.matching import MISSING
 from distcptd.data.values.sparse_columns import SparseColumns
-from distcptd.rows.responses import SparseCodes
+from distcptd.responses import SparseCodes
 
 # The rows, responses and values of some entries.
 _Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -44,17 +45,18 @@ def sparse_codes(
     batch: Batch,
     kept: np.ndarray,
     names: Sequence[str],
+    is_read: np.ndarray,
     n_own_codes: np.ndarray,
     codes_of: Callable[[int], np.ndarray],
 ) -> SparseCodes:
-    """Return the codes of the responses ``names`` in the ``kept`` rows.
+    """Return the codes of the responses ``names`` in the ``kept`` rows, as far as read.
 
     ``n_own_codes`` (M,) has the number of levels of each response whose levels are 0, 1 and so on.
     The others, and any with a value that is no level, take ``codes_of(m)``, one by one.
     """
-    parts: list[_Entries] = []
-    is_done = np.zeros(len(names), bool)
-    for held in batch.mostly_zeros(names):
+    is_done = ~is_read
+    parts = [_gaps(np.arange(np.count_nonzero(kept)), is_done)]
+    for held in batch.mostly_zeros(list(compress(names, is_read))):
         is_held, found = _of_matrix(
             held if kept.all() else held[kept], names, n_own_codes * ~is_done
         )

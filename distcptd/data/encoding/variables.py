@@ -20,7 +20,7 @@ from distcptd.data.values import columns
 from distcptd.data.values.labels import Label
 from distcptd.data.values.rules import ParseRules
 from distcptd.errors import InputError
-from distcptd.rows.responses import WIDE, Responses
+from distcptd.responses import WIDE, Responses, SparseCodes
 
 MISSING_LEVEL = "(missing)"
 
@@ -203,14 +203,20 @@ class Encoding:
 
     def y(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> Responses:
         """Return the level codes (n, M) of the ``kept`` rows. A level unseen at fit is missing."""
+        if self.is_wide:
+            return self.sparse_y(batch, kept, unseen, np.ones(len(self.responses), bool))
+        codes = np.stack([v.codes(batch, kept, unseen) for v in self.responses], axis=1)
+        return np.asarray(np.maximum(codes, MISSING))
+
+    def sparse_y(
+        self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels, is_read: np.ndarray
+    ) -> SparseCodes:
+        """As :meth:`y`, where only the responses that ``is_read`` marks are not missing."""
 
         def codes_of(m: int) -> np.ndarray:
             return self.responses[m].codes(batch, kept, unseen)
 
-        if self.is_wide:
-            return sparse_codes(batch, kept, self.response_names, self._n_own_codes, codes_of)
-        codes = np.stack(list(map(codes_of, range(len(self.responses)))), axis=1)
-        return np.asarray(np.maximum(codes, MISSING))
+        return sparse_codes(batch, kept, self.response_names, is_read, self._n_own_codes, codes_of)
 
     def with_effects(self, indices: np.ndarray) -> "Encoding":
         """Return the encoding of only some of the effects, whose ``indices`` ascend."""

@@ -18,7 +18,7 @@ from distcptd.data.sources.source import Source
 from distcptd.data.values.labels import EXACT_IN_A_FLOAT
 from distcptd.data.values.sparse_columns import SparseColumns
 from distcptd.errors import InputError
-from distcptd.rows.responses import WIDE
+from distcptd.responses import WIDE
 from distcptd.settings.names import Spellings
 
 # A dense Y is read as a sparse one if it has one of these types, and so few values other than 0.

@@ -13,13 +13,13 @@ from itertools import groupby
 
 import numpy as np
 
+from distcptd import responses
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.spill import Spilled
-from distcptd.rows import responses
+from distcptd.responses import Responses, SparseCodes
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.draws import scrambled
 from distcptd.rows.predictors import Categories, Predictors
-from distcptd.rows.responses import Responses, SparseCodes
 from distcptd.rows.subset import TRAINING
 
 # Among more dense columns than this, a few constant ones save too little.

@@ -8,9 +8,9 @@ import numpy as np
 
 from distcptd.engine.shards.scaling import Scaling
 from distcptd.engine.shards.shard import Shard
+from distcptd.responses import SparseCodes
 from distcptd.rows.block import Block
 from distcptd.rows.predictors import Categories
-from distcptd.rows.responses import SparseCodes
 
 
 def checksum(shard: Shard, scaling: Scaling, n_columns: int, by_entries: bool) -> int:

@@ -9,9 +9,9 @@ from distcptd.engine.shards.folds import with_folds
 from distcptd.engine.shards.plan import LoadPlan, UnscaledBlock
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.spill import SpilledMatrix
+from distcptd.responses import SparseCodes
 from distcptd.rows.block import Block, in_whole_tiles, tiled
 from distcptd.rows.predictors import Categories, Predictors
-from distcptd.rows.responses import SparseCodes
 from distcptd.rows.subset import TRAINING
 
 

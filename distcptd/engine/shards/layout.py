@@ -8,8 +8,8 @@ import numpy as np
 
 from distcptd.data.encoding.variables import Encoding
 from distcptd.errors import InputError, byte_size
+from distcptd.responses import SparseCodes
 from distcptd.rows.block import Block, Rows
-from distcptd.rows.responses import SparseCodes
 
 MOST_COLUMNS = 5_000_000
 MOST_PARAMETERS = 200_000_000

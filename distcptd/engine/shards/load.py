@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
+from distcptd import responses
 from distcptd.data.batch import Batch
 from distcptd.data.encoding.unseen import UnseenLevels
 from distcptd.data.encoding.variables import Encoding
@@ -23,9 +24,8 @@ from distcptd.engine.shards.plan import LoadPlan, UnscaledBlock
 from distcptd.engine.shards.scaling import ColumnStatistics
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.spill import Spilled, SpilledMatrix, is_spilled
-from distcptd.rows import responses
+from distcptd.responses import Responses, SparseCodes
 from distcptd.rows.block import Block
-from distcptd.rows.responses import Responses, SparseCodes
 from distcptd.rows.subset import LEFT_OUT
 
 # A Parquet reader holds a few megabytes for each column, so few are read at a time.

@@ -11,7 +11,7 @@ from distcptd.data.sources.row_filter import RowFilter
 from distcptd.engine.shards.extras import Extras
 from distcptd.engine.shards.folds import ByGroup, Splitter
 from distcptd.engine.shards.layout import Layout
-from distcptd.rows.responses import Responses
+from distcptd.responses import Responses
 
 
 @dataclass(frozen=True)

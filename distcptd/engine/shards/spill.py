@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse
 
 from distcptd.errors import ClusterError
+from distcptd.responses import Responses, SparseCodes
 from distcptd.rows.block import Block
-from distcptd.rows.responses import Responses, SparseCodes
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Which responses a question is about, and which it takes as given."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from distcptd.data.encoding.variables import Variable
 from distcptd.data.formats import memory
 from distcptd.data.inputs.alignment import has_names
 from distcptd.errors import ConvergenceWarning, InputError, listing, warn
-from distcptd.jobs.running.chunks import Chunk
+from distcptd.jobs.running.chunk import Chunk
 from distcptd.model.distribution import Distribution
 from distcptd.results.fitted import FittedModel
 from distcptd.settings import checks
@@ -91,13 +92,23 @@ class Query:
 
     def __call__(self, chunk: Chunk) -> Distribution:
         distribution = chunk.distribution
-        n_responses = len(chunk.distribution.n_levels)
-        if self.given:
-            distribution = distribution.given(
-                np.where(np.isin(range(n_responses), self.given), chunk.y, -1)
-            )
-        whole = self.responses == tuple(range(n_responses))
-        return distribution if whole else distribution.of(self.responses)
+        n_responses = len(distribution.n_levels)
+        if self.responses != tuple(range(n_responses)):
+            distribution = distribution.of(self.responses)
+        if not self.given:
+            return distribution
+        known = np.where(np.isin(np.arange(n_responses), self.given), chunk.y, np.int16(-1))
+        distribution = replace(distribution, log_delta=chunk.posterior(known).log_resp)
+        return distribution.certain_of(known[:, self.responses]) if self._overlaps else distribution
+
+    @cached_property
+    def _overlaps(self) -> bool:
+        return not set(self.given).isdisjoint(self.responses)
+
+    def cells_per_row(self, model: FittedModel, k: int = 1) -> int:
+        """Return the size of what one row takes, in a search for its ``k`` most probable outcomes."""
+        n_levels = int(model.mixture.n_levels[list(self.responses)].sum())
+        return n_levels * (len(model.mixture.delta) if self._overlaps or k > 1 else 1)
 
 
 def warn_of_inexact(rows: Sequence[int]) -> None:

@@ -4,9 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from distcptd.data.encoding import schema
 from distcptd.data.encoding.orders import as_ordinal
 from distcptd.data.encoding.scan import columns_to_encode
+from distcptd.data.encoding.variables import Encoding
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.engine.derived_effects import with_derived_effects
 from distcptd.engine.loading import ScannedTable
@@ -20,8 +23,10 @@ from distcptd.errors import recorded_so_far
 from distcptd.jobs.arguments.exact_names import with_exact_names
 from distcptd.jobs.fits.convergence import warn_separated, warn_unconverged
 from distcptd.jobs.running.execution import seed_of
+from distcptd.kernels.requests import MemberCounts
+from distcptd.model.levels import has_many_levels, level_starts
 from distcptd.results.fitted import FitStatistics, FittedModel
-from distcptd.rows.tasks import Task
+from distcptd.rows.tasks import Task, ask
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.methods import SOLVERS
@@ -95,6 +100,7 @@ def fitted_model(
         n_best_starts=int(n_best_starts),
         history=result.history,
         separated=tuple(f"{encoding.effects[j].name} on {targets[m]}" for j, m in separated),
+        member_frequencies=runner.run(_member_frequencies(encoding, problem, result)),
     )
     model = FittedModel(
         mixture=problem.mixture(result.params, result.delta),
@@ -113,6 +119,21 @@ def fitted_model(
     elif separated:
         warn_separated(model)
     return with_warnings(model)
+
+
+def _member_frequencies(
+    encoding: Encoding, problem: Problem, result: SolverResult
+) -> Task[np.ndarray | None]:
+    """Count the levels in each component, where the probabilities at the mean of x could mislead."""
+    n_levels, params = encoding.n_levels, result.params
+    if not (params.slopes.any() and (encoding.is_wide or has_many_levels(n_levels))):
+        return None
+    params = params.components(np.argsort(-result.delta, kind="stable"))
+    totals = yield from ask(MemberCounts(problem.subset, problem.parameterization.expand(params)))
+    counts = np.zeros((problem.settings.rank, n_levels.sum()))
+    counts[: params.rank] = totals.reshape(-1, params.rank).T
+    known = np.add.reduceat(counts, level_starts(n_levels), axis=1).repeat(n_levels, axis=1)
+    return np.asarray(counts / np.maximum(known, 1e-300))
 
 
 def with_warnings(model: FittedModel) -> FittedModel:

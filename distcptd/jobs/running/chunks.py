@@ -1,10 +1,10 @@
 """Running a fitted model over a table, a chunk of rows at a time, here or on the workers."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -23,8 +23,10 @@ from distcptd.engine.shards.scaling import LARGEST_VALUE
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.spans import map_spans
 from distcptd.errors import DataWarning, InputError, listing, warn
+from distcptd.jobs.running.chunk import Chunk
 from distcptd.jobs.running.execution import Execution
-from distcptd.model.distribution import Distribution
+from distcptd.model.levels import has_many_levels
+from distcptd.responses import Responses
 from distcptd.results.fitted import FittedModel
 from distcptd.rows.tasks import Progress
 
@@ -32,33 +34,6 @@ Answer = TypeVar("Answer")
 
 _CELLS_IN_A_CHUNK = 2**20
 _CELLS_IN_A_CALL = 2**24
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """The rows of a batch that count, encoded.
-
-    Attributes
-    ----------
-    kept : (batch.n_rows,)
-        Which rows of the batch these are.
-    count, weight : (n,)
-        How many rows each stands for, and their total weight.
-    x, y : (n, p) and (n, M)
-        ``x`` has no missing value. In ``y``, a response that was not read is missing.
-    """
-
-    model: FittedModel
-    batch: Batch
-    kept: np.ndarray
-    count: np.ndarray
-    weight: np.ndarray
-    x: Any
-    y: np.ndarray
-
-    @cached_property
-    def distribution(self) -> Distribution:
-        return self.model.mixture.at(self.x)
 
 
 @dataclass
@@ -83,7 +58,7 @@ class _ChunkMapper(Generic[Answer]):
     row_filter: RowFilter
     columns: list[str]
     verbatim: list[str]
-    responses: tuple[str, ...]
+    responses: frozenset[str]
     chunk_size: int
     ask: Callable[[Chunk], Answer]
 
@@ -102,12 +77,20 @@ class _ChunkMapper(Generic[Answer]):
         summary = _ChunkSummary(len(weight))
         summary.unseen.note_unlisted(batch.unlisted)
         x = self._imputed_x(batch, kept, summary)
-        responses = self.model.encoding.responses
-        y = np.full((len(weight), len(responses)), MISSING, np.int16)
-        for m, response in enumerate(responses):
+        y = self._y(batch, kept, summary.unseen)
+        chunk = Chunk(self.model, batch, np.flatnonzero(kept), count, weight * count, x, y)
+        return self.ask(chunk), summary
+
+    def _y(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> Responses:
+        encoding = self.model.encoding
+        if encoding.is_wide:
+            is_read = np.array([name in self.responses for name in encoding.response_names])
+            return encoding.sparse_y(batch, kept, unseen, is_read)
+        y = np.full((np.count_nonzero(kept), len(encoding.responses)), MISSING, np.int16)
+        for m, response in enumerate(encoding.responses):
             if response.name in self.responses:
-                y[:, m] = response.codes(batch, kept, summary.unseen)
-        return self.ask(Chunk(self.model, batch, kept, count, weight * count, x, y)), summary
+                y[:, m] = response.codes(batch, kept, unseen)
+        return y
 
     def _imputed_x(self, batch: Batch, kept: np.ndarray, summary: _ChunkSummary) -> Any:
         """Encode the predictors, with the training mean for whatever is missing or unseen."""
@@ -139,6 +122,7 @@ def map_chunks(
     weighted: bool = False,
     carried: tuple[str, ...] = (),
     cells_per_row: int = 0,
+    in_parts: bool = False,
 ) -> Iterator[Answer]:
     """Yield ``ask(chunk)`` in the table's order, then warn of what was missing or unseen.
 
@@ -152,6 +136,8 @@ def map_chunks(
         Columns that each chunk's batch is to have ``verbatim``.
     cells_per_row
         The size of what ``ask`` builds for one row, if that is large. Chunks are cut to suit.
+    in_parts
+        Whether ``ask`` takes a chunk of a wide model in parts. Then its chunks can be far larger.
     """
     execution = execution or Execution(Placement("local"))
     roles = data.roles
@@ -161,13 +147,16 @@ def map_chunks(
     used = [*model.encoding.predictor_names, *roles.responses, *row_filter.columns]
     dense_width = 0 if data.source.sparse else model.encoding.n_columns
     width = max(cells_per_row, model.mixture.intercept.size, dense_width)
+    chunk_size = max(16 if width <= _CELLS_IN_A_CALL else 1, _CELLS_IN_A_CHUNK // width)
+    if in_parts and has_many_levels(model.mixture.n_levels):
+        chunk_size = max(chunk_size, _CELLS_IN_A_CALL // max(cells_per_row, dense_width, 256))
     mapper = _ChunkMapper(
         model=model,
         row_filter=row_filter,
         columns=list(dict.fromkeys(used)),
         verbatim=list(carried),
-        responses=roles.responses,
-        chunk_size=max(16 if width <= _CELLS_IN_A_CALL else 1, _CELLS_IN_A_CHUNK // width),
+        responses=frozenset(roles.responses),
+        chunk_size=chunk_size,
         ask=ask,
     )
     summary = _ChunkSummary()
@@ -191,8 +180,14 @@ def sum_chunks(
     ask: Callable[[Chunk], Sequence[Any]],
     execution: Execution,
 ) -> list[Any]:
-    """Return the sum, over the chunks of the weighted rows, of each item of ``ask(chunk)``."""
-    parts = map_chunks(model, data, ask, execution, weighted=True)
+    """Return the sum, over the chunks of the weighted rows, of each item of ``ask(chunk)``.
+
+    It must take a chunk of a wide model in parts.
+    """
+    return added_up(map_chunks(model, data, ask, execution, weighted=True, in_parts=True))
+
+
+def added_up(parts: Iterable[Sequence[Any]]) -> list[Any]:
     return list(reduce(lambda a, b: [x + y for x, y in zip(a, b, strict=True)], parts))
 
 

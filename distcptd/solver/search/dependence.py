@@ -17,9 +17,6 @@ from distcptd.model.params import Params
 from distcptd.rows.tasks import Task, ask
 from distcptd.solver.problem import Problem
 
-# With more levels than this, the products would cost many passes, and sooner if passes are sparse.
-_MOST_LEVELS = 600
-_MOST_RARE_LEVELS = 64
 # Added to each level's variance, so that a level that all but never occurs has no say.
 _LEAST_VARIANCE = 1e-4
 
@@ -58,16 +55,15 @@ class Dependence:
 
 def is_too_wide(problem: Problem) -> bool:
     """Whether the responses may depend on each other, but are too many for that to be measured."""
-    n_levels = problem.design.n_levels
-    most = _MOST_RARE_LEVELS if problem.has_rare_outcomes else _MOST_LEVELS
-    return problem.has_intercept and (n_levels > 1).sum() > 1 and (n_levels - 1).sum() > most
+    are_several = np.count_nonzero(problem.design.n_levels > 1) > 1
+    return problem.has_intercept and are_several and problem.has_too_many_pairs
 
 
 def dependence(problem: Problem, params: Params) -> Task[Dependence | None]:
     """Measure the dependence that ``params`` leaves, or return None if that is not worthwhile."""
     n_levels = problem.design.n_levels
     n_logits = int((n_levels - 1).sum())
-    if (n_levels > 1).sum() < 2 or is_too_wide(problem) or not problem.has_intercept:
+    if (n_levels > 1).sum() < 2 or problem.has_too_many_pairs or not problem.has_intercept:
         return None
     totals = yield from ask(ErrorProducts(problem.subset, problem.parameterization.expand(params)))
     # A first level's error is minus the sum of the others of its response.

@@ -80,25 +80,24 @@ class SparseCodes:
         codes.ravel()[firsts.repeat(lengths) + np.arange(lengths.sum())] = -1
         return np.asarray(codes, np.int16)
 
-    def level_totals(self, weight: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
-        """Return (C,): the total ``weight`` (n,) of the rows that have each level."""
+    def level_totals(self, weights: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
+        """Return (C, k): the total ``weights`` (n, k) of the rows that have each level."""
         rows, responses, values = self.listed()
-        starts, is_gap = n_levels.cumsum() - n_levels, values < 0
-        places = (starts[responses] + values)[~is_gap]
-        totals = np.bincount(places, weight[rows[~is_gap]], n_levels.sum()).astype(float)
-
-        def in_gaps(weights: np.ndarray) -> np.ndarray:
-            edges = responses[is_gap], responses[is_gap] - values[is_gap]
-            begun, ended = (np.bincount(e, weights[rows[is_gap]], len(starts) + 1) for e in edges)
-            return np.asarray((begun - ended).cumsum()[:-1])
-
+        starts, is_gap, n_all = n_levels.cumsum() - n_levels, values < 0, n_levels.sum()
         # Counting rows tells a first level that none has from the rounding error of a difference.
-        counted = weight > 0
-        n_later = np.bincount(responses[~is_gap], counted[rows[~is_gap]], len(starts))
-        occurs = counted.sum() - n_later - in_gaps(counted) > 0
-        rest = weight.sum() - np.add.reduceat(totals, starts) - in_gaps(weight)
-        totals[starts] = np.maximum(rest, 0) * occurs
-        return totals
+        weights = np.column_stack([weights, weights.any(axis=1)])
+        # After the levels, there is a column for the gaps that begin at each response, less those that end.
+        places = np.where(is_gap, n_all + responses, starts[responses] + values)
+        width = n_all + len(n_levels) + 1
+        marks = scipy.sparse.csr_array(
+            (np.ones(len(places)), places, self.entries.indptr), (len(self), width)
+        )
+        totals = marks.T @ weights
+        np.subtract.at(totals, (n_all + responses - values)[is_gap], weights[rows[is_gap]])
+        totals, missing = totals[:n_all], totals[n_all:-1].cumsum(axis=0)
+        rest = weights.sum(axis=0) - np.add.reduceat(totals, starts) - missing
+        totals[starts] = np.maximum(rest, 0) * (rest[:, -1:] > 0)
+        return np.asarray(totals[:, :-1])
 
     def row_sums(self, of_levels: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """Return (n,): each row's sum of ``of_levels`` (C,) over the levels that it has."""
@@ -115,6 +114,14 @@ Responses: TypeAlias = np.ndarray | SparseCodes
 def dense(y: Responses) -> np.ndarray:
     """Return the codes (n, M), with -1 where a response is missing."""
     return y.dense() if isinstance(y, SparseCodes) else y
+
+
+def has_any(y: Responses) -> np.ndarray:
+    """Return (n,): whether some response of each row is not missing."""
+    if not isinstance(y, SparseCodes):
+        return np.asarray((y >= 0).any(axis=1))
+    rows, _, values = y.listed()
+    return np.asarray(np.bincount(rows[values == -y.shape[1]], minlength=len(y)) == 0)
 
 
 def joined(parts: Sequence[Responses]) -> Responses:
