@@ -144,7 +144,9 @@ def mutations(original, pieces):
         return content
 
     soup = st.lists(piece, max_size=40).map(b"".join)
-    return st.one_of(st.lists(edit, min_size=1, max_size=6).map(edited), soup)
+    slight = st.tuples(st.integers(len(original) // 2, len(original)), st.integers(0, 1), piece)
+    edits = st.lists(edit, min_size=1, max_size=6) | st.tuples(slight)
+    return st.one_of(edits.map(edited), soup)
 
 
 @pytest.fixture(scope="module")

@@ -64,6 +64,20 @@ def test_a_model_with_a_multi_valued_column_splits_it_as_it_did():
     np.testing.assert_allclose(found, rows["log_likelihood"], rtol=1e-12)
 
 
+def test_a_model_of_many_labels_keeps_their_shares_among_its_members():
+    model = load(STORED / "claims-3.cptd")
+    loss = model.evaluate(Dataset(STORED / "claims.parquet")).loss
+    assert loss == pytest.approx(13.953630567821264, rel=1e-12)
+    assert model._sections()[-1].rows[0] == ["1", "dx.A06", "0.336", "0.226", "1.5"]
+
+
+def test_a_checkpoint_of_many_labels_knows_them_by_their_codes(tmp_path):
+    path = shutil.copy(STORED / "claims-1.checkpoint", tmp_path)
+    model = CPTDClassifier(2, 0.05, n_init=1, backend="local", checkpoint=path)
+    model.fit(Dataset(STORED / "claims.parquet", "dx", where="age > 0"))
+    assert model.objective_ == 14.369456351916815
+
+
 def test_a_model_keeps_the_matching_that_it_was_fitted_with(tmp_path):
     """In format 1, "042" and "42" were one level, and "Yes" and "YES" were two."""
     data = Dataset(STORED / "spellings.csv")

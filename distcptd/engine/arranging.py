@@ -43,7 +43,11 @@ def arrange_rows(
     if n_distinct <= _MOST_DISTINCT_FRACTION * n_rows and n_dense_columns > _TELLING_COLUMNS:
         n_distinct = _n_distinct(workers, n_stored, n_dense_columns)
     repeating = n_distinct <= _MOST_DISTINCT_FRACTION * n_rows
-    if not (repeating or any(workers.each(lambda _: (arrange.is_worth_sorting, acting)))):
+    # A small table is loaded in small blocks, each of which costs a latent class model a call.
+    is_small = not encoding.n_columns and n_stored <= _HASHES_IN_A_SKETCH
+    if not (
+        repeating or is_small or any(workers.each(lambda _: (arrange.is_worth_sorting, acting)))
+    ):
         return
     row_bytes = float(sum(layout.row_bytes(encoding)))
     if encoding.is_wide:

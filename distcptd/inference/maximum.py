@@ -25,6 +25,8 @@ _LOOSE_TOL = 1e-6
 _TIGHT_TOL = 1e-10
 _CHEAP = 2e7
 _LEAST_ITERATIONS = 1000
+# A gate alone has few parameters, and is better finished by Newton's method.
+_MOST_FOR_A_GATE = 100
 # Within this many standard errors of the maximum, one last step needs no new information.
 _NEAR = 0.1
 _MOST_NEWTON_STEPS = 3
@@ -185,7 +187,9 @@ def maximize(problem: Problem, start: Params, terms: Terms) -> Task[Maximum]:
     cheap = cheap and not has_many_levels(problem.design.n_levels)
     problem = replace(problem, smoothing=0.0).having(
         tol=min(problem.settings.tol, _TIGHT_TOL if cheap else _LOOSE_TOL),
-        max_iter=max(problem.settings.max_iter, _LEAST_ITERATIONS),
+        max_iter=_MOST_FOR_A_GATE
+        if problem.fixed_profiles
+        else max(problem.settings.max_iter, _LEAST_ITERATIONS),
     )
     yield from ask(Progress("Fitting without a penalty", f"{n_parameters:,} parameters"))
     result = yield from quietly(em.minimize(problem, start))

@@ -101,7 +101,7 @@ def _seed(
             own = outcome[m]
             for level in range(bounds[m], bounds[m + 1]):
                 outcome[m] = level
-                if _may_be_among(terms, ratio[own], ratio[level], values[-1]):
+                if level != own and _may_be_among(terms, ratio[own], ratio[level], values[-1]):
                     _offer(outcome, ratio, height, best, values)
             outcome[m] = own
 

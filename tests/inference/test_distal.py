@@ -83,7 +83,7 @@ def test_codes_can_be_levels_and_a_constant_has_no_test(model):
         ("costs", "Did you mean 'cost'"),
         ([], "Name one or more outcomes"),
         ("empty", "Outcome 'empty' has no values"),
-        ("name", "Outcome 'name' has over 1,000 distinct values"),
+        ("name", "Outcome 'name' has [0-9,]+ distinct values"),
         ("huge", "'huge' is infinite"),
         ("once", "do not tell the components apart"),
         (TABLE[["cost"]], "must be the names of columns"),

@@ -1,10 +1,12 @@
 """Every kernel gives what the NumPy statement in ``model/e_step.py`` does."""
 
+import itertools
 import os
 import platform
 import subprocess
 import sys
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,17 +17,18 @@ import scipy.sparse
 from benchmarks.probes import problem_of
 from distcptd.compiled.simd import VECTOR_BYTES
 from distcptd.kernels.q_function import QFunction
-from distcptd.kernels.requests import LOSS_ONLY, ErrorProducts, EStep, LossDifferences
+from distcptd.kernels.requests import LOSS_ONLY, ErrorProducts, EStep, LossDifferences, MemberCounts
 from distcptd.kernels.totals import EStepTotals
 from distcptd.model import e_step
 from distcptd.model.distribution import Distribution
 from distcptd.model.params import Params
 from distcptd.rows.tasks import ask
+from distcptd.solver import routes
 from distcptd.solver.e_step import full_e_step
 from tests.helpers import ROOT, codes_of, plain_log_likelihood, quick, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.DataWarning")
-STORAGES = ["dense", "sparse", "coded", "none"]
+STORAGES = ["dense", "sparse", "coded", "none", "repeated", "wide"]
 # By the bytes of their vectors.
 PROCESSORS = {
     32: ("x86-64", "+sse2"),
@@ -49,6 +52,7 @@ def predictors(rng, storage, n):
     """Return X, and its columns as numbers."""
     p = 0 if storage == "none" else rng.choice([1, 3, 30])
     X = rng.normal(1, 3, (n, p)) * (rng.random((n, p)) < rng.choice([0.03, 0.8], p))
+    X = X[rng.integers(4, size=n)] if storage in ("repeated", "wide") else X
     X[0], X[1] = 1, 2
     X[5:][rng.random((n - 5, p)) < rng.choice([0, 0.1])] = np.nan
     if storage == "coded":
@@ -60,11 +64,16 @@ def predictors(rng, storage, n):
 
 def drawn_case(rng, storage, gating):
     n_levels = rng.integers(1, 6, rng.integers(1, 5))
+    if storage == "wide":
+        n_levels = np.append(n_levels, rng.choice([1, 2, 2, 2, 2, 3], 70))
     n_levels[0] += 1
     n, rank = rng.choice([8, 130, 700]), int(rng.integers(2 if gating else 1, 5))
     X, numbers = predictors(rng, storage, n)
     codes = rng.integers(n_levels, size=(n, len(n_levels)))
-    codes[rng.random(codes.shape) < 0.2] = -1
+    codes[rng.random(codes.shape) < (0.01 if storage == "wide" else 0.2)] = -1
+    if storage == "wide":
+        codes[rng.random(codes.shape) < 0.9] = 0
+        codes[rng.random(n) < 0.1, 10:60] = codes[rng.random(n) < 0.05] = -1
     codes[:6] = np.arange(6)[:, None] % n_levels
     weight, counts = rng.random(n) + 0.1, rng.integers(1, rng.choice([2, 5]), n)
     settings = {"rank": rank, "gating": gating, "smoothing": 0, "backend": "local", "n_workers": 2}
@@ -73,6 +82,8 @@ def drawn_case(rng, storage, gating):
         for option in options:
             if rng.random() < 0.4:
                 settings |= option
+        if gating and numbers.shape[1] > 1 and rng.random() < 0.5:
+            settings["gate_only"] = [1]
     data = X, np.where(codes < 0, np.nan, codes), weight, counts
     weight = weight * counts / (weight @ counts)
     mean = weight @ np.nan_to_num(numbers) / (weight @ ~np.isnan(numbers))
@@ -87,7 +98,10 @@ def drawn_params(rng, problem):
     gate = rng.normal(0, (1 + p) ** -0.5, (1 + p if problem.settings.gating else 1, rank))
     params = Params.of(np.arange(p), coef, gate)
     params.theta[1:][rng.random(p) < 0.3] = 0
-    return problem.parameterization.feasible(params)
+    params.slopes[problem.design.gate_only[problem.design.predictor_of_column]] = 0
+    params = problem.parameterization.feasible(params)
+    params.slopes[rng.random((p, rank)) < 0.5 * bool(params.n_shared)] = 0  # few deviations
+    return params
 
 
 class Stated:
@@ -99,6 +113,7 @@ class Stated:
         posterior = problem.parameterization.posterior
         found = Distribution.of_logits(self.z @ params.combined().theta, n_levels, posterior)
         has_level = e_step.indicators(case.codes, n_levels)
+        self.log_p = found.log_p
         self.log_density = e_step.log_densities(found.log_p, has_level)
         log_resp, self.log_likelihood = posterior(self.log_density, found.log_delta)
         self.resp = np.exp(log_resp) if resp is None else resp
@@ -121,6 +136,11 @@ def assert_gradient(problem, params, gradient, stated, weight, close):
     parameterization = problem.parameterization
     found = params.like(gradient)
     expected = -np.einsum("n,nt,nrl->trl", weight, stated.z, stated.scores)
+    found = found.like(found.theta.copy())
+    logits = parameterization.expand(params)
+    for of_responses in (found.coef, expected[..., :-1]):  # only what is free must be right
+        of_responses[1 + logits.gate_only] = 0
+        of_responses[1 + logits.shared] = of_responses[1 + logits.shared].mean(1, keepdims=True)
     later = np.concatenate([np.arange(c) > 0 for c in parameterization.n_levels])
     if len(parameterization.ordinal.responses):
         first = parameterization.n_levels[0]
@@ -133,20 +153,21 @@ def assert_gradient(problem, params, gradient, stated, weight, close):
     n_terms = len(expected) if parameterization.gating else 1
     close(found.gate[:n_terms], expected[:n_terms, :, -1])
     if params.n_shared:
-        close(found.shared[1:], found.slopes.sum(axis=1))
+        close(found.shared[1:], params.like(gradient).slopes.sum(axis=1))
 
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("gating", [False, True], ids=["no gate", "gate"])
 @pytest.mark.parametrize("storage", STORAGES)
-def test_the_e_step_in_either_precision(storage, gating, seed):
+def test_the_e_step_of_either_kernel_in_either_precision(storage, gating, seed):
     rng = np.random.default_rng([STORAGES.index(storage), gating, seed])
     case = drawn_case(rng, storage, gating and storage != "none")
     with problem_of(quick(**case.settings), *case.data) as (runner, double):
         params = drawn_params(rng, double)
         stated = Stated(case, double, params)
-        single = replace(double, subset=replace(double.subset, single=True))
-        for problem, tolerance in ((double, 1e-10), (single, 2e-5)):
+        for single, by_runs in itertools.product([False, True], repeat=2):
+            problem = replace(double, subset=replace(double.subset, single=single, by_runs=by_runs))
+            tolerance = 2e-5 if single else 1e-10
 
             def close(found, expected, tolerance=tolerance):
                 np.testing.assert_allclose(found, expected, tolerance, tolerance)
@@ -181,6 +202,9 @@ def test_the_other_requests(storage, seed):
         products = np.einsum("n,nr,nra,nrb->rab", weight, at_old.resp, *[at_old.errors] * 2)
         close(runner.run(ask(ErrorProducts(subset, old))), products)
 
+        members = e_step.indicators(case.codes, problem.design.n_levels).T * weight @ at_old.resp
+        close(runner.run(ask(MemberCounts(subset, old))), members)
+
         first, second = (EStep(subset, logits, LOSS_ONLY) for logits in (old, new))
         excess = at_old.log_likelihood - at_new.log_likelihood
         found = runner.run(ask(LossDifferences(first, [second])))
@@ -196,6 +220,51 @@ def test_the_other_requests(storage, seed):
             problem, points[1], gradient.theta, held, weight,
             lambda found, expected: close(found.ravel(), expected),
         )  # fmt: skip
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("storage", ["coded", "wide"])
+def test_the_blocks_of_the_hessian(storage, seed):
+    rng = np.random.default_rng([STORAGES.index(storage), 3, seed])
+    case = drawn_case(rng, storage, gating=True)
+    with problem_of(quick(**case.settings), *case.data) as (runner, problem):
+        params, design = drawn_params(rng, problem), problem.design
+        sharing = problem.parameterization.may_share is not None
+        layout = routes.hessian_layout(
+            design, params.columns, params.rank, gating=True, sharing=sharing, long_runs=True
+        )
+        logits = problem.parameterization.expand(params)
+        request = EStep(replace(problem.subset, by_runs=True), logits, problem.n_columns, layout)
+        found = request.unpack_hessian(runner.run(ask(request)))
+    stated = Stated(case, problem, params)
+    x = stated.z / np.append(1, problem.scale) + np.append(0, problem.centre)
+    p = np.exp(stated.log_p) * (case.codes >= 0).repeat(design.n_levels, axis=1)[:, None]
+    curvature = (case.weight[:, None] * stated.resp)[..., None] * p * (1 - p)
+    acting = x[:, found.acting]
+    blocks = np.einsum("na,nb,nrc->abrc", acting, acting, curvature, optimize=True)
+    gate = np.einsum("n,na,nb,nr->abr", case.weight, x, x, stated.delta * (1 - stated.delta))
+    np.testing.assert_allclose(found.of_components, blocks[: len(found.own)], 1e-9, 1e-9)
+    np.testing.assert_allclose(found.pooled, blocks.sum(axis=2), 1e-9, 1e-9)
+    np.testing.assert_allclose(found.gate, gate, 1e-9, 1e-9)
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("size", [8, 300])
+def test_runs_with_logits_too_large_for_a_product(size, single):
+    rng = np.random.default_rng(size)
+    case = drawn_case(rng, "wide", gating=False)
+    case.settings |= {"rank": 3, "shared": "*"}
+    with problem_of(quick(**case.settings), *case.data) as (runner, problem):
+        problem = replace(problem, subset=replace(problem.subset, single=single, by_runs=True))
+        params = drawn_params(rng, problem)
+        params.coef[:] *= size
+        params.shared[:] *= size
+        smooth = runner.run(full_e_step(problem, params)).smooth
+    stated = Stated(case, problem, params)
+    tolerance = size * (2e-5 if single else 1e-10)
+    assert smooth.loss == pytest.approx(-case.weight @ stated.log_likelihood, abs=10 * tolerance)
+    close = partial(np.testing.assert_allclose, atol=tolerance)
+    assert_gradient(problem, params, smooth.gradient, stated, case.weight, close)
 
 
 @pytest.mark.parametrize("gating", [False, True])

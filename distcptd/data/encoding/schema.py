@@ -18,7 +18,7 @@ from distcptd.errors import DataWarning, InputError, listing, warn
 
 # Up to this many distinct values, text can well be levels however few the rows.
 _FEW_LEVELS = 20
-# More distinct numbers than this are more likely amounts than codes.
+# More distinct values than this are more likely amounts or IDs, if they are numbers or seldom repeat.
 _MANY_NUMBERS = 1000
 ID_NAME = re.compile(r"(.*[_. ])?id|seqn|eid|.*(?-i:[a-z]I[dD])", re.IGNORECASE)
 _LOCAL_DATE = re.compile(
@@ -68,8 +68,8 @@ def response(
     continuous = any(not level.is_integer() for level in floats) and (
         len(levels) > 5 * _FEW_LEVELS or len(levels) > scanned.n_values / 2
     )
-    if scanned.overflows or continuous:
-        count = f"over {MOST_LEVELS:,}" if scanned.overflows else len(levels)
+    if scanned.overflows or continuous or (mostly_distinct and len(levels) > _MANY_NUMBERS):
+        count = f"over {MOST_LEVELS:,}" if scanned.overflows else f"{len(levels):,}"
         raise InputError(
             f"Unknown label type: response {name!r} has {count} distinct values, so it is "
             "continuous or an ID rather than categorical. Cut it into classes, or leave it out."
@@ -109,7 +109,7 @@ def _check_text_is_levels(name: str, scanned: ColumnScan) -> None:
         problem = f"holds dates such as {scanned.not_date}, which could be misread or are none"
         remedy = "Set date_format, such as '%d/%m/%Y'"
     elif scanned.overflows or len(labels) > max(_FEW_LEVELS, most_levels):
-        count = f"over {MOST_LEVELS:,}" if scanned.overflows else len(labels)
+        count = f"over {MOST_LEVELS:,}" if scanned.overflows else f"{len(labels):,}"
         what = (
             "numbers stored as text"
             if scanned.n_numbers == scanned.n_values

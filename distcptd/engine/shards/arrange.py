@@ -113,8 +113,11 @@ def _sort_keys(rows: Rows, acting: np.ndarray) -> list[np.ndarray]:
 def in_order(rows: Rows, acting: np.ndarray) -> Rows:
     """Return the rows in the order that makes a pass cheapest, given the ``acting`` columns."""
     keys = _sort_keys(rows, acting)
-    if isinstance(rows.y, SparseCodes):  # loops of one length, which the processor foresees
+    # Rows with equally many entries make loops of one length, which the processor foresees.
+    if isinstance(rows.y, SparseCodes):
         keys.append(np.diff(rows.y.entries.indptr))
+    elif not len(acting):
+        keys.append(np.count_nonzero(rows.y, axis=1))
     return rows[np.lexsort(keys[::-1])] if keys else rows
 
 

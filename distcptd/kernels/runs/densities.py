@@ -27,6 +27,7 @@ from distcptd.kernels.runs.reading import (
     Entries,
     TileKeys,
     end_of_run,
+    keys_among,
     read_keys,
     read_terms,
 )
@@ -157,7 +158,8 @@ class Runs(NamedTuple):
                 for r in range(rank):
                     values[without_entries, r] = -odds.log_normalizer(r, at, coef)
             stamp = state[_N_ENTERED]
-            for key in keys[starts[first] : starts[stop]]:
+            low, high = keys_among(self.tile, first, stop, y, self.coef.slots)
+            for key in keys[low:high]:
                 if table.stamps[key] != stamp:
                     if key < at.rows.shape[1]:
                         _look_up_slot(table, stamp, np.intp(key), at, coef)
@@ -193,7 +195,8 @@ class Runs(NamedTuple):
                 state[_BEHIND] = y.runs[t * size + first]
                 self.move(self.behind, rows, t, first)
             n_used = counts.n_used[0]
-            for key in keys[starts[first] : starts[stop]]:
+            low, high = keys_among(self.tile, first, stop, y, self.coef.slots)
+            for key in keys[low:high]:
                 counts.used[np.uintp(n_used)] = key
                 n_used += not counts.is_used[key]
                 counts.is_used[key] = True

@@ -45,7 +45,7 @@ class Coefficients(NamedTuple):
         The intercepts a, and each later term's deviations, which are valid where it ``deviates``.
     common : (T, slots)
         The largest of the components' intercepts, and each later term's part in s(x).
-    deviates, has_common : (T, R) and (T,)
+    deviates : (T, R)
     odds : (R + 1, slots)
         exp(a - the largest), and then a row for the odds of one component that are no product.
     """
@@ -54,7 +54,6 @@ class Coefficients(NamedTuple):
     own: np.ndarray
     common: np.ndarray
     deviates: np.ndarray
-    has_common: np.ndarray
     odds: np.ndarray
 
     @classmethod
@@ -65,9 +64,7 @@ class Coefficients(NamedTuple):
         )
         own[:rank] = _NEVER
         own[:rank, slots.of_levels] = 0
-        return cls(
-            slots, own, common, np.zeros((n_terms, rank), bool), np.zeros(n_terms, bool), odds
-        )
+        return cls(slots, own, common, np.zeros((n_terms, rank), bool), odds)
 
 
 class Point(NamedTuple):
@@ -140,11 +137,8 @@ def take_coefficients(coef: Coefficients, theta: np.ndarray, theta_rows: np.ndar
             continue
         values = theta[theta_rows[term]]
         usual = _one_with_a_twin(values, rank, width) if term else -1
-        coef.has_common[term] = False
-        if usual >= 0:
-            for k in range(width):
-                common[term, slots[k]] = values[usual * width + k]
-                coef.has_common[term] |= values[usual * width + k] != 0
+        for k in range(width):
+            common[term, slots[k]] = values[usual * width + k] if usual >= 0 else 0.0
         for r in range(rank):
             coef.deviates[term, r] = usual < 0 or not _are_equal(values, r, usual, width)
             for k in range(width if coef.deviates[term, r] else 0):
@@ -162,11 +156,12 @@ def take_coefficients(coef: Coefficients, theta: np.ndarray, theta_rows: np.ndar
 @inlined
 def move_to(at: Point, coef: Coefficients) -> None:
     """Compute what all components have in common, once the point's terms have been read."""
-    rows = at.rows
-    clear(rows, SHIFT)
-    for j in range(1, at.state[N_TERMS]):
-        if coef.has_common[at.terms[j]]:
-            add_multiple(rows, SHIFT, at.values[j], coef.common, at.terms[j])
+    rows, common = at.rows, coef.common
+    for k in range(0, rows.shape[1], n_lanes(rows)):
+        shift = filled(rows, 0)
+        for j in range(1, at.state[N_TERMS]):
+            shift = multiply_add(load(common, at.terms[j], k), at.values[j], shift)
+        store(rows, SHIFT, k, shift)
     too_large = filled(rows, 0)
     for k in range(0, rows.shape[1], n_lanes(rows)):
         top = load(rows, SHIFT, k) + load(coef.common, 0, k)

@@ -1,8 +1,10 @@
 """What the kernel reads of a block: its entries and its runs, and the predictors of single rows."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from distcptd.compiled.jit import in_line, inlined, read_only
 from distcptd.kernels.loop import Tiles
@@ -37,58 +39,75 @@ class Entries(NamedTuple):
     @classmethod
     def of(cls, block: Block, acting: np.ndarray) -> "Entries":
         """Return them for runs in the ``acting`` columns. What is worked out is kept."""
-        y = block.sparse_y.matrix
-        if (gaps := block.cache.get("gaps")) is None:
-            is_gap, width = y.data < 0, y.shape[1]
-            keys = np.unique(
-                y.indices[is_gap].astype(int) * width + (y.data[is_gap].astype(int) + width)
-            )
-            found = np.column_stack([keys // width, keys % width - width])
-            most = np.diff(y.indptr[:: block.weight.shape[1]], append=y.nnz).max()
-            gaps = block.cache["gaps"] = (
-                found,
-                np.searchsorted(found[:, 0], np.arange(width)),
-                int(most),
-            )
-        key, runs = block.cache.get("runs", (None, None))
+        held = block.sparse_y
+        key, found = block.cache.get("runs", (None, None))
+        if key == acting.tobytes() and not len(found.starts):  # the entries are spilled
+            return cls(*_arrays(held.matrix), *found[3:])
         if key != acting.tobytes():
+            y, width = held.matrix, held.shape[1]
+            is_gap = y.data < 0
+            codes = np.unique((y.indices[is_gap].astype(int) + 1) * width + y.data[is_gap])
+            gaps = np.column_stack([codes // width, codes % width - width])
+            first_gaps = np.searchsorted(gaps[:, 0], np.arange(width))
             runs = begins_a_run(block, acting).cumsum(dtype=np.int32)
-            block.cache["runs"] = acting.tobytes(), runs
-        starts, responses = (a.astype(np.int32, copy=False) for a in (y.indptr, y.indices))
-        return cls(*map(read_only, (starts, responses, y.data, *gaps[:2], runs)), gaps[2])
+            most = int(np.diff(y.indptr[:: block.weight.shape[1]], append=y.nnz).max())
+            found = cls(*_arrays(y), *map(read_only, (gaps, first_gaps, runs)), most)
+            kept = found if y is held.entries else cls((), (), (), *found[3:])
+            block.cache["runs"] = acting.tobytes(), kept
+        return found
+
+
+def _arrays(y: scipy.sparse.csr_array) -> Iterator[np.ndarray]:
+    starts, responses = (a.astype(np.int32, copy=False) for a in (y.indptr, y.indices))
+    return map(read_only, (starts, responses, y.data))
 
 
 class TileKeys(NamedTuple):
     """The entries of one tile, and where each row's begin.
 
     An entry's *key* is the slot of its level, or the number of all slots plus that of its gap.
+    ``keys`` has every key once, and then those of the entries.
     """
 
     keys: np.ndarray
     starts: np.ndarray
 
     @classmethod
-    def empty(cls, n_entries: int, size: int) -> "TileKeys":
-        return cls(np.empty(n_entries, np.uint32), np.empty(size + 1, np.uint32))
+    def empty(cls, n_entries: int, size: int, slots: Slots, n_gaps: int) -> "TileKeys":
+        every_key = np.append(slots.of_logits, slots.edges[-1] + np.arange(n_gaps))
+        keys = np.append(every_key, np.zeros(n_entries, int)).astype(np.uint32)
+        return cls(keys, np.full(size + 1, len(every_key), np.uint32))
+
+
+@in_line
+def keys_among(tile: TileKeys, first: int, stop: int, y: Entries, slots: Slots) -> tuple[int, int]:
+    """Return where the keys of some of the tile's rows are, or every key once if those are fewer."""
+    low, high = np.intp(tile.starts[first]), np.intp(tile.starts[stop])
+    n_keys = len(slots.of_logits) + len(y.gaps)
+    return (low, high) if high - low < n_keys else (0, n_keys)
 
 
 @inlined
 def read_keys(y: Entries, t: int, slots: Slots, out: TileKeys) -> None:
     """Fill in ``out`` for tile ``t``. A row that only fills up the tile has no entries."""
     size, last = len(out.starts) - 1, len(y.starts) - 1
-    first = y.starts[t * size]
-    for i in range(size + 1):
-        out.starts[i] = y.starts[min(t * size + i, last)] - first
-    responses, values = y.responses[first:], y.values[first:]
-    for entry in range(out.starts[size]):
-        response, value = np.uintp(responses[entry]), values[entry]
-        if value > 0:
-            out.keys[entry] = slots.first[response] + value
-        else:
-            gap = y.first_gaps[response]
+    first, stop = y.starts[t * size], y.starts[min((t + 1) * size, last)]
+    for i in range(1, size + 1):
+        out.starts[i] = out.starts[0] + y.starts[min(t * size + i, last)] - first
+    responses, values, keys = (
+        y.responses[first:stop],
+        y.values[first:stop],
+        out.keys[out.starts[0] :],
+    )
+    for entry in range(len(values)):
+        keys[entry] = slots.first[np.uintp(responses[entry])] + values[entry]
+    for entry in range(len(values) if len(y.gaps) else 0):
+        value = values[entry]
+        if value < 0:
+            gap = y.first_gaps[np.uintp(responses[entry])]
             while y.gaps[gap, 1] != value:
                 gap += 1
-            out.keys[entry] = slots.edges[-1] + gap
+            keys[entry] = slots.edges[-1] + gap
 
 
 @in_line

@@ -53,7 +53,7 @@ def _new_kernel(
         coef=coef,
         ahead=Point.empty(coef),
         behind=Point.empty(coef),
-        tile=TileKeys.empty(n_entries, size),
+        tile=TileKeys.empty(n_entries, size, coef.slots, n_gaps),
         table=Table(aligned_zeros(n_keys + 1, rank), np.zeros(n_keys, np.intp)),
         counts=Counts.empty(n_keys, rank),
         of_responses=ResponseSums.empty(roles, pairs, coef.own),
