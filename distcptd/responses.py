@@ -86,7 +86,7 @@ class SparseCodes:
         starts, is_gap, n_all = n_levels.cumsum() - n_levels, values < 0, n_levels.sum()
         # Counting rows tells a first level that none has from the rounding error of a difference.
         weights = np.column_stack([weights, weights.any(axis=1)])
-        # After the levels, there is a column for the gaps that begin at each response, less those that end.
+        # After the levels come the responses, with the gaps that begin at each less those that end.
         places = np.where(is_gap, n_all + responses, starts[responses] + values)
         width = n_all + len(n_levels) + 1
         marks = scipy.sparse.csr_array(

@@ -26,7 +26,7 @@ _LEAST_ROWS = 10
 
 @dataclass(frozen=True)
 class _Together(ModelSum):
-    """For the later levels a and b, Σ y_a·y_b and Σ y_a·P(b | π, x), over rows that have b known."""
+    """For later levels a and b, Σ y_a·y_b and Σ y_a·P(b | π, x), over rows where b is known."""
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:

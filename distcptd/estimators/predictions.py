@@ -462,7 +462,7 @@ class Predictions(BaseCPTD):
         cells_per_row: int = 0,
         k: int = 1,
     ) -> list[Any]:
-        """Return the answer to ``question`` for each chunk of rows. It may search for ``k`` modes."""
+        """Return the answer to ``question`` for each chunk. It may search for ``k`` modes."""
         model = self._model
         ask = partial(_answer, query, question, max(cells_per_row, query.cells_per_row(model, k)))
         cells = max(cells_per_row, self._n_levels(query).sum())

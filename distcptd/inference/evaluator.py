@@ -207,7 +207,7 @@ class RowEvaluator:
         return self._distribution(self._terms(rows))
 
     def distributions(self, rows: Rows) -> Iterator[tuple[np.ndarray, Distribution]]:
-        """Yield the places of some ``rows`` and their distribution, which equal x have only once."""
+        """Yield the places of some ``rows`` and their distribution, computed once for equal x."""
         z = self._terms(rows)
         groups = alike.groups_of(z[1:][self.params.flat_coef[1:].any(axis=1)].T)
         for places, is_alike in alike.parts(groups, self._theta.shape[1], self.n_levels.sum()):

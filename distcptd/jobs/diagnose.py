@@ -90,7 +90,8 @@ def _among_many(
         model.on(chosen), Directions([]), problem.n_rows, sampling
     )
     notes.append(
-        "Among so many responses, the tests do not allow for the estimates, so they are somewhat too quiet."
+        "Among so many responses, the tests do not allow for the estimates, so they are "
+        "somewhat too quiet."
     )
     return residuals, len(candidates) * (len(candidates) - 1) // 2
 

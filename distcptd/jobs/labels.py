@@ -36,9 +36,7 @@ class TopLabels:
         """Take the binary ones among the responses that ``keys`` name, or among all."""
         binary = [m for m in response_indices(model, keys) if model.mixture.n_levels[m] == 2]
         if not binary:
-            raise InputError(
-                "Labels are responses of two levels, and there are none. Predict probabilities instead."
-            )
+            raise InputError("Labels are responses of two levels, and there are none here.")
         return cls(min(k, len(binary)), binary)
 
     def _best(self, part: Chunk) -> list[np.ndarray]:

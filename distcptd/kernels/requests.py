@@ -50,7 +50,7 @@ class EStep:
 
     def unpack_hessian(self, totals: np.ndarray) -> Hessian | None:
         first = EStepTotals.size(self.logits, self.n_gradients)
-        return self.hessian and self.hessian.unpack(totals[first:], self.logits.n_levels)
+        return self.hessian.unpack(totals[first:], self.logits.n_levels) if self.hessian else None
 
     def add(self, block: Block, totals: np.ndarray) -> None:
         self.log_likelihood(block, totals)

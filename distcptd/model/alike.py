@@ -13,7 +13,7 @@ _LEAST_SAVING = 2**14
 
 
 def groups_of(x: Any) -> np.ndarray:
-    """Number the distinct rows of ``x`` (n, q) from 0. Those of a sparse matrix all count as such."""
+    """Number the distinct rows of ``x`` (n, q) from 0. In a sparse matrix, all count as such."""
     groups = np.zeros(x.shape[0], np.intp)
     if scipy.sparse.issparse(x) and x.shape[1]:
         return np.arange(len(groups))

@@ -92,7 +92,7 @@ class Distribution:
         )
 
     def mixed(self, values: np.ndarray) -> np.ndarray:
-        """Return (n, k): the mean over the components of ``values``, which are shaped as ``log_p``."""
+        """Return (n, k): the mean over the components of ``values``, shaped as ``log_p``."""
         delta = np.exp(self.log_delta)
         return np.asarray(
             delta @ values[0] if len(values) == 1 else np.einsum("nr,nrc->nc", delta, values)

@@ -67,7 +67,7 @@ def _offer(
 
 @compiled_with_arrays
 def _may_be_among(terms: np.ndarray, old: np.ndarray, new: np.ndarray, least: float) -> bool:
-    """Whether an outcome with these ``terms`` may exceed ``least`` once one of its ratios is new."""
+    """Whether an outcome with these ``terms`` may exceed ``least`` once one ratio is ``new``."""
     value = 0.0
     for r in range(len(terms)):
         value += (

@@ -132,9 +132,9 @@ class Parameterization:
         n_of_responses = rank * self._n_later_levels
         n_varying = n_of_responses + rank * self.gating
         expanded.theta[0, :n_varying] -= self.centre[columns] @ expanded.theta[1:, :n_varying]
-        sizes = n_of_responses, n_varying
+        counts = n_of_responses, n_varying
         return Logits(
-            expanded, self.n_levels, self.gating, self.posterior, *sizes, *self._constrained
+            expanded, self.n_levels, self.gating, self.posterior, *counts, *self._constrained
         )
 
     def pull_back(self, gradient: Params, like: Params) -> Params:

@@ -73,7 +73,8 @@ def _components(model: Predictions) -> str:
     note += _first(_MOST_LEVELS, n_levels, "levels")
     if enrichment.is_wide(fitted):
         shown = enrichment.featured_levels(fitted, enrichment.n_featured(fitted, _MOST_LEVELS))
-        note = f"Each label's {enrichment.basis(fitted)}. These are the {len(shown)} most enriched of {n_levels:,}."
+        note = f"Each label's {enrichment.basis(fitted)}."
+        note += f" These are the {len(shown)} most enriched of {n_levels:,}."
         n_levels = len(shown)
     draw = partial(plots.plot_profiles, model, most=_MOST_LEVELS)
     profiles = _plot("Response profiles", note, draw, width, min(n_levels, _MOST_LEVELS))

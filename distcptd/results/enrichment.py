@@ -68,7 +68,7 @@ def featured_levels(model: FittedModel, most: int) -> np.ndarray:
     order = Enrichment.of(model, most).order
     by_place = [level for level in dict.fromkeys(order.T.ravel().tolist()) if level >= 0][:most]
     # Each is listed with the first component in which it has its best place.
-    owner = {level: np.argwhere(order.T == level)[0, 1] for level in by_place}
+    owner = {level: np.argwhere(level == order.T)[0, 1] for level in by_place}
     return np.array(sorted(by_place, key=owner.__getitem__), int)
 
 

@@ -16,7 +16,8 @@ class Momentum:
     """Call the M-step, `correct_step` and, if the step is taken, `update`."""
 
     def __init__(self) -> None:
-        self.clear()
+        self._n_steps = 0
+        self._m_step = np.empty(0)
 
     def __len__(self) -> int:
         return self._n_steps
@@ -37,4 +38,3 @@ class Momentum:
 
     def clear(self) -> None:
         self._n_steps = 0
-        self._m_step = np.empty(0)

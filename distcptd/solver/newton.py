@@ -100,7 +100,7 @@ def _newton_step(model: Hessian, ridge: Params, gradient: Params) -> Params:
     matrices, right = model.of_components[:, : len(own)].copy(), -gradient.coef[own, None]
     _diagonal(matrices)[:] += ridge.coef[own]
     if gradient.n_shared and len(later):
-        # The components' own coefficients are eliminated, which leaves a system for the shared ones.
+        # Eliminating the components' own coefficients leaves a system for the shared ones.
         across, pooled = model.of_components[:, 1:], model.pooled[1:, 1:]
         solved = _solved(matrices, np.concatenate([right, across], axis=1))
         explained = np.einsum("ajrc,akrc->jkc", across, solved)

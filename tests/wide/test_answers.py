@@ -62,7 +62,7 @@ def test_modes_are_those_of_a_search_over_all_responses(model, rows, monkeypatch
 
 def test_an_average_effect_is_the_slope_of_the_mean_probability(model):
     def mean(step):
-        return np.hstack(model.predict_proba(X + [step, 0])).mean(axis=0)
+        return np.hstack(model.predict_proba(np.add(X, [step, 0]))).mean(axis=0)
 
     np.testing.assert_allclose(
         model.average_effects(X, 0)["effect"], (mean(1e-4) - mean(-1e-4)) / 2e-4, atol=1e-8

@@ -11,7 +11,7 @@ from distcptd.errors import DataWarning, InputError, counted, listing, warn
 
 
 def _cases(data: InputTable, scan: Scan) -> dict[str, int]:
-    """Return the number of rows with each label, and with a 1 in each response of zeros and ones."""
+    """Count the rows with each label, and those with a 1 in each response of zeros and ones."""
     rules = data.source.spans[0].rules
     at_places: Counter[tuple[str, int]] = Counter()
     for name, listed in scan.lists.items():
@@ -37,7 +37,8 @@ def without_rare_labels(data: InputTable, scan: Scan) -> InputTable:
     if roles.responses and not responses:
         most = max(cases[name] for name in roles.responses)
         raise InputError(
-            f"min_cases={least:,} leaves no response: the most frequent has {counted(most, 'case')}."
+            f"min_cases={least:,} leaves no response: the most frequent has "
+            f"{counted(most, 'case')}."
         )
     if not cases:
         warn(
@@ -46,8 +47,8 @@ def without_rare_labels(data: InputTable, scan: Scan) -> InputTable:
         )
     if rare:
         warn(
-            f"Left out {len(rare):,} of {len(cases):,} labels, which fewer than {least:,} rows have "
-            f"({sum(rare.values()):,} of {sum(cases.values()):,} cases): {listing(rare, 5)}.",
+            f"Left out {len(rare):,} of {len(cases):,} labels, which fewer than {least:,} rows "
+            f"have ({sum(rare.values()):,} of {sum(cases.values()):,} cases): {listing(rare, 5)}.",
             DataWarning,
         )
     predictors = tuple(name for name in roles.predictors if name not in rare)

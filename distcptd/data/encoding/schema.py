@@ -18,7 +18,7 @@ from distcptd.errors import DataWarning, InputError, listing, warn
 
 # Up to this many distinct values, text can well be levels however few the rows.
 _FEW_LEVELS = 20
-# More distinct values than this are more likely amounts or IDs, if they are numbers or seldom repeat.
+# More distinct values than this are likely amounts or IDs, if they are numbers or seldom repeat.
 _MANY_NUMBERS = 1000
 ID_NAME = re.compile(r"(.*[_. ])?id|seqn|eid|.*(?-i:[a-z]I[dD])", re.IGNORECASE)
 _LOCAL_DATE = re.compile(

@@ -1,4 +1,4 @@
-"""A ``Dataset``'s ``pooled`` and ``code_map``, as the way in which multi-valued columns are read."""
+"""A ``Dataset``'s ``pooled`` and ``code_map``, which say how multi-valued columns are read."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -62,7 +62,7 @@ def check_pooled(dataset: Dataset, source: Source) -> None:
 
 
 def as_given(dataset: Dataset, lists: Mapping[str, LabelList]) -> dict[str, LabelList]:
-    """Return ``lists`` with the ``pooled`` columns and the code maps that ``dataset`` gives them."""
+    """Return ``lists`` with the ``pooled`` columns and the code maps of ``dataset``."""
     lists = dict(lists)
     for name, patterns in (dataset.pooled or {}).items():
         lists[name] = replace(lists.get(name, LabelList(None)), pooled=patterns)

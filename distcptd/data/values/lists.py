@@ -153,7 +153,7 @@ class LabelList:
         n_rows: int,
         label_codes: Sequence[str],
     ) -> Cells:
-        """Return the cells in which ``rows`` list the ``texts`` at ``indices``, or nothing at -1."""
+        """Return cells in which ``rows`` list the ``texts`` at ``indices``, or nothing at -1."""
         known = list(dict.fromkeys(text for text in texts if text and text not in label_codes))
         place_of = {text: place for place, text in enumerate(known)}
         places = np.array([*(place_of.get(text, -1) for text in texts), -1])[indices]

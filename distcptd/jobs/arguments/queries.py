@@ -106,7 +106,7 @@ class Query:
         return not set(self.given).isdisjoint(self.responses)
 
     def cells_per_row(self, model: FittedModel, k: int = 1) -> int:
-        """Return the size of what one row takes, in a search for its ``k`` most probable outcomes."""
+        """Return the size of what one row takes, in a search for its ``k`` best outcomes."""
         n_levels = int(model.mixture.n_levels[list(self.responses)].sum())
         return n_levels * (len(model.mixture.delta) if self._overlaps or k > 1 else 1)
 

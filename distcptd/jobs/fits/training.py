@@ -124,7 +124,7 @@ def fitted_model(
 def _member_frequencies(
     encoding: Encoding, problem: Problem, result: SolverResult
 ) -> Task[np.ndarray | None]:
-    """Count the levels in each component, where the probabilities at the mean of x could mislead."""
+    """Count the levels in each component, where probabilities at the mean of x could mislead."""
     n_levels, params = encoding.n_levels, result.params
     if not (params.slopes.any() and (encoding.is_wide or has_many_levels(n_levels))):
         return None

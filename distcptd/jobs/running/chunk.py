@@ -61,8 +61,8 @@ class Chunk:
         return alike.groups_of(self.x[:, self.model.mixture.acting])
 
     def _take(self, rows: np.ndarray, is_alike: bool) -> "Chunk":
-        arrays = self.rows, self.count, self.weight, self.x, self.responses
-        return Chunk(self.model, self.batch, *(values[rows] for values in arrays), is_alike)
+        arrays = self.rows[rows], self.count[rows], self.weight[rows], self.x[rows]
+        return Chunk(self.model, self.batch, *arrays, self.responses[rows], is_alike)
 
     def posterior(self, y: Responses | None = None) -> e_step.Responsibilities:
         """Take the E-step's first two steps, at the rows' responses or else at ``y``."""
@@ -106,7 +106,7 @@ class Chunk:
         return whole
 
     def distinct_parts(self) -> Iterator["Chunk"]:
-        """Yield parts in which each x of the model's comes once, with the weight of all its rows."""
+        """Yield parts in which each x of the model's comes once, with its rows' total weight."""
         if not self._is_wide:
             yield self
             return

@@ -9,7 +9,7 @@ throughout a run, and a row gets back the part of its missing responses. The gra
 same way. A table without predictors is one run, and each row of any table may be a run by itself.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,7 +64,7 @@ class Table(NamedTuple):
 
 
 @in_line
-def _look_up_slot(table: Table, stamp: int, slot: int, at: Point, coef: Coefficients) -> None:
+def _look_up_slot(table: Table, stamp: int, slot: Any, at: Point, coef: Coefficients) -> None:
     table.stamps[slot] = stamp
     for r in range(len(at.deviates)):
         own = at.logits[r, slot] if at.deviates[r] else coef.own[r, slot]
@@ -73,7 +73,7 @@ def _look_up_slot(table: Table, stamp: int, slot: int, at: Point, coef: Coeffici
 
 @inlined
 def _look_up_gap(
-    table: Table, stamp: int, key: int, y: Entries, at: Point, coef: Coefficients
+    table: Table, stamp: int, key: Any, y: Entries, at: Point, coef: Coefficients
 ) -> None:
     values, slots, gap = table.values, coef.slots, y.gaps[key - at.rows.shape[1]]
     table.stamps[key] = stamp
@@ -99,7 +99,7 @@ class Runs(NamedTuple):
     Attributes
     ----------
     theta, fill
-        The logits' coefficients, and what stands in for NaN. All else serves any request of a shape.
+        The logits' coefficients, and what stands in for NaN. The rest serves many requests.
     theta_rows, acting_rows : (T,)
         Each term's row of ``theta``, or -1. The second has -1 too for those of the gate alone.
     ahead, behind
@@ -220,7 +220,7 @@ class Runs(NamedTuple):
         self.end_run(rows, totals, np.True_)
 
     @method
-    def end_run(self, rows: Tiles, totals: np.ndarray, is_last: bool) -> None:
+    def end_run(self, rows: Tiles, totals: np.ndarray, is_last: np.bool_) -> None:
         """Add the run that the third step is in, if any. At times, bring the totals up to date."""
         counts, state, sums = self.counts, self.state, self.of_responses
         if not state[_BEHIND]:

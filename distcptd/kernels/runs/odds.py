@@ -261,9 +261,9 @@ def expect(
     curvature: np.ndarray,
     parts: np.ndarray,
 ) -> None:
-    """Add w·P to row ``r`` of ``gradient``, w·P(1 - P) to that of ``curvature``, and both to ``parts``.
+    """Add w·P to row ``r`` of ``gradient``, w·P(1 - P) to that of ``curvature``.
 
-    w is ``weight`` less ``absent`` (1, slots).
+    Both are added to ``parts`` too. w is ``weight`` less ``absent`` (1, slots).
     """
     row, scale, _ = odds_of(r, at, coef)
     odds, edges, step = coef.odds, coef.slots.edges, n_lanes(coef.odds)

@@ -1,7 +1,6 @@
 """What the kernel reads of a block: its entries and its runs, and the predictors of single rows."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -41,25 +40,26 @@ class Entries(NamedTuple):
         """Return them for runs in the ``acting`` columns. What is worked out is kept."""
         held = block.sparse_y
         key, found = block.cache.get("runs", (None, None))
-        if key == acting.tobytes() and not len(found.starts):  # the entries are spilled
-            return cls(*_arrays(held.matrix), *found[3:])
         if key != acting.tobytes():
-            y, width = held.matrix, held.shape[1]
-            is_gap = y.data < 0
-            codes = np.unique((y.indices[is_gap].astype(int) + 1) * width + y.data[is_gap])
-            gaps = np.column_stack([codes // width, codes % width - width])
-            first_gaps = np.searchsorted(gaps[:, 0], np.arange(width))
-            runs = begins_a_run(block, acting).cumsum(dtype=np.int32)
-            most = int(np.diff(y.indptr[:: block.weight.shape[1]], append=y.nnz).max())
-            found = cls(*_arrays(y), *map(read_only, (gaps, first_gaps, runs)), most)
-            kept = found if y is held.entries else cls((), (), (), *found[3:])
-            block.cache["runs"] = acting.tobytes(), kept
-        return found
+            found = cls._new(held.matrix, begins_a_run(block, acting), block.weight.shape[1])
+            # Entries that are spilled are mapped only for as long as a pass needs them.
+            is_in_memory = scipy.sparse.issparse(held.entries)
+            block.cache["runs"] = acting.tobytes(), found if is_in_memory else found[3:]
+        return found if isinstance(found, cls) else cls(*_arrays(held.matrix), *found)
+
+    @classmethod
+    def _new(cls, y: scipy.sparse.csr_array, begins: np.ndarray, size: int) -> "Entries":
+        is_gap, width = y.data < 0, y.shape[1]
+        codes = np.unique((y.indices[is_gap].astype(int) + 1) * width + y.data[is_gap])
+        gaps = read_only(np.column_stack([codes // width, codes % width - width]))
+        first_gaps = read_only(np.searchsorted(gaps[:, 0], np.arange(width)))
+        most = int(np.diff(y.indptr[::size], append=y.nnz).max())
+        return cls(*_arrays(y), gaps, first_gaps, read_only(begins.cumsum(dtype=np.int32)), most)
 
 
-def _arrays(y: scipy.sparse.csr_array) -> Iterator[np.ndarray]:
+def _arrays(y: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     starts, responses = (a.astype(np.int32, copy=False) for a in (y.indptr, y.indices))
-    return map(read_only, (starts, responses, y.data))
+    return read_only(starts), read_only(responses), read_only(y.data)
 
 
 class TileKeys(NamedTuple):
@@ -80,8 +80,8 @@ class TileKeys(NamedTuple):
 
 
 @in_line
-def keys_among(tile: TileKeys, first: int, stop: int, y: Entries, slots: Slots) -> tuple[int, int]:
-    """Return where the keys of some of the tile's rows are, or every key once if those are fewer."""
+def keys_among(tile: TileKeys, first: int, stop: int, y: Entries, slots: Slots) -> tuple[Any, Any]:
+    """Return where the keys of some of the tile's rows are, or every key if those are fewer."""
     low, high = np.intp(tile.starts[first]), np.intp(tile.starts[stop])
     n_keys = len(slots.of_logits) + len(y.gaps)
     return (low, high) if high - low < n_keys else (0, n_keys)

@@ -55,7 +55,7 @@ class Dependence:
 
 def is_too_wide(problem: Problem) -> bool:
     """Whether the responses may depend on each other, but are too many for that to be measured."""
-    are_several = np.count_nonzero(problem.design.n_levels > 1) > 1
+    are_several = bool((problem.design.n_levels > 1).sum() > 1)
     return problem.has_intercept and are_several and problem.has_too_many_pairs
 
 
