@@ -8,6 +8,7 @@ import warnings
 
 GROUPS = (
     "cohorts",
+    "diagnoses",
     "against_peers",
     "waits",
     "core",

@@ -60,3 +60,8 @@ def yeast():
 def simulated():
     table, _ = simulated_cohort.simulated_cohort()
     return table.to_pandas(), simulated_cohort.RESPONSES
+
+
+def nhds():
+    """The file of hospital discharges, whose diagnoses are read where they are used."""
+    return _path("nhds2010.parquet")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distcptd.data.encoding import schema
-from distcptd.data.encoding.scan import ColumnScan
+from distcptd.data.encoding.scan import ColumnScan, Scan
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.engine.scanning import scan_table
@@ -78,6 +78,14 @@ def _used(data: InputTable) -> list[str]:
     return [*data.roles.responses, *data.roles.predictors]
 
 
+def _bytes_of_responses(scan: Scan, encoding: Encoding) -> float:
+    """Guess the size of a wide table's responses, as entries or else as codes."""
+    scans = (scan.columns[name] for name in encoding.response_names)
+    n_entries = sum(each.n_values - max(each.counts.values()) for each in scans)
+    stored = min(scan.n_kept, scan.n_rows)
+    return stored * min(8 + 6 * n_entries / scan.n_kept, 2 * len(encoding.responses))
+
+
 def inspect(data: InputTable, rank: int, execution: Execution) -> Inspection:
     """Read the whole table once. What a fit would refuse is reported, not raised."""
     with execution.open_workers(execution.backend_for(data)) as workers:
@@ -89,12 +97,15 @@ def inspect(data: InputTable, rank: int, execution: Execution) -> Inspection:
         tuple(v for name in names if (v := found[name][1]))
         for names in (roles.responses, roles.predictors)
     )
+    schema.warn_of_constants(responses)
     encoding = Encoding(responses, predictors)
     p = encoding.n_columns
     layout = Layout.of(source.n_rows, p, source.sparse, float64=False)
     sparse_bytes = (
         1.5 * sum(span.fragment.metadata.n_bytes for span in source.spans) * source.sparse
     )
+    if encoding.is_wide:
+        sparse_bytes += _bytes_of_responses(scan, encoding)
     columns = [column for column, _ in found.values()]
     return Inspection(
         n_files=len({span.file.identity if span.file else id(span) for span in source.spans}),

@@ -51,14 +51,15 @@ class HessianLayout:
     ----------
     is_own, is_shared : (T,)
         The terms that act on each component's responses apart, and those that act on all alike.
-    crossed
-        Whether each component has its own products of the two kinds. If not, the only own term is
-        the intercept, and the components are taken to weight the shared terms alike.
+    stride
+        If it is 0, the blocks are exact. Else the only own term is the intercept, and all
+        components are taken to weight the shared terms as they do together in one of so many runs.
+        One more row then has the intercepts' pair in those runs.
     """
 
     is_own: tuple[bool, ...]
     is_shared: tuple[bool, ...]
-    crossed: bool
+    stride: int
     gating: bool
     rank: int
 
@@ -66,7 +67,7 @@ class HessianLayout:
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         own, shared = np.array(self.is_own), np.array(self.is_shared)
         across = np.outer(own, shared) | np.outer(shared, own)
-        apart = np.outer(own, own) | (across & self.crossed)
+        apart = np.outer(own, own) | (across & (not self.stride))
         return _numbered(apart), _numbered(np.outer(own | shared, own | shared) & ~apart)
 
     @property
@@ -76,7 +77,7 @@ class HessianLayout:
 
     @cached_property
     def n_rows(self) -> int:
-        return self.n_own_rows + int(self._pairs[1].max() + 1)
+        return self.n_own_rows + int(self._pairs[1].max() + 1) + bool(self.stride)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -103,14 +104,17 @@ class HessianLayout:
         own, shared = np.flatnonzero(self.is_own), np.flatnonzero(self.is_shared)
         acting = np.append(own, shared)
         rows = self.rows[np.ix_(acting, acting)]
-        apart = rows[: len(own), : len(acting if self.crossed else own), None]
+        apart = rows[: len(own), : len(own if self.stride else acting), None]
         of_components = sums[apart + np.arange(self.rank)]
         pooled = sums[rows]
         pooled[: len(own), : apart.shape[1]] = of_components.sum(axis=2)
         pooled[len(own) :, : len(own)] = pooled[: len(own), len(own) :].transpose(1, 0, 2)
-        if not self.crossed:
-            means = pooled[:1] / np.maximum(pooled[0, 0], np.finfo(float).tiny)
-            of_components = of_components * means[:, :, None]
+        if self.stride:
+            whole, pooled[0, 0] = pooled[0, 0].copy(), sums[-1]
+            pooled /= np.maximum(sums[-1], np.finfo(float).tiny)
+            pooled[0, 0] = 1
+            of_components = of_components * pooled[:1, :, None]
+            pooled *= whole
         gate = totals[end:].reshape(-1, self.rank)
         return Hessian(
             own, shared, of_components, pooled, gate[self.gate_rows] if self.gating else gate

@@ -43,15 +43,27 @@ def by_size(n_levels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 def log_softmax(logits: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
     """Normalize the last axis, of length C, within each response."""
-    if logits.size > _MANY_LOGITS and (n_levels == 2).all():  # reduceat is slow on short pieces
-        odds = logits[..., 1::2] - logits[..., ::2]
-        log_p = np.stack([np.minimum(-odds, 0), np.minimum(odds, 0)], axis=-1)
-        log_p -= np.log1p(np.exp(-np.abs(odds)))[..., None]
-        return log_p.reshape(logits.shape)
+    if logits.size > _MANY_LOGITS and (n_levels == 2).mean() > 0.5:
+        return _of_mostly_binary(logits, n_levels)
     starts = level_starts(n_levels)
     shifted = logits - np.maximum.reduceat(logits, starts, axis=-1).repeat(n_levels, axis=-1)
     totals = np.add.reduceat(np.exp(shifted), starts, axis=-1)
     return np.asarray(shifted - np.log(totals).repeat(n_levels, axis=-1))
+
+
+def _of_mostly_binary(logits: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
+    """As :func:`log_softmax`, without ``reduceat``, which is slow on short pieces."""
+    is_binary = n_levels == 2
+    paired = is_binary.repeat(n_levels)
+    pairs = logits if is_binary.all() else logits.compress(paired, axis=-1)
+    odds = pairs[..., 1::2] - pairs[..., ::2]
+    of_pairs = np.stack([np.minimum(-odds, 0), np.minimum(odds, 0)], axis=-1)
+    of_pairs -= np.log1p(np.exp(-np.abs(odds)))[..., None]
+    if is_binary.all():
+        return of_pairs.reshape(logits.shape)
+    others = log_softmax(logits.compress(~paired, axis=-1), n_levels[~is_binary])
+    both = np.concatenate([of_pairs.reshape(pairs.shape), others], axis=-1)
+    return both.take(np.argsort(np.argsort(~paired, kind="stable")), axis=-1)
 
 
 def centred(logits: np.ndarray, n_levels: np.ndarray) -> np.ndarray:

@@ -139,7 +139,7 @@ class Problem:
             rank,
             gating=self.settings.gating,
             sharing=sharing,
-            long_runs=self.has_long_runs,
+            n_runs=self.n_runs,
         )
 
     @property

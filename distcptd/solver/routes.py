@@ -15,6 +15,11 @@ _MOST_RARE_IN_PAIRS = 64
 # The blocks of the Hessian are used for fewer terms than this, and if they hold no more numbers.
 _MOST_TERMS = 128
 _MOST_NUMBERS = 2**22
+# Shared slopes have exact blocks for up to so many products a pass. Beyond that, the blocks' shape
+# comes from at least so many runs, which are no further apart than this.
+_MOST_EXACT_PRODUCTS = 2**28
+_RUNS_FOR_A_SHAPE = 4000
+_LONGEST_STRIDE = 16
 # What they save in iterations is worth a pass that takes this many times as long.
 _FEWER_ITERATIONS = 3
 # With runs of this many rows on average, a pass spends little on each run's responses.
@@ -44,7 +49,7 @@ def runs_are_faster(design: Design, rows_in_a_run: float, frequencies: np.ndarra
     if not len(design.predictor_of_column):
         return True
     n_levels, rank = design.n_levels, 6
-    n_later, n_segments = (n_levels - 1).sum(), np.count_nonzero(n_levels != 2)
+    n_later, n_segments = (n_levels - 1).sum(), np.count_nonzero(n_levels > 2)
     terms = np.minimum(np.bincount(design.predictor_of_column), 4)  # a category has few entries
     n_acting, n_own = (
         terms[~unused].sum() for unused in (design.gate_only, design.gate_only | design.shared)
@@ -64,7 +69,7 @@ def runs_are_faster(design: Design, rows_in_a_run: float, frequencies: np.ndarra
 
 
 def hessian_layout(
-    design: Design, columns: np.ndarray, rank: int, *, gating: bool, sharing: bool, long_runs: bool
+    design: Design, columns: np.ndarray, rank: int, *, gating: bool, sharing: bool, n_runs: int
 ) -> HessianLayout | None:
     """Return the blocks that the M-step on ``columns`` needs, or None if they are too large."""
     if len(columns) >= _MOST_TERMS:
@@ -73,6 +78,11 @@ def hessian_layout(
     acting = ~design.gate_only[predictors]
     shared = acting & design.shared[predictors] & sharing
     own = acting & ~shared
-    crossed = long_runs or bool(own.any())
-    layout = HessianLayout((True, *own.tolist()), (False, *shared.tolist()), crossed, gating, rank)
+    stride = 0
+    if (
+        not own.any()
+        and n_runs * rank * design.n_levels.sum() * shared.sum() > _MOST_EXACT_PRODUCTS
+    ):
+        stride = int(np.clip(n_runs // _RUNS_FOR_A_SHAPE, 1, _LONGEST_STRIDE))
+    layout = HessianLayout((True, *own.tolist()), (False, *shared.tolist()), stride, gating, rank)
     return layout if layout.size(design.n_levels) <= _MOST_NUMBERS else None

@@ -231,7 +231,7 @@ def test_the_blocks_of_the_hessian(storage, seed):
         params, design = drawn_params(rng, problem), problem.design
         sharing = problem.parameterization.may_share is not None
         layout = routes.hessian_layout(
-            design, params.columns, params.rank, gating=True, sharing=sharing, long_runs=True
+            design, params.columns, params.rank, gating=True, sharing=sharing, n_runs=1
         )
         logits = problem.parameterization.expand(params)
         request = EStep(replace(problem.subset, by_runs=True), logits, problem.n_columns, layout)

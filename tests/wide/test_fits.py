@@ -53,11 +53,15 @@ def test_outcomes_of_newborns_alone_take_tens_of_iterations():
     np.testing.assert_allclose(2 * model.coef_[0, 0, 1:20:2], -1.5, rtol=0.3)
 
 
-def test_slopes_that_are_shared_on_continuous_predictors_converge():
+def test_shared_slopes_converge_on_blocks_from_some_of_the_runs(monkeypatch):
     noisy = X + np.random.default_rng(0).normal(0, 0.1, X.shape)
-    model = wide(shared="*").fit(noisy, np.hstack([Y, Y[::-1], Y[np.arange(len(Y)) - 1]]))
-    assert model.converged_
-    assert model.n_iter_ < 100
+    monkeypatch.setattr("distcptd.solver.routes.runs_are_faster", lambda *_: True)
+    exact = wide(shared="*", tol=1e-7).fit(noisy, Y)
+    monkeypatch.setattr("distcptd.solver.routes._MOST_EXACT_PRODUCTS", 0)
+    monkeypatch.setattr("distcptd.solver.routes._RUNS_FOR_A_SHAPE", 700)
+    rough = wide(shared="*", tol=1e-7).fit(noisy, Y)
+    assert rough.objective_ == pytest.approx(exact.objective_, abs=1e-9)
+    assert rough.n_iter_ < 100
 
 
 @pytest.mark.parametrize("seed", range(3))

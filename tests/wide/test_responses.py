@@ -92,6 +92,14 @@ def test_a_sparse_y_may_have_any_levels():
     assert_same_model(sparse, dense, 0)
 
 
+def test_empty_columns_change_nothing_and_are_named_in_one_warning():
+    padded = scipy.sparse.csr_array(np.hstack([np.zeros((len(Y), 50), int), Y]))
+    with pytest.warns(UserWarning, match="50 responses have one class only") as caught:
+        model = wide(rank=1).fit(X, padded)
+    assert len(caught) == 1
+    assert model.objective_ == pytest.approx(wide(rank=1).fit(X, Y).objective_, abs=1e-9)
+
+
 def test_a_value_that_the_fit_did_not_see_is_missing():
     model, other = wide(max_iter=3, tol=1).fit(X, Y), Y.astype(float)
     other[:4, 7] = 2

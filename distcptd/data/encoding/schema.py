@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 
 from distcptd.data.encoding.levels import levels_of
 from distcptd.data.encoding.orders import in_order_of_type
@@ -18,6 +19,7 @@ from distcptd.errors import DataWarning, InputError, listing, warn
 
 # Up to this many distinct values, text can well be levels however few the rows.
 _FEW_LEVELS = 20
+_FEW_CONSTANTS = 3
 # More distinct values than this are likely amounts or IDs, if they are numbers or seldom repeat.
 _MANY_NUMBERS = 1000
 ID_NAME = re.compile(r"(.*[_. ])?id|seqn|eid|.*(?-i:[a-z]I[dD])", re.IGNORECASE)
@@ -77,12 +79,20 @@ def response(
     if mostly_distinct or (scanned.n_numbers == scanned.n_values and len(levels) > _MANY_NUMBERS):
         message = f"Response {name!r} has {len(levels)} levels in {scanned.n_values} rows."
         warn(f"{message} Is it categorical?", DataWarning)
-    if len(levels) == 1:
-        warn(
-            f"Response {name!r} has one class only, {levels[0]!r}: it is predicted always.",
-            DataWarning,
-        )
     return in_order_of_type(_category(name, levels), scanned.orders)
+
+
+def warn_of_constants(responses: Sequence[Variable]) -> None:
+    """Point out the responses that have one level, as the empty columns of a sparse Y do."""
+    constant = [variable for variable in responses if len(variable.levels) == 1]
+    if len(constant) > _FEW_CONSTANTS:
+        names = listing(variable.name for variable in constant)
+        message = f"{len(constant):,} responses have one class only, which is predicted always"
+        warn(f"{message}: {names}.", DataWarning)
+        return
+    for variable in constant:
+        message = f"Response {variable.name!r} has one class only, {variable.levels[0]!r}"
+        warn(f"{message}: it is predicted always.", DataWarning)
 
 
 def _check_text_is_levels(name: str, scanned: ColumnScan) -> None:
@@ -165,6 +175,7 @@ def decide(source: Source, roles: Roles, scan: Scan, from_arrays: bool = False) 
     merge_case = source.rules.merge_case
     predictors = []
     responses = [response(name, columns[name], merge_case, from_arrays) for name in roles.responses]
+    warn_of_constants(responses)
     for name in roles.predictors:
         if name in columns:
             predictors.append(predictor(name, columns[name], merge_case, name in roles.categorical))

@@ -228,7 +228,7 @@ class Runs(NamedTuple):
         for r in range(len(self.by_component)):
             resp = counts.of_keys[len(counts.of_keys) - 1, r]
             exact.add(totals, LOSS_SLOTS + r, resp * rows.normalizer)
-        add_run(sums, counts, self.behind, self.coef, rows.y)
+        add_run(sums, counts, self.behind, self.coef, rows.y, state[_BEHIND])
         state[_N_ADDED] += 1
         if is_last or state[_N_ADDED] > _MOST_RUNS_IN_A_SUM + len(sums.roles):
             state[_N_ADDED] = 0

@@ -63,7 +63,7 @@ class Coefficients(NamedTuple):
             aligned_zeros(n, width, dtype) for n in (n_terms * rank, n_terms, rank + 1)
         )
         own[:rank] = _NEVER
-        own[:rank, slots.of_levels] = 0
+        own[:rank, slots.edges[:-1]] = 0
         return cls(slots, own, common, np.zeros((n_terms, rank), bool), odds)
 
 

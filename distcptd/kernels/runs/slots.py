@@ -1,7 +1,8 @@
 """The *slots*: the levels of all responses on one axis, which is taken a vector at a time.
 
-Each binary response has one slot, for its second level, and these come first. Any other response
-then has a *segment* with a slot for each level. Each part is filled up to whole vectors.
+Each binary response has one slot, for its second level, and these come first. Responses of one level
+share the next, whose odds are zero. Any other response then has a *segment*, with a slot for each
+level. Each part is filled up to whole vectors.
 """
 
 from typing import Any, NamedTuple
@@ -35,11 +36,11 @@ class Slots(NamedTuple):
 
     @classmethod
     def of(cls, n_levels: np.ndarray, dtype: Any) -> "Slots":
-        is_binary = n_levels == 2
-        sizes = [is_binary.sum(), *n_levels[~is_binary]]
+        is_binary, has_more, n_binary = n_levels == 2, n_levels > 2, np.count_nonzero(n_levels == 2)
+        sizes = [n_binary + (n_levels == 1).any(), *n_levels[has_more]]
         edges = np.cumsum([whole_vectors(size, dtype) for size in sizes])
-        first = np.empty(len(n_levels), np.intp)
-        first[is_binary], first[~is_binary] = np.arange(sizes[0]) - 1, edges[:-1]
+        first = np.full(len(n_levels), n_binary, np.intp)
+        first[is_binary], first[has_more] = np.arange(n_binary) - 1, edges[:-1]
         codes = np.arange(n_levels.sum()) - level_starts(n_levels).repeat(n_levels)
         slots = first.repeat(n_levels) + np.maximum(codes, is_binary.repeat(n_levels))
         later, own = later_levels(n_levels), own_curvatures(n_levels)

@@ -57,7 +57,7 @@ class ResponseSums(NamedTuple):
     roles : (T,)
     gradient : (T·R, slots)
         Only the sum over the components counts for a term that acts ``ALIKE``. The first has it.
-    pairs, n_own_rows, hessian
+    pairs, n_own_rows, stride, hessian
         The rows of a ``HessianLayout``. Without one, there is only the pair of intercepts.
     negligible
         A component with no more than this share of a run's weight is skipped there.
@@ -70,6 +70,7 @@ class ResponseSums(NamedTuple):
     gradient: np.ndarray
     pairs: np.ndarray
     n_own_rows: int
+    stride: int
     hessian: np.ndarray
     negligible: float
     scratch: np.ndarray
@@ -84,16 +85,23 @@ class ResponseSums(NamedTuple):
         )
         negligible = float(np.finfo(like.dtype).eps)
         return cls(
-            roles, gradient, layout.rows, layout.n_own_rows, hessian, negligible, *workspaces
+            roles,
+            gradient,
+            layout.rows,
+            layout.n_own_rows,
+            layout.stride,
+            hessian,
+            negligible,
+            *workspaces,
         )
 
 
 @inlined
 def _add_products(
-    sums: ResponseSums, at: Point, role: int, r: int, rank: int, parts: np.ndarray
+    sums: ResponseSums, at: Point, role: int, r: int, parts: np.ndarray, n_paired: int
 ) -> None:
     """Add the residuals and the curvatures in ``parts``, times the later terms of a ``role``."""
-    terms, values, n_paired = at.terms, at.values, len(sums.pairs)
+    terms, values, rank = at.terms, at.values, len(at.deviates)
     for j in range(1, at.state[N_TERMS]):
         if sums.roles[terms[j]] == role:
             add_multiple(sums.gradient, terms[j] * rank + r, values[j], parts, RESIDUALS)
@@ -118,8 +126,10 @@ def _mark_absent(counts: Counts, r: int, y: Entries, coef: Coefficients, out: np
 
 
 @inlined
-def add_run(sums: ResponseSums, counts: Counts, at: Point, coef: Coefficients, y: Entries) -> None:
-    """Add the run whose x is ``at``, and clear its ``counts``."""
+def add_run(
+    sums: ResponseSums, counts: Counts, at: Point, coef: Coefficients, y: Entries, run: int
+) -> None:
+    """Add the ``run`` whose x is ``at``, and clear its ``counts``."""
     pooled, of_keys = sums.pooled, counts.of_keys
     # If a component has no sums but those of its intercepts, its part goes straight to the pool.
     is_direct = len(pooled) > 0 and sums.n_own_rows == len(at.deviates)
@@ -147,11 +157,14 @@ def add_run(sums: ResponseSums, counts: Counts, at: Point, coef: Coefficients, y
                 parts[RESIDUALS, key] -= of_keys[key, r]
                 sums.gradient[r, key] -= of_keys[key, r]
         if not is_direct:
-            _add_products(sums, at, APART, r, rank, parts)
+            _add_products(sums, at, APART, r, parts, len(sums.pairs))
             for row in range(len(pooled)):
                 add_multiple(pooled, row, 1.0, parts, row)
     if len(pooled):
-        _add_products(sums, at, ALIKE, 0, rank, pooled)
+        is_paired = run % max(sums.stride, 1) == 0
+        _add_products(sums, at, ALIKE, 0, pooled, len(sums.pairs) if is_paired else 0)
+        if is_paired and sums.stride:
+            add_multiple(sums.hessian, len(sums.hessian) - 1, 1.0, pooled, CURVATURES)
     for key in used:
         clear(of_keys, key)
         counts.is_used[key] = False

@@ -41,7 +41,7 @@ def _new_kernel(
     roles[terms[logits.shared]], roles[terms[logits.gate_only]], roles[0] = ALIKE, NOT_AT_ALL, APART
     coef = Coefficients.empty(Slots.of(logits.n_levels, dtype), n_terms, rank, dtype)
     n_keys = coef.own.shape[1] + n_gaps
-    pairs = layout or HessianLayout((True,), (False,), True, False, rank)
+    pairs = layout or HessianLayout((True,), (False,), 0, False, rank)
     in_gate = Columns.of(terms, x.dense_columns)
     of_gate = np.zeros(4 * rank, dtype)
     return Runs(
