@@ -22,7 +22,7 @@ AGE_AND_SEX = ["age_years", "sex"]
 # Each form's predictors, settings, and the least objective that any search has found at rank 16.
 FORMS = {
     "no predictors": ([], {}, 25.5858),
-    "a gate and shared slopes": (AGE_AND_SEX, {"gating": True, "shared": "*"}, 24.8490),
+    "a gate and shared slopes": (AGE_AND_SEX, {"gating": True, "shared": "*"}, 24.8469),
 }
 
 
@@ -173,7 +173,8 @@ def claims():
         with actor_peaks() as peaks:
             of_two = seconds(lambda: two.fit(data))
         iteration = np.median(np.diff(two.history_["seconds"]))
-        detail = f"{', '.join(map(megabytes, peaks.values()))}; {two.n_iter_} iterations of {iteration:.2f} s"
+        detail = ", ".join(map(megabytes, peaks.values()))
+        detail += f"; {two.n_iter_} iterations of {iteration:.2f} s"
         report(
             "claims: the larger peak of two workers, GB",
             max(peaks.values()) / 1e9,
