@@ -1,8 +1,8 @@
 """The *slots*: the levels of all responses on one axis, which is taken a vector at a time.
 
-Each binary response has one slot, for its second level, and these come first. Responses of one level
-share the next, whose odds are zero. Any other response then has a *segment*, with a slot for each
-level. Each part is filled up to whole vectors.
+Each binary response has one slot, for its second level, and these come first. Responses of one
+level share the next, whose odds are zero. Any other response then has a *segment*, with a slot for
+each level. Each part is filled up to whole vectors.
 """
 
 from typing import Any, NamedTuple
