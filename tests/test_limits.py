@@ -297,6 +297,14 @@ def with_entry(model, choice, entry):
     return zipped(members | {"contents.json": json.dumps(document)})
 
 
+@pytest.mark.parametrize("setting", ["shared", "gate_only", "splines", "penalty_factor"])
+def test_a_stored_setting_that_is_an_array_is_refused(scratch, setting):
+    places = places_in(json.loads(members_of(MODEL)["contents.json"]))
+    choice = [key for _, key in places].index(setting)
+    with pytest.raises(InputError, match="damaged"):
+        saving(scratch / "model.cptd", load)(with_entry(MODEL, choice, {"$array": "arrays/0.npy"}))
+
+
 def test_any_entry_in_a_model_file(scratch):
     models = [MODEL, STORED / "structured-2.cptd"]
     examples = st.builds(with_entry, st.sampled_from(models), st.integers(0, 10**6), ENTRIES)

@@ -275,6 +275,7 @@ def _check_types(model: FittedModel) -> None:
         len(set(names)) == len(names),
         len(encoding.columns_of) == len(encoding.effects),
         isinstance(model.settings.ordinal, dict | None),
+        not any(isinstance(value, np.ndarray) for value in vars(model.settings).values()),
         isinstance(model.rows.min_cases, int | None),
         encoding.responses and all(response.levels for response in encoding.responses),
         all(isinstance(n, float) or (isinstance(n, int) and abs(n) < 2**63) for n in numbers),
