@@ -42,9 +42,37 @@ def adelie(X, Y, lams, n_cores):
 def stepmix(X, Y, rank, n_cores):
     from stepmix.stepmix import StepMix
 
-    model = StepMix(int(rank[0]), measurement="categorical", random_state=0, progress_bar=0)
+    measurement = "binary" if Y.max() == 2 else "categorical"
+    model = StepMix(int(rank[0]), measurement=measurement, random_state=0, progress_bar=0)
     _, taken = timed(lambda: model.fit(Y.astype(int) - 1))
     return [-model.score(Y.astype(int) - 1)], taken
+
+
+def pomegranate(X, Y, rank, n_cores):
+    """One start of a mixture of binary responses, in single precision and without its checks."""
+    import torch
+    from pomegranate.distributions import Bernoulli
+    from pomegranate.gmm import GeneralMixtureModel
+
+    class Bounded(Bernoulli):
+        """A probability of 0 or 1 would make its log-likelihood NaN."""
+
+        def from_summaries(self):
+            super().from_summaries()
+            self.probs.clamp_(1e-12, 1 - 1e-6)
+            self._reset_cache()
+
+    torch.set_num_threads(n_cores)
+    y = torch.tensor(Y - 1, dtype=torch.float32)
+
+    def fit():
+        torch.manual_seed(0)
+        starts = y.mean(0) * (0.5 + torch.rand(int(rank[0]), y.shape[1]))
+        components = [Bounded(probs, check_data=False) for probs in starts]
+        return GeneralMixtureModel(components, check_data=False).fit(y)
+
+    model, taken = timed(fit)
+    return [-model.log_probability(y).double().mean().item()], taken
 
 
 def pypolca(X, Y, rank, n_cores):

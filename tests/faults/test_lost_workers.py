@@ -22,6 +22,7 @@ from distcptd.jobs.running.execution import Execution
 from distcptd.settings.inference import InferenceSettings
 from tests.helpers import fit_with_callback, frame_of, once_at, searching, small
 from tests.servers import wait_until
+from tests.wide.claims import as_lists, claims, wide
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::distcptd.GridWarning")]
 FRAME = frame_of(*small(32_768))
@@ -65,6 +66,16 @@ def test_a_worker_that_dies_is_replaced(backend, data, stage, caplog):
     model = fit_with_callback(searching(backend=backend, n_workers=2), data, watch)
     assert "Replacing the worker" in caplog.text
     assert np.array_equal(model.coef_, searching(backend="local").fit(data).coef_)
+
+
+def test_a_worker_with_sparse_responses_is_replaced(ray_session, tmp_path, caplog):
+    as_lists(*claims(40_000)[:2]).to_parquet(tmp_path / "claims.parquet", row_group_size=5000)
+    data, settings = Dataset(tmp_path, "dx"), {"gating": True, "shared": "*"}
+    wait_until(lambda: not shard_actors())
+    watch = once_at("Fitting", lambda: shard_actors()[0].kill())
+    model = fit_with_callback(wide(**settings, backend=ray_session, n_workers=2), data, watch)
+    assert "Replacing the worker" in caplog.text
+    assert np.array_equal(model.coef_, wide(**settings).fit(data).coef_)
 
 
 def test_a_worker_that_dies_before_the_exchange_of_clusters_changes_no_error(backend, caplog):
