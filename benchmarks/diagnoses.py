@@ -191,9 +191,7 @@ def claims():
         one, two, killed = (CPTDClassifier(**settings, backend=ray, n_workers=k) for k in (1, 2, 2))
         with actor_peaks() as peaks:
             of_two = seconds(lambda: two.fit(data))
-        iteration = np.median(np.diff(two.history_["seconds"]))
         detail = ", ".join(map(megabytes, peaks.values()))
-        detail += f"; {two.n_iter_} iterations of {iteration:.2f} s"
         report(
             "claims: the larger peak of two workers, GB",
             max(peaks.values()) / 1e9,
