@@ -228,9 +228,8 @@ def bivariate_residuals(
     cells, n_pairs = _worst_pairs(model.n_levels, totals**2 / (plain + 0.5), of_pairs)
     if not len(cells.pairs):
         return [], n_pairs
-    draws_for_a_row = (
-        _DRAWS_FOR_A_ROW if model.chosen is None else 1
-    )  # those of all responses cost more
+    # Where only some responses are tested, all are still drawn, so a draw costs far more.
+    draws_for_a_row = _DRAWS_FOR_A_ROW if model.chosen is None else 1
     wanted = max(draws_for_a_row * n_rows, _DRAWS_FOR_A_PARAMETER * len(directions))
     rate = float(np.clip(wanted, _LEAST_DRAWS, _MOST_DRAWS)) / n_rows
     simulated = _Simulated(model, directions, cells, rate)

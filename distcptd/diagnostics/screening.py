@@ -25,7 +25,7 @@ _LEAST_ROWS = 10
 
 
 @dataclass(frozen=True)
-class _Together(ModelSum):
+class _PairCounts(ModelSum):
     """For later levels a and b, Σ y_a·y_b and Σ y_a·P(b | π, x), over rows where b is known."""
 
     @property
@@ -66,7 +66,7 @@ def screened(n_levels: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
 def worst_responses(model: RowEvaluator, candidates: np.ndarray) -> Task[np.ndarray]:
     """Return some of the ``candidates``, which make up the pairs that seem to fit worst."""
     sizes = model.n_levels[candidates] - 1
-    observed, expected = yield from _Together(model.on(candidates)).totals()
+    observed, expected = yield from _PairCounts(model.on(candidates)).totals()
     expected = (expected + expected.T) / 2
     deviance = special.kl_div(observed, expected + 1e-9) * (
         np.maximum(observed, expected) >= _LEAST_ROWS

@@ -164,9 +164,9 @@ class RowEvaluator:
         )
 
     def chunks(self, rows: Rows) -> Iterator[Rows]:
-        size = int(np.clip(_CELLS_IN_A_CHUNK // self._theta.shape[1], 16, CHUNK_ROWS))
-        if self.chosen is not None:  # each call of the kernel first goes over all coefficients
-            size = int(np.clip(_CELLS_IN_A_CHUNK // self._theta.shape[1], 256, 4 * CHUNK_ROWS))
+        # With chosen responses the kernel is called, which first goes over all coefficients.
+        least, most = (16, CHUNK_ROWS) if self.chosen is None else (256, 4 * CHUNK_ROWS)
+        size = int(np.clip(_CELLS_IN_A_CHUNK // self._theta.shape[1], least, most))
         return (rows[start : start + size] for start in range(0, len(rows), size))
 
     @property

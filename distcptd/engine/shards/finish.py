@@ -4,6 +4,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from distcptd.data.encoding.matching import MISSING
 from distcptd.engine.shards import scaling
 from distcptd.engine.shards.folds import with_folds
 from distcptd.engine.shards.plan import LoadPlan, UnscaledBlock
@@ -49,7 +50,7 @@ def finish_blocks(
         x = Predictors(dense, dense_columns, others, n_columns)
         counts = block.counts
         position = first + np.cumsum(counts) - counts
-        y = block.y if isinstance(block.y, SparseCodes) else tiled(block.y, size, -1)
+        y = block.y if isinstance(block.y, SparseCodes) else tiled(block.y, size, MISSING)
         weight = tiled((block.weight * counts / common.weight_unit).astype(layout.dtype), size)
         count = counts if (counts > 1).any() else None
         extras = block.group, block.stratum, block.outcomes
