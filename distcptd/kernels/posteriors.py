@@ -82,12 +82,15 @@ class Gate(NamedTuple):
                 top = larger(load(logits, r, i), top)
             normalizer = filled(logits, 0)
             for r in range(rank):
-                normalizer += exp(load(logits, r, i) - top)
-            top += log(normalizer)
+                logit = load(logits, r, i) - top
+                odds = exp(logit)
+                normalizer += odds
+                store(logits, r, i, odds)
+                store(log_density, r, i, load(log_density, r, i) + logit)
+            log_normalizer, scale = log(normalizer), 1 / normalizer
             for r in range(rank):
-                log_delta = load(logits, r, i) - top
-                store(logits, r, i, exp(log_delta))
-                store(log_density, r, i, load(log_density, r, i) + log_delta)
+                store(logits, r, i, load(logits, r, i) * scale)
+                store(log_density, r, i, load(log_density, r, i) - log_normalizer)
         bayes_rule(log_density, self.zeros, weight, t, rows.log_likelihood)
         for r in range(rank):
             prior = resp = curvature = filled(logits, 0)

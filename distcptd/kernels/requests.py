@@ -98,7 +98,7 @@ class EStep:
         if (acting := self._cache.get("acting")) is None:
             acting = np.setdiff1d(columns, logits.gate_only) if len(logits.gate_only) else columns
             self._cache["acting"] = acting
-        y = Entries.of(block, acting)
+        y = Entries.of(block, acting, columns if logits.gating else acting)
         kernel = kernel_for(logits, columns, self.hessian, self.subset.fill, block, y)
         return kernel, rows._replace(y=y, entries=rows.entries or _no_entries(rows.weight.dtype))
 

@@ -2,7 +2,7 @@
 
 A pass skips the tiles that a fold leaves out, and a column that is constant within a tile costs it
 next to nothing. So rows are sorted by their fold, their categories and their binary columns. If the
-predictors that act on the responses repeat, rows that agree in them all are put together as a run.
+predictors repeat, rows that agree in those of the responses, and then of the gate, make a run.
 """
 
 from collections import deque
@@ -90,14 +90,14 @@ def _discrete_keys(x: Predictors, columns: np.ndarray) -> list[np.ndarray]:
     return keys[:_MOST_SORT_KEYS]
 
 
-def _run_keys(x: Predictors, acting: np.ndarray) -> list[np.ndarray]:
-    """Return one key that tells apart the values of the ``acting`` columns, if those repeat."""
-    places = np.flatnonzero(np.isin(x.dense_columns, acting))
+def _run_keys(x: Predictors, columns: np.ndarray) -> list[np.ndarray]:
+    """Return one key that tells apart the values of these ``columns``, if those repeat."""
+    places = np.flatnonzero(np.isin(x.dense_columns, columns))
     if not 0 < len(places) <= _MOST_COLUMNS_TO_SORT_BY:
         return []
     words = [np.ascontiguousarray(x.dense[:, places]).view(np.int32)]
     if isinstance(x.others, Categories):
-        words.append(x.others.codes[:, np.isin(x.others.first_columns, acting)])
+        words.append(x.others.codes[:, np.isin(x.others.first_columns, columns)])
     some = _hashes([matrix[:: 1 + len(matrix) // 256] for matrix in words])
     return [_hashes(words)] if len(np.unique(some)) < len(some) else []
 
@@ -106,8 +106,9 @@ def _sort_keys(rows: Rows, acting: np.ndarray) -> list[np.ndarray]:
     """Return what is worth sorting by, the most important first."""
     x = rows.x
     keys = [rows.fold] if rows.fold.any() else []
-    keys += _discrete_keys(x, acting) + _run_keys(x, acting)
-    return keys + _discrete_keys(x, np.setdiff1d(np.arange(x.n_columns), acting))
+    for columns in (acting, np.setdiff1d(np.arange(x.n_columns), acting)):
+        keys += _discrete_keys(x, columns) + _run_keys(x, columns)
+    return keys
 
 
 def in_order(rows: Rows, acting: np.ndarray) -> Rows:

@@ -150,7 +150,7 @@ class Runs(NamedTuple):
         read_keys(y, t, coef.slots, self.tile)
         first = 0
         while first < size:
-            stop = end_of_run(y, t, size, first)
+            stop = end_of_run(y.runs, t, size, first)
             if y.runs[t * size + first] != state[_AHEAD]:
                 state[_AHEAD] = y.runs[t * size + first]
                 state[_N_ENTERED] += 1
@@ -189,7 +189,7 @@ class Runs(NamedTuple):
                 by_row[i, r] = resp[r, i]
         first = 0
         while first < size:
-            stop = end_of_run(y, t, size, first)
+            stop = end_of_run(y.runs, t, size, first)
             if y.runs[t * size + first] != state[_BEHIND]:
                 self.end_run(rows, totals, np.False_)
                 state[_BEHIND] = y.runs[t * size + first]

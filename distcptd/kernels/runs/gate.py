@@ -1,15 +1,15 @@
-"""The gate's logits and their gradient, a row at a time, with components as the last axis."""
+"""The gate's logits and their gradient, a run at a time, with components as the last axis."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from distcptd.compiled import exact
-from distcptd.compiled.jit import inlined
-from distcptd.compiled.simd import aligned_zeros, load, n_lanes, store
+from distcptd.compiled.jit import in_line, inlined
+from distcptd.compiled.simd import aligned_zeros, filled, load, n_lanes, store, total
 from distcptd.kernels.loop import Tiles
 from distcptd.kernels.runs.odds import add_multiple, clear
-from distcptd.kernels.runs.reading import Columns, read_terms
+from distcptd.kernels.runs.reading import Columns, end_of_run, read_terms
 
 _RESIDUALS, _CURVATURES = range(2)
 
@@ -23,7 +23,7 @@ class GateSums(NamedTuple):
     pairs, hessian : (T, T) and (pairs, R)
         The row of ``hessian`` for each pair of terms. They are empty if it is not wanted.
     terms, values, scratch
-        A workspace for one row.
+        A workspace for one run.
     """
 
     columns: Columns
@@ -53,17 +53,40 @@ def take_gate(gate: GateSums, theta: np.ndarray, theta_rows: np.ndarray, rank: i
 
 @inlined
 def gate_logits(gate: GateSums, rows: Tiles, t: int, fill: np.ndarray, out: np.ndarray) -> None:
-    """Write the logits (R, T) of tile ``t``."""
-    coef, scratch = gate.coef, gate.scratch
-    for i in range(rows.weight.shape[1]):
-        count = read_terms(rows, t, i, gate.columns, fill, gate.terms, gate.values)
+    """Write the logits (R, T) of tile ``t``. Each row of ``out`` has a vector's room beyond T."""
+    coef, scratch, size = gate.coef, gate.scratch, rows.weight.shape[1]
+    first = 0
+    while first < size:
+        stop = end_of_run(rows.y.gate_runs, t, size, first)
+        count = read_terms(rows, t, first, gate.columns, fill, gate.terms, gate.values)
         for r in range(0, coef.shape[1], n_lanes(coef)):
             logit = load(coef, 0, r)
             for j in range(1, count):
                 logit += load(coef, gate.terms[j], r) * gate.values[j]
             store(scratch, 0, r, logit)
-        for r in range(len(out)):
-            out[r, i] = scratch[0, r]
+        if stop == first + 1:
+            for r in range(len(out)):
+                out[r, first] = scratch[0, r]
+        else:
+            for r in range(len(out)):
+                for i in range(first, stop, n_lanes(out)):
+                    store(out, r, i, filled(out, scratch[0, r]))
+        first = stop
+
+
+@in_line
+def _total_between(values: np.ndarray, row: int, first: int, stop: int) -> float:
+    if stop == first + 1:
+        return np.float64(values[row, first])
+    step = n_lanes(values)
+    rest = stop - (stop - first) % step
+    of_vectors = filled(values, 0)
+    for i in range(first, rest, step):
+        of_vectors += load(values, row, i)
+    result = np.float64(total(of_vectors))
+    for i in range(rest, stop):
+        result += values[row, i]
+    return result
 
 
 @inlined
@@ -71,15 +94,17 @@ def add_gate_gradient(
     gate: GateSums, rows: Tiles, t: int, fill: np.ndarray, residuals: np.ndarray, resp: np.ndarray
 ) -> None:
     """Add a tile's part, given weight·(δ - π) and weight·π, both (R, T)."""
-    scratch, terms, values = gate.scratch, gate.terms, gate.values
-    for i in range(rows.weight.shape[1]):
-        weight = rows.weight[t, i]
+    scratch, terms, values, size = gate.scratch, gate.terms, gate.values, rows.weight.shape[1]
+    stop = 0
+    while stop < size:
+        first, stop = stop, end_of_run(rows.y.gate_runs, t, size, stop)
+        weight = _total_between(rows.weight, t, first, stop)
         if weight == 0:
             continue
-        count = read_terms(rows, t, i, gate.columns, fill, terms, values)
+        count = read_terms(rows, t, first, gate.columns, fill, terms, values)
         for r in range(len(resp)):
-            scratch[_RESIDUALS, r] = residuals[r, i]
-            scratch[_CURVATURES, r] = residuals[r, i] + resp[r, i]
+            scratch[_RESIDUALS, r] = _total_between(residuals, r, first, stop)
+            scratch[_CURVATURES, r] = scratch[_RESIDUALS, r] + _total_between(resp, r, first, stop)
         for j in range(count):
             add_multiple(gate.gradient, terms[j], values[j], scratch, _RESIDUALS)
         if not len(gate.hessian):

@@ -23,8 +23,8 @@ class Entries(NamedTuple):
         The distinct gaps, as their first response and their value, in ascending order.
     first_gaps : (M,)
         The first of them that begins at each response.
-    runs : (tiles·T,)
-        Each row's run, numbered from 1.
+    runs, gate_runs : (tiles·T,)
+        Each row's run, numbered from 1; and its run in the gate's columns too.
     """
 
     starts: np.ndarray
@@ -33,28 +33,37 @@ class Entries(NamedTuple):
     gaps: np.ndarray
     first_gaps: np.ndarray
     runs: np.ndarray
+    gate_runs: np.ndarray
     most_in_a_tile: int
 
     @classmethod
-    def of(cls, block: Block, acting: np.ndarray) -> "Entries":
-        """Return them for runs in the ``acting`` columns. What is worked out is kept."""
-        held = block.sparse_y
+    def of(cls, block: Block, acting: np.ndarray, in_gate: np.ndarray) -> "Entries":
+        """Return them for runs in these columns. What is worked out is kept."""
+        held, wanted = block.sparse_y, (acting.tobytes(), in_gate.tobytes())
         key, found = block.cache.get("runs", (None, None))
-        if key != acting.tobytes():
-            found = cls._new(held.matrix, begins_a_run(block, acting), block.weight.shape[1])
+        if key != wanted:
+            runs = _numbered_runs(block, acting)
+            gate_runs = _numbered_runs(block, in_gate) if len(in_gate) > len(acting) else runs
+            found = cls._new(held.matrix, runs, gate_runs, block.weight.shape[1])
             # Entries that are spilled are mapped only for as long as a pass needs them.
             is_in_memory = scipy.sparse.issparse(held.entries)
-            block.cache["runs"] = acting.tobytes(), found if is_in_memory else found[3:]
+            block.cache["runs"] = wanted, found if is_in_memory else found[3:]
         return found if isinstance(found, cls) else cls(*_arrays(held.matrix), *found)
 
     @classmethod
-    def _new(cls, y: scipy.sparse.csr_array, begins: np.ndarray, size: int) -> "Entries":
+    def _new(
+        cls, y: scipy.sparse.csr_array, runs: np.ndarray, gate_runs: np.ndarray, size: int
+    ) -> "Entries":
         is_gap, width = y.data < 0, y.shape[1]
         codes = np.unique((y.indices[is_gap].astype(int) + 1) * width + y.data[is_gap])
         gaps = read_only(np.column_stack([codes // width, codes % width - width]))
         first_gaps = read_only(np.searchsorted(gaps[:, 0], np.arange(width)))
         most = int(np.diff(y.indptr[::size], append=y.nnz).max())
-        return cls(*_arrays(y), gaps, first_gaps, read_only(begins.cumsum(dtype=np.int32)), most)
+        return cls(*_arrays(y), gaps, first_gaps, runs, gate_runs, most)
+
+
+def _numbered_runs(block: Block, columns: np.ndarray) -> np.ndarray:
+    return read_only(begins_a_run(block, columns).cumsum(dtype=np.int32))
 
 
 def _arrays(y: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -111,9 +120,9 @@ def read_keys(y: Entries, t: int, slots: Slots, out: TileKeys) -> None:
 
 
 @in_line
-def end_of_run(y: Entries, t: int, size: int, first: int) -> int:
+def end_of_run(of_block: np.ndarray, t: int, size: int, first: int) -> int:
     """Return the row of tile ``t`` after the last that is in the run of its row ``first``."""
-    runs = y.runs[t * size : (t + 1) * size]
+    runs = of_block[t * size : (t + 1) * size]
     stop = size if runs[size - 1] == runs[first] else first + 1
     while stop < size and runs[stop] == runs[first]:
         stop += 1
