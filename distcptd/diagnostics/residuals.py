@@ -93,9 +93,10 @@ class _Cells:
     def at(self, at: AtRows) -> np.ndarray:
         """Return each row's residuals, of shape (cells, n)."""
         first, second = self.levels
-        total = np.zeros((len(first), len(at.weight)), at.weight.dtype)
-        for errors, resp in zip(at.errors, at.resp, strict=True):
-            total += (errors * resp)[first] * errors[second]
+        total = np.empty((len(first), len(at.weight)), at.weight.dtype)
+        for level in np.unique(first):
+            weighted, cells = at.errors[:, level] * at.resp, np.flatnonzero(first == level)
+            total[cells] = np.einsum("rn,rkn->kn", weighted, at.errors[:, second[cells]])
         return total
 
     def products(self, residuals: np.ndarray) -> np.ndarray:

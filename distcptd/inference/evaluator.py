@@ -152,6 +152,11 @@ class RowEvaluator:
         return np.hstack([coef.reshape(len(coef), -1), self.params.gate])
 
     @cached_property
+    def _is_acting(self) -> np.ndarray:
+        """Which of the terms have a slope on some response."""
+        return np.append(False, self.params.flat_coef[1:].any(axis=1))
+
+    @cached_property
     def _e_step(self) -> EStep:
         return EStep(self.subset, self.parameterization.expand(self.params), LOSS_ONLY)
 
@@ -200,8 +205,15 @@ class RowEvaluator:
         return self.terms_at(as_tile.columns(self.params.columns, self.subset.fill)[0])
 
     def _distribution(self, z: np.ndarray) -> Distribution:
-        logits = (self._theta.T.astype(z.dtype) @ z).T
-        return Distribution.of_logits(logits, self.n_levels, self.parameterization.posterior)
+        """If all rows agree in the terms that act on the responses, ``log_p`` is given once."""
+        acting = z[self._is_acting]
+        own = z[:, :1] if (acting == acting[:, :1]).all() else z
+        logits = (self._theta.T.astype(z.dtype) @ own).T
+        found = Distribution.of_logits(logits, self.n_levels, self.parameterization.posterior)
+        if own is z:
+            return found
+        of_gate = (self.params.gate.T.astype(z.dtype) @ z).T
+        return replace(found, log_delta=e_step.normalized(of_gate))
 
     def distribution(self, rows: Rows) -> Distribution:
         return self._distribution(self._terms(rows))
@@ -209,13 +221,9 @@ class RowEvaluator:
     def distributions(self, rows: Rows) -> Iterator[tuple[np.ndarray, Distribution]]:
         """Yield the places of some ``rows`` and their distribution, computed once for equal x."""
         z = self._terms(rows)
-        groups = alike.groups_of(z[1:][self.params.flat_coef[1:].any(axis=1)].T)
-        for places, is_alike in alike.parts(groups, self._theta.shape[1], self.n_levels.sum()):
-            found = self._distribution(z[:, places[:1] if is_alike else places])
-            yield (
-                places,
-                replace(found, log_delta=e_step.normalized(z[:, places].T @ self.params.gate)),
-            )
+        groups = alike.groups_of(z[self._is_acting].T)
+        for places, _ in alike.parts(groups, self._theta.shape[1], self.n_levels.sum()):
+            yield places, self._distribution(z[:, places])
 
     def responsibilities(self, rows: Rows) -> np.ndarray:
         """Return π (n, R), from all responses, by the kernel."""

@@ -105,7 +105,8 @@ class Distribution:
     def pairs(self, weight: np.ndarray, observed: np.ndarray) -> np.ndarray:
         """Return (C, C): Σ weight·P(two levels), over rows with both responses ``observed``."""
         scale = np.sqrt(weight)[:, None] * observed.repeat(self.n_levels, axis=1)
-        factors = np.exp(self.log_p + self.log_delta[:, :, None] / 2) * scale[:, None]
+        factors = np.exp(self.log_p) * np.exp(self.log_delta / 2)[:, :, None]
+        factors *= scale[:, None]
         flat = factors.reshape(-1, factors.shape[2])
         return np.asarray(flat.T @ flat)
 

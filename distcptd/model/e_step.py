@@ -82,8 +82,7 @@ class Errors(NamedTuple):
         observed = np.empty_like(has_level)
         for _, places in by_size(n_levels):
             observed[:, places] = has_level[:, places].any(axis=2, keepdims=True)
-        p = probabilities(log_p[:, :, later])
-        p *= observed[:, None, later]
+        p = probabilities(log_p[:, :, later]) * observed[:, None, later]
         return cls(p, has_level[:, None, later].astype(p.dtype) - p)
 
 

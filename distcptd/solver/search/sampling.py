@@ -67,8 +67,9 @@ class Arena:
             return (
                 yield [OnSample(self.sample, task, (self.problem, *rest)) for task, *rest in calls]
             )
-        n_columns = min(self.problem.n_columns, _MANY_COLUMNS)
-        size = max(1, _MOST_PARAMETERS_AT_ONCE // max(n_parameters(self.problem, n_columns), 1))
+        of_one = n_parameters(self.problem, min(self.problem.n_columns, _MANY_COLUMNS))
+        of_one *= 2 if is_too_wide(self.problem) else 1  # it has a surplus of components
+        size = max(1, _MOST_PARAMETERS_AT_ONCE // max(of_one, 1))
         results: list[Any] = []
         for start in range(0, len(calls), size):
             some = calls[start : start + size]
