@@ -115,7 +115,7 @@ class HessianLayout:
             pooled[0, 0] = 1
             of_components = of_components * pooled[:1, :, None]
             pooled *= whole
-        gate = totals[end:].reshape(-1, self.rank)
+        gate = totals[end:].reshape(-1, self.rank).copy()
         return Hessian(
             own, shared, of_components, pooled, gate[self.gate_rows] if self.gating else gate
         )

@@ -144,14 +144,16 @@ def smooth_part(
     """Add the pseudo-rows to the ``totals`` of a pass, whose gradient is on ``columns``."""
     parameterization = problem.parameterization
     means = totals.means
+    # Views would keep all the totals in memory.
+    resp = means.resp.copy()
     if parameterization.gating:
-        delta = means.delta
+        delta = means.delta.copy()
         curvature = np.concatenate([means.curvature, means.gate_curvature])
     else:
-        delta = params.delta * means.resp.sum()
-        curvature = means.curvature
+        delta = params.delta * resp.sum()
+        curvature = means.curvature.copy()
     value = totals.loss
-    by_logits = totals.gradient(columns, -parameterization.posterior.gate_score(means.resp, delta))
+    by_logits = totals.gradient(columns, -parameterization.posterior.gate_score(resp, delta))
     gradient = parameterization.pull_back(by_logits, like=params)
     smoothing_curvature = np.zeros(len(curvature))
     log_p = log_softmax(params.intercepts, problem.design.n_levels)
@@ -166,5 +168,5 @@ def smooth_part(
         gradient.intercepts[:] += weight * (p - pooled)
         smoothing_curvature[: p.size] = weight * (p * (1 - p)).ravel()
     return SmoothPart(
-        value, totals.loss, gradient.theta, curvature, smoothing_curvature, means.resp, delta, p
+        value, totals.loss, gradient.theta, curvature, smoothing_curvature, resp, delta, p
     )

@@ -171,6 +171,11 @@ def _on_all_columns(problem: Problem, current: Iterate) -> Task[Iterate]:
     return replace(full, objective=current.objective)
 
 
+def _with_hessian(problem: Problem, current: Iterate) -> Task[Iterate]:
+    found = yield from e_step(problem, current.params, current.penalty)
+    return replace(found, objective=current.objective)
+
+
 def _without_fading_components(problem: Problem, current: Iterate) -> Task[Iterate | None]:
     """Drop the components whose δ is on its way to zero, if that lowers the objective.
 
@@ -223,6 +228,7 @@ def minimize(
     else:
         current = yield from full_e_step(problem, start)
         yield from history.record(current)
+    del start
     while len(history) < problem.settings.max_iter and not state.stalled:
         if len(history) > 1 and (
             smaller := (yield from _without_fading_components(problem, current))
@@ -239,9 +245,9 @@ def minimize(
         yield from state.use_working_set(problem, current.params.on(columns))
         current = current.restricted(columns, state.quadratic.penalty)
         if isinstance(state.acceleration, Momentum) and current.smooth.hessian is None:
-            with_blocks = yield from e_step(problem, current.params, current.penalty)
-            current = replace(with_blocks, objective=current.objective)
-        current = yield from run_em(problem, current, state, history, target_kkt)
-        current = yield from _on_all_columns(problem, current)
+            current = yield from _with_hessian(problem, current)
+        iterations = run_em(problem, current, state, history, target_kkt)
+        del current  # or its arrays would outlive their use
+        current = yield from _on_all_columns(problem, (yield from iterations))
     result = SolverResult.at(current, history, tol, keep_screening)
     return replace(result, params=current.params.pruned()) if keep_shared else result

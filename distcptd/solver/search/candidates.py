@@ -52,15 +52,12 @@ def from_surplus(
 
     It takes the place of the ways below where the responses' dependence cannot guide those.
     """
-    start = surplus.with_surplus(problem, params, rng)
+    alone = replace(stopping, rival=np.inf)
     split = yield from rough_fit(
-        problem, replace(stopping, rival=np.inf), start, _ITERATIONS_WITH_A_SURPLUS
+        problem, alone, surplus.with_surplus(problem, params, rng), _ITERATIONS_WITH_A_SURPLUS
     )
-    return (
-        yield from rough_fit(
-            problem, stopping, surplus.merged_down(problem, split.params, split.delta)
-        )
-    )
+    start = surplus.merged_down(problem, split.params, split.delta)
+    return (yield from rough_fit(problem, stopping, start))
 
 
 def from_anchors(

@@ -40,7 +40,8 @@ def grow(problem: Problem, lower: Params) -> Task[Start]:
     lower = race.arena.problem.taken_from(problem, lower)
     grown = [(way, lower, *race.rng.spawn(1)) for way in ways]
     results = yield from race.enter([*grown, *race.fresh([1] * (settings.n_init > 1))])
-    return Start(race.best_for(problem), race.count_near_best(results[len(grown) :]))
+    fresh = [result.objective for result in results[len(grown) :]]
+    return Start(race.best_for(problem), race.count_near_best(fresh))
 
 
 def _rng_at_this_lam(problem: Problem) -> np.random.Generator:

@@ -15,7 +15,8 @@ from distcptd.solver.search.sampling import Arena, Call
 
 # A smaller gain over rank 1 is treated as this, lest a search chase noise.
 LEAST_GAIN = 0.02
-_MOST_OPTIMA = 8
+# So many optima are kept, or the fewer where that would take more numbers than this.
+_MOST_OPTIMA, _FEWER_OPTIMA, _MOST_NUMBERS = 8, 3, 2**22
 _MOST_ROUNDS = 12
 # That a round of fewer candidates brings nothing says too little.
 _LEAST_ROUND = 4
@@ -69,8 +70,8 @@ class Race:
             return 0.0
         return float(_NOISE * np.sqrt(self.gain / self.arena.problem.effective_rows))
 
-    def count_near_best(self, results: Iterable[SolverResult], n_ties: float = 1) -> int:
-        return sum(r.objective <= self.best.objective + n_ties * self.tie for r in results)
+    def count_near_best(self, objectives: Iterable[float], n_ties: float = 1) -> int:
+        return sum(value <= self.best.objective + n_ties * self.tie for value in objectives)
 
     def stopping(self) -> StoppingRule:
         rival = self.best.objective if self.optima else np.inf
@@ -92,7 +93,8 @@ class Race:
         for result in ranked:
             if result.objective > self.optima[-1].objective + self.tie / 4:
                 self.optima.append(result)
-        del self.optima[_MOST_OPTIMA:]
+        are_large = _MOST_OPTIMA * self.best.params.theta.size > _MOST_NUMBERS
+        del self.optima[_FEWER_OPTIMA if are_large else _MOST_OPTIMA :]
 
     def fit(self, points: Iterable[Params]) -> Task[list[SolverResult]]:
         return self.enter([(candidates.rough_fit, params) for params in points])

@@ -65,7 +65,7 @@ def find_start(problem: Problem) -> Task[Start]:
         return Start(starts.scattered(problem, starts.null(problem), rng), 1)
     race = yield from new_race(problem)
     yield from ask(Progress("Searching", f"racing {settings.n_init} starts"))
-    fresh = yield from race.enter(race.fresh(range(settings.n_init)))
+    fresh = [r.objective for r in (yield from race.enter(race.fresh(range(settings.n_init))))]
     if settings.n_init == 1:
         return Start(race.best_for(problem), 1)
     agreed = race.count_near_best(fresh, n_ties=2) >= max(3, len(fresh) / 2)
