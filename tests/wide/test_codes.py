@@ -88,6 +88,13 @@ def test_a_model_keeps_its_map_and_pools_however_many_columns_new_rows_have(tmp_
         model.log_likelihood(Dataset(new[["age"]]))
 
 
+def test_a_blank_column_of_a_code_map_is_passed_over(tmp_path):
+    (tmp_path / "map.csv").write_text("code,group,\n0389,sepsis,\n")
+    with pytest.warns(DataWarning, match="lacks"):
+        model = quick().fit(Dataset(TABLE, **POOLED, code_map={"dx": tmp_path / "map.csv"}))
+    assert model.response_names_ == ["dx.sepsis"]
+
+
 def test_pooled_codes_may_be_predictors_and_filter_rows():
     table = TABLE.assign(old=TABLE["age"] > 50).drop(columns="age")
     options = {"pooled": {"dx": "dx??"}, "code_map": {"dx": 3}, "where": "`dx.V30` == 0"}

@@ -17,21 +17,24 @@ from distcptd.settings.names import Spellings
 
 
 def _pairs_in_table(table: Any, dataset: Dataset) -> Iterator[tuple[Any, Any]]:
-    """Yield the rows of a table of two columns.
+    """Return the rows of a table of two columns, besides any that are blank.
 
     A text file's first row counts too. Were it a header, it is a code that no row has.
     """
     source = open_source(Dataset(table, header=False, storage_options=dataset.storage_options))
     names = [name for name in source.kinds if name not in source.row_labels]
-    if len(names) != 2:
+    batches = [batch for span in source.spans for batch in span.batches([], verbatim=names)]
+    found = [
+        [value for batch in batches for value in columns.decoded(batch.verbatim[name]).to_pylist()]
+        for name in names
+    ]
+    found = [values for values in found if any(value not in (None, "") for value in values)]
+    if len(found) != 2:
         raise InputError(
             f"A code map needs two columns, the codes and their groups, but {source.name} has "
-            f"{len(names)}."
+            f"{len(found)}."
         )
-    for batch in (batch for span in source.spans for batch in span.batches([], verbatim=names)):
-        yield from zip(
-            *(columns.decoded(batch.verbatim[n]).to_pylist() for n in names), strict=True
-        )
+    return zip(*found, strict=True)
 
 
 def _code_map(name: str, given: Any, dataset: Dataset) -> CodeMap:
@@ -40,9 +43,8 @@ def _code_map(name: str, given: Any, dataset: Dataset) -> CodeMap:
     groups: dict[str, dict[str, None]] = {}
     pairs = given.items() if isinstance(given, Mapping) else _pairs_in_table(given, dataset)
     for code, own in pairs:
-        if (text := code_text(code)) and (
-            labels := [t for t in map(code_text, checks.as_tuple(own)) if t]
-        ):
+        labels = [label for label in map(code_text, checks.as_tuple(own)) if label]
+        if labels and (text := code_text(code)):
             groups.setdefault(text, {}).update(dict.fromkeys(labels))
     if not groups:
         raise InputError(f"The code map of {name!r} gives no code a group.")

@@ -85,7 +85,10 @@ def _say_unmapped(name: str, unmapped: Counter[str], has_labels: bool) -> None:
     commonest = sorted(unmapped, key=lambda code: (-unmapped[code], code))
     examples = listing((f"{code!r} ({unmapped[code]:,})" for code in commonest), 5)
     if not has_labels:
-        raise InputError(f"The code map of {name!r} has none of its codes, such as {examples}.")
+        raise InputError(
+            f"The code map of {name!r} has none of its codes, such as {examples}. Codes are "
+            "matched as they are written, and a map's table has them in its first column."
+        )
     warn(
         f"The code map of {name!r} lacks {counted(len(unmapped), 'code')}, listed "
         f"{counted(unmapped.total(), 'time')}, which were left out: {examples}.",
