@@ -14,7 +14,8 @@ from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Metadata, between, index_columns, kinds_of
 
 _BATCH_CELLS = 2**19
-_LEAST_BATCH_ROWS = 1024
+# Each column of a batch takes time, so many columns get more rows, as far as memory allows.
+_BATCH_ROWS, _MOST_BATCH_CELLS, _LEAST_BATCH_ROWS = 4096, 2**23, 1024
 
 
 def _register_pandas_types(schema: pa.Schema) -> bool:
@@ -57,7 +58,9 @@ class ParquetFragment:
 
     def batches(self, columns: Sequence[str], start: int, stop: int) -> Iterator[Batch]:
         # A power of two, as a block's length is, so that few batches straddle two blocks.
-        size = max(_LEAST_BATCH_ROWS, _BATCH_CELLS >> len(columns).bit_length())
+        bits = len(columns).bit_length()
+        size = min(_BATCH_ROWS, _MOST_BATCH_CELLS >> bits)
+        size = max(size, _LEAST_BATCH_ROWS, _BATCH_CELLS >> bits)
         with self.file.open() as stream:
             # From a disk, read page by page; from afar, fetch a row group's columns at once.
             local = self.file.is_local or not self.file.is_direct
