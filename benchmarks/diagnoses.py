@@ -178,7 +178,7 @@ def least_overlap(model, table):
 
 
 def killing_a_worker(progress):
-    if progress.is_iteration and progress.detail.startswith("iteration 3,"):
+    if progress.detail.startswith("round 1,"):
         shard_actors()[-1].kill()
 
 
@@ -189,29 +189,21 @@ def claims():
         data = Dataset(path, "codes", predictors=["age", "sex"])
         settings = {"rank": 32, "gating": True, "gate_only": "*", "lam": 1e-4, "random_state": 0}
         one, two, killed = (CPTDClassifier(**settings, backend=ray, n_workers=k) for k in (1, 2, 2))
-        with actor_peaks() as peaks:
-            of_two = seconds(lambda: two.fit(data))
-        detail = ", ".join(map(megabytes, peaks.values()))
-        report(
-            "claims: the larger peak of two workers, GB",
-            max(peaks.values()) / 1e9,
-            "<= 2",
-            detail,
-            two.converged_,
-        )
-        overlap = least_overlap(two, next(simulate_claims.people(250_000)))
-        report(
-            "claims: the least overlap of a planted class",
-            overlap,
-            ">= 0.8",
-            f"least δ {two.delta_[-1]:.4f}",
-        )
+        of_two = seconds(lambda: two.fit(data))
         of_one = seconds(lambda: one.fit(data))
-        with reporting_to(killing_a_worker):
+        # Watching the workers' memory takes much of a core, so this fit is not timed.
+        with actor_peaks() as peaks, reporting_to(killing_a_worker):
             killed.fit(data)
+        overlap = least_overlap(two, next(simulate_claims.people(250_000)))
+    assert len(peaks) == 3, "no worker was replaced"
+    detail = ", ".join(map(megabytes, peaks.values()))
+    report("claims: a worker's largest peak, GB", max(peaks.values()) / 1e9, "<= 2", detail)
+    detail = f"least δ {two.delta_[-1]:.4f}"
+    report("claims: the least overlap of a planted class", overlap, ">= 0.8", detail)
     is_same = all(np.array_equal(model.intercept_, two.intercept_) for model in (one, killed))
     detail = f"{of_one:.0f} s, {of_two:.0f} s; one model, also after a killed worker: {is_same}"
-    report("claims: two Ray workers against one", of_one / of_two, ">= 1.7", detail, is_same)
+    is_sound = is_same and two.converged_
+    report("claims: two Ray workers against one", of_one / of_two, ">= 1.7", detail, is_sound)
 
 
 @case

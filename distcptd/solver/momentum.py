@@ -28,10 +28,10 @@ class Momentum:
         if not self._n_steps:
             return m_step
         change = m_step - before
-        change *= (
-            self._n_steps / (self._n_steps + 3) / np.maximum(np.abs(change[0]) / _LONGEST_STEP, 1)
-        )
-        return current.penalty.not_through_zero(m_step + change, m_step)
+        excess = np.maximum(np.abs(change[0]) / _LONGEST_STEP, 1)
+        change *= self._n_steps / (self._n_steps + 3) / excess
+        change += m_step
+        return current.penalty.not_through_zero(change, m_step)
 
     def update(self, before: Iterate, after: Iterate) -> None:
         self._n_steps += 1

@@ -13,21 +13,7 @@ from distcptd.model.params import Params
 from distcptd.solver.e_step import Iterate
 from distcptd.solver.problem import Problem
 from distcptd.solver.quadratic import LEAST_CURVATURE, LONGEST_STEP
-
-
-def _solved(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve positive definite systems (n, n, ...) for ``right`` (n, k, ...). Both are overwritten.
-
-    There are many small ones, so each step of the elimination is taken in all at once.
-    """
-    for j in range(len(matrices) - 1):
-        factors = (matrices[j + 1 :, j] / matrices[j, j])[:, None]
-        matrices[j + 1 :, j + 1 :] -= factors * matrices[j, j + 1 :]
-        right[j + 1 :] -= factors * right[j]
-    for j in reversed(range(len(matrices))):
-        right[j] /= matrices[j, j]
-        right[:j] -= matrices[:j, j, None] * right[j]
-    return right
+from distcptd.solver.small_systems import solved, standardize
 
 
 def _diagonal(blocks: np.ndarray) -> np.ndarray:
@@ -39,15 +25,11 @@ def _on_the_solvers_scale(
     problem: Problem, blocks: np.ndarray, columns: np.ndarray, factor: np.ndarray | float
 ) -> np.ndarray:
     """Standardize ``blocks`` of the intercept and ``columns``, of whose rows some may be absent."""
-    change = np.diag(np.append(1.0, problem.scale[columns]))
-    change[1:, 0] = -problem.centre[columns] * problem.scale[columns]
-    n_rows = len(blocks)
-    result = (blocks * factor).reshape(n_rows, len(change), -1)
-    if len(columns):
-        result = np.matmul(change, result)
-    if n_rows > 1:
-        result = change[:n_rows, :n_rows] @ result.reshape(n_rows, -1)
-    return np.asarray(result.reshape(blocks.shape))
+    centre, scale = np.append(0.0, problem.centre[columns]), np.append(1.0, problem.scale[columns])
+    flat = np.ascontiguousarray(blocks).reshape(*blocks.shape[:2], -1)
+    result = np.empty(flat.shape)
+    standardize(flat, centre, scale, np.full(blocks.shape[2:], factor).ravel(), result)
+    return result.reshape(blocks.shape)
 
 
 def _model(problem: Problem, current: Iterate, factor: np.ndarray, damping: float) -> Hessian:
@@ -63,9 +45,8 @@ def _model(problem: Problem, current: Iterate, factor: np.ndarray, damping: floa
     floors = params.like(damping * floor)
     columns = params.columns[summed.acting[1:] - 1]
     blocks = _on_the_solvers_scale(problem, summed.of_components, columns, factor)
-    blocks[0, 0] += factor * current.smooth.smoothing_curvature[: blocks[0, 0].size].reshape(
-        params.rank, -1
-    )
+    of_smoothing = current.smooth.smoothing_curvature[: params.intercepts.size]
+    blocks[0, 0] += factor * of_smoothing.reshape(params.rank, -1)
     _diagonal(blocks)[:] += floors.coef
     pooled, gate = summed.pooled, summed.gate
     if params.n_shared:
@@ -88,32 +69,33 @@ def _bound(model: Hessian, like: Params) -> np.ndarray:
         diagonal.shared[model.acting] = _diagonal(model.pooled)
     if model.gate.size:
         diagonal.gate[:] = _diagonal(model.gate)
-    return np.asarray(
-        diagonal.theta * (len(like.theta) + (len(model.own) - 1) * bool(like.n_shared))
-    )
+    diagonal.theta[:] *= len(like.theta) + (len(model.own) - 1) * bool(like.n_shared)
+    return diagonal.theta
 
 
 def _newton_step(model: Hessian, ridge: Params, gradient: Params) -> Params:
-    """Return the minimum of the ``model`` with a ``ridge`` on each coefficient. It uses up both."""
+    """Return the minimum of the ``model`` with a ``ridge`` on each coefficient. It uses it up."""
     own, later = model.own, model.acting[1:]
     step = gradient.like(np.zeros_like(gradient.theta))
-    matrices, right = model.of_components[:, : len(own)].copy(), -gradient.coef[own, None]
+    is_sharing = bool(gradient.n_shared and len(later))
+    matrices = model.of_components[:, : len(own)].copy() if is_sharing else model.of_components
+    right = -gradient.coef[own, None]
     _diagonal(matrices)[:] += ridge.coef[own]
-    if gradient.n_shared and len(later):
-        # Eliminating the components' own coefficients leaves a system for the shared ones.
+    if is_sharing:
         across, pooled = model.of_components[:, 1:], model.pooled[1:, 1:]
-        solved = _solved(matrices, np.concatenate([right, across], axis=1))
-        explained = np.einsum("ajrc,akrc->jkc", across, solved)
+        # Eliminating the components' own coefficients leaves a system for the shared ones.
+        both = solved(matrices, np.concatenate([right, across], axis=1))
+        explained = np.einsum("ajrc,akrc->jkc", across, both)
         pooled -= explained[:, 1:]
         _diagonal(pooled)[:] += ridge.shared[later]
-        shared = _solved(pooled, -gradient.shared[later, None] - explained[:, :1])[:, 0]
+        shared = solved(pooled, -gradient.shared[later, None] - explained[:, :1])[:, 0]
         step.shared[later] = shared
-        step.coef[own] = solved[:, 0] - np.einsum("ajrc,jc->arc", solved[:, 1:], shared)
+        step.coef[own] = both[:, 0] - np.einsum("ajrc,jc->arc", both[:, 1:], shared)
     else:
-        step.coef[own] = _solved(matrices, right)[:, 0]
+        step.coef[own] = solved(matrices, right)[:, 0]
     if model.gate.size:
         _diagonal(model.gate)[:] += ridge.gate
-        step.gate[:] = _solved(model.gate, -gradient.gate[:, None])[:, 0]
+        step.gate[:] = solved(model.gate, -gradient.gate[:, None])[:, 0]
     return step
 
 
@@ -124,9 +106,8 @@ def _change_in_log_odds(current: Iterate) -> np.ndarray:
     for the ratio less 1. Without predictors it is the whole M-step.
     """
     smooth, shape = current.smooth, current.params.intercepts.shape
-    curvature = (smooth.curvature + smooth.smoothing_curvature)[: shape[0] * shape[1]].reshape(
-        shape
-    )
+    curvature = smooth.curvature + smooth.smoothing_curvature
+    curvature = curvature[: smooth.p.size].reshape(shape)
     linear = -current.params.like(smooth.gradient).intercepts / (curvature + LEAST_CURVATURE)
     limit, p = np.exp(LONGEST_STEP), smooth.p
     own, rest = (
@@ -143,11 +124,12 @@ def update_by_blocks(problem: Problem, current: Iterate, damping: float) -> np.n
     factor = damping * (n_levels / np.maximum(n_levels - 1, 1)).repeat(n_levels)
     model = _model(problem, current, factor, damping)
     ridge, is_kept = penalty.parabola(params.theta, gradient, _bound(model, params))
-    step = _newton_step(model, params.like(ridge), params.like(gradient + ridge * params.theta))
     # The part of the intercepts' step that they would take alone is replaced by a better one.
     alone = -params.like(gradient).intercepts / model.of_components[0, 0]
-    step.intercepts[:] += _change_in_log_odds(current) / factor - alone
-    result = params.like(params.theta + step.theta)
+    correction = _change_in_log_odds(current) / factor - alone
+    result = _newton_step(model, params.like(ridge), params.like(ridge * params.theta + gradient))
+    result.intercepts[:] += correction
+    result.theta[:] += params.theta
     penalty.scale_groups(result.theta, is_kept)
     sizes = np.tile(n_levels, params.rank + bool(params.n_shared))
     centre_levels(result.theta if penalty.least_when_centred else result.theta[:1], sizes)
