@@ -2,7 +2,7 @@
 
 A pass skips the tiles that a fold leaves out, and a column that is constant within a tile costs it
 next to nothing. So rows are sorted by their fold, their categories and their binary columns. If the
-predictors repeat, rows that agree in those of the responses, and then of the gate, make a run.
+predictors that act on the responses repeat, rows that agree in them all are put together as a run.
 """
 
 from collections import deque
@@ -106,9 +106,10 @@ def _sort_keys(rows: Rows, acting: np.ndarray) -> list[np.ndarray]:
     """Return what is worth sorting by, the most important first."""
     x = rows.x
     keys = [rows.fold] if rows.fold.any() else []
-    for columns in (acting, np.setdiff1d(np.arange(x.n_columns), acting)):
-        keys += _discrete_keys(x, columns) + _run_keys(x, columns)
-    return keys
+    in_gate = np.setdiff1d(np.arange(x.n_columns), acting)
+    keys += _discrete_keys(x, acting) + _run_keys(x, acting) + _discrete_keys(x, in_gate)
+    # Beside a few labels, a gate is much of a row's cost.
+    return keys + _run_keys(x, in_gate) if isinstance(rows.y, SparseCodes) else keys
 
 
 def in_order(rows: Rows, acting: np.ndarray) -> Rows:
