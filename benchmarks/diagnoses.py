@@ -150,10 +150,9 @@ def nhds_full_codes():
         )
 
 
-@with_nhds
-def nhds_peers():
-    """The peers need dense rows, so all get a fifth. We search only if one start does worse."""
-    Y = labels()[::5]
+def beside(name, stride):
+    """Both get one in ``stride`` of the rows. We search only if one start does worse."""
+    Y = labels()[::stride]
     Y = Y[:, np.flatnonzero(Y.sum(axis=0))]
     X, mine = np.empty((Y.shape[0], 0)), []
     for n_init in (1, 8):
@@ -162,10 +161,19 @@ def nhds_peers():
         (taken,) = medians(lambda model=model: model.fit(X, Y))
         loss = model.evaluate(X, Y).loss
         mine.append(Run(f"ours (n_init {n_init}, loss {loss:.4f})", loss, taken, peak))
-    for name in ("stepmix", "pomegranate"):
-        if other := peer(name, X, 1 + Y.toarray(), [16]):
-            ours = mine[0] if mine[0].values <= other.values else mine[1]
-            compare(f"a fifth of NHDS, 16 classes, beside {name}", ours, [other], ">= 100")
+    if other := peer(name, X, 1 + Y.toarray(), [16]):
+        ours = mine[0] if mine[0].values <= other.values else mine[1]
+        compare(f"{len(X):,} rows of NHDS, 16 classes, beside {name}", ours, [other], ">= 100")
+
+
+@with_nhds
+def nhds_stepmix():
+    beside("stepmix", 5)
+
+
+@with_nhds
+def nhds_pomegranate():
+    beside("pomegranate", 15)
 
 
 def least_overlap(model, table):
@@ -189,11 +197,11 @@ def claims():
         data = Dataset(path, "codes", predictors=["age", "sex"])
         settings = {"rank": 32, "gating": True, "gate_only": "*", "lam": 1e-4, "random_state": 0}
         one, two, killed = (CPTDClassifier(**settings, backend=ray, n_workers=k) for k in (1, 2, 2))
-        of_two = seconds(lambda: two.fit(data))
-        of_one = seconds(lambda: one.fit(data))
-        # Watching the workers' memory takes much of a core, so this fit is not timed.
+        # This fit may compile, and watching its workers takes much of a core. It is not timed.
         with actor_peaks() as peaks, reporting_to(killing_a_worker):
             killed.fit(data)
+        of_two = seconds(lambda: two.fit(data))
+        of_one = seconds(lambda: one.fit(data))
         overlap = least_overlap(two, next(simulate_claims.people(250_000)))
     assert len(peaks) == 3, "no worker was replaced"
     detail = ", ".join(map(megabytes, peaks.values()))

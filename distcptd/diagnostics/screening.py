@@ -46,9 +46,8 @@ class _PairCounts(ModelSum):
             codes = model.codes(rows[places]).take(of_level, axis=1)
             has = scipy.sparse.csr_array(codes == codes_of_levels)
             weighted = scipy.sparse.csr_array(has.T * weight[places])
-            chances = replace(distribution, log_delta=np.log(resp[places])).mixed(
-                np.exp(distribution.log_p[:, :, later])
-            )
+            given = replace(distribution, log_delta=np.log(resp[places]))
+            chances = given.mixed(np.exp(given.log_p[:, :, later]))
             present = np.flatnonzero(np.diff(weighted.indptr))
             expected[present] += weighted[present] @ (chances * (codes >= 0))
             pairs = (weighted @ has).tocoo()
@@ -68,15 +67,11 @@ def worst_responses(model: RowEvaluator, candidates: np.ndarray) -> Task[np.ndar
     sizes = model.n_levels[candidates] - 1
     observed, expected = yield from _PairCounts(model.on(candidates)).totals()
     expected = (expected + expected.T) / 2
-    deviance = special.kl_div(observed, expected + 1e-9) * (
-        np.maximum(observed, expected) >= _LEAST_ROWS
-    )
+    can_be_tested = np.maximum(observed, expected) >= _LEAST_ROWS
+    deviance = special.kl_div(observed, expected + 1e-9) * can_be_tested
     starts = level_starts(sizes)
-    of_pairs = np.triu(
-        np.maximum.reduceat(np.maximum.reduceat(deviance, starts), starts, axis=1), 1
-    )
-    worst = np.argsort(-of_pairs, axis=None, kind="stable")[: _MOST_TESTED**2]
-    order = np.array(
-        list(dict.fromkeys(np.column_stack(np.divmod(worst, len(sizes))).ravel().tolist()))
-    )
+    of_pairs = np.maximum.reduceat(np.maximum.reduceat(deviance, starts), starts, axis=1)
+    worst = np.argsort(-np.triu(of_pairs, 1), axis=None, kind="stable")[: _MOST_TESTED**2]
+    members = np.column_stack(np.divmod(worst, len(sizes))).ravel()
+    order = np.array(list(dict.fromkeys(members.tolist())))
     return np.sort(candidates[order[sizes[order].cumsum() <= _MOST_TESTED]])

@@ -141,9 +141,7 @@ class RowEvaluator:
     def _levels(self) -> np.ndarray:
         """The entries of the C axis that belong to the chosen responses."""
         n_levels = self.parameterization.n_levels
-        return (
-            np.arange(n_levels.sum()) if self.chosen is None else levels_of(self.chosen, n_levels)
-        )
+        return levels_of(np.arange(len(n_levels)) if self.chosen is None else self.chosen, n_levels)
 
     @cached_property
     def _theta(self) -> np.ndarray:
@@ -164,9 +162,9 @@ class RowEvaluator:
         """Return the level codes of the chosen responses."""
         if self.chosen is None:
             return rows.codes
-        return (
-            rows.codes[:, self.chosen] if len(self.chosen) else np.empty((len(rows), 0), np.int16)
-        )
+        if not len(self.chosen):
+            return np.empty((len(rows), 0), np.int16)
+        return rows.codes[:, self.chosen]
 
     def chunks(self, rows: Rows) -> Iterator[Rows]:
         # With chosen responses the kernel is called, which first goes over all coefficients.
@@ -252,18 +250,16 @@ class RowEvaluator:
         order = np.append(0, 1 + np.argsort(np.argsort(self.n_levels, kind="stable")))
         drawn = [rows.codes[:0]]
         for chunk in self.chunks(rows):
-            drawn.append(
-                self.distribution(chunk).sample(rng.random((len(order), len(chunk)))[order].T)
-            )
+            uniform = rng.random((len(order), len(chunk)))[order].T
+            drawn.append(self.distribution(chunk).sample(uniform))
         y = np.concatenate(drawn).astype(rows.codes.dtype)
         return replace(rows, y=np.where(rows.codes < 0, rows.codes, y))
 
     def _redrawn_in_parts(self, rows: Rows, rng: np.random.Generator) -> Rows:
         order, parts = [], []
         for places, distribution in self.distributions(rows):
-            y = distribution.sample(rng.random((len(places), 1 + len(self.n_levels)))).astype(
-                np.int16
-            )
+            uniform = rng.random((len(places), 1 + len(self.n_levels)))
+            y = distribution.sample(uniform).astype(np.int16)
             y[responses.dense(rows.y[places]) < 0] = -1
             order.append(places)
             parts.append(responses.compact(y))

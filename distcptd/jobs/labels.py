@@ -41,10 +41,8 @@ class TopLabels:
 
     def _best(self, part: Chunk) -> list[np.ndarray]:
         """Return (n, k) places among the responses, and their chances, which are -1 for none."""
-        distribution = replace(
-            part.distribution.of(self.responses), log_delta=part.posterior().log_resp
-        )
-        chances = distribution.chances_of_labels(part.y[:, self.responses])
+        given = replace(part.distribution, log_delta=part.posterior().log_resp)
+        chances = given.of(self.responses).chances_of_labels(part.y[:, self.responses])
         best = np.sort(np.argpartition(chances, -self.k, axis=1)[:, -self.k :], axis=1)
         order = np.argsort(-np.take_along_axis(chances, best, 1), axis=1, kind="stable")
         best = np.take_along_axis(best, order, 1)
@@ -68,9 +66,8 @@ class TopLabels:
         for table, n_rows in map_chunks(
             model, data, self, execution, carried=carried, cells_per_row=8 * self.k, in_parts=True
         ):
-            yield table.set_column(
-                len(carried), "row", pa.array(table["row"].to_numpy() + n_before)
-            )
+            rows = pa.array(table["row"].to_numpy() + n_before)
+            yield table.set_column(len(carried), "row", rows)
             n_before += n_rows
 
 

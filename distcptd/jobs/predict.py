@@ -133,11 +133,14 @@ class OutputColumns:
         if self.odds_ratio:
             pair = [responses[m] for m in self.odds_ratio]
             yield from _cells("OR", pair, next(tables), self.references)
+        if not (settings.responsibilities or settings.log_likelihood):
+            return
+        posterior = chunk.posterior()
         if settings.responsibilities:
-            for r, resp in enumerate(np.exp(chunk.posterior().log_resp).T, 1):
+            for r, resp in enumerate(np.exp(posterior.log_resp).T, 1):
                 yield f"responsibility_{r}", resp
         if settings.log_likelihood:
-            yield "log_likelihood", chunk.posterior().log_likelihood
+            yield "log_likelihood", posterior.log_likelihood
 
 
 def open_for_prediction(
@@ -190,10 +193,9 @@ def write_predictions(
         found = average_effects(model, data, settings.effects, settings.reference, execution)
         return writing.write_tables([writing.from_records(found)], out, data.storage_options)
     if settings.top_labels:
-        top = replace(
-            TopLabels.of(model, settings.top_labels, settings.responses), kept=columns.kept
-        )
-        return writing.write_tables(top.tables(model, data, execution), out, data.storage_options)
+        top = TopLabels.of(model, settings.top_labels, settings.responses)
+        labels = replace(top, kept=columns.kept).tables(model, data, execution)
+        return writing.write_tables(labels, out, data.storage_options)
     n_levels = model.mixture.n_levels[list(columns.query.responses)]
     if (n_joint := columns.n_joint(model)) > _MOST_JOINT_COLUMNS:
         size = f"{n_joint:,}" if n_joint < 10**15 else f"about 10^{math.log10(n_joint):.0f}"

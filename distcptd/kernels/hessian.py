@@ -83,9 +83,8 @@ class HessianLayout:
     def rows(self) -> np.ndarray:
         """(T, T): each pair's first row, or -1."""
         apart, pooled = self._pairs
-        return np.where(
-            apart >= 0, apart * self.rank, np.where(pooled >= 0, self.n_own_rows + pooled, -1)
-        )
+        of_pooled = np.where(pooled >= 0, self.n_own_rows + pooled, -1)
+        return np.where(apart >= 0, apart * self.rank, of_pooled)
 
     @property
     def gate_rows(self) -> np.ndarray:

@@ -84,12 +84,8 @@ class EStep:
         rows = Tiles(dense, block.x.entries(), columns, None, weight, *outputs, subset.normalizer)
         densities, rows = (self._runs if subset.by_runs else self._regression)(block, rows)
         workspace = densities.gate_logits, densities.sums
-        return (
-            densities,
-            posteriors.kernel_of(self.logits.posterior, self.logits, *workspace),
-            rows,
-            chosen,
-        )
+        posterior = posteriors.kernel_of(self.logits.posterior, self.logits, *workspace)
+        return densities, posterior, rows, chosen
 
     def _runs(self, block: Block, rows: Tiles) -> tuple[Any, Tiles]:
         logits, columns = self.logits, self.logits.params.columns

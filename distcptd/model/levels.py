@@ -28,9 +28,8 @@ def levels_of(responses: Sequence[int] | np.ndarray, n_levels: np.ndarray) -> np
     """Return the entries of the axis that belong to some ``responses``, in the order given."""
     chosen = np.asarray(responses, np.intp)
     sizes = n_levels[chosen]
-    return (level_starts(n_levels)[chosen] - level_starts(sizes)).repeat(sizes) + np.arange(
-        sizes.sum()
-    )
+    shifts = level_starts(n_levels)[chosen] - level_starts(sizes)
+    return np.asarray(shifts.repeat(sizes) + np.arange(sizes.sum()))
 
 
 def by_size(n_levels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -34,7 +34,7 @@ class Layout:
     """The rows in a tile and in a block, and how the predictors are stored.
 
     It depends on the table's shape alone, so a row is in the same tile however it is sharded.
-    ``n_joined`` blocks are sorted as one, which makes for longer runs of equal predictors.
+    ``n_joined`` blocks become one, since each block and each run in it costs all the responses.
     """
 
     tile_rows: int
@@ -54,10 +54,10 @@ class Layout:
         n_tiles = min(n_rows // (8 * tile), _MOST_BLOCK_TILES, _BLOCK_CELLS // (tile * width))
         single = not (float64 or sparse) and n_rows * n_columns >= _LEAST_SINGLE_PRECISION_CELLS
         block = tile << (max(n_tiles, 1).bit_length() - 1)
-        n_joined = min(
-            _MOST_JOINED, n_rows // (_LEAST_BLOCKS * block), _BLOCK_CELLS // (block * width)
-        )
-        n_joined = max(n_joined, 1) if wide and n_columns and not sparse else 1
+        n_joined = 1
+        if wide and not sparse:
+            most_rows = min(n_rows // _LEAST_BLOCKS, _BLOCK_CELLS // width)
+            n_joined = min(max(most_rows // block, 1), _MOST_JOINED)
         return cls(tile, block, np.float32 if single else np.float64, sparse, n_joined)
 
     @classmethod
@@ -96,9 +96,8 @@ class Layout:
 
         That of sparse predictors, and of the responses of a wide table, depends on their values.
         """
-        n_codes = (0 if encoding.is_wide else len(encoding.responses)) + int(
-            self.coded(encoding).sum()
-        )
+        n_codes = int(self.coded(encoding).sum())
+        n_codes += 0 if encoding.is_wide else len(encoding.responses)
         dense_bytes = self.n_dense_columns(encoding) * np.dtype(self.dtype).itemsize
         return dense_bytes, 2 * n_codes + _OTHER_ROW_BYTES
 

@@ -76,9 +76,8 @@ class Chunk:
         else:
             has_level = e_step.indicators(responses.dense(y), mixture.n_levels)
             found = self.distribution.responsibilities(has_level)
-        return found._replace(
-            log_likelihood=np.where(responses.has_any(y), found.log_likelihood, 0.0)
-        )
+        log_likelihood = np.where(responses.has_any(y), found.log_likelihood, 0.0)
+        return found._replace(log_likelihood=log_likelihood)
 
     def parts(self, cells_per_row: int = 0) -> Iterator[tuple[np.ndarray, "Chunk"]]:
         """Yield parts whose ``distribution`` is small, each with the places of its rows."""
@@ -86,9 +85,8 @@ class Chunk:
             yield np.arange(len(self.rows)), self
             return
         rank, n_levels = self.model.mixture.intercept.shape
-        for rows, is_alike in alike.parts(
-            self._groups(), rank * n_levels, max(cells_per_row, n_levels)
-        ):
+        cells_per_row = max(cells_per_row, n_levels)
+        for rows, is_alike in alike.parts(self._groups(), rank * n_levels, cells_per_row):
             yield rows, self._take(rows, is_alike)
 
     def by_parts(

@@ -237,13 +237,8 @@ class Runs(NamedTuple):
     @method
     def empty_into(self, totals: np.ndarray, normalizer: float) -> None:
         """Move the sums to their places, which ``kernels/totals.py`` gives."""
-        sums, slots, gate, rank = (
-            self.of_responses,
-            self.coef.slots,
-            self.gate,
-            len(self.by_component),
-        )
-        n_levels, n_later = len(slots.of_levels), len(slots.of_logits)
+        sums, slots, gate = self.of_responses, self.coef.slots, self.gate
+        rank, n_levels, n_later = len(self.by_component), len(slots.of_levels), len(slots.of_logits)
         first = LOSS_SLOTS + 3 * rank
         for r in range(rank):
             add_row_to_totals(

@@ -221,10 +221,8 @@ def log_normalizer(r: int, at: Point, coef: Coefficients) -> float:
     # Two products, so that one need not wait for the other. Nearly always, one log serves for all.
     product = other = filled(odds, 1)
     for k in range(0, edges[0], step):
-        product, other = (
-            other,
-            multiply_add(product, load(odds, row, k) * load(at.rows, scale, k), product),
-        )
+        ratio = load(odds, row, k) * load(at.rows, scale, k)
+        product, other = other, multiply_add(product, ratio, product)
     product *= other
     if total(product) < _LARGEST_PRODUCT:
         result += total(log(product))

@@ -103,11 +103,8 @@ def read_keys(y: Entries, t: int, slots: Slots, out: TileKeys) -> None:
     first, stop = y.starts[t * size], y.starts[min((t + 1) * size, last)]
     for i in range(1, size + 1):
         out.starts[i] = out.starts[0] + y.starts[min(t * size + i, last)] - first
-    responses, values, keys = (
-        y.responses[first:stop],
-        y.values[first:stop],
-        out.keys[out.starts[0] :],
-    )
+    responses, values = y.responses[first:stop], y.values[first:stop]
+    keys = out.keys[out.starts[0] :]
     for entry in range(len(values)):
         keys[entry] = slots.first[np.uintp(responses[entry])] + values[entry]
     for entry in range(len(values) if len(y.gaps) else 0):
@@ -164,14 +161,10 @@ def read_terms(
     """
     count = 1
     for place in wanted.dense:
-        column, value = (
-            rows.dense_columns[place],
-            rows.dense[t * len(rows.dense_columns) + place, i],
-        )
-        terms[count], values[count] = (
-            wanted.terms[column],
-            value if value == value else fill[column],
-        )
+        column = rows.dense_columns[place]
+        value = rows.dense[t * len(rows.dense_columns) + place, i]
+        terms[count] = wanted.terms[column]
+        values[count] = value if value == value else fill[column]
         count += 1
     data, indices, starts = rows.entries
     row = t * rows.weight.shape[1] + i

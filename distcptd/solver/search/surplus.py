@@ -36,11 +36,8 @@ def merged_down(problem: Problem, params: Params, delta: np.ndarray) -> Params:
     The loss is that of the likelihood of rows that know their component. ``delta`` has the mean
     mixing weights.
     """
-    n_levels, params, delta = (
-        problem.design.n_levels,
-        params.like(params.theta.copy()),
-        delta.copy(),
-    )
+    n_levels = problem.design.n_levels
+    params, delta = params.like(params.theta.copy()), delta.copy()
     counts = delta[:, None] * np.exp(log_softmax(params.intercepts, n_levels)) + 1e-300
 
     def log_likelihood(counts: np.ndarray, delta: np.ndarray) -> np.ndarray:
