@@ -11,9 +11,9 @@ from distcptd.kernels.hessian import Hessian
 from distcptd.model.contrasts import centre_levels
 from distcptd.model.params import Params
 from distcptd.solver.e_step import Iterate
+from distcptd.solver.hessian_blocks import solved, standardize
 from distcptd.solver.problem import Problem
 from distcptd.solver.quadratic import LEAST_CURVATURE, LONGEST_STEP
-from distcptd.solver.small_systems import solved, standardize
 
 
 def _diagonal(blocks: np.ndarray) -> np.ndarray:

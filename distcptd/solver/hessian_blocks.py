@@ -1,4 +1,4 @@
-"""Compiled algebra on very many small symmetric matrices, which lie along the last axis."""
+"""Standardizing and solving the blocks of the Hessian, which lie along the last axis."""
 
 import numpy as np
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from distcptd.solver.small_systems import solved, standardize
+from distcptd.solver.hessian_blocks import solved, standardize
 
 
 def sums_of_products(z):
