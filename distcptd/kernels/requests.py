@@ -91,9 +91,9 @@ class EStep:
         logits, columns = self.logits, self.logits.params.columns
         if self.n_gradients > len(columns):
             columns = np.arange(block.x.n_columns)
-        if (acting := self._cache.get("acting")) is None:
-            acting = np.setdiff1d(columns, logits.gate_only) if len(logits.gate_only) else columns
-            self._cache["acting"] = acting
+        acts = np.ones(block.x.n_columns, bool)
+        acts[logits.gate_only] = False
+        acting = columns[acts[columns]]
         y = Entries.of(block, acting, columns if logits.gating else acting)
         kernel = kernel_for(logits, columns, self.hessian, self.subset.fill, block, y)
         return kernel, rows._replace(y=y, entries=rows.entries or _no_entries(rows.weight.dtype))

@@ -65,8 +65,8 @@ class Layout:
         """Choose the layout for rows that were brought together, in blocks that are not tiny."""
         n_dense_columns = len(rows.x.dense_columns)
         layout = cls.of(len(rows), n_dense_columns, sparse=False, float64=True)
-        is_sparse = isinstance(rows.y, SparseCodes)
-        least = _MOST_BLOCK_TILES * _TILE_ROWS if is_sparse else _LEAST_GATHERED_BLOCK_ROWS
+        are_cheap = isinstance(rows.y, SparseCodes) or not rows.x.n_columns
+        least = _MOST_BLOCK_TILES * _TILE_ROWS if are_cheap else _LEAST_GATHERED_BLOCK_ROWS
         least = min(least, _BLOCK_CELLS >> n_dense_columns.bit_length())
         return replace(layout, block_rows=max(layout.block_rows, least), dtype=dtype)
 
