@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from distcptd.jobs.running.execution import Execution
 from distcptd.results.sections import Section
 
 _MOST_SHOWN = 200
+_MOST_ALIKE = 40
 
 
 @dataclass(frozen=True)
@@ -121,13 +123,24 @@ def inspect(data: InputTable, rank: int, execution: Execution) -> Inspection:
     )
 
 
-def inspection_summary(found: Inspection) -> list[Section]:
-    def cells(column: Column) -> list[str]:
-        levels = f"{len(column.levels)}: {listing(column.levels, 6)}" if column.levels else ""
-        missing = "" if column.n_missing is None else f"{column.n_missing:,}"
-        kind = "REFUSED" if column.problem else column.kind
-        return [column.name, column.role, kind, missing, levels]
+def _cells(alike: list[Column]) -> list[str]:
+    """Return the row for some columns that are read in the same way."""
+    first, last = alike[0], alike[-1]
+    name = first.name if first is last else f"{first.name} to {last.name} ({len(alike):,} columns)"
+    counts = sorted({column.n_missing for column in alike if column.n_missing is not None})
+    missing = " to ".join(f"{count:,}" for count in counts[:1] + counts[1:][-1:])
+    levels = f"{len(first.levels)}: {listing(first.levels, 6)}" if first.levels else ""
+    return [name, first.role, "REFUSED" if first.problem else first.kind, missing, levels]
 
+
+def _rows(columns: list[Column]) -> Iterator[list[Column]]:
+    """Yield the columns of each row. A long stretch of like ones, such as labels, shares one."""
+    for _, stretch in groupby(columns, lambda each: (each.role, each.kind, each.levels)):
+        alike = list(stretch)
+        yield from [alike] if len(alike) > _MOST_ALIKE else ([column] for column in alike)
+
+
+def inspection_summary(found: Inspection) -> list[Section]:
     lines = [
         f"{found.n_rows:,} rows in {counted(found.n_files, 'file')}, of which "
         f"{found.n_rows_used:,} count; the predictors make {found.n_encoded_columns:,} columns",
@@ -135,11 +148,10 @@ def inspection_summary(found: Inspection) -> list[Section]:
         f"over all workers, and {byte_size(found.driver_bytes)} on the driver",
     ]
     table = Section(lines, ["column", "role", "read as", "missing", "levels"], [], [0, 1, 2, 4])
-    sections = [replace(table, rows=list(map(cells, found.columns[:_MOST_SHOWN])))]
-    if len(found.columns) > _MOST_SHOWN:
-        sections.append(
-            Section([f"and {len(found.columns) - _MOST_SHOWN:,} more; --json lists all"])
-        )
+    rows = list(_rows(found.columns))
+    sections = [replace(table, rows=list(map(_cells, rows[:_MOST_SHOWN])))]
+    if n_left_out := sum(map(len, rows[_MOST_SHOWN:])):
+        sections.append(Section([f"and {n_left_out:,} more; --json lists all"]))
     if problems := [column.problem for column in found.columns if column.problem]:
         sections.append(Section(problems))
     return sections

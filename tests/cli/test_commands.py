@@ -163,6 +163,15 @@ def test_inspect_shows_how_columns_are_read_and_what_would_be_refused(distcptd):
     assert "REFUSED" in distcptd("inspect", "new.csv")
 
 
+def test_inspect_gives_hundreds_of_like_columns_one_row_and_still_shows_the_others(distcptd):
+    flags = pd.DataFrame(np.eye(240)).add_prefix("dx")
+    flags.iloc[:3, 7] = np.nan
+    pd.concat([flags, FRAME], axis=1).to_csv("new.csv", index=False)
+    shown = " ".join(distcptd("inspect", "new.csv", "--responses", "dx*").split())
+    assert "dx0 to dx239 (240 columns) response category 0 to 3 2: 0, 1" in shown
+    assert "age predictor number" in shown
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
