@@ -123,6 +123,20 @@ def test_missing_responses_weights_and_counts_are_exact():
     np.testing.assert_allclose(model.log_likelihood(X, gaps), each, atol=1e-10)
 
 
+def test_hundreds_of_predictors_are_read_in_groups_also_into_spilled_rows(tmp_path, caplog):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.standard_normal((1500, 300))).add_prefix("x")
+    frame["y"] = frame["x3"] + frame["x290"] > rng.logistic(size=len(frame))
+    frame["ward"] = rng.choice(list("abcdef"), len(frame))
+    frame.mask(rng.random(frame.shape) < 0.01).to_parquet(tmp_path / "rows.parquet")
+    data = Dataset(tmp_path / "rows.parquet", "y")
+    with caplog.at_level(logging.INFO, "distcptd"):
+        spilled = wide(rank=1, lam=0.02, backend=LocalBackend(memory="2MB")).fit(data)
+    assert "stream from disk" in caplog.text
+    assert {"x3", "x290"} <= set(spilled.selected_features_)
+    assert_same_model(spilled, wide(rank=1, lam=0.02).fit(data), 0)
+
+
 def test_entries_beyond_a_workers_memory_are_spilled(caplog):
     counts = np.arange(len(Y)) % 3 + 1
     with caplog.at_level(logging.INFO, "distcptd"):

@@ -29,7 +29,8 @@ from distcptd.rows.block import Block
 from distcptd.rows.subset import LEFT_OUT
 
 # A Parquet reader holds a few megabytes for each column, so few are read at a time.
-_PREDICTORS_IN_A_READ = 12
+# Spilled rows take more, since each read goes over their file again.
+_PREDICTORS_IN_A_READ, _PREDICTORS_IN_A_SPILLING_READ = 12, 128
 _MOST_READS = 32
 # The rest of a worker's memory is for the interpreter, the reader and the passes.
 _FRACTION_OF_MEMORY_FOR_ROWS = 0.5
@@ -116,7 +117,7 @@ def _load(
         beyond_memory = spilling and (index + 1) * block_rows > first_spilled
         if plan.layout.sparse:
             block.x = _held_or_spilled(shard, block.x, budget)
-        elif beyond_memory and block.x.size:
+        elif beyond_memory and not isinstance(block.x, Spilled) and block.x.size:
             block.x = shard.spill.put(block.x)
         return statistics
 
@@ -175,8 +176,9 @@ def _reads(plan: LoadPlan, spans: Sequence[Span], spilling: bool) -> Iterator[_R
     order = np.argsort(coded, kind="stable")
     size = max(len(order), 1)
     cheap = all(s.fragment.metadata.seekable and not s.fragment.metadata.in_memory for s in spans)
-    if cheap and not (spilling or plan.layout.sparse or plan.row_filter.complete):
-        size = max(_PREDICTORS_IN_A_READ, -(-size // _MOST_READS))
+    if cheap and not (plan.layout.sparse or plan.row_filter.complete):
+        least = _PREDICTORS_IN_A_SPILLING_READ if spilling else _PREDICTORS_IN_A_READ
+        size = max(least, -(-size // _MOST_READS))
     first = 0
     for start in range(0, max(len(order), 1), size):
         some = order[start : start + size]
@@ -271,7 +273,7 @@ def _store_dense(
         block.origin = np.zeros(width)
     moments = np.zeros((4, x.shape[1]))
     if x.size:
-        scaling.store(x, block.x, first, moments)
+        scaling.store(x, np.asarray(block.x), first, moments)
     block.origin[first : first + x.shape[1]] = moments[0]
     return ColumnStatistics.of_moments(moments, len(x))
 
