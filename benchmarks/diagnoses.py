@@ -115,6 +115,19 @@ def nhds_fits():
 
 
 @with_nhds
+def nhds_few_classes():
+    """Few components and steep slopes can explain the newborns in ways that differ much."""
+    predictors, settings, _ = FORMS["a gate and shared slopes"]
+    data = discharges(predictors)
+    base = on_one_core(rank=1, **settings).fit(data).objective_
+    for rank in (2, 3, 4):
+        models = (on_one_core(rank=rank, random_state=seed, **settings) for seed in range(5))
+        best, *_, worst = sorted(model.fit(data).objective_ for model in models)
+        what = f"NHDS, rank {rank}, a gate and shared slopes: % lost by the worst seed"
+        report(what, 100 * (worst - best) / (base - best), "<= 2", f"best objective {best:.4f}")
+
+
+@with_nhds
 def nhds_continuous():
     """The release gets a tenth of the rows, and its time is scaled up."""
     Y = labels()

@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from benchmarks.probes import problem_of
 from distcptd import CPTDClassifierCV, Dataset, bootstrap, compare_ranks
 from distcptd.solver.problem import Problem
+from distcptd.solver.result import StoppingRule
+from distcptd.solver.search import starts
+from distcptd.solver.search.candidates import from_scatter
 from tests.helpers import assert_same_model
 from tests.wide.claims import SHARES, as_lists, claims, fitted, wide, with_gaps
 
@@ -69,6 +73,16 @@ def test_the_search_finds_the_planted_classes(seed):
     model = wide(n_init=4, random_state=seed).fit(X[:, :0], Y)
     np.testing.assert_allclose(model.delta_, SHARES, atol=0.03)
     assert (model.responsibilities(X[:, :0], Y).argmax(axis=1) == CLASSES).mean() > 0.95
+
+
+def test_a_start_without_slopes_forms_its_classes_before_predictors_enter():
+    with problem_of(wide(gating=True, shared="*"), X, Y) as (runner, problem):
+        rng = np.random.default_rng(0)
+        found = runner.run(from_scatter(problem, StoppingRule(1e-3), starts.null(problem), rng))
+    n_selected = found.history["n_selected"]
+    assert not n_selected[:5].any()
+    assert n_selected[-1]
+    assert found.objective < found.history["objective"][n_selected == 0].min() - 0.1
 
 
 def test_threads_change_nothing():

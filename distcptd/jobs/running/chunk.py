@@ -54,7 +54,7 @@ class Chunk:
         return self.model.mixture.at(self.x, self.is_alike)
 
     @property
-    def _is_wide(self) -> bool:
+    def _has_many_levels(self) -> bool:
         return has_many_levels(self.model.mixture.n_levels)
 
     def _groups(self) -> np.ndarray:
@@ -67,7 +67,7 @@ class Chunk:
     def posterior(self, y: Responses | None = None) -> e_step.Responsibilities:
         """Take the E-step's first two steps, at the rows' responses or else at ``y``."""
         y, mixture = self.responses if y is None else y, self.model.mixture
-        if self._is_wide:
+        if self._has_many_levels:
             order = np.argsort(self._groups(), kind="stable")
             step = EStep(Subset(), mixture.logits, LOSS_ONLY)
             resp, log_likelihood = step.responsibilities(Rows.of(self.x[order], y[order]))
@@ -81,7 +81,7 @@ class Chunk:
 
     def parts(self, cells_per_row: int = 0) -> Iterator[tuple[np.ndarray, "Chunk"]]:
         """Yield parts whose ``distribution`` is small, each with the places of its rows."""
-        if not self._is_wide:
+        if not self._has_many_levels:
             yield np.arange(len(self.rows)), self
             return
         rank, n_levels = self.model.mixture.intercept.shape
@@ -93,7 +93,7 @@ class Chunk:
         self, function: Callable[["Chunk"], Sequence[np.ndarray]], cells_per_row: int = 0
     ) -> Sequence[np.ndarray]:
         """Return what ``function`` would give for all rows: some arrays (n, ...)."""
-        if not self._is_wide:
+        if not self._has_many_levels:
             return function(self)
         whole: list[np.ndarray] = []
         for rows, part in self.parts(cells_per_row):
@@ -105,7 +105,7 @@ class Chunk:
 
     def distinct_parts(self) -> Iterator["Chunk"]:
         """Yield parts in which each x of the model's comes once, with its rows' total weight."""
-        if not self._is_wide:
+        if not self._has_many_levels:
             yield self
             return
         groups = alike.groups_of(self.x[:, self.model.mixture.selected])

@@ -20,18 +20,28 @@ _CHANCE_OF_SOFTENING = 0.15
 
 
 def rough_fit(
-    problem: Problem, stopping: StoppingRule, start: Params, iterations: int = _MOST_ITERATIONS
+    problem: Problem,
+    stopping: StoppingRule,
+    start: Params,
+    iterations: int = _MOST_ITERATIONS,
+    screened: bool = False,
 ) -> Task[SolverResult]:
     """Run EM just far enough to compare ``start`` with others."""
     rough = problem.having(max_iter=min(problem.settings.max_iter, iterations))
-    return em.minimize(rough, start, stopping=stopping)
+    return em.minimize(rough, start, screened, stopping=stopping)
 
 
 def from_scatter(
     problem: Problem, stopping: StoppingRule, base: Params, rng: np.random.Generator
 ) -> Task[SolverResult]:
-    """Start from random components around the one of ``base``."""
-    return rough_fit(problem, stopping, starts.scattered(problem, base, rng))
+    """Start from random components around the one of ``base``.
+
+    If that has no slopes and outcomes are rare, the components settle before any predictor enters.
+    Or else steep slopes would explain a class such as newborns before a component had formed.
+    """
+    start = starts.scattered(problem, base, rng)
+    classes_first = problem.has_rare_outcomes and not len(start.columns) and problem.n_columns > 0
+    return rough_fit(problem, stopping, start, screened=classes_first)
 
 
 def from_slopes(
