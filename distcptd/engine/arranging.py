@@ -45,9 +45,8 @@ def arrange_rows(
     repeating = n_distinct <= _MOST_DISTINCT_FRACTION * n_rows
     # A small table is loaded in small blocks, each of which costs a latent class model a call.
     is_small = not encoding.n_columns and n_stored <= _HASHES_IN_A_SKETCH
-    if not (
-        repeating or is_small or any(workers.each(lambda _: (arrange.is_worth_sorting, acting)))
-    ):
+    helps = repeating or is_small or layout.n_joined > 1
+    if not (helps or any(workers.each(lambda _: (arrange.is_worth_sorting, acting)))):
         return
     row_bytes = float(sum(layout.row_bytes(encoding)))
     if encoding.is_wide:

@@ -145,7 +145,8 @@ def test_entries_beyond_a_workers_memory_are_spilled(caplog):
     assert_same_model(spilled, wide().fit(X[:, :0], Y, counts=counts), 0)
 
 
-def test_blocks_that_are_sorted_together_give_one_model_on_disk_too(monkeypatch):
+@pytest.mark.parametrize("X", [X, np.random.default_rng(0).random(X.shape)], ids=["runs", "none"])
+def test_blocks_that_are_joined_give_one_model_on_disk_too(monkeypatch, X):
     monkeypatch.setattr("distcptd.engine.arranging._MOST_GATHERED_BYTES", 0)
     monkeypatch.setattr("distcptd.engine.shards.layout._LEAST_BLOCKS", 2)
     with loaded(wide(), X, Y) as (runner, _):
