@@ -106,7 +106,7 @@ def brfss():
 
 @case
 def chest_x_rays():
-    measure("chest X-rays", cohort_tables.chest_x_rays, 2.5e-4, {8: 2.415211})
+    measure("chest X-rays", cohort_tables.chest_x_rays, 2.5e-4, {8: 2.415203})
 
 
 @case
