@@ -17,8 +17,10 @@ WIDE = 64
 _CODES_FOR_AN_ENTRY = 3
 
 
-def _csr(codes: np.ndarray) -> scipy.sparse.csr_array:
-    """Convert a dense matrix, in a fraction of the time that SciPy takes."""
+def as_csr(codes: Any) -> scipy.sparse.csr_array:
+    """Convert any matrix: a dense one in a fraction of the time that SciPy takes."""
+    if scipy.sparse.issparse(codes):
+        return scipy.sparse.csr_array(codes)
     n_rows, width = codes.shape
     places = np.flatnonzero(codes != 0)
     starts = np.searchsorted(places, width * np.arange(n_rows + 1))
@@ -40,7 +42,7 @@ class SparseCodes:
         """Convert level codes, or a sparse matrix of them. That may have gaps that adjoin."""
         if isinstance(codes, SparseCodes):
             return codes
-        matrix = scipy.sparse.csr_array(codes) if scipy.sparse.issparse(codes) else _csr(codes)
+        matrix = as_csr(codes)
         matrix.eliminate_zeros()
         matrix.sort_indices()
         values, columns, starts = matrix.data, matrix.indices, matrix.indptr

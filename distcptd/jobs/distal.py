@@ -66,8 +66,10 @@ def distal(
         outcomes = loaded.extras.outcomes
         sampling = loaded.sampling_design(loaded.problem.subset)
         maximum = loaded.run(_first_step(model, loaded, notes))
-        as_known = RowEvaluator.of(loaded.problem, loaded.params).for_components()
-        mixture = maximum.model if maximum else as_known
+        if maximum:
+            mixture = maximum.model
+        else:
+            mixture = RowEvaluator.of(loaded.problem, loaded.params).for_components()
         execution.on_progress(Progress("Relating the components to the outcomes"))
         n_levels = {outcome.name: len(outcome.levels) for outcome in outcomes}
         found = loaded.run(outcome_means(sampling, mixture, maximum, n_levels))

@@ -18,7 +18,7 @@ from distcptd.data.sources.source import Source
 from distcptd.data.values.labels import EXACT_IN_A_FLOAT
 from distcptd.data.values.sparse_columns import SparseColumns
 from distcptd.errors import InputError
-from distcptd.responses import WIDE
+from distcptd.responses import WIDE, as_csr
 from distcptd.settings.names import Spellings
 
 # A dense Y is read as a sparse one if it has one of these types, and so few values other than 0.
@@ -126,7 +126,7 @@ def _with_responses(batch: Batch, of_y: Batch, names: Mapping[str, str]) -> Batc
     matrix = of_y.matrix
     if isinstance(matrix, np.ndarray) and matrix.shape[1] >= WIDE and matrix.dtype in _IN_SCIPY:
         is_sparse = np.count_nonzero(matrix) < _MOST_FILLED * matrix.size
-        matrix = scipy.sparse.csr_array(matrix) if is_sparse else matrix
+        matrix = as_csr(matrix) if is_sparse else matrix
     if scipy.sparse.issparse(matrix):
         places = {name: of_y.matrix_columns[own] for name, own in names.items()}
         columns = {name: column for name, column in batch.columns.items() if name not in places}
