@@ -3,6 +3,7 @@
 import difflib
 import importlib
 import inspect
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,9 +14,16 @@ from types import ModuleType
 class InputError(ValueError):
     """Data, a file or a setting cannot be used. The message names the cause."""
 
+    def __str__(self) -> str:
+        return without_controls(super().__str__())
+
 
 class MissingLibrary(InputError, ImportError):
     """An optional dependency is not installed."""
+
+
+class DiskFull(InputError):
+    """There is no room for a file. That is the machine's failure, and no mistake of the user's."""
 
 
 class ClusterError(RuntimeError):
@@ -34,9 +42,25 @@ class GridWarning(UserWarning):
     """A sweep's best point is on the edge of its grid, so a better one may lie beyond."""
 
 
+# What a terminal acts on, what reorders the text around it, and halves of characters.
+_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
 _subject = ContextVar("subject", default="")
 _held: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
+
+
+def printable(text: str) -> str:
+    """Escape control characters, which text from the data may hold."""
+    return (
+        text
+        if text.isprintable()
+        else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    )
+
+
+def without_controls(text: str) -> str:
+    """As :func:`printable`, for whole lines: their ends stay, and so do the spaces of any script."""
+    return _CONTROL.sub(lambda found: printable(found[0]), text)
 
 
 def optional_import(module: str, needed_by: str, extra: str, package: str) -> ModuleType:
@@ -95,7 +119,7 @@ def warn(message: str, category: type[Warning]) -> None:
     if (held := _held.get()) is not None:
         held.append((message, category))
         return
-    message = _subject.get() + message
+    message = without_controls(_subject.get() + message).replace("\n", "\\n")
     if (recorded := _recorded.get()) is not None and message not in recorded:
         recorded.append(message)
     level = 1

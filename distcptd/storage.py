@@ -1,11 +1,13 @@
 """Files at any fsspec address: finding them, writing them atomically, and explaining faults."""
 
+import errno
 import os
+import posixpath
 import re
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import IO, Any, TypeAlias, TypeVar
@@ -13,7 +15,7 @@ from typing import IO, Any, TypeAlias, TypeVar
 import fsspec
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
 
-from distcptd.errors import InputError, optional_import
+from distcptd.errors import DiskFull, InputError, optional_import
 
 Address: TypeAlias = str | os.PathLike[str]
 Options: TypeAlias = Mapping[str, Any] | None
@@ -30,6 +32,7 @@ _OBJECT_STORES = {
     **dict.fromkeys(("gs", "gcs"), ("gcsfs", "gcs")),
     **dict.fromkeys(("az", "abfs", "abfss"), ("adlfs", "azure")),
 }
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|connection|auth|sas", re.IGNORECASE)
 _URL_SECRETS = re.compile(r"(?<=://)[^/@\s]*:[^/@\s]*@|\?[^\s'\"]*=[^\s'\"]*")
 
@@ -66,6 +69,12 @@ def cause(error: BaseException, options: Options) -> str:
     return shown(text).strip().rstrip(".")
 
 
+def failure(action: str, name: str, error: BaseException, options: Options) -> InputError:
+    """Return the error that says what could not be done to a file, and why."""
+    kind = DiskFull if getattr(error, "errno", None) in _NO_ROOM else InputError
+    return kind(f"Cannot {action} {name}: {cause(error, options)}.")
+
+
 @contextmanager
 def explained(action: str, address: Address, options: Options) -> Iterator[None]:
     """Turn a fault into "Cannot <action> <address>: <cause>."
@@ -78,7 +87,7 @@ def explained(action: str, address: Address, options: Options) -> Iterator[None]
     except (InputError, MemoryError, Warning):
         raise
     except Exception as error:
-        raise InputError(f"Cannot {action} {shown(address)}: {cause(error, options)}.") from None
+        raise failure(action, shown(address), error, options) from None
 
 
 def pauses(filesystem: Any) -> Iterator[float]:
@@ -144,6 +153,38 @@ def is_web(filesystem: Any) -> bool:
 
 def is_local(filesystem: Any) -> bool:
     return isinstance(filesystem, LocalFileSystem)
+
+
+def server(filesystem: Any) -> Hashable:
+    """Return what tells a file system from others that may have the same paths."""
+    options = getattr(filesystem, "storage_options", {})
+    if hasattr(filesystem, "fs") and "fo" not in options:  # a cache, which holds nothing itself
+        return server(filesystem.fs)
+    account = getattr(filesystem, "account_name", None) or options.get("account_name")
+    # Within a chain of addresses, "fo" is the file that the others are in.
+    details = options.get("host"), options.get("port"), account, options.get("fo")
+    return type(filesystem).__name__, *map(str, details)
+
+
+def canonical(filesystem: Any, path: str) -> str:
+    """Return a path without links, dots or doubled slashes."""
+    if is_local(filesystem):
+        return str(make_path_posix(os.path.realpath(path)))
+    return path if is_web(filesystem) else posixpath.normpath(path)
+
+
+def identity(filesystem: Any, path: str) -> Hashable:
+    """Return what all names of one file have in common, and no two files do."""
+    if is_local(filesystem) and os.path.exists(path) and (status := os.stat(path)).st_ino:
+        return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+    return server(filesystem), canonical(filesystem, path) if is_local(filesystem) else path
+
+
+def exists(address: Address, options: Options) -> bool:
+    filesystem, path = locate(address, options)
+    with explained("read", address, options):
+        filesystem.invalidate_cache()
+        return bool(filesystem.exists(path))
 
 
 def address_of(filesystem: Any, path: str) -> str:
@@ -230,7 +271,7 @@ def replacing(address: Address, options: Options = None) -> Iterator[IO[bytes]]:
     except Exception as error:
         if in_block and not isinstance(error, OSError):
             raise
-        raise InputError(f"Cannot write {shown(address)}: {cause(error, options)}.") from None
+        raise failure("write", shown(address), error, options) from None
 
 
 def read_bytes(address: Address, options: Options = None, most: int | None = None) -> bytes:

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from distcptd.cli.flags import with_flags
-from distcptd.errors import ClusterError, InputError
+from distcptd.errors import ClusterError, DiskFull, InputError, without_controls
 from distcptd.interrupts import redelivering
 from distcptd.version import __version__
 
@@ -55,7 +55,7 @@ def _common(
 
 def _print_warning(message: Any, *_: Any, **__: Any) -> None:
     with suppress(OSError):
-        print(f"Warning: {message}", file=sys.stderr)
+        print(without_controls(f"Warning: {message}"), file=sys.stderr)
 
 
 def main() -> None:
@@ -70,10 +70,11 @@ def main() -> None:
     try:
         with redelivering():
             _app(prog_name="distcptd")
-    except (InputError, ClusterError, MemoryError) as error:
+    except (InputError, ClusterError, MemoryError, OSError) as error:
+        if isinstance(error, OSError):  # what could not be printed must not be tried again at exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         text = f"Out of memory. {error}" if isinstance(error, MemoryError) else error
-        print(f"Error: {text}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(1)
+        if not isinstance(error, BrokenPipeError):
+            with suppress(OSError):
+                print(without_controls(f"Error: {text}"), file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) and not isinstance(error, DiskFull) else 1)

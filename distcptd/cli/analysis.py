@@ -1,31 +1,23 @@
 """Running, saving and showing an analysis, which is a job that returns a ``Table``."""
 
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from distcptd.cli import output
 from distcptd.cli.flags import Values
 from distcptd.cli.options import executing
 from distcptd.cli.output import Result
 
 if TYPE_CHECKING:
-    from distcptd.data.inputs.input_table import Arguments, InputTable
+    from distcptd.data.inputs.input_table import Arguments
     from distcptd.results.table import Table
 
 
-def files_in(folder: str | None, tables: Iterable[str]) -> dict[str, str]:
-    """Return the file of each of the further ``tables``, if there is a folder for them."""
-    from distcptd import storage
+class Further(NamedTuple):
+    """The folder for a ``command``'s further tables, if it has one, and their ``names``."""
 
-    return {name: storage.inside(folder, f"{name}.csv") for name in tables} if folder else {}
-
-
-def check_outputs(files: Iterable[str | None], data: "InputTable", model: str | None) -> None:
-    from distcptd.data.formats import writing
-
-    for file in filter(None, files):
-        output.refuse_overwriting(file, data, model)
-        writing.check_output(file, data.storage_options)
+    folder: str | None
+    command: str
+    names: Sequence[str]
 
 
 def result_of(table: "Table", written: Iterable[str | None]) -> Result:
@@ -44,21 +36,26 @@ def analyse(
     model: str,
     given: "Arguments",
     out: str | None,
-    further: dict[str, str],
+    further: Further,
     run: Values,
 ) -> Result:
     """Run a job on a model and its data. Save its table as ``out``, and the ``further`` ones."""
-    from distcptd.jobs.arguments import inputs
-    from distcptd.results import model_file
+    from distcptd.data.formats import writing
+    from distcptd.jobs.arguments import inputs, outputs
+    from distcptd.results import model_file, table_folder
 
     options = given.X.storage_options
     fitted = model_file.load(model, options)
     with executing(run) as execution:
         data = inputs.for_resampling(fitted, given)
-        check_outputs([out, *further.values()], data, model)
+        files = [out, *table_folder.possible_files(*further)]
+        outputs.refuse_overwriting(files, [given.X, model], options)
+        for file in filter(None, files[:2]):
+            writing.check_output(file, options)
         table = job(fitted, data, *settings, execution)
     if out:
         table.save(out, options)
-    for name, file in further.items():
-        table.tables[name].save(file, options)
-    return result_of(table, [out, *further.values()])
+    written = []
+    if further.folder:
+        written = table_folder.save_tables(table.tables, further.folder, further.command, options)
+    return result_of(table, [out, *written])

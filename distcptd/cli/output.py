@@ -1,16 +1,14 @@
-"""What commands print on stdout, and where they may write."""
+"""What commands print on stdout."""
 
 import json
 import math
-import os
 import shutil
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from distcptd.errors import InputError
+from distcptd.errors import without_controls
 
 if TYPE_CHECKING:
-    from distcptd.data.inputs.input_table import InputTable
     from distcptd.data.inputs.roles import RowOptions
     from distcptd.results.fitted import FittedModel
     from distcptd.results.sections import Section
@@ -37,13 +35,13 @@ class Result(NamedTuple):
 
     def show(self, as_json: bool) -> None:
         if as_json:
-            print(json.dumps(_plain(self.contents), indent=2))
+            print(json.dumps(_plain(self.contents), indent=2), flush=True)
             return
         from distcptd.results.sections import as_text
 
         width = max(60, shutil.get_terminal_size((100, 24)).columns)
         parts = (part if isinstance(part, str) else as_text([part], width) for part in self.text)
-        print("\n\n".join(filter(None, parts)))
+        print(without_controls("\n\n".join(filter(None, parts))), flush=True)
 
 
 def rows_json(rows: "RowOptions") -> dict[str, Any]:
@@ -79,15 +77,3 @@ def model_json(model: "FittedModel") -> dict[str, Any]:
         **rows_json(model.rows),
         "settings": vars(model.settings),
     }
-
-
-def refuse_overwriting(out: str, data: "InputTable | None", *others: str | None) -> None:
-    """Refuse an output that is one of the command's own inputs."""
-    from distcptd import storage
-
-    def identity(address: str) -> str:
-        return address if "://" in address else os.path.realpath(os.path.expanduser(address))
-
-    read = [span.file.address for span in data.source.spans if span.file] if data else []
-    if identity(storage.shown(out)) in {identity(storage.shown(a)) for a in [*read, *others] if a}:
-        raise InputError(f"The output {storage.shown(out)} is also an input. Name another file.")

@@ -5,23 +5,28 @@ probability in the component. They are the score for an association of the two w
 
 The plain χ² of such residuals is far too small, since the fit has absorbed part of them. So the
 part that the fit's own scores explain is taken off, both them and their variance, which makes this
-Neyman's C(α) test. The variance comes from rows that are drawn from the model. That of the real
-rows would fail in sparse tables.
+Neyman's C(α) test. On other rows than the fit's nothing was absorbed, and the estimates' own error
+adds to the variance instead.
+
+The variance comes from rows that are drawn from the model. That of the real rows would fail in
+sparse tables. There a few rows make up a residual, whose tail is then Poisson's, and not normal.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from distcptd.inference.evaluator import AtRows, ModelSum, RowEvaluator
+from distcptd.inference.informing import informing
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
 from distcptd.model.directions import Directions
-from distcptd.model.levels import level_starts
+from distcptd.model.levels import level_starts, levels_of
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.tasks import Task
+from distcptd.solver.problem import Problem
 
 MOST_CELLS = 4000
 MOST_ADJUSTED_FOR = 2500
@@ -45,11 +50,54 @@ class Residual(NamedTuple):
     cramers_v: float
 
 
+class Estimated(NamedTuple):
+    """What the tests allow for: the estimates of some ``directions``, which may not be all.
+
+    ``n_other_rows`` is the number of rows of the fit, if it was to other rows than those tested.
+    """
+
+    directions: Directions
+    are_all: bool = True
+    n_other_rows: float | None = None
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """The levels that have cells: all of a response's but the one at ``commonest``.
+
+    So whatever is rare is a cell of its own, and not what the others leave.
+    """
+
+    n_levels: np.ndarray
+    commonest: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, model: RowEvaluator) -> "_Levels":
+        frequencies, n_levels = problem.frequencies, model.n_levels
+        if model.chosen is not None:
+            frequencies = frequencies[levels_of(model.chosen, problem.design.n_levels)]
+        each = np.split(frequencies, level_starts(n_levels)[1:])
+        return cls(n_levels, np.array([own.argmax() for own in each]) * (n_levels > 2))
+
+    def at(self, at: AtRows) -> AtRows:
+        """Return ``at`` with the first level in the place of the commonest."""
+        if not self.commonest.any():
+            return at
+        p, errors, starts = at.p.copy(), at.errors.copy(), level_starts(self.n_levels - 1)
+        for m in np.flatnonzero(self.commonest):
+            own = slice(starts[m], starts[m] + self.n_levels[m] - 1)
+            place, of_later = starts[m] + self.commonest[m] - 1, at.p[:, own].sum(axis=1)
+            errors[:, place] = -at.errors[:, own].sum(axis=1)
+            p[:, place] = np.maximum(1 - of_later, 0) * (of_later > 0)
+        return replace(at, p=p, errors=errors)
+
+
 @dataclass(frozen=True)
 class _Observed(ModelSum):
     """The residuals (L, L) of all pairs, their plain variances, each pair's rows, and the score."""
 
     directions: Directions
+    levels: _Levels
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -60,8 +108,8 @@ class _Observed(ModelSum):
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
         residuals, variances, n_rows, score = sums
         at = self.model.at(rows)
-        roots = np.sqrt(at.resp * at.weight)[:, None]
-        for totals, factors in ((residuals, at.errors), (variances, at.p * (1 - at.p))):
+        roots, own = np.sqrt(at.resp * at.weight)[:, None], self.levels.at(at)
+        for totals, factors in ((residuals, own.errors), (variances, own.p * (1 - own.p))):
             for of_component in factors * roots:
                 totals += of_component @ of_component.T
         answered = (self.model.codes(rows) >= 0).T * np.sqrt(at.weight)
@@ -76,7 +124,11 @@ class _Cells:
     """The cells of some ``pairs`` (P, 2) of responses, pair after pair, the smallest first."""
 
     pairs: np.ndarray
-    n_levels: np.ndarray
+    of: _Levels
+
+    @property
+    def n_levels(self) -> np.ndarray:
+        return self.of.n_levels
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -90,13 +142,14 @@ class _Cells:
         first, second = np.hstack([np.reshape(grid, (2, -1)) for grid in grids])
         return first, second
 
-    def at(self, at: AtRows) -> np.ndarray:
-        """Return each row's residuals, of shape (cells, n)."""
+    def at(self, at: AtRows, power: int = 1) -> np.ndarray:
+        """Return each row's residuals (cells, n), or its mean over components of their squares."""
         first, second = self.levels
+        errors = self.of.at(at).errors ** power
         total = np.empty((len(first), len(at.weight)), at.weight.dtype)
         for level in np.unique(first):
-            weighted, cells = at.errors[:, level] * at.resp, np.flatnonzero(first == level)
-            total[cells] = np.einsum("rn,rkn->kn", weighted, at.errors[:, second[cells]])
+            weighted, cells = errors[:, level] * at.resp, np.flatnonzero(first == level)
+            total[cells] = np.einsum("rn,rkn->kn", weighted, errors[:, second[cells]])
         return total
 
     def products(self, residuals: np.ndarray) -> np.ndarray:
@@ -111,7 +164,10 @@ class _Cells:
 
 @dataclass(frozen=True)
 class _Simulated(ModelSum):
-    """Over drawn rows, ``rate`` for each real one: their number, Σ s s', Σ s r', and Σ r r'."""
+    """Over drawn rows, ``rate`` for each real one: their number, Σ s s', Σ s r', and Σ r r'.
+
+    Last come the squares whose expectation is the cells' plain variance.
+    """
 
     directions: Directions
     cells: _Cells
@@ -120,7 +176,8 @@ class _Simulated(ModelSum):
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         count, sizes = len(self.directions), self.cells.sizes
-        return [(1,), (count, count), (count, sizes.sum()), (np.square(sizes).sum(),)]
+        of_cells = [(count, sizes.sum()), (np.square(sizes).sum(),), (sizes.sum(),)]
+        return [(1,), (count, count), *of_cells]
 
     def rows_of(self, block: Block) -> Rows:
         rng = np.random.default_rng(int(block.position[0]))  # the same on any worker
@@ -130,13 +187,14 @@ class _Simulated(ModelSum):
         return self.model.redrawn(rows[np.arange(len(rows)).repeat(copies)], rng)
 
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
-        n_rows, of_scores, between, within = sums
+        n_rows, of_scores, between, within, plain = sums
         at = self.model.at(rows)
         scores, residuals = self.directions.chained(at.z, at.score), self.cells.at(at)
         n_rows += len(scores)
         of_scores += scores.T @ scores
         between += (residuals @ scores).T
         within += self.cells.products(residuals)
+        plain += self.cells.at(at, 2).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -162,11 +220,12 @@ class _Adjusted(ModelSum):
         sums[0] += at.weight @ self(at) ** 2
 
 
-def _worst_pairs(n_levels: np.ndarray, crude: np.ndarray, n_rows: np.ndarray) -> tuple[_Cells, int]:
+def _worst_pairs(levels: _Levels, crude: np.ndarray, n_rows: np.ndarray) -> tuple[_Cells, int]:
     """Return as many pairs as ``MOST_CELLS`` allows, and the number that could be tested.
 
     ``crude`` (L, L) has the cells' squared residuals over their plain variances.
     """
+    n_levels = levels.n_levels
     of_level = np.eye(len(n_levels)).repeat(n_levels - 1, axis=0)
     sizes = np.outer(n_levels - 1, n_levels - 1)
     pairs = np.argwhere(np.triu((sizes > 0) & (n_rows > 0), 1))
@@ -174,7 +233,7 @@ def _worst_pairs(n_levels: np.ndarray, crude: np.ndarray, n_rows: np.ndarray) ->
     order = np.argsort((sizes - crude) / np.sqrt(sizes), kind="stable")
     order = order[sizes[order] <= MOST_CELLS]
     chosen = np.sort(order[sizes[order].cumsum() <= MOST_CELLS])
-    return _Cells(pairs[chosen[np.argsort(sizes[chosen], kind="stable")]], n_levels), len(pairs)
+    return _Cells(pairs[chosen[np.argsort(sizes[chosen], kind="stable")]], levels), len(pairs)
 
 
 def _regression(of_scores: np.ndarray, between: np.ndarray) -> tuple[np.ndarray, int]:
@@ -190,21 +249,29 @@ def _regression(of_scores: np.ndarray, between: np.ndarray) -> tuple[np.ndarray,
 
 
 def _scaled_statistic(
-    residuals: np.ndarray, variance: np.ndarray, of_one_row: float
+    residuals: np.ndarray, variance: np.ndarray, excess: np.ndarray
 ) -> tuple[float, float]:
     """Return a statistic that is near χ², and its degrees of freedom.
 
-    A direction whose variance is not well above ``of_one_row``, that of a single row, is far from
+    A direction whose variance is not well above 1, that of a single row, is far from
     normal. It gets less weight, and Satterthwaite's approximation allows for its heavy tail.
+    ``excess`` is what each cell's squares in the real rows have beyond their expectation.
     """
     values, vectors = np.linalg.eigh(variance)
     values = np.maximum(values, 0)
-    ridged = values + of_one_row / 2
+    ridged = values + 1 / 2
     mean = float((values / ridged).sum())
     if mean < _NEGLIGIBLE:
         return 0.0, 0.0
-    scale = float(((2 * values + of_one_row) * values / ridged**2).sum() / (2 * mean))
-    return float(((residuals @ vectors) ** 2 / ridged).sum() / scale), mean / scale
+    scale = float(((2 * values + 1) * values / ridged**2).sum() / (2 * mean))
+    direction = vectors @ (residuals @ vectors / ridged)
+    statistic = float(residuals @ direction)
+    if statistic > mean:
+        # If k rows make up a residual where λ are expected, its squares are k/λ times too large.
+        # Pearson's (k - λ)²/λ then gives way to the deviance, 2(k log(k/λ) - k + λ).
+        ratio = 1 + max(float(direction**2 @ excess) / statistic, 1e-4)
+        statistic = mean + (statistic - mean) * 2 * special.kl_div(ratio, 1) / (ratio - 1) ** 2
+    return statistic / scale, mean / scale
 
 
 def _normal_score(statistic: float, df: float, p_value: float) -> float:
@@ -214,19 +281,30 @@ def _normal_score(statistic: float, df: float, p_value: float) -> float:
     return float(max(np.sqrt(max(statistic - df * (1 + np.log(statistic / df)), 0)), 37.1))
 
 
+def _has_both(model: RowEvaluator, pairs: np.ndarray, rows: Rows) -> np.ndarray:
+    return np.asarray((model.codes(rows) >= 0)[:, pairs].all(axis=2))
+
+
+def _calibrated(squares: np.ndarray, drawn: np.ndarray, plain: np.ndarray) -> np.ndarray:
+    """Scale a pair's ``squares`` of drawn rows so that their plain variances are the known ones.
+
+    That takes most of the noise out of a rare cell. One that no draw has gets its ``plain`` variance.
+    """
+    unseen = np.exp(-drawn)
+    factor = np.sqrt(plain / (drawn + unseen))
+    return np.asarray((squares + np.diag(unseen)) * np.outer(factor, factor))
+
+
 def bivariate_residuals(
-    model: RowEvaluator,
-    directions: Directions,
-    n_rows: int,
-    sampling: SamplingDesign | None,
+    problem: Problem, model: RowEvaluator, estimated: Estimated, sampling: SamplingDesign | None
 ) -> Task[tuple[list[Residual], int]]:
     """Return the pairs' tests, worst first, and the number of pairs that they were chosen from.
 
-    The tests allow for the estimates of ``directions``. A ``sampling`` divides each statistic by
-    its mean design effect, as Rao and Scott do.
+    A ``sampling`` divides each statistic by its mean design effect, as Rao and Scott do.
     """
-    totals, plain, of_pairs, score = yield from _Observed(model, directions).totals()
-    cells, n_pairs = _worst_pairs(model.n_levels, totals**2 / (plain + 0.5), of_pairs)
+    directions, n_rows, levels = estimated.directions, problem.n_rows, _Levels.of(problem, model)
+    totals, plain, of_pairs, score = yield from _Observed(model, directions, levels).totals()
+    cells, n_pairs = _worst_pairs(levels, totals**2 / (plain + 0.5), of_pairs)
     if not len(cells.pairs):
         return [], n_pairs
     # Where only some responses are tested, all are still drawn, so a draw costs far more.
@@ -234,27 +312,38 @@ def bivariate_residuals(
     wanted = max(draws_for_a_row * n_rows, _DRAWS_FOR_A_PARAMETER * len(directions))
     rate = float(np.clip(wanted, _LEAST_DRAWS, _MOST_DRAWS)) / n_rows
     simulated = _Simulated(model, directions, cells, rate)
-    (n_drawn,), of_scores, between, within = yield from simulated.totals()
+    (n_drawn,), of_scores, between, within, drawn = yield from simulated.totals()
     slopes, n_independent = _regression(of_scores, between)
-    residuals = totals[cells.levels] - score @ slopes
+    absorbed = slopes * (estimated.n_other_rows is None)
+    residuals, plain = totals[cells.levels] - score @ absorbed, plain[cells.levels]
+    adjusted = _Adjusted(model, directions, cells, absorbed, residuals / n_rows)
+    (if_simple,) = yield from adjusted.totals()
     if sampling is not None:
-        adjusted = _Adjusted(model, directions, cells, slopes, residuals / n_rows)
-        (if_simple,) = yield from adjusted.totals()
         of_design = yield from sampling_variance(sampling, model, adjusted, len(residuals), True)
+        marks = partial(_has_both, model, cells.pairs)
+        _, degrees = yield from informing(sampling, model, marks, len(cells.pairs))
     found = []
     blocks = np.split(within, np.square(cells.sizes).cumsum()[:-1])
-    for (a, b), stop, size, block in zip(
-        cells.pairs.tolist(), cells.sizes.cumsum(), cells.sizes, blocks, strict=True
+    for k, ((a, b), stop, size) in enumerate(
+        zip(cells.pairs.tolist(), cells.sizes.cumsum(), cells.sizes, strict=True)
     ):
-        own = slice(stop - size, stop)
-        unexplained = block.reshape(size, size) - between[:, own].T @ slopes[:, own]
-        variance = unexplained * n_rows / (n_drawn - n_independent)
-        statistic, df = _scaled_statistic(residuals[own], variance, 1 + 1 / rate)
+        own, whole = slice(stop - size, stop), blocks[k].reshape(size, size)
+        left = (whole - between[:, own].T @ slopes[:, own]) * n_drawn / (n_drawn - n_independent)
+        variance = of_rows = _calibrated(left, drawn[own], plain[own])
+        if estimated.n_other_rows is not None:
+            of_rows = _calibrated(whole, drawn[own], plain[own])
+            # The estimates' error is the part that they explain, which is at most the whole.
+            explained = of_rows - variance * estimated.are_all
+            variance = of_rows + explained * n_rows / estimated.n_other_rows
+        excess = if_simple[own] - of_rows.diagonal()
+        statistic, df = _scaled_statistic(residuals[own], variance, excess)
         size_of_effect = np.sqrt(statistic / (of_pairs[a, b] * (model.n_levels[[a, b]].min() - 1)))
         p_value = special.chdtrc(df, statistic) if df else 1.0
-        if sampling is not None and df:
+        if sampling is not None and degrees[k] < 1:
+            statistic, df, p_value = 0.0, 0.0, 1.0
+        elif sampling is not None and df:
             statistic *= if_simple[own].sum() / max(of_design[own].sum(), 1e-300)
-            p_value = special.fdtrc(df, df * sampling.degrees_of_freedom, statistic / df)
+            p_value = special.fdtrc(df, df * degrees[k], statistic / df)
         z = _normal_score(statistic, df, p_value)
         first, second = (a, b) if model.chosen is None else model.chosen[[a, b]].tolist()
         found.append(

@@ -81,7 +81,7 @@ def _histograms_of_span(
     found = [Histogram.empty() for _ in predictors]
     names = [*(predictor.name for predictor in predictors), *row_filter.columns]
     for batch in span.batches(list(dict.fromkeys(names))):
-        kept, weight, count, _ = row_filter.apply(batch)
+        kept, weight, count, *_ = row_filter.apply(batch)
         for k, predictor in enumerate(predictors):
             found[k] += Histogram.of(
                 values_of(predictor, batch, kept, LARGEST_VALUE), weight, count

@@ -1,10 +1,11 @@
 """A table's first reading: workers count its rows and find its levels and labels."""
 
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
-from distcptd.data.encoding import schema
+from distcptd.data.encoding import identifiers, schema
 from distcptd.data.encoding.rare_labels import without_rare_labels
 from distcptd.data.encoding.scan import Scan, ScanPlan, scan_batches
 from distcptd.data.inputs import labelled_columns, multi_valued
@@ -20,6 +21,7 @@ from distcptd.rows.tasks import Progress
 
 # A float holds each row's position in the expanded table exactly.
 _MOST_ROWS = 10**15
+_log = logging.getLogger("distcptd")
 
 
 def _scan_span(plan: ScanPlan, shard: Shard, span: Span) -> Iterator[Scan]:
@@ -57,38 +59,59 @@ def _with_labels(data: InputTable, scan: Scan) -> InputTable:
     return replace(data, source=source, undecided=())
 
 
+def _requiring(data: InputTable, responses: Sequence[str]) -> InputTable:
+    """Let only rows count that have one of ``responses``. A cell's labels are missing together."""
+    origin = data.source.spans[0].origin
+    one_of_each = tuple({origin(name): name for name in responses}.values())
+    row_filter = replace(data.roles.row_filter, responses=one_of_each)
+    return replace(data, roles=replace(data.roles, row_filter=row_filter))
+
+
 def _rows_that_count(data: InputTable) -> RowFilter:
     """Return the table's filter in a form that does not depend on which labels are known."""
     row_filter = data.roles.row_filter
-    origins = set(map(data.source.spans[0].origin, row_filter.complete))
-    return replace(row_filter, complete=tuple(sorted(origins)))
+    complete, responses = (
+        tuple(sorted(set(map(data.source.spans[0].origin, names))))
+        for names in (row_filter.complete, row_filter.responses)
+    )
+    return replace(row_filter, complete=complete, responses=responses)
 
 
 def scan_table(
-    workers: WorkerGroup, opened: InputTable, columns_of: Callable[[InputTable], list[str]]
+    workers: WorkerGroup,
+    opened: InputTable,
+    columns_of: Callable[[InputTable], list[str]],
+    keep_unanswered: bool = False,
 ) -> tuple[InputTable, Scan]:
     """Return the table with its rows counted and its labels found, and what its columns hold.
 
     ``columns_of`` names the columns of interest. The table is read once more only if it turns out
-    otherwise than was assumed, as when text follows a column's first numbers.
+    otherwise than was assumed, as when text follows a column's first numbers. A row without any
+    response says nothing of the model, so it does not count.
     """
+    opened = _requiring(opened, () if keep_unanswered else opened.roles.responses)
     data, scan = _scan(workers, opened, ScanPlan.of(opened, columns_of(opened)))
     data = _with_labels(data, scan)
+    data = _requiring(data, () if keep_unanswered else data.roles.responses)
     columns = columns_of(data)
     scan.columns |= scan.label_columns(data.source, columns)
     unparsed = {name: column for name, column in scan.columns.items() if column.not_number}
     ambiguous = [name for name, column in unparsed.items() if schema.may_show_a_notation(column)]
     source = with_notations(data.source, ambiguous, read_on=True)
-    if (
+    source = identifiers.as_written(source, data.roles, scan)
+    if not (
         all(a.rules == b.rules for a, b in zip(source.spans, data.source.spans, strict=True))
         and all(column.is_counted for column in unparsed.values())
         and scan.columns.keys() >= set(columns)
         and _rows_that_count(data) == _rows_that_count(opened)
     ):
-        return without_rare_labels(data, scan), scan
-    plan = ScanPlan.of(data, columns)
-    data, again = _scan(
-        workers, replace(data, source=source), replace(plan, counted={*plan.counted, *unparsed})
-    )
-    again.lists = scan.lists
-    return without_rare_labels(data, again), again
+        first, plan = scan, ScanPlan.of(data, columns)
+        plan = replace(plan, counted={*plan.counted, *unparsed})
+        data, scan = _scan(workers, replace(data, source=source), plan)
+        scan.lists = first.lists
+        identifiers.warn_of_codes(data.roles, first, scan)
+    if scan.n_unanswered:
+        _log.info("%s rows have no response, and are left out.", f"{scan.n_unanswered:,}")
+    else:
+        data = _requiring(data, ())
+    return without_rare_labels(data, scan), scan

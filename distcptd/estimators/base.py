@@ -52,8 +52,9 @@ objective_, converged_, n_iter_
 history_ : (n_iter_,)
     A record array with the fields objective, kkt, n_selected and seconds.
 n_best_starts_ : int
-    How many of the search's ``n_init`` fresh starts reached its best optimum by themselves. It is
-    0 if only a move or a warm start led there. Rank 1 has a single optimum and needs no search, so
+    How many of the search's ``n_init`` fresh starts reached the model's log-likelihood by
+    themselves. It is 0 if only a move, a warm start or a sweep's path led there.
+    Rank 1 has a single optimum and needs no search, so
     there it is ``n_init`` or 0."""
 
 

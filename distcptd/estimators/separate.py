@@ -69,6 +69,7 @@ def _joined(fits: Sequence[FittedModel]) -> FittedModel:
         first.statistics,
         log_likelihood=sum(fit.statistics.log_likelihood for fit in fits),
         objective=sum(fit.statistics.objective for fit in fits),
+        loss=None,
         kkt=max(fit.statistics.kkt for fit in fits),
         converged=all(fit.statistics.converged for fit in fits),
         separated=tuple(pair for fit in fits for pair in fit.statistics.separated),

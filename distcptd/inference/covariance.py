@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -31,15 +31,18 @@ class WaldTest(NamedTuple):
 
 @dataclass(frozen=True)
 class Reference:
-    """The distribution of an estimate over its standard error: Student's, or else the normal."""
+    """The distribution of an estimate over its standard error: Student's, or else the normal.
 
-    degrees_of_freedom: int | None = None
+    But for a joint test, the degrees of freedom may be an array, with those of each estimate.
+    """
 
-    def half_width(self, level: float) -> float:
+    degrees_of_freedom: Any = None
+
+    def half_width(self, level: float) -> Any:
         """Return half the width of an interval at this confidence level, in standard errors."""
         tail = (1 + level) / 2
         df = self.degrees_of_freedom
-        return float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+        return special.ndtri(tail) if df is None else special.stdtrit(df, tail)
 
     def p_values(self, ratios: np.ndarray) -> np.ndarray:
         df = self.degrees_of_freedom

@@ -11,16 +11,18 @@ from scipy import special
 
 from distcptd.data.encoding.variables import Encoding
 from distcptd.inference.covariance import Reference, WaldTest
+from distcptd.inference.informing import Degrees
 from distcptd.inference.log_odds import LogOdds, Structure, log_odds_of, values_of
 from distcptd.inference.maximum import COLLINEAR, CONSTANT, Maximum
 from distcptd.model.levels import log_softmax
 
 _FIXED = "fixed at 1"
 _HELD = "held fixed"
+TOO_FEW = "too few clusters or rows"
 
 
 class Numbers(NamedTuple):
-    """Estimates with their standard errors and intervals. They are NaN where there is a reason."""
+    """Estimates with their standard errors and intervals. The last are NaN if there is a reason."""
 
     estimate: np.ndarray
     std_error: np.ndarray
@@ -31,7 +33,10 @@ class Numbers(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimates:
-    """The estimates at a ``maximum``. ``references`` has the levels that the user chose."""
+    """The estimates at a ``maximum``. ``references`` has the levels that the user chose.
+
+    Under a sampling design, an estimate may have fewer ``degrees`` than the ``distribution``.
+    """
 
     maximum: Maximum
     encoding: Encoding
@@ -39,6 +44,7 @@ class Estimates:
     covariance: np.ndarray
     distribution: Reference
     level: float
+    degrees: Degrees | None = None
 
     @cached_property
     def log_odds(self) -> list[LogOdds]:
@@ -74,20 +80,38 @@ class Estimates:
         values = values_of(self.log_odds, terms, theta)
         return values + gradients @ self.maximum.step, gradients
 
+    @cached_property
+    def distribution_of_log_odds(self) -> Reference:
+        if self.degrees is None:
+            return self.distribution
+        names = self.encoding.response_names
+        by_name: dict[str | None, Any] = dict(zip(names, self.degrees.of_responses, strict=True))
+        by_name[None] = self.distribution.degrees_of_freedom
+        each = (min(by_name[e.response], self.degrees.of_terms[e.term]) for e in self.log_odds)
+        return Reference(np.fromiter(each, float))
+
     def _covariance_of(self, gradients: Any) -> np.ndarray:
         count = gradients.shape[1]
         return np.asarray(gradients @ (gradients @ self.covariance[:count, :count]).T)
 
     def _numbers(
-        self, values: np.ndarray, gradients: Any, reasons: list[str | None], is_share: bool = False
+        self,
+        values: np.ndarray,
+        gradients: Any,
+        reasons: list[str | None],
+        distribution: Reference,
+        is_share: bool = False,
     ) -> Numbers:
         """The interval of a probability is made on the logit scale, so that it stays in (0, 1)."""
         count = gradients.shape[1]
         variance = gradients.multiply(gradients @ self.covariance[:count, :count]).sum(axis=1)
         lacking = np.array([reason is not None for reason in reasons], bool)
         values = np.where(lacking, np.nan, values)
-        errors = np.where(lacking, np.nan, np.sqrt(np.maximum(variance, 0)))
-        half = self.distribution.half_width(self.level) * errors
+        half_width = distribution.half_width(self.level)  # NaN without a degree of freedom
+        too_few = np.broadcast_to(np.isnan(half_width), lacking.shape)
+        reasons = [r or (TOO_FEW if few else None) for r, few in zip(reasons, too_few, strict=True)]
+        errors = np.where(lacking | too_few, np.nan, np.sqrt(np.maximum(variance, 0)))
+        half = half_width * errors
         if not is_share:
             return Numbers(values, errors, values - half, values + half, reasons)
         inner = np.clip(values, 1e-15, 1 - 1e-15)
@@ -105,11 +129,11 @@ class Estimates:
                 reasons[k] = CONSTANT
             elif reasons[k] and maximum.is_collinear[entry.term]:
                 reasons[k] = COLLINEAR
-        return self._numbers(values, gradients, reasons)
+        return self._numbers(values, gradients, reasons, self.distribution_of_log_odds)
 
     def covariance_of_log_odds(self, chosen: Any = slice(None)) -> np.ndarray:
         """Return the covariance of the ``chosen`` ones, with NaN for those that have no number."""
-        known = np.where(np.isnan(self.of_log_odds.estimate[chosen]), np.nan, 1)
+        known = np.where(np.isnan(self.of_log_odds.std_error[chosen]), np.nan, 1)
         return self._covariance_of(self._linear[1][chosen]) * np.outer(known, known)
 
     def of_delta(self) -> Numbers:
@@ -121,7 +145,7 @@ class Estimates:
         values = found.delta + found.delta_jacobian @ self.maximum.step
         reasons = self.maximum.reasons(scipy.sparse.csr_array(found.delta_jacobian))
         gradients = scipy.sparse.csr_array(np.hstack([found.delta_jacobian, np.eye(rank)]))
-        return self._numbers(values, gradients, reasons, is_share=True)
+        return self._numbers(values, gradients, reasons, self.distribution, is_share=True)
 
     def of_profiles(self, x: np.ndarray) -> Numbers:
         """Return the R·C probabilities of the components, at the encoded columns ``x`` (p,).
@@ -155,23 +179,34 @@ class Estimates:
             _FIXED if c == 1 else r for r, c in zip(reasons, sizes.repeat(sizes), strict=True)
         ]
         gradients = scipy.sparse.csr_array(gradients.multiply((p * (1 - p))[:, None]))
-        numbers = self._numbers(p, gradients, reasons, is_share=True)
+        distribution = self.distribution
+        if self.degrees is not None:
+            distribution = Reference(np.tile(self.degrees.of_responses, model.rank).repeat(sizes))
+        numbers = self._numbers(p, gradients, reasons, distribution, is_share=True)
         at_an_end = np.isnan(numbers.estimate) & (np.minimum(p, 1 - p) < 1e-3)
         return numbers._replace(estimate=np.where(at_an_end, p.round(), numbers.estimate))
 
     def wald_tests(self) -> Iterator[tuple[str, WaldTest, int]]:
         """Yield each effect's name, its test, and how many coefficients without a number it omits.
 
-        A predictor's test takes in its curve and its interactions, and the gate.
+        A predictor's test takes in its curve and its interactions, and the gate. It has the least
+        degrees of freedom of its coefficients, so it does without a level that few units have.
         """
         encoding = self.encoding
         terms = self.maximum.terms.terms
         effects = np.array([terms[entry.term].effect for entry in self.log_odds], int)
         sources = encoding.predictors_of_effect[effects[effects >= 0]]
-        values = self.of_log_odds.estimate
+        values, errors = self.of_log_odds[:2]
+        degrees = self.distribution_of_log_odds.degrees_of_freedom
+        of_terms = np.full(len(terms), np.inf) if self.degrees is None else self.degrees.of_terms
+        is_common = np.isinf(of_terms[[entry.term for entry in self.log_odds]])
         for j in np.unique(effects[effects >= 0]).tolist():
             involved = effects == j
             involved[effects >= 0] |= (sources == j).any(axis=1)
-            (chosen,) = np.nonzero(involved & ~np.isnan(values))
-            test = self.distribution.wald(values[chosen], self.covariance_of_log_odds(chosen))
+            usable = involved & ~np.isnan(errors)
+            (chosen,) = np.nonzero(usable & is_common if (usable & is_common).any() else usable)
+            distribution = self.distribution
+            if self.degrees is not None and len(chosen):
+                distribution = Reference(int(degrees[chosen].min()))
+            test = distribution.wald(values[chosen], self.covariance_of_log_odds(chosen))
             yield encoding.effect_names[j], test, int(involved.sum()) - len(chosen)

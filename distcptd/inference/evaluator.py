@@ -198,7 +198,8 @@ class RowEvaluator:
         z[1:] *= self.parameterization.scale[columns, None].astype(z.dtype)
         return z
 
-    def _terms(self, rows: Rows) -> np.ndarray:
+    def terms(self, rows: Rows) -> np.ndarray:
+        """Return :meth:`terms_at` the rows."""
         as_tile = replace(rows.x, dense=rows.x.dense.T[None].astype(rows.weight.dtype, copy=False))
         return self.terms_at(as_tile.columns(self.params.columns, self.subset.fill)[0])
 
@@ -214,11 +215,11 @@ class RowEvaluator:
         return replace(found, log_delta=e_step.normalized(of_gate))
 
     def distribution(self, rows: Rows) -> Distribution:
-        return self._distribution(self._terms(rows))
+        return self._distribution(self.terms(rows))
 
     def distributions(self, rows: Rows) -> Iterator[tuple[np.ndarray, Distribution]]:
         """Yield the places of some ``rows`` and their distribution, computed once for equal x."""
-        z = self._terms(rows)
+        z = self.terms(rows)
         groups = alike.groups_of(z[self._is_acting].T)
         for places, _ in alike.parts(groups, self._theta.shape[1], self.n_levels.sum()):
             yield places, self._distribution(z[:, places])
@@ -228,7 +229,7 @@ class RowEvaluator:
         return self._e_step.responsibilities(rows)[0]
 
     def at(self, rows: Rows) -> AtRows:
-        z = self._terms(rows)
+        z = self.terms(rows)
         distribution = self._distribution(z)
         has_level = e_step.indicators(self.codes(rows), self.n_levels)
         if self.chosen is None:

@@ -7,6 +7,7 @@ from typing import Any
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.diagnostics.classification import classification
 from distcptd.diagnostics.criteria import criteria
+from distcptd.diagnostics.identification import too_few_cells
 from distcptd.diagnostics.ratio_test import ratio_test
 from distcptd.engine.backends import Backend, LocalBackend
 from distcptd.engine.backends.placement import uses_pool
@@ -31,13 +32,11 @@ from distcptd.solver.counting import n_parameters
 from distcptd.solver.methods import SOLVERS
 from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.result import SolverResult, StoppingRule
+from distcptd.solver.search.agreement import margin
 from distcptd.solver.search.onward import regain
 from distcptd.solver.search.opening import new_race
 from distcptd.solver.search.stages import find_start
 
-# Two starts agree if their log-likelihoods are this close, or as close as tol can bring them.
-_SAME = 0.05
-_SAME_IN_TOLS = 3
 # Beyond this many rows, a start is given up once its pace is too slow to reach the best.
 _MOST_ROWS_TO_FINISH_ALL = 10_000
 _MOST_ROWS_TO_DRAW = 5_000_000
@@ -45,24 +44,17 @@ _MOST_ROWS_TO_DRAW = 5_000_000
 
 @dataclass(frozen=True)
 class _Fit:
-    """The best optimum of a rank, and the objective that each fresh start reached."""
+    """The best optimum of a rank, and the number of fresh starts that reached it."""
 
     problem: Problem
     best: SolverResult
-    of_starts: list[float]
-
-    @property
-    def n_agreed(self) -> int:
-        return sum(end <= self.best.objective + _margin(self.problem) for end in self.of_starts)
+    n_agreed: int
 
 
-def _margin(problem: Problem) -> float:
-    return max(_SAME / problem.n_rows, _SAME_IN_TOLS * problem.settings.tol)
-
-
-def _searched(problem: Problem) -> Task[SolverResult]:
+def _searched(problem: Problem) -> Task[tuple[SolverResult, int]]:
     start = yield from find_start(problem)
-    return (yield from quietly(SOLVERS[problem.settings.solver](problem, start.params)))
+    result = yield from quietly(SOLVERS[problem.settings.solver](problem, start.params))
+    return result, start.n_agreeing_with(problem, result)
 
 
 def _fresh_starts(problem: Problem) -> Task[list[Params]]:
@@ -74,27 +66,29 @@ def _fresh_starts(problem: Problem) -> Task[list[Params]]:
 def _finished(problem: Problem, start: Params, rival: float) -> Task[SolverResult]:
     """Run EM to its end. On many rows, it goes on only while it may still reach the ``rival``."""
     if problem.n_distinct > _MOST_ROWS_TO_FINISH_ALL:
-        margin = _margin(problem)
-        stopping = StoppingRule(margin / 100, rival + margin)
+        width = margin(problem)
+        stopping = StoppingRule(width / 100, rival + width)
         result = yield from em.minimize(problem.in_single_precision(), start, stopping=stopping)
-        if result.objective > rival - margin:
+        if result.objective > rival - width:
             return result
         start = result.params
     return (yield from quietly(em.minimize(problem, start)))
 
 
 def _fit_rank(problem: Problem) -> Workflow[_Fit]:
-    """Search as a fit does, and take each fresh start to its end as well, which a fit does not."""
+    """Search as a fit does, and see whether a fresh start gets further still if it is let run."""
     (searched,) = yield [WorkItem("", _searched, (problem,))]
-    best = searched.unwrap()
-    if problem.settings.rank == 1:
-        return _Fit(problem, best, [best.objective] * problem.settings.n_init)
+    best, n_agreed = searched.unwrap()
+    if problem.settings.rank == 1 or n_agreed == problem.settings.n_init > 1:
+        return _Fit(problem, best, n_agreed)
     (starts,) = yield [WorkItem("", _fresh_starts, (problem,))]
     ended = yield [WorkItem("", _finished, (problem, s, best.objective)) for s in starts.unwrap()]
     results = [each.unwrap() for each in ended]
-    better = [r for r in results if r.objective < best.objective - _margin(problem)]
-    best = min([best, *better], key=lambda result: result.objective)
-    return _Fit(problem, best, [result.objective for result in results])
+    further = min(results, key=lambda result: result.objective)
+    if further.objective >= best.objective - margin(problem):
+        return _Fit(problem, best, n_agreed)
+    goal = further.objective + margin(problem)
+    return _Fit(problem, further, sum(result.objective <= goal for result in results))
 
 
 def _grown(problem: Problem, lower: Params) -> Task[SolverResult]:
@@ -113,10 +107,10 @@ def _fit_ranks(problems: list[Problem], on_progress: ProgressCallback) -> Workfl
     fits: list[_Fit] = (yield [reporting(problem) for problem in problems[::-1]])[::-1]
     for k in range(1, len(fits)):  # a higher rank cannot fit worse
         lower, fit = fits[k - 1 : k + 1]
-        if fit.best.objective > lower.best.objective + _margin(lower.problem):
+        if fit.best.objective > lower.best.objective + margin(lower.problem):
             (grown,) = yield [WorkItem("", _grown, (fit.problem, lower.best.params))]
-            best = min(fit.best, grown.unwrap(), key=lambda result: result.objective)
-            fits[k] = _Fit(fit.problem, best, fit.of_starts)
+            if grown.unwrap().objective < fit.best.objective - margin(fit.problem):
+                fits[k] = _Fit(fit.problem, grown.unwrap(), 0)
     return fits
 
 
@@ -142,7 +136,8 @@ def _row(fit: _Fit, runner: ShardRunner) -> dict[str, Any]:
         **criteria(problem, best.loss, n_parameters(problem, best.params), classes),
         "least_class": float(best.delta.min()) if is_whole else 0.0,
         "n_agreed": fit.n_agreed,
-        "n_starts": len(fit.of_starts),
+        "n_starts": problem.settings.n_init,
+        "identified": int(runner.run(too_few_cells(problem, best.params)) is None),
         "n_rows": classes.n_rows,
     }
 

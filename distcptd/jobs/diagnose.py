@@ -10,8 +10,14 @@ from distcptd.data.inputs.input_table import InputTable
 from distcptd.diagnostics import screening
 from distcptd.diagnostics.classification import classification
 from distcptd.diagnostics.criteria import criteria
+from distcptd.diagnostics.identification import not_identified, too_few_cells
 from distcptd.diagnostics.patterns import PatternFit, pattern_fit
-from distcptd.diagnostics.residuals import MOST_ADJUSTED_FOR, Residual, bivariate_residuals
+from distcptd.diagnostics.residuals import (
+    MOST_ADJUSTED_FOR,
+    Estimated,
+    Residual,
+    bivariate_residuals,
+)
 from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.sampling_variance import SamplingDesign
 from distcptd.inference.terms import terms_of
@@ -41,13 +47,16 @@ _ROWS_FOR_A_CELL = 5
 
 
 def _for_residuals(
-    encoding: Encoding, problem: Problem, params: Params, notes: list[str]
-) -> Task[tuple[RowEvaluator, Directions]]:
-    """Return the model whose residuals are tested, and the parameters that the tests allow for."""
+    encoding: Encoding, problem: Problem, params: Params, n_other: float | None, notes: list[str]
+) -> Task[tuple[RowEvaluator, Estimated]]:
+    """Return the model whose residuals are tested, and the parameters that the tests allow for.
+
+    ``n_other`` is the number of the fit's rows, if these are others.
+    """
     free, kept = unpenalized(problem, params)
     terms = terms_of(encoding, free, kept, {})
     count = len(terms.directions(free, params.rank))
-    is_shrunk = problem.is_penalized and len(params.columns) > 0
+    is_shrunk = problem.is_penalized and len(params.columns) > 0 and n_other is None
     if is_shrunk and _ROWS_FOR_A_PARAMETER * count > problem.n_rows:
         notes.append(
             "The residuals are those of the penalized fit, since the rows are too few to fit "
@@ -60,15 +69,20 @@ def _for_residuals(
             params = (yield from quietly(refit)).params
             notes.append(_REFITTED)
         if count <= MOST_ADJUSTED_FOR:
-            return RowEvaluator.of(free, params, terms), terms.directions(free, params.rank)
+            directions = terms.directions(free, params.rank)
+            return RowEvaluator.of(free, params, terms), Estimated(directions, True, n_other)
         notes.append(f"The tests cannot allow for {count:,} estimates, so they are too quiet.")
     intercepts = free.parameterization.directions(np.empty(0, int), params.rank)
     affordable = intercepts if len(intercepts) <= MOST_ADJUSTED_FOR else Directions([])
-    return RowEvaluator.of(problem, params), affordable
+    return RowEvaluator.of(problem, params), Estimated(affordable, False, n_other)
 
 
 def _among_many(
-    problem: Problem, params: Params, sampling: SamplingDesign | None, notes: list[str]
+    problem: Problem,
+    params: Params,
+    n_other: float | None,
+    sampling: SamplingDesign | None,
+    notes: list[str],
 ) -> Task[tuple[list[Residual], int]]:
     """As ``bivariate_residuals``, for only the responses whose pairs seem to fit worst."""
     n_levels = problem.design.n_levels
@@ -80,15 +94,14 @@ def _among_many(
         )
     if len(candidates) < 2:
         return [], 0
-    if problem.is_penalized and len(params.columns):
+    if problem.is_penalized and len(params.columns) and n_other is None:
         problem = unpenalized(problem, params)[0].having(max_iter=_MOST_ITERATIONS_AMONG_MANY)
         params = (yield from quietly(em.minimize(problem, params))).params
         notes.append(_REFITTED)
     model = RowEvaluator.of(problem, params)
     chosen = yield from screening.worst_responses(model, candidates)
-    residuals, _ = yield from bivariate_residuals(
-        model.on(chosen), Directions([]), problem.n_rows, sampling
-    )
+    estimated = Estimated(Directions([]), False, n_other)
+    residuals, _ = yield from bivariate_residuals(problem, model.on(chosen), estimated, sampling)
     notes.append(
         "Among so many responses, the tests do not allow for the estimates, so they are "
         "somewhat too quiet."
@@ -139,23 +152,30 @@ def diagnose_loaded(loaded: Reloaded) -> Table:
     patterns = loaded.run(pattern_fit(as_given))
     sampling = loaded.sampling_design(problem.subset) if loaded.is_complex else None
     loaded.workers.on_progress(Progress("Testing pairs of responses"))
+    n_other = None
+    if loaded.mismatch:
+        n_other = model.statistics.n_rows or np.inf  # a simulation's truth has no error
+        notes.append(
+            "These are not the rows that the model was fitted to, so it is tested as it is, without "
+            f"fitting it again. {loaded.mismatch if model.statistics.n_rows else ''}".strip()
+        )
     if problem.has_too_many_pairs:
-        residuals, n_pairs = loaded.run(_among_many(problem, params, sampling, notes))
+        residuals, n_pairs = loaded.run(_among_many(problem, params, n_other, sampling, notes))
     else:
-        tested = loaded.run(_for_residuals(model.encoding, problem, params, notes))
-        residuals, n_pairs = loaded.run(bivariate_residuals(*tested, problem.n_rows, sampling))
+        tested = loaded.run(_for_residuals(model.encoding, problem, params, n_other, notes))
+        residuals, n_pairs = loaded.run(bivariate_residuals(problem, *tested, sampling))
     count = n_parameters(problem, params)
+    if n_other is None and (cells := loaded.run(too_few_cells(problem, params))) is not None:
+        notes.append(f"{not_identified(count, cells)} So the residuals cannot show a poor fit.")
     is_complete = patterns is not None and patterns.n_rows == classes.n_rows
     is_plain = is_complete and not (loaded.is_complex or len(params.columns) or loaded.mismatch)
     statistics = {
         "n_rows": classes.n_rows,
         **criteria(problem, loaded.loss, count, classes),
-        **_of_patterns(patterns, classes.n_rows, count, is_plain, notes),
+        **_of_patterns(patterns, classes.n_rows, count * (n_other is None), is_plain, notes),
         "n_pairs": n_pairs,
         "is_penalized": problem.is_penalized,
         "is_training_data": not loaded.mismatch,
         "sampling": loaded.described(sampling),
     }
-    if loaded.mismatch and len(model.statistics.history):
-        notes.append(f"These are not the rows that the model was fitted to. {loaded.mismatch}")
     return diagnosis_table(model, residuals, classes, statistics, notes)

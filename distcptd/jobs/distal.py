@@ -1,21 +1,27 @@
 """Relating the components to outcomes that did not form them."""
 
+import numpy as np
+
+from distcptd.data.encoding.scan import ColumnScan
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.data.inputs.roles import matching
 from distcptd.errors import DataWarning, InputError, listing, warn
+from distcptd.inference.assignment import Assigning
 from distcptd.inference.bch import outcome_means
-from distcptd.inference.covariance import Reference
 from distcptd.inference.evaluator import RowEvaluator
+from distcptd.inference.informing import informing
 from distcptd.inference.maximum import MOST_PARAMETERS, Maximum, informed
 from distcptd.inference.terms import terms_of
 from distcptd.jobs.fits.reloading import Reloaded, reloaded
 from distcptd.jobs.running.execution import Execution
-from distcptd.results.distal import distal_table
+from distcptd.results.distal import Outcome, distal_table
 from distcptd.results.fitted import FittedModel
 from distcptd.results.table import Table
+from distcptd.rows.block import Rows
 from distcptd.rows.tasks import Progress, Task, quietly
 from distcptd.settings.inference import DistalSettings
 from distcptd.solver import em
+from distcptd.solver.problem import count_rows
 from distcptd.solver.refit import unpenalized
 
 
@@ -55,6 +61,26 @@ def _first_step(model: FittedModel, loaded: Reloaded, notes: list[str]) -> Task[
     return (yield from informed(problem, result, terms))
 
 
+def _has_outcomes(rows: Rows) -> np.ndarray:
+    return np.asarray(~np.isnan(rows.outcomes))
+
+
+def _assigning(loaded: Reloaded, maximum: Maximum | None) -> Task[Assigning]:
+    problem = loaded.problem
+    counted = yield from count_rows(problem.design, problem.subset)
+    n_missing = problem.n_rows * (len(problem.design.n_levels) - counted.level_frequencies.sum())
+    if maximum:
+        model, delta = maximum.model, maximum.result.delta
+    else:
+        model = RowEvaluator.of(problem, loaded.params).for_components()
+        delta = loaded.model.mixture.delta[: model.rank]
+    return Assigning.around(model, delta, problem.n_distinct, n_missing < 1e-6 * problem.n_rows)
+
+
+def _is_binary(scanned: ColumnScan) -> bool:
+    return scanned.numbers <= {0, 1}
+
+
 def distal(
     model: FittedModel, data: InputTable, settings: DistalSettings, execution: Execution
 ) -> Table:
@@ -65,18 +91,17 @@ def distal(
     with reloaded(model, data, execution, categorical=categorical) as loaded:
         outcomes = loaded.extras.outcomes
         sampling = loaded.sampling_design(loaded.problem.subset)
+        plain = RowEvaluator.of(loaded.problem, loaded.params).for_components()
+        _, degrees = loaded.run(informing(sampling, plain, _has_outcomes, len(outcomes)))
         maximum = loaded.run(_first_step(model, loaded, notes))
-        if maximum:
-            mixture = maximum.model
-        else:
-            mixture = RowEvaluator.of(loaded.problem, loaded.params).for_components()
         execution.on_progress(Progress("Relating the components to the outcomes"))
+        mixture = loaded.run(_assigning(loaded, maximum))
         n_levels = {outcome.name: len(outcome.levels) for outcome in outcomes}
         found = loaded.run(outcome_means(sampling, mixture, maximum, n_levels))
     if len(model.selected):
         notes.append(
-            "The method assumes that, within a component, an outcome is unrelated to the model's "
-            "predictors as well as to its responses."
+            "An outcome may depend on the model's predictors. Each figure is that of a component's "
+            "members as they are, so a difference between components is not adjusted for those."
         )
     statistics = {
         "n_rows": loaded.problem.n_rows,
@@ -84,4 +109,9 @@ def distal(
         "level": settings.level,
         "sampling": loaded.described(sampling),
     }
-    return distal_table(outcomes, found, Reference(sampling.degrees_of_freedom), statistics, notes)
+    columns = loaded.table.scan.columns
+    described = [
+        Outcome(variable, bool(variable.levels) or _is_binary(columns[variable.name]), count)
+        for variable, count in zip(outcomes, degrees.tolist(), strict=True)
+    ]
+    return distal_table(described, found, statistics, notes)

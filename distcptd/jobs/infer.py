@@ -7,6 +7,7 @@ from distcptd.engine.shards.folds import ByCluster, ByPosition, Splitter
 from distcptd.errors import ConvergenceWarning, DataWarning, InputError, listing, warn
 from distcptd.inference.covariance import Reference, covariance_of, n_understated
 from distcptd.inference.estimates import Estimates
+from distcptd.inference.informing import MANY_DEGREES, degrees_of
 from distcptd.inference.log_odds import references_of
 from distcptd.inference.matching import matched_components
 from distcptd.inference.maximum import BOUNDARY, MOST_PARAMETERS, maximize
@@ -100,6 +101,29 @@ def _selection_note(problem: Problem, selection: _Selection, n_effects: int) -> 
         "and surer than they are. With split, such as 0.5, the intervals are valid."
     )
     warn(note, DataWarning)
+    return [note]
+
+
+def _note_on_degrees(found: Estimates) -> list[str]:
+    """Name the responses and terms that fewer units inform than the design has."""
+    if found.degrees is None:
+        return []
+    whole = found.distribution.degrees_of_freedom
+    terms = found.maximum.terms.terms
+    names = [t.predictor if t.category is None else f"{t.predictor}={t.category}" for t in terms]
+    pairs = [
+        *zip(found.encoding.response_names, found.degrees.of_responses, strict=True),
+        *zip(names, found.degrees.of_terms, strict=True),
+    ]
+    fewer = sorted((max(int(count), 0), name) for name, count in pairs if count < whole)
+    if not (shown := [f"{name} ({count:,})" for count, name in fewer if count < MANY_DEGREES]):
+        return []
+    note = (
+        "Only some of the clusters or rows inform these, which leaves them fewer degrees of "
+        f"freedom: {listing(shown)}. With none, there is no standard error."
+    )
+    if not fewer[0][0]:
+        warn(note, DataWarning)
     return [note]
 
 
@@ -216,5 +240,9 @@ def infer_loaded(
         "fixed_profiles": problem.fixed_profiles,
         "sampling": loaded.described(sampling),
     }
-    found = Estimates(maximum, model.encoding, references, covariance, distribution, settings.level)
+    degrees = None if sampling is None else loaded.run(degrees_of(sampling, maximum))
+    found = Estimates(
+        maximum, model.encoding, references, covariance, distribution, settings.level, degrees
+    )
+    notes += _note_on_degrees(found)
     return inference_table(model, found, statistics, notes + _notes_on(found, model))

@@ -22,7 +22,8 @@ from distcptd.results.fitted import FittedModel
 class Scores:
     """How well a model predicts some rows, as ``evaluate`` returns it.
 
-    Sums and means are weighted if the rows are. Missing responses do not count.
+    Sums and means are weighted if the rows are. Missing responses do not count, and nor do rows
+    that have no other.
 
     Attributes
     ----------
@@ -56,26 +57,19 @@ def _sums(chunk: Chunk) -> list[float]:
     n_observed, n_wrong = chunk.by_parts(_observed_and_wrong)
     answered = n_observed > 0
     log_likelihood = chunk.posterior().log_likelihood
-    terms = [
-        np.ones(len(answered)),
-        log_likelihood,
-        answered,
-        answered & (n_wrong == 0),
-        n_observed,
-        n_wrong,
-    ]
-    return [float(chunk.count.sum()), *(np.array(terms) @ chunk.weight).tolist()]
+    terms = [log_likelihood, answered, answered & (n_wrong == 0), n_observed, n_wrong]
+    return [float(chunk.count @ answered), *(np.array(terms) @ chunk.weight).tolist()]
 
 
 def score(model: FittedModel, data: InputTable, execution: Execution) -> Scores:
     """Read ``data`` once, and score the model on it."""
     totals = sum_chunks(model, data, _sums, execution)
-    n_rows, weight, log_likelihood, answered, right, observed, wrong = totals
+    n_rows, log_likelihood, answered, right, observed, wrong = totals
     return Scores(
         n_rows=int(n_rows),
         log_likelihood=log_likelihood,
         deviance=-2 * log_likelihood,
-        loss=-log_likelihood / weight,
+        loss=-log_likelihood / answered if answered else np.nan,
         subset_accuracy=right / answered if answered else np.nan,
         hamming_loss=wrong / observed if observed else np.nan,
     )

@@ -16,7 +16,7 @@ from distcptd.jobs.arguments.queries import predictor_indices, response_indices
 from distcptd.jobs.effects import effect_curve
 from distcptd.model.levels import level_starts
 from distcptd.report.plots import given_or_new, shortened
-from distcptd.results.sections import printable
+from distcptd.errors import printable
 
 _MOST_LEVELS_UPRIGHT = 6
 _MOST_IN_A_LEGEND = 15

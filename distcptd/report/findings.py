@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass, field, replace
 
-from distcptd import storage
 from distcptd.data.inputs.input_table import Arguments
 from distcptd.diagnostics.association import Association, AssociationSum
 from distcptd.errors import ConvergenceWarning, DataWarning, InputError, recording
@@ -41,6 +40,8 @@ class Findings:
         An ``Inference`` if intervals are valid, and else the model's own log odds.
     references
         The codes of the reference levels that the user chose.
+    of_other_ranks
+        What the ``ranks`` were compared for, if that is not this model.
     no_intervals, no_diagnosis
         Why those are lacking, if they are.
     warnings
@@ -50,6 +51,7 @@ class Findings:
     estimates: Table
     references: dict[str, int]
     ranks: Table | None = None
+    of_other_ranks: str = ""
     association: Association | None = None
     diagnosis: Table | None = None
     no_intervals: str = "For intervals, pass the training data."
@@ -60,8 +62,9 @@ class Findings:
     def inference(self) -> Inference | None:
         return self.estimates if isinstance(self.estimates, Inference) else None
 
-    def save_tables(self, folder: storage.Address, options: storage.Options) -> None:
-        """Write each table to ``folder``, as CSV."""
+    @property
+    def tables(self) -> dict[str, Table]:
+        """Those of ``TABLES`` that there are."""
         tables = {"estimates": self.estimates, **self.estimates.tables}
         if self.ranks is not None:
             tables["ranks"] = self.ranks
@@ -71,8 +74,7 @@ class Findings:
             types = {name: kind for name, kind in types.items() if not name.startswith("is_")}
             fit = Table(of_records(types, [figures]), [])
             tables |= {"residuals": self.diagnosis, **self.diagnosis.tables, "fit": fit}
-        for name in filter(tables.__contains__, TABLES):
-            tables[name].save(storage.inside(folder, f"{name}.csv"), options)
+        return tables
 
 
 def findings_of(
@@ -88,8 +90,8 @@ def findings_of(
         if is_asked_for:
             raise InputError("split, clusters and strata need the training data.")
         return found
-    data = inputs.for_resampling(model, given)
     with recording() as found.warnings:
+        data = inputs.for_resampling(model, given)
         try:
             with reloaded(model, data, execution, folds_later=bool(settings.split)) as loaded:
                 _analyse(found, loaded, settings)

@@ -80,7 +80,8 @@ class Forest:
         panels: dict[str, list[_Row]] = {}
         strength: dict[str, float] = {}
         for row in estimates:
-            if row["kind"] != kind or row["predictor"] in hidden or row["estimate"] is None:
+            is_lacking = row["std_error" if has_intervals else "estimate"] is None
+            if row["kind"] != kind or row["predictor"] in hidden or is_lacking:
                 continue
             if targets is not None and target_name(row) not in targets:
                 continue

@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
+from distcptd.errors import without_controls
 from distcptd.version import __version__
 
 _STYLE = """
@@ -71,6 +72,6 @@ def document(sections: Iterable[str]) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>distcptd report</title><style>{_STYLE}</style></head>"
-        f"<body><h1>distcptd report</h1>{''.join(sections)}"
+        f"<body><h1>distcptd report</h1>{without_controls(''.join(sections))}"
         f"<footer>distcptd {__version__}</footer></body></html>"
     )

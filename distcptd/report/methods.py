@@ -105,9 +105,12 @@ def _choice(results: np.ndarray | None, found: Findings) -> Iterator[str]:
         rows = list(found.ranks)
         is_tested = any(row["n_replicates"] for row in rows)
         test = ", and by the bootstrap likelihood-ratio test" if is_tested else ""
+        best = best_ranks(rows)["bic"]
+        ending = f"BIC was least with {best}" if best else "none was identified"
+        which = "Other models" if found.of_other_ranks else "Models"
         yield (
-            f"Models with {rows[0]['rank']} to {rows[-1]['rank']} components were compared by "
-            f"information criteria{test}; BIC was least with {best_ranks(rows)['bic']}."
+            f"{which} with {rows[0]['rank']} to {rows[-1]['rank']} components were compared by "
+            f"information criteria{test}; {ending}."
         )
 
 

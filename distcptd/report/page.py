@@ -1,6 +1,7 @@
 """The report: one HTML file with its plots inline, no script and no link to anything else."""
 
 import html
+import os
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -9,20 +10,22 @@ import numpy as np
 
 from distcptd import storage
 from distcptd.data.inputs.input_table import Arguments
-from distcptd.errors import InputError
+from distcptd.errors import DataWarning, InputError, printable, warn
 from distcptd.estimators.predictions import Predictions
+from distcptd.jobs.arguments import outputs
 from distcptd.jobs.running.execution import seed_of
 from distcptd.report import curves, forest, markup, plots
-from distcptd.report.findings import Findings, findings_of
+from distcptd.report.findings import TABLES, Findings, findings_of
 from distcptd.report.markup import pair, section
 from distcptd.report.methods import methods_paragraph
 from distcptd.results import enrichment, summary
 from distcptd.results.inference import Inference, described_covariance
 from distcptd.results.model_tables import level_names, levels_to_show
-from distcptd.results.ranks import RANKS, read_ranks
-from distcptd.results.sections import Section, as_html, printable
+from distcptd.results.ranks import difference_from, read_ranks
+from distcptd.results.sections import Section, as_html
 from distcptd.results.sweep_table import sweep_summary
 from distcptd.results.table import Table
+from distcptd.results.table_folder import REPORT, possible_files, save_tables
 from distcptd.settings.declaration import checked_values
 from distcptd.settings.inference import InferenceSettings
 
@@ -52,7 +55,7 @@ def _warnings(model: Predictions, found: Findings) -> Iterator[str]:
 
 def _choice_of_rank(results: np.ndarray | None, found: Findings) -> Iterator[str]:
     if found.ranks is not None:
-        yield section("Ranks compared", "", found.ranks._repr_html_())
+        yield section("Ranks compared", found.of_other_ranks, found.ranks._repr_html_())
     if results is not None:
         validation, path = (
             partial(p, results) for p in (plots.plot_validation, plots.plot_delta_path)
@@ -204,11 +207,29 @@ def _sections(model: Predictions, found: Findings, results: np.ndarray | None) -
 
 
 def _table_of_ranks(ranks: Any, options: storage.Options) -> Table | None:
-    if ranks is None or (isinstance(ranks, Table) and ranks.column_names == list(RANKS)):
+    if ranks is None or (isinstance(ranks, Table) and "n_agreed" in ranks.column_names):
         return ranks
     if not (isinstance(ranks, str) or hasattr(ranks, "__fspath__")):
         raise InputError("ranks must be what compare_ranks returned, or the file it was saved in.")
     return read_ranks(ranks, options)
+
+
+def _is_in(folder: storage.Address | None, ranks: Any, options: storage.Options) -> bool:
+    if folder is None or not isinstance(ranks, str | os.PathLike):
+        return False
+    files = ranks, storage.inside(folder, "ranks.csv")
+    return len({storage.identity(*storage.locate(file, options)) for file in files}) == 1
+
+
+def _add_ranks(found: Findings, model: Predictions, ranks: Table) -> None:
+    found.ranks = ranks
+    difference, lacks_predictors = difference_from(model._model, list(ranks))
+    if lacks_predictors:
+        found.of_other_ranks = f"These are other models, without predictors. {difference}"
+    elif difference:
+        found.of_other_ranks = f"The table of ranks is of another model than this. {difference}"
+        found.warnings.append(found.of_other_ranks)
+        warn(found.of_other_ranks, DataWarning)
 
 
 def write_report(
@@ -266,16 +287,23 @@ def write_report(
     """
     values = {"split": split, "reference": reference, "random_state": seed_of(random_state)}
     settings = InferenceSettings(**checked_values(InferenceSettings, values))
-    storage.check_writable(path, storage_options)
-    if tables is not None:
-        storage.check_writable(storage.inside(tables, "estimates.csv"), storage_options)
+    # A file of ranks may well be in the folder already, under the name that it would get.
+    names = [
+        name for name in TABLES if not (name == "ranks" and _is_in(tables, ranks, storage_options))
+    ]
+    files = [path, *possible_files(tables, REPORT, names)]
+    outputs.refuse_overwriting(files, [X, ranks], storage_options)
+    for file in files[:2]:
+        storage.check_writable(file, storage_options)
     results = getattr(model, "results_", None) if results is None else results
     compared = _table_of_ranks(ranks, storage_options)
     given = Arguments(X, Y, sample_weight, counts, clusters, strata)
     with model._executing(backend, n_workers, verbose) as execution:
         found = findings_of(model._model, given, settings, execution)
-    found.ranks = compared
+    if compared is not None:
+        _add_ranks(found, model, compared)
     page = markup.document(_sections(model, found, results))
     storage.write_bytes(path, page.encode(), storage_options)
     if tables is not None:
-        found.save_tables(tables, storage_options)
+        chosen = {name: found.tables[name] for name in names if name in found.tables}
+        save_tables(chosen, tables, REPORT, storage_options)

@@ -15,7 +15,7 @@ from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.score import association
 from distcptd.results import enrichment, model_tables
-from distcptd.results.sections import printable
+from distcptd.errors import printable
 from distcptd.results.sweep_table import criterion
 
 _LONGEST_LABEL = 36

@@ -26,7 +26,7 @@ class FitStatistics:
         The number of training rows, with counts expanded, and
         the weighted sum of their log-likelihoods.
     n_best_starts
-        How many of the search's fresh starts reached its best optimum.
+        How many of the search's fresh starts reached its log-likelihood.
     history
         One entry for each iteration. It is empty for a model that was not fitted as a whole.
     separated
@@ -36,6 +36,8 @@ class FitStatistics:
     member_frequencies : (R, C)
         Each level's frequency among the training rows, weighted by their responsibilities. Only a
         model with very many levels, on which predictors act, has them.
+    loss
+        The weighted mean of the rows' negative log-likelihoods. A stored model may lack it.
     """
 
     n_rows: int
@@ -48,6 +50,7 @@ class FitStatistics:
     separated: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     member_frequencies: np.ndarray | None = None
+    loss: float | None = None
 
 
 @dataclass(frozen=True)

@@ -99,7 +99,7 @@ def _estimate_columns(found: Estimates) -> dict[str, Any]:
     labels: list[Any] = [("delta", None, None, None, None, r + 1) for r in range(rank)]
     labels += _labels(found.log_odds, found.maximum.terms)
     with np.errstate(all="ignore"):
-        p_values = found.distribution.p_values(numbers.estimate / numbers.std_error)
+        p_values = found.distribution_of_log_odds.p_values(numbers.estimate / numbers.std_error)
         of_odds = [p_values, *np.exp([numbers.estimate, numbers.low, numbers.high])]
     columns = [
         *zip(*labels, strict=True),

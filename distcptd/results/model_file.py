@@ -4,7 +4,6 @@ Settings are stored under their public names. One that a file lacks takes its de
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -94,9 +93,11 @@ def to_bytes(model: FittedModel) -> bytes:
         "rows": {key: getattr(model.rows, key) for key in _ROW_KEYS},
         "labels": {"predictors": model.labels.predictors, "responses": model.labels.responses},
         "min_cases": model.rows.min_cases,
+        "as_arrays": model.rows.as_arrays,
         "separated": model.statistics.separated,
         "warnings": model.statistics.warnings,
         "member_frequencies": model.statistics.member_frequencies,
+        "loss": model.statistics.loss,
         "settings": vars(model.settings),
         "record": {key: getattr(model.statistics, key) for key in _RECORD_KEYS},
         "named": model.x_has_names,
@@ -127,11 +128,15 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
             deviation=contents["deviation"],
             settings=_settings(contents["settings"], name),
             statistics=FitStatistics(
-                **record, **texts, member_frequencies=contents.get("member_frequencies")
+                **record, **texts, **{k: contents.get(k) for k in ("member_frequencies", "loss")}
             ),
             x_has_names=contents["named"],
             y_is_vector=contents["flat"],
-            rows=RowOptions(**contents.get("rows", {}), min_cases=contents.get("min_cases")),
+            rows=RowOptions(
+                **contents.get("rows", {}),
+                min_cases=contents.get("min_cases"),
+                as_arrays=_texts(contents.get("as_arrays", ())),
+            ),
             labels=FrameLabels(**{role: _texts(texts) for role, texts in labels.items()}),
         )
         _check_types(model)
@@ -266,7 +271,7 @@ def _check_types(model: FittedModel) -> None:
     rules = encoding.rules
     names = [*encoding.response_names, *encoding.predictor_names]
     numbers = (getattr(statistics, key) for key in _RECORD_KEYS if key != "history")
-    texts = (rules.date_format, *vars(replace(model.rows, min_cases=None)).values())
+    texts = (rules.date_format, *(getattr(model.rows, key) for key in _ROW_KEYS))
     switches = [model.x_has_names, model.y_is_vector, rules.merge_case]
     for variable in (*encoding.responses, *encoding.predictors):
         switches += [variable.missing_is_level, variable.merges_numbers]
@@ -276,6 +281,7 @@ def _check_types(model: FittedModel) -> None:
         len(encoding.columns_of) == len(encoding.effects),
         isinstance(model.settings.ordinal, dict | None),
         not any(isinstance(value, np.ndarray) for value in vars(model.settings).values()),
+        isinstance(statistics.loss, float | None),
         isinstance(model.rows.min_cases, int | None),
         encoding.responses and all(response.levels for response in encoding.responses),
         all(isinstance(n, float) or (isinstance(n, int) and abs(n) < 2**63) for n in numbers),

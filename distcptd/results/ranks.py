@@ -11,10 +11,14 @@ from distcptd.data.sources.notations import with_notations
 from distcptd.data.sources.opening import open_source
 from distcptd.errors import InputError, listing
 from distcptd.results.diagnosis import CRITERIA
+from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section
 from distcptd.results.table import Table, number, of_records, p_value, with_sampling
 
-_OF_THE_TEST = ("lr_statistic", "lr_p_value", "n_replicates")
+# The test is optional, and a stored table may lack the last.
+_OPTIONAL = ("lr_statistic", "lr_p_value", "n_replicates", "identified")
+# A fit has pseudo-rows and a looser tol, which cost it up to this for each component.
+_SAME_LOG_LIKELIHOOD = 1.0
 RANKS: dict[str, type] = {
     "rank": int,
     "log_likelihood": float,
@@ -23,12 +27,18 @@ RANKS: dict[str, type] = {
     **dict.fromkeys(("n_agreed", "n_starts"), int),
     **dict.fromkeys(("lr_statistic", "lr_p_value"), float),
     "n_replicates": int,
+    "identified": int,
 }
 
 
-def best_ranks(rows: Sequence[Mapping[str, Any]]) -> dict[str, int]:
-    """Return the rank that each criterion chooses."""
-    return {name: min(rows, key=lambda row: row[name])["rank"] for name in CRITERIA}
+def _is_identified(row: Mapping[str, Any]) -> bool:
+    return bool(row.get("identified") != 0)
+
+
+def best_ranks(rows: Sequence[Mapping[str, Any]]) -> dict[str, int | None]:
+    """Return the rank that each criterion chooses among those that are identified, if any is."""
+    rows = list(filter(_is_identified, rows))
+    return {name: min(rows, key=lambda r: r[name])["rank"] if rows else None for name in CRITERIA}
 
 
 def rank_sections(rows: Sequence[Mapping[str, Any]], lines: Sequence[str] = ()) -> list[Section]:
@@ -38,7 +48,7 @@ def rank_sections(rows: Sequence[Mapping[str, Any]], lines: Sequence[str] = ()) 
     of_criteria, others = [], []
     for row in rows:
         cells = {"rank": str(row["rank"]), "log-likelihood": f"{row['log_likelihood']:,.2f}"}
-        cells["parameters"] = number(row["n_parameters"])
+        cells["parameters"] = number(row["n_parameters"]) + ("" if _is_identified(row) else "!")
         for name, label in CRITERIA.items():
             star = "*" if best[name] == row["rank"] else ""
             cells[label] = f"{star}{row[name]:,.1f}"
@@ -51,13 +61,18 @@ def rank_sections(rows: Sequence[Mapping[str, Any]], lines: Sequence[str] = ()) 
             cells["bootstrap p"] = p_value(row.get("lr_p_value"))
             cells["replicates"] = number(row.get("n_replicates"))
         others.append(cells)
+    if not all(map(_is_identified, rows)):
+        lines = [
+            *lines,
+            "! marks a model that is not identified: it has more parameters than cells.",
+        ]
     return [Section.of(lines, of_criteria), Section.of([], others)]
 
 
 def read_ranks(address: storage.Address, options: storage.Options) -> Table:
     """Read back the table that ``compare-ranks`` wrote."""
     source = open_source(Dataset(address, storage_options=options)).spelled_as(list(RANKS))
-    needed = [name for name in RANKS if name not in _OF_THE_TEST]
+    needed = [name for name in RANKS if name not in _OPTIONAL]
     if absent := [name for name in needed if name not in source.kinds]:
         raise InputError(f"{source.name} is no table of compare-ranks: it lacks {listing(absent)}.")
     names = [name for name in RANKS if name in source.kinds]
@@ -67,7 +82,7 @@ def read_ranks(address: storage.Address, options: storage.Options) -> Table:
     numbers = np.hstack([np.empty((len(names), 0)), *(batch.numbers(names) for batch in batches)])
     columns = dict(zip(names, numbers, strict=True))
     for name, values in columns.items():
-        known = values[~np.isnan(values)] if name in (*_OF_THE_TEST, "entropy") else values
+        known = values[~np.isnan(values)] if name in (*_OPTIONAL, "entropy") else values
         is_whole = RANKS[name] is float or (known == known.round()).all()
         if not (len(values) and (np.abs(known) < 2**62).all() and is_whole):
             raise InputError(f"{source.name} is damaged: {name} lacks a number or has a wrong one.")
@@ -81,6 +96,12 @@ def rank_table(rows: Sequence[Mapping[str, Any]], sampling: str, is_penalized: b
     best = best_ranks(rows)
     if len(rows) > 1 and best["bic"] == rows[-1]["rank"]:
         notes.append("BIC is least at the highest rank, so a higher one may be better still.")
+    if beyond := [row["rank"] for row in rows if not _is_identified(row)]:
+        notes.append(
+            f"At rank {listing(beyond, 30)}, the model has more parameters than the table of the "
+            "responses has free cells. It is not identified, so its classes, their sizes and its "
+            "entropy mean nothing, and no criterion chooses it."
+        )
     if unsure := [row["rank"] for row in rows if row["n_agreed"] < min(2, row["n_starts"])]:
         notes.append(
             f"Fewer than two fresh starts reached the best fit at rank {listing(unsure, 30)}. The "
@@ -94,3 +115,31 @@ def rank_table(rows: Sequence[Mapping[str, Any]], sampling: str, is_penalized: b
     statistics = {"n_rows": n_rows, "best": best, "sampling": sampling}
     title = with_sampling(f"{n_rows:,} rows", statistics) + ". A star marks each criterion's best."
     return Table(of_records(RANKS, rows), rank_sections(rows, [title]), {}, statistics, notes)
+
+
+def difference_from(model: FittedModel, rows: Sequence[Mapping[str, Any]]) -> tuple[str, bool]:
+    """Say how a table of ranks shows that it is of another model, if it does.
+
+    Also return whether that may be the same responses and rows, only without the predictors. It is
+    usual to choose the rank so.
+    """
+    fitted, rank = model.statistics, model.settings.rank
+    if not fitted.n_rows:
+        return "", False
+    first = rows[0]
+    if first["n_parameters"]:  # BIC - AIC is k (log n - 2)
+        n_rows = np.exp(min((first["bic"] - first["aic"]) / first["n_parameters"] + 2, 99))
+        if not np.isclose(n_rows, fitted.n_rows, 1e-6):
+            return f"It is of {n_rows:,.0f} rows, and the model of {fitted.n_rows:,}.", False
+    n_logits = int((model.encoding.n_levels - 1).sum())
+    is_plain = all(row["n_parameters"] == row["rank"] * (n_logits + 1) - 1 for row in rows)
+    if not (own := [row["log_likelihood"] for row in rows if row["rank"] == rank]):
+        return f"It lacks the model's rank, {rank}.", False
+    if fitted.loss is None and model.rows.weight:
+        return "", False
+    ours = fitted.log_likelihood if fitted.loss is None else -fitted.n_rows * fitted.loss
+    if abs(own[0] - ours) <= _SAME_LOG_LIKELIHOOD * rank + 1e-5 * abs(ours):
+        return "", False
+    lacks_predictors = is_plain and len(model.selected) > 0 and own[0] < ours
+    text = f"At rank {rank} its log-likelihood is {own[0]:,.1f}, and the model's is {ours:,.1f}."
+    return text, lacks_predictors

@@ -11,6 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from distcptd.errors import printable, without_controls
+
 _NARROWEST_TEXT = 8
 
 
@@ -30,11 +32,6 @@ class Section:
         return cls(lines, header, [list(row.values()) for row in rows], range(n_text))
 
 
-def printable(text: str) -> str:
-    """Escape control characters, which text from the data may hold."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
 def as_text(sections: Sequence[Section], width: int = 100) -> str:
     """Render sections for ``width`` columns. A table runs over them sooner than cut a number."""
     console = Console(file=io.StringIO(), width=width, force_jupyter=False, color_system=None)
@@ -49,7 +46,7 @@ def as_text(sections: Sequence[Section], width: int = 100) -> str:
                 text = k in section.text_columns
                 whole = max(len(row[k]) for row in [section.header, *section.rows])
                 table.add_column(
-                    Text(title),
+                    Text(printable(title)),
                     min_width=min(whole, _NARROWEST_TEXT) if text else whole,
                     justify="left" if text else "right",
                     no_wrap=not text,
@@ -64,12 +61,16 @@ def as_text(sections: Sequence[Section], width: int = 100) -> str:
     return "\n\n".join(blocks)
 
 
+def _escaped(text: str) -> str:
+    return html.escape(without_controls(text))
+
+
 def as_html(sections: Sequence[Section]) -> str:
     """Render sections as HTML, with all text escaped."""
 
     def row(cells: Sequence[str], tag: str, text_columns: Sequence[int]) -> str:
         sides = ("left" if k in text_columns else "right" for k in range(len(cells)))
-        pairs = zip(sides, map(html.escape, cells), strict=True)
+        pairs = zip(sides, map(_escaped, cells), strict=True)
         return (
             "<tr>"
             + "".join(f'<{tag} style="text-align:{s}">{c}</{tag}>' for s, c in pairs)
@@ -78,7 +79,7 @@ def as_html(sections: Sequence[Section]) -> str:
 
     parts = []
     for section in sections:
-        parts.append(f"<p>{'<br>'.join(map(html.escape, section.lines))}</p>")
+        parts.append(f"<p>{'<br>'.join(map(_escaped, section.lines))}</p>")
         if section.rows:
             body = "".join(row(cells, "td", section.text_columns) for cells in section.rows)
             parts.append(f"<table>{row(section.header, 'th', section.text_columns)}{body}</table>")

@@ -64,8 +64,8 @@ def _with_order(response: Variable) -> str:
 
 def _agreement(n_best_starts: int, n_init: int) -> str:
     if n_best_starts:
-        return f"{n_best_starts} of {n_init} fresh starts reached this optimum by themselves"
-    return "This optimum came from a move or a warm start, and not from a fresh start"
+        return f"{n_best_starts} of {n_init} fresh starts reached this log-likelihood"
+    return "No fresh start was seen to reach this log-likelihood by itself"
 
 
 def _strongest(model: FittedModel, sizes: np.ndarray) -> list[str]:

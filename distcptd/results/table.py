@@ -134,7 +134,8 @@ def p_value(value: float | None) -> str:
 
 
 def interval(low: float | None, high: float | None, digits: int = 3) -> str:
-    return "" if low is None or high is None else f"{number(low, digits)} to {number(high, digits)}"
+    ends = number(low, digits), number(high, digits)
+    return " to ".join(ends) if all(ends) else ""
 
 
 def with_sampling(text: str, statistics: Mapping[str, Any]) -> str:

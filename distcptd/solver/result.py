@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,10 +30,20 @@ class StoppingRule:
         It stops once the last few iterations have lowered the objective by less than this.
     rival
         It also stops once their pace is too slow to bring it below this objective.
+    goal
+        It stops at once when the objective is no higher than this.
     """
 
     tolerance: float
     rival: float = np.inf
+    goal: float = -np.inf
+
+    def is_met(self, objectives: Any) -> bool:
+        """Whether a fit may stop whose last iterations had these ``objectives``."""
+        if objectives[-1] <= self.goal or len(objectives) <= _WINDOW:
+            return bool(objectives[-1] <= self.goal)
+        progress, behind = objectives[-1 - _WINDOW] - objectives[-1], objectives[-1] - self.rival
+        return bool(progress < max(self.tolerance, behind / _MOST_WINDOWS_BEHIND))
 
 
 class History:
@@ -49,12 +60,8 @@ class History:
     @property
     def is_slow(self) -> bool:
         """Whether the stopping rule says that the fit may stop."""
-        if self._stopping is None or len(self) <= _WINDOW:
-            return False
-        objective = self.entries[-1][0]
-        progress = self.entries[-1 - _WINDOW][0] - objective
-        behind = objective - self._stopping.rival
-        return progress < max(self._stopping.tolerance, behind / _MOST_WINDOWS_BEHIND)
+        last = [entry[0] for entry in self.entries[-1 - _WINDOW :]]
+        return self._stopping is not None and self._stopping.is_met(last)
 
     def record(self, current: Iterate) -> Task[None]:
         """Add an entry, and report it as progress unless the fit has a stopping rule."""

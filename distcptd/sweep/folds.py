@@ -6,7 +6,8 @@ from collections import Counter
 import numpy as np
 
 from distcptd.data.encoding.scan import ColumnScan, Scan
-from distcptd.data.values.labels import Label, by_value
+from distcptd.data.values.groups import as_id
+from distcptd.data.values.labels import Label
 from distcptd.engine.shards.folds import ByGroup, ByPosition, Splitter, group_draws
 from distcptd.errors import InputError
 
@@ -60,7 +61,7 @@ def group_sizes(column: str, scanned: ColumnScan) -> Counter[Label] | None:
         raise InputError(f"The groups ({column!r}) are missing in {scanned.n_missing:,} rows.")
     sizes: Counter[Label] = Counter()
     for label, count in scanned.counts.items():
-        sizes[by_value(label)] += count
+        sizes[as_id(label)] += count
     return None if scanned.overflows else sizes
 
 

@@ -55,7 +55,7 @@ def bootstrap(
     from distcptd.data.formats import writing
     from distcptd.data.inputs.input_table import Arguments
     from distcptd.estimators.uncertainty import Bootstrap
-    from distcptd.jobs.arguments import inputs
+    from distcptd.jobs.arguments import inputs, outputs
     from distcptd.jobs.arguments.kept_columns import KeptColumns
     from distcptd.jobs.bootstrap import resample
     from distcptd.jobs.intervals import ProbabilityIntervals
@@ -70,8 +70,7 @@ def bootstrap(
             dataset = replace(dataset, source=predict, weight=None, count=None, where=None)
         new = inputs.for_applying(fitted, dataset, responses=())
         kept = KeptColumns.chosen(copying["keep"], new.source, fitted.encoding.response_names)
-        for read in (table, new):
-            output.refuse_overwriting(out, read, model)
+        outputs.refuse_overwriting([out], [dataset, data, model], options)
         writing.check_output(out, options)
     with executing(run) as execution:
         replicates = resample(fitted, table, settings, execution)

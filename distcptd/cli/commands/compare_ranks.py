@@ -28,7 +28,8 @@ def compare_ranks(
     """Fit several ranks, and compare them by BIC and more."""
     comparison, settings = comparison_settings(values)
     from distcptd import storage
-    from distcptd.jobs.arguments import inputs
+    from distcptd.data.formats import writing
+    from distcptd.jobs.arguments import inputs, outputs
     from distcptd.jobs.compare_ranks import compare_ranks
     from distcptd.results import model_file
 
@@ -37,8 +38,11 @@ def compare_ranks(
         {r: storage.inside(models, f"rank-{r}.cptd") for r in comparison.ranks} if models else {}
     )
     with executing(run) as execution:
-        table = inputs.for_fitting(Dataset(data, **roles, **reading))
-        analysis.check_outputs([out], table, None)
+        dataset = Dataset(data, **roles, **reading)
+        table = inputs.for_fitting(dataset)
+        outputs.refuse_overwriting([out, *files.values()], [dataset], options)
+        if out:
+            writing.check_output(out, options)
         for file in files.values():
             storage.check_writable(file, options)
         result, fitted = compare_ranks(table, comparison, settings, execution)

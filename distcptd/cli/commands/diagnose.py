@@ -31,5 +31,5 @@ def diagnose(
     from distcptd.jobs.diagnose import diagnose
 
     given = Arguments(Dataset(data, **reading), groups=clusters, strata=strata)
-    files = analysis.files_in(tables, ["classification"])
-    return analysis.analyse(diagnose, [], model, given, out, files, run)
+    further = analysis.Further(tables, "diagnose", ["classification"])
+    return analysis.analyse(diagnose, [], model, given, out, further, run)

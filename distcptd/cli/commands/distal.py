@@ -46,5 +46,5 @@ def distal(
 
     names = parsing.names("--outcomes", outcomes)
     given = Arguments(Dataset(data, **reading), groups=clusters, strata=strata, outcomes=names)
-    files = analysis.files_in(tables, ["wald"])
-    return analysis.analyse(distal, [settings], model, given, out, files, run)
+    further = analysis.Further(tables, "distal", ["wald"])
+    return analysis.analyse(distal, [settings], model, given, out, further, run)

@@ -42,16 +42,17 @@ def fit(
     """Fit a model with one rank and one penalty."""
     settings = fit_settings(values)  # before the imports, so that a mistake is told at once
     from distcptd import storage
-    from distcptd.jobs.arguments import inputs
+    from distcptd.jobs.arguments import inputs, outputs
     from distcptd.jobs.fit import fit
     from distcptd.results import model_file
     from distcptd.results.summary import model_summary
 
     options = reading["storage_options"]
     with executing(run) as execution:
-        table = inputs.for_fitting(Dataset(data, **roles, **reading), groups=groups)
+        dataset = Dataset(data, **roles, **reading)
+        table = inputs.for_fitting(dataset, groups=groups)
         if out is not None:
-            output.refuse_overwriting(out, table, run["checkpoint"])
+            outputs.refuse_overwriting([out], [dataset, run["checkpoint"]], options)
             storage.check_writable(out, options)
         earlier = None if start is None else model_file.load(start, options)
         model = fit(table, settings, execution, earlier)

@@ -38,5 +38,5 @@ def infer(
     from distcptd.jobs.infer import infer
 
     given = Arguments(Dataset(data, **reading), groups=clusters, strata=strata)
-    files = analysis.files_in(tables, ["wald", "profiles"])
-    return analysis.analyse(infer, [settings], model, given, out, files, run)
+    further = analysis.Further(tables, "infer", ["wald", "profiles"])
+    return analysis.analyse(infer, [settings], model, given, out, further, run)

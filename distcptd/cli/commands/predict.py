@@ -4,7 +4,6 @@ from typing import Annotated
 
 from typer import Option
 
-from distcptd.cli import output
 from distcptd.cli.flags import Flags, Values
 from distcptd.cli.options import Data, Model, ReadingFlags, RunFlags, executing
 from distcptd.cli.output import Result
@@ -25,14 +24,16 @@ def predict(
     """Write each row's most probable responses, in order."""
     from distcptd import storage
     from distcptd.data.formats import writing
+    from distcptd.jobs.arguments import outputs
     from distcptd.jobs.predict import open_for_prediction, write_predictions
     from distcptd.results import model_file
 
     settings = PredictionSettings(**checked_values(PredictionSettings, values))
     options = reading["storage_options"]
     fitted = model_file.load(model, options)
-    table, columns = open_for_prediction(fitted, Dataset(data, **reading), settings)
-    output.refuse_overwriting(out, table, model)
+    dataset = Dataset(data, **reading)
+    table, columns = open_for_prediction(fitted, dataset, settings)
+    outputs.refuse_overwriting([out], [dataset, model], options)
     writing.check_output(out, options)
     with executing(run) as execution:
         n_rows = write_predictions(fitted, table, columns, out, execution)

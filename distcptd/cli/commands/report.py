@@ -42,12 +42,14 @@ def report(
     """Write one self-contained HTML page on a model or a sweep."""
     from distcptd import storage
     from distcptd.estimators.classifier import load
+    from distcptd.jobs.arguments import outputs
     from distcptd.report import write_report
     from distcptd.report.findings import TABLES
+    from distcptd.results.table_folder import REPORT, possible_files
     from distcptd.results.sweep_table import parse_csv
 
     options = reading["storage_options"]
-    results = None
+    results = results_file = None
     filesystem, path = storage.locate(model, options)
     with storage.explained("read", model, options):
         is_sweep = filesystem.isdir(path)
@@ -55,11 +57,9 @@ def report(
         results_file = storage.inside(model, output.RESULTS_FILE)
         results = parse_csv(storage.read_bytes(results_file, options), storage.shown(results_file))
         model = storage.inside(model, output.BEST_FILE)
-    output.refuse_overwriting(out, None, model, data, ranks)
+    files = [out, *possible_files(tables, REPORT, TABLES)]
+    outputs.refuse_overwriting(files, [model, results_file], options)
     dataset = None if data is None else Dataset(data, **reading)
-    if tables:
-        for name in TABLES:
-            output.refuse_overwriting(storage.inside(tables, f"{name}.csv"), None, data)
     placement = placement_of(run)
     with redirect_stdout(sys.stderr):
         write_report(

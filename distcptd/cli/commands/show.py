@@ -25,7 +25,9 @@ def show(
     fitted = model_file.load(model, options)
     if coefficients is not None:
         from distcptd.data.formats import writing
+        from distcptd.jobs.arguments import outputs
 
+        outputs.refuse_overwriting([coefficients], [model], options)
         writing.check_output(coefficients, options)
         table = writing.from_records(model_tables.coefficients(fitted))
         writing.write_tables([table], coefficients, options)

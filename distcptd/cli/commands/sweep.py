@@ -38,7 +38,7 @@ def sweep(
     from distcptd import storage
     from distcptd.data.formats import writing
     from distcptd.data.inputs.input_table import Arguments
-    from distcptd.jobs.arguments import inputs
+    from distcptd.jobs.arguments import inputs, outputs
     from distcptd.jobs.sweep import sweep
     from distcptd.results import model_file
     from distcptd.results.summary import model_summary
@@ -48,12 +48,14 @@ def sweep(
     best_file = storage.inside(out, output.BEST_FILE)
     results_file = storage.inside(out, output.RESULTS_FILE)
     with executing(run) as execution:
-        table = inputs.for_fitting(Dataset(data, **roles, **reading), groups=groups)
+        dataset = Dataset(data, **roles, **reading)
+        table = inputs.for_fitting(dataset, groups=groups)
         held_out = None
         if validation is not None:
             held_out = Arguments(replace(Dataset(validation, **reading), snapshot=None))
-        for address in (best_file, results_file):
-            output.refuse_overwriting(address, table, validation, run["checkpoint"])
+        files = best_file, results_file
+        outputs.refuse_overwriting(files, [dataset, validation, run["checkpoint"]], options)
+        for address in files:
             storage.check_writable(address, options)
         swept = sweep(table, settings, grid, execution, held_out)
     model_file.save(swept.best, best_file, options)

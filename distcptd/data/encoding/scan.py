@@ -88,9 +88,9 @@ class Scan:
 
     Attributes
     ----------
-    n_rows, n_kept, n_incomplete
-        All stored rows; those that count; and those left out only for a missing predictor. The
-        last two are of the expanded table, if there are counts.
+    n_rows, n_kept, n_incomplete, n_unanswered
+        All stored rows; those that count; and those left out only for a missing predictor, or for
+        having no response. All but the first are of the expanded table, if there are counts.
     columns
         What each scanned column holds in the rows that count.
     lists
@@ -102,6 +102,7 @@ class Scan:
     n_rows: int = 0
     n_kept: int = 0
     n_incomplete: int = 0
+    n_unanswered: int = 0
     columns: dict[str, ColumnScan] = field(default_factory=dict)
     lists: dict[str, ListScan] = field(default_factory=dict)
     codes: dict[str, set[Any]] = field(default_factory=dict)
@@ -111,6 +112,7 @@ class Scan:
         self.n_rows += other.n_rows
         self.n_kept += other.n_kept
         self.n_incomplete += other.n_incomplete
+        self.n_unanswered += other.n_unanswered
         for ours, theirs in ((self.columns, other.columns), (self.as_labels, other.as_labels)):
             for name, scanned in theirs.items():
                 ours.setdefault(name, ColumnScan()).merge(scanned)
@@ -299,7 +301,8 @@ def _scan_labels(span: Span, batch: Batch, rows: KeptRows, plan: ScanPlan) -> Sc
     """Gather a batch's labels, which are those of all its rows, whether they count or not."""
     found = Scan()
     if plan.lists:
-        meets_where = RowFilter(where=plan.row_filter.where).apply(batch).kept
+        chosen = RowFilter(where=plan.row_filter.where, responses=plan.row_filter.responses)
+        meets_where = chosen.apply(batch).kept
         for name in plan.lists:
             untyped = span.is_untyped(name)
             found.lists[name] = ListScan.of(name, batch.cells[name], meets_where, rows, untyped)
@@ -329,7 +332,8 @@ def scan_batches(span: Span, plan: ScanPlan) -> Iterator[Scan]:
     names = [*plan.columns, *plan.row_filter.columns, *of_lists, *plan.value_labels]
     for batch in span.batches(list(dict.fromkeys(names))):
         rows = plan.row_filter.apply(batch)
-        scan.merge(Scan(batch.n_rows, int(rows.count.sum(dtype=float)), rows.n_incomplete))
+        n_kept = int(rows.count.sum(dtype=float))
+        scan.merge(Scan(batch.n_rows, n_kept, rows.n_incomplete, rows.n_unanswered))
         scan.merge(_scan_labels(span, batch, rows, plan))
         at_once = _scan_numbers(batch, likely_numbers, rows)
         spellings = _Spellings()

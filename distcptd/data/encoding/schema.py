@@ -165,7 +165,7 @@ def predictor(name: str, scanned: ColumnScan, merge_case: bool | None, forced: b
 
 def decide(source: Source, roles: Roles, scan: Scan, from_arrays: bool = False) -> Encoding:
     """Return the encoding of a table. Labels ``from_arrays`` keep their floating-point type."""
-    if not scan.n_kept:
+    if not (scan.n_kept or scan.n_unanswered):
         reason = "every row has a missing predictor" if scan.n_incomplete else "no row meets where"
         if not scan.n_incomplete and roles.row_filter.where is None:
             what = "counts or weights" if roles.row_filter.count else "weights"

@@ -60,7 +60,7 @@ def _within(filesystem: Any, folder: str) -> dict[str, Any]:
     return {path: info for path, info in found.items() if not is_hidden(path[len(folder) + 1 :])}
 
 
-def _is_glob(filesystem: Any, path: str) -> bool:
+def is_glob(filesystem: Any, path: str) -> bool:
     if storage.is_web(filesystem):
         return bool(filesystem.is_glob(path))
     return glob.has_magic(path) and not filesystem.exists(path)
@@ -141,7 +141,7 @@ def _in_folders(
 
 def _listed(filesystem: Any, path: str, shown: str, dataset: Dataset) -> list[Listed]:
     filesystem.invalidate_cache()
-    if _is_glob(filesystem, path):
+    if is_glob(filesystem, path):
         root = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
         return _in_folders(filesystem, root, _matches(filesystem, path), dataset)
     root = path.rstrip("/")

@@ -1,7 +1,6 @@
 """One file, or one member of an archive: opening it, and noticing if it changes."""
 
 import io
-import os
 import re
 import tarfile
 import zipfile
@@ -102,16 +101,12 @@ class File:
     @property
     def identity(self) -> Hashable:
         """What all names of one file have in common, and no two files do."""
-        if not self.is_local:
-            # Within a chain of addresses, the file system's arguments say what it is in.
-            inner = getattr(self.filesystem, "storage_options", {}).get("fo")
-            return type(self.filesystem).__name__, str(inner), self.path, self.members
-        status = os.stat(self.path)
-        node = status.st_ino or os.path.realpath(self.path)
-        return status.st_dev, node, status.st_size, status.st_mtime_ns, self.members
+        return storage.identity(self.filesystem, self.path), self.members
 
     def check_unchanged(self) -> None:
-        self.filesystem.invalidate_cache(self.path)
+        # Some file systems answer from the listing of the folder, and forget only what is named.
+        for path in (self.path, self.path.rpartition("/")[0]):
+            self.filesystem.invalidate_cache(path)
         info = self.filesystem.info(self.path)
         for before, now in ((self.size, info["size"]), (self.stamp, stamp_of(info))):
             if before != now and not {before, now} & {None, ""}:

@@ -85,6 +85,12 @@ def write_tables(
     return n_rows
 
 
+def as_csv(table: pa.Table) -> bytes:
+    """Return what :func:`write_tables` writes of a small table to a .csv file."""
+    pyarrow.csv.write_csv(_for_spreadsheets(table), stream := pa.BufferOutputStream())
+    return bytes(stream.getvalue())
+
+
 def from_records(records: np.ndarray) -> pa.Table:
     """Convert a structured array; NaN becomes null."""
     names = records.dtype.names or ()

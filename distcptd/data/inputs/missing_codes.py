@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from distcptd.data.dataset import Dataset
 from distcptd.data.inputs.roles import matching
 from distcptd.data.sources.source import Source
 from distcptd.data.values.rules import ParseRules
+from distcptd.errors import DataWarning, listing, warn
 from distcptd.settings.parsing import TypedCodes
 
 _EVERY_COLUMN = "*"
@@ -24,6 +26,38 @@ def _by_pattern(typed: TypedCodes, source: Source) -> dict[str, list[str]]:
                 item = code
             codes.setdefault(pattern, []).extend(filter(None, [item]))
     return codes
+
+
+def _with_codes(
+    fitted: ParseRules, general: tuple[str, ...] | None, by_column: Mapping[str, tuple[str, ...]]
+) -> ParseRules:
+    """Add codes to those of a fit, and say which of those stay. An empty list takes them away."""
+    kept: dict[str, None] = {}
+
+    def joined(earlier: tuple[str, ...] | None, given: tuple[str, ...] | None) -> Any:
+        if not given:
+            return earlier if given is None else given
+        others = [code for code in earlier or () if code not in given]
+        kept.update(dict.fromkeys(others))
+        return (*given, *others)
+
+    of_columns = {
+        name: joined(fitted.given_codes(name), by_column.get(name, general))
+        for name in {**fitted.na_values_by_column, **by_column}
+        if name in by_column or fitted.na_values_by_column[name]
+    }
+    rules = replace(
+        fitted,
+        na_values=joined(fitted.na_values, general),
+        na_values_by_column={**fitted.na_values_by_column, **of_columns},
+    )
+    if kept:
+        warn(
+            f"As in the fit, {listing(kept)} means missing too. An empty list of na_values for a "
+            "column leaves it with no codes.",
+            DataWarning,
+        )
+    return rules
 
 
 def rules_of(dataset: Dataset, source: Source, fitted: ParseRules) -> ParseRules:
@@ -44,9 +78,7 @@ def rules_of(dataset: Dataset, source: Source, fitted: ParseRules) -> ParseRules
             by_column[name] = (*by_column.get(name, general or ()), *codes)
     by_column |= {source.column_named(name): () for name, codes in given.items() if not codes}
     return replace(
-        fitted,
-        na_values=fitted.na_values if general is None else tuple(general),
-        na_values_by_column={**fitted.na_values_by_column, **by_column},
+        _with_codes(fitted, None if general is None else tuple(general), by_column),
         date_format=dataset.date_format or fitted.date_format,
         merge_case=fitted.merge_case if dataset.merge_case is None else dataset.merge_case,
         decimal=dataset.decimal,

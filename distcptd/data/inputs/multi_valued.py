@@ -78,7 +78,7 @@ def with_provisional_labels(
             lists[name] = replace(listed, labels=provisional, provisional=True)
         elif listed.pooled:  # settings may still name it
             lists[name] = listed
-    return source.with_rules(lists=lists) if lists else source
+    return source.with_rules(lists={**source.spans[0].rules.lists, **lists}) if lists else source
 
 
 def _say_unmapped(name: str, unmapped: Counter[str], has_labels: bool) -> None:

@@ -44,7 +44,8 @@ class RowOptions:
 
     The attributes are the options of ``Dataset``, and ``groups`` is the name of a column. None
     means that nothing was said, and "" that there is no such column. Only a table that is
-    opened for a fit has ``min_cases``.
+    opened for a fit has ``min_cases``, and ``as_arrays``, which names those of the first three
+    that came with a value for each row, and so are no columns.
     """
 
     weight: str | None = None
@@ -53,6 +54,7 @@ class RowOptions:
     where: str | None = None
     missing: str = "impute"
     min_cases: int | None = None
+    as_arrays: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, dataset: Dataset, groups: str | None = None) -> "RowOptions":
@@ -67,6 +69,11 @@ class RowOptions:
             "where": self.where,
         }
         return ", ".join(f"{words} {value:.100}" for words, value in phrases.items() if value)
+
+    def of_weights(self) -> "RowOptions":
+        """Return only what weighted and counted the rows."""
+        as_arrays = tuple(option for option in self.as_arrays if option != "groups")
+        return RowOptions(self.weight, self.count, as_arrays=as_arrays)
 
     def resolved(self, source: Source) -> "RowOptions":
         """Return these options with the exact names of their columns."""

@@ -1,5 +1,6 @@
 """Which rows count: those that meet the condition, have a weight and are complete enough."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,14 +22,16 @@ class KeptRows(NamedTuple):
     kept : (batch.n_rows,)
     weight, count : (n,)
         Each one's sampling weight, and the number of identical rows that it stands for.
-    n_incomplete
-        The number of rows that were left out only for a missing value.
+    n_incomplete, n_unanswered
+        The numbers of rows that were left out only for a missing predictor, or for having no
+        response.
     """
 
     kept: np.ndarray
     weight: np.ndarray
     count: np.ndarray  # type: ignore[assignment]
     n_incomplete: int
+    n_unanswered: int
 
 
 def _refuse(batch: Batch, name: str, bad: np.ndarray, what: str, rule: str) -> None:
@@ -43,6 +46,21 @@ def _refuse(batch: Batch, name: str, bad: np.ndarray, what: str, rule: str) -> N
         )
 
 
+def _all_missing(batch: Batch, names: Sequence[str], among: np.ndarray) -> np.ndarray:
+    """Return those of the rows ``among`` that have a value in none of the columns ``names``."""
+    found = among.copy()
+    rest = dict.fromkeys(names)
+    for held in batch.sparse:
+        if places := [held.places[name] for name in names if name in held.places]:
+            found &= held.all_missing(places)
+            rest = {name: None for name in rest if name not in held.places}
+    for name in rest:
+        if not found.any():
+            break
+        found &= is_missing(batch.column(name))
+    return found
+
+
 @dataclass(frozen=True)
 class RowFilter:
     """The rows that count.
@@ -55,17 +73,25 @@ class RowFilter:
         A condition that a row must meet.
     complete
         The columns in which a row must have no missing value.
+    responses
+        The columns of which a row must have at least one, if any are named.
     """
 
     weight: str | None = None
     count: str | None = None
     where: Condition | None = None
     complete: tuple[str, ...] = ()
+    responses: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
         compared = self.where.columns if self.where else []
-        return [*filter(None, [self.weight, self.count]), *compared, *self.complete]
+        return [
+            *filter(None, [self.weight, self.count]),
+            *compared,
+            *self.complete,
+            *self.responses,
+        ]
 
     def apply(self, batch: Batch) -> KeptRows:
         """Return the rows that count, and refuse a bad weight or count among them."""
@@ -94,4 +120,10 @@ class RowFilter:
             part = batch.matrix[:, matrix_columns]
             kept &= ~np.isnan(part.sum(axis=1))
         n_incomplete = int(count[eligible & ~kept].sum())
-        return KeptRows(kept, weight[kept], count[kept].astype(np.int64), n_incomplete)
+        n_unanswered = 0
+        if self.responses:
+            unanswered = _all_missing(batch, self.responses, kept)
+            kept &= ~unanswered
+            n_unanswered = int(count[unanswered].sum())
+        counts = count[kept].astype(np.int64)
+        return KeptRows(kept, weight[kept], counts, n_incomplete, n_unanswered)

@@ -31,8 +31,10 @@ def cannot_read(name: str, error: Exception, options: storage.Options) -> InputE
     """Return the error for a file that could not be read, with its cause and without secrets."""
     if isinstance(error, InputError):
         return error
-    advice = " Set encoding to the one it was saved in." if isinstance(error, UnicodeError) else ""
-    return InputError(f"Cannot read {name}: {storage.cause(error, options)}.{advice}")
+    failure = storage.failure("read", name, error, options)
+    if isinstance(error, UnicodeError):
+        return InputError(f"{failure} Set encoding to the one it was saved in.")
+    return failure
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,14 @@ class SparseColumns:
         """Return some of the matrix's ``numbers`` as the values that they stand for."""
         return pa.array(numbers, from_pandas=True).cast(self.kind)
 
+    def all_missing(self, places: list[int]) -> np.ndarray:
+        """Return which rows have no value in any of the matrix's columns ``places``."""
+        if self.matrix.dtype.kind != "f" or not np.isnan(self.matrix.data).any():
+            return self.is_missing
+        part = self.matrix[:, places].tocoo()
+        n_missing = np.bincount(part.row[np.isnan(part.data)], minlength=part.shape[0])
+        return np.asarray(self.is_missing | (n_missing == len(places)))
+
     def column(self, name: str) -> pa.Array:
         matrix, place = self._by_column, self.places[name]
         own = slice(*matrix.indptr[place : place + 2])

@@ -37,10 +37,7 @@ class Checkpoint:
         if address is None:
             return
         storage.check_writable(address, options)
-        filesystem, path = storage.locate(address, options)
-        with storage.explained("read", address, options):
-            exists = filesystem.exists(path)
-        if exists:
+        if storage.exists(address, options):
             raw = storage.read_bytes(address, options)
             self._identity, self._results = checkpoint_format.from_bytes(
                 raw, storage.shown(address)
@@ -50,6 +47,11 @@ class Checkpoint:
     def seed(self) -> int | None:
         """The seed of the run that wrote the file, if there is a file."""
         return self._identity.get("seed")
+
+    @property
+    def n_rows(self) -> int | None:
+        """The number of rows of that run, if it had loaded them."""
+        return next(iter(self._identity.get("data") or ()), None)
 
     def require_settings(self, settings: FitSettings, grid: SweepSettings | None) -> None:
         """Record a job's settings, and refuse a file that has other ones.

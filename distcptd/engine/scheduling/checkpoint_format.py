@@ -33,7 +33,7 @@ STORED_CLASSES: dict[str, tuple[type, dict[str, str]]] = {
         _unchanged("params delta objective loss kkt converged history") | {"frontier": "screening"},
     ),
     "Frontier": (Screening, {"variables": "predictors", "nearness": "gradient_ratio"}),
-    "Start": (Start, _unchanged("params n_best_starts")),
+    "Start": (Start, _unchanged("params n_best_starts objective")),
     "PathPoint": (
         PathPoint,
         {"descent": "result"} | _unchanged("n_best_starts held_out_loss held_out_variance"),

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from distcptd.data.values.columns import distinct
-from distcptd.data.values.groups import digests
-from distcptd.data.values.labels import Label, by_any_number, by_value
+from distcptd.data.values.groups import as_id, digests
+from distcptd.data.values.labels import Label, by_any_number
 from distcptd.engine.shards.shard import Shard
 from distcptd.rows.block import Block, tiled
 from distcptd.rows.draws import Purpose, uniform
@@ -97,7 +97,7 @@ class ByGroup:
 
     def folds(self, groups: pa.Array) -> np.ndarray:
         found, indices = distinct(groups)
-        labels = [by_value(label) for label in found if label is not None]
+        labels = [as_id(label) for label in found if label is not None]
         if self.assigned is not None:
             return np.array([self.assigned[label] for label in labels], np.int64)[indices]
         draws = group_draws(labels, self.seed)

@@ -214,7 +214,7 @@ def _encode_responses(plan: LoadPlan, batches: list[Batch], left_out: list[Block
     extras = plan.extras
     parts, ys = [], []
     for batch in batches:
-        kept, weight, count, _ = plan.row_filter.apply(batch)
+        kept, weight, count, *_ = plan.row_filter.apply(batch)
         unseen.note_unlisted(batch.unlisted)
         group, stratum = extras.hashes(batch, kept)
         fold = np.zeros(len(weight), np.int16)

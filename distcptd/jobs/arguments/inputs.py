@@ -7,6 +7,7 @@ from typing import Any
 
 from distcptd.data.dataset import Dataset
 from distcptd.data.inputs import arrays, code_maps, labelled_columns, multi_valued
+from distcptd.data.inputs.fitted_options import with_fitted
 from distcptd.data.inputs.input_table import Arguments, ExpectedColumns, FrameLabels, InputTable
 from distcptd.data.inputs.missing_codes import rules_of
 from distcptd.data.inputs.roles import Roles, RowOptions, matching, one_column, roles_of
@@ -16,7 +17,7 @@ from distcptd.data.sources.row_filter import RowFilter
 from distcptd.data.sources.source import Source
 from distcptd.data.values.rules import ParseRules
 from distcptd.engine.backends import frames
-from distcptd.errors import DataWarning, InputError, warn
+from distcptd.errors import InputError
 from distcptd.results.fitted import FittedModel
 from distcptd.settings import checks
 
@@ -119,7 +120,9 @@ def for_fitting(
         labels = replace(data.labels, predictors=tuple(compress(data.labels.predictors, is_kept)))
         roles = replace(data.roles, predictors=predictors, groups=rows.groups)
         data = replace(data, roles=roles, rows=rows, labels=labels)
-    return _ready(_with_list_columns(data))
+    vectors = {"weight": sample_weight, "count": counts, "groups": groups}
+    as_arrays = tuple(name for name, v in vectors.items() if not isinstance(v, str | None))
+    return _ready(_with_list_columns(replace(data, rows=replace(data.rows, as_arrays=as_arrays))))
 
 
 def for_inspecting(dataset: Dataset) -> InputTable:
@@ -141,8 +144,7 @@ def for_averaging(
 
     The model's filter is not applied, since it may be what set the training rows apart.
     """
-    fitted = RowOptions(model.rows.weight, model.rows.count)
-    return _matching(_expected_by(model, responses), given, fitted)
+    return _matching(_expected_by(model, responses), given, model.rows.of_weights())
 
 
 def for_resampling(model: FittedModel, given: Arguments) -> InputTable:
@@ -161,8 +163,7 @@ def for_validating(training: InputTable, given: Arguments) -> InputTable:
         training.source.rules,
     )
     try:
-        fitted = RowOptions(training.rows.weight, training.rows.count)
-        return _matching(expected, given, fitted)
+        return _matching(expected, given, training.rows.of_weights())
     except InputError as error:
         raise InputError(f"The validation set cannot be used: {error}") from None
 
@@ -176,30 +177,6 @@ def _expected_by(model: FittedModel, responses: Sequence[str] | None) -> Expecte
     rules = replace(encoding.rules, levels={v.name: v.levels for v in variables if v.levels})
     predictors = tuple(encoding.predictor_names)
     return ExpectedColumns(names, predictors, model.x_has_names, labels, rules)
-
-
-def _with_fitted(given: RowOptions, fitted: RowOptions, source: Source) -> RowOptions:
-    """Take what is not ``given`` from the ``fitted`` options, where the table has the columns."""
-
-    def has(*names: str) -> bool:
-        return all(source.column_named(name) in source.kinds for name in names)
-
-    taken = {
-        option: name
-        for option in ("weight", "count", "groups")
-        if (name := getattr(fitted, option))
-        and getattr(given, option) is None
-        and has(name)
-        and name not in (given.weight, given.count)
-    }
-    if fitted.where and given.where is None and has(*Condition.parse(fitted.where).columns):
-        taken["where"] = fitted.where
-    if fitted.missing == "drop" and given.missing == "impute":
-        taken["missing"] = fitted.missing
-    if taken:
-        options = " and ".join(f"{option}={value!r:.200}" for option, value in taken.items())
-        warn(f"As in the fit, the rows are read with {options}.", DataWarning)
-    return replace(given, **taken)
 
 
 def _under_fitted_names(source: Source, expected: ExpectedColumns) -> Source:
@@ -220,11 +197,15 @@ def _under_fitted_names(source: Source, expected: ExpectedColumns) -> Source:
     return source.renamed(by_label).spelled_as(names)
 
 
+def _outcomes_named(given: Arguments) -> tuple[str, ...]:
+    return () if given.outcomes is None else checks.as_tuple(given.outcomes)
+
+
 def _opened_to_match(dataset: Dataset, given: Arguments, expected: ExpectedColumns) -> Source:
     rules = expected.rules
     fitted = (*expected.responses, *expected.predictors)
     origins = dict.fromkeys(rules.label_columns.get(name, [name])[0] for name in fitted)
-    outcomes = checks.as_tuple(given.outcomes)
+    outcomes = _outcomes_named(given)
     parts = [pattern for listed in rules.lists.values() for pattern in listed.pooled]
     wanted = _named_in(dataset, given.groups, given.strata, *outcomes, *origins, *parts)
     source = _under_fitted_names(frames.open_dataset(dataset, wanted), expected)
@@ -233,8 +214,15 @@ def _opened_to_match(dataset: Dataset, given: Arguments, expected: ExpectedColum
         for name in lists.keys() & source.columns_named(pattern):
             lists[name] = replace(lists[name], separator=sign or lists[name].separator)
     lists |= {n: new for n, new in code_maps.as_given(dataset, lists).items() if n in lists}
-    pooled = source.with_rules(lists={n: listed for n, listed in lists.items() if listed.pooled})
+    new = {}
+    if outcomes:
+        listed = code_maps.as_given(
+            dataset, multi_valued.list_columns(dataset.multi_valued, source)
+        )
+        new = {name: each for name, each in listed.items() if name not in lists}
+    pooled = source.with_rules(lists={n: each for n, each in (lists | new).items() if each.pooled})
     source = source.read_as(rules_of(dataset, pooled, replace(rules, lists=lists)))
+    source = multi_valued.with_provisional_labels(source, new, outcomes, None)
     return labelled_columns.as_fitted(source)
 
 
@@ -249,10 +237,15 @@ def _matching(expected: ExpectedColumns, given: Arguments, fitted: RowOptions) -
         data = arrays.join(given, expected)
         names = [*data.roles.columns, *expected.rules.lists]
         source = data.source.spelled_as(names).read_as(expected.rules)
+        if given.outcomes is not None:
+            lists = multi_valued.list_columns(None, source)
+            new = {name: each for name, each in lists.items() if name not in expected.rules.lists}
+            wanted = data.roles.outcomes or _outcomes_named(given)
+            source = multi_valued.with_provisional_labels(source, new, wanted, None)
         vectors = data.roles.row_filter
         groups = given.groups if isinstance(given.groups, str) else data.roles.groups
         data = replace(data, rows=RowOptions(vectors.weight, vectors.count, groups))
-    rows = _with_fitted(data.rows, fitted, source).resolved(source)
+    rows = with_fitted(data.rows, fitted, source).resolved(source)
     roles = replace(
         data.roles,
         row_filter=rows.row_filter(source, expected.predictors),
@@ -261,10 +254,17 @@ def _matching(expected: ExpectedColumns, given: Arguments, fitted: RowOptions) -
     )
     if isinstance(given.strata, str):
         roles = replace(roles, strata=one_column(given.strata, source, "strata"))
-    if given.outcomes is not None and not roles.outcomes:
-        outcomes = matching(checks.as_tuple(given.outcomes), source, "outcomes")
-        roles = replace(roles, outcomes=tuple(outcomes))
-    new = roles.outcomes if dataset and dataset.value_labels else ()
-    data = _ready(replace(data, source=source, roles=roles, rows=rows))
-    undecided = labelled_columns.undecided(source, new)
-    return multi_valued.with_sparse_labels(replace(data, undecided=undecided))
+    patterns = roles.outcomes or _outcomes_named(given)
+
+    def with_outcomes(source: Source) -> InputTable:
+        outcomes = tuple(source.expanded(matching(patterns, source, "outcomes")))
+        return replace(data, source=source, roles=replace(roles, outcomes=outcomes), rows=rows)
+
+    table = _ready(with_outcomes(source))
+    labelled = table.roles.outcomes if dataset and dataset.value_labels else ()
+    table = replace(
+        table,
+        undecided=labelled_columns.undecided(source, labelled),
+        with_labels=with_outcomes if source.provisional_lists else None,
+    )
+    return multi_valued.with_sparse_labels(table)

@@ -21,6 +21,7 @@ from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.shards.extras import Extras
 from distcptd.engine.shards.folds import Splitter
 from distcptd.errors import DataWarning, InputError, listing, warn
+from distcptd.inference.informing import FEW_UNITS
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_design
 from distcptd.jobs.fits.training import log_likelihood, prepare
 from distcptd.jobs.running.execution import Execution
@@ -32,7 +33,6 @@ from distcptd.solver.e_step import loss_at
 from distcptd.solver.problem import Problem, build_problem
 
 Result = TypeVar("Result")
-_FEW_DEGREES = 10
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,9 @@ class Reloaded:
         """How the rows differ from those of the fit. It is empty if they do not."""
         n_rows, here = self.problem.n_rows, log_likelihood(self.problem, self.loss)
         fitted = self.model.statistics
-        if n_rows == fitted.n_rows and np.isclose(here, fitted.log_likelihood, rtol=1e-4):
+        # A stored model may have counted the rows without a response.
+        is_as_many = fitted.n_rows in (n_rows, n_rows + self.table.scan.n_unanswered)
+        if is_as_many and np.isclose(here, fitted.log_likelihood, rtol=1e-4):
             return ""
         was = ", ".join(filter(None, [f"{fitted.n_rows:,} rows", self.model.rows.described()]))
         return (
@@ -98,6 +100,12 @@ class Reloaded:
         degrees = sampling.degrees_of_freedom
         if degrees < 1:
             within = f" in each stratum of {roles.strata!r}" if roles.strata else ""
+            if (sampling.n_units > sampling.n_inside).any() or subset.fold is not None:
+                raise InputError(
+                    f"The rows that count are in only one {units}{within}, which leaves no degrees "
+                    "of freedom to estimate a variance from. The others are left out by where or "
+                    "by a split, or have no weight or no response."
+                )
             raise InputError(
                 f"There is only one {units}{within}, which leaves nothing to estimate a variance "
                 "from. Merge strata, or leave out the strata or the clusters."
@@ -111,7 +119,7 @@ class Reloaded:
                 "overstate the variance.",
                 DataWarning,
             )
-        if degrees < _FEW_DEGREES and sampling.has_clusters:
+        if degrees < FEW_UNITS and sampling.has_clusters:
             warn(
                 f"The clusters of {roles.groups!r} leave only {degrees} degrees of freedom, so the "
                 "standard errors are rough.",

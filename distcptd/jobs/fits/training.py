@@ -11,6 +11,7 @@ from distcptd.data.encoding.orders import as_ordinal
 from distcptd.data.encoding.scan import columns_to_encode
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.inputs.input_table import InputTable
+from distcptd.diagnostics.identification import not_identified, too_few_cells
 from distcptd.engine.derived_effects import with_derived_effects
 from distcptd.engine.loading import ScannedTable
 from distcptd.engine.scanning import scan_table
@@ -19,7 +20,7 @@ from distcptd.engine.scheduling.runners import ShardRunner
 from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem
 from distcptd.engine.shards.layout import check_limits
-from distcptd.errors import recorded_so_far
+from distcptd.errors import DataWarning, recorded_so_far, warn
 from distcptd.jobs.arguments.exact_names import with_exact_names
 from distcptd.jobs.fits.convergence import warn_separated, warn_unconverged
 from distcptd.jobs.running.execution import seed_of
@@ -29,6 +30,7 @@ from distcptd.results.fitted import FitStatistics, FittedModel
 from distcptd.rows.tasks import Task, ask
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.sweep import SweepSettings
+from distcptd.solver.counting import n_parameters
 from distcptd.solver.methods import SOLVERS
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
@@ -65,6 +67,9 @@ def scan_and_encode(
 ) -> tuple[ScannedTable, FitSettings]:
     """Scan the table, and decide how each column is encoded. Refuse a model that is too large."""
     data, scan = scan_table(workers, opened, columns_to_encode)
+    if scan.n_unanswered and checkpoint.n_rows == scan.n_kept + scan.n_unanswered:
+        # A stored checkpoint may be of a run that counted the rows without a response.
+        data, scan = scan_table(workers, opened, columns_to_encode, keep_unanswered=True)
     if opened.with_labels is not None:
         settings = prepare(settings, data, checkpoint, grid)
     encoding = schema.decide(data.source, data.roles, scan, data.from_arrays)
@@ -94,6 +99,7 @@ def fitted_model(
     statistics = FitStatistics(
         n_rows=problem.n_rows,
         log_likelihood=log_likelihood(problem, result.loss),
+        loss=float(result.loss),
         objective=result.objective,
         kkt=result.kkt,
         converged=result.converged,
@@ -118,6 +124,12 @@ def fitted_model(
         warn_unconverged(model)
     elif separated:
         warn_separated(model)
+    if (cells := runner.run(too_few_cells(problem, result.params))) is not None:
+        warn(
+            f"{not_identified(n_parameters(problem, result.params), cells)} Its predictions hold, "
+            "but its components are one of many sets that fit as well. Use a lower rank.",
+            DataWarning,
+        )
     return with_warnings(model)
 
 
@@ -161,7 +173,8 @@ def search_and_solve(
     (solved,) = yield [
         WorkItem(f"descent{name}", minimize, (problem, start.params), resumable=True)
     ]
-    return solved.unwrap(), start.n_best_starts
+    result = solved.unwrap()
+    return result, start.n_agreeing_with(problem, result)
 
 
 def driver_seconds(data: InputTable, rank: int, n_iterations: float) -> float:

@@ -71,7 +71,7 @@ class _ChunkMapper(Generic[Answer]):
         return filter(None, shard.in_threads(self._answer, batches))
 
     def _answer(self, batch: Batch) -> tuple[Answer, _ChunkSummary] | None:
-        kept, weight, count, _ = self.row_filter.apply(batch)
+        kept, weight, count, *_ = self.row_filter.apply(batch)
         if not len(weight):
             return None
         summary = _ChunkSummary(len(weight))

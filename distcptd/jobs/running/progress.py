@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Column
 
 from distcptd.compiled.jit import announcing_compilation
-from distcptd.results.sections import printable
+from distcptd.errors import printable
 from distcptd.rows.tasks import Progress, ProgressCallback, ignore_progress
 
 _SECONDS_BETWEEN_LINES = 5.0
@@ -71,7 +71,7 @@ def _live(console: Console) -> Iterator[ProgressCallback]:
                 task,
                 description=progress.stage,
                 completed=progress.done or 0,
-                detail=progress.detail,
+                detail=printable(progress.detail),
             )
 
         yield on_progress

@@ -30,7 +30,7 @@ def grow(problem: Problem, lower: Params) -> Task[Start]:
     """Return a start from a short search, most of which adds components to ``lower``."""
     settings = problem.settings
     if settings.rank > 2 * max(lower.rank, 2):
-        return (yield from find_start(problem))
+        return (yield from find_start(problem, counting=False))
     count = -(-settings.n_init // 2)
     ways = [candidates.from_growth, *[candidates.from_move] * (count - 2)]
     if (yield from _needs_all_rows(problem, lower)):
@@ -39,9 +39,8 @@ def grow(problem: Problem, lower: Params) -> Task[Start]:
     race = yield from new_race(problem)
     lower = race.arena.problem.taken_from(problem, lower)
     grown = [(way, lower, *race.rng.spawn(1)) for way in ways]
-    results = yield from race.enter([*grown, *race.fresh([1] * (settings.n_init > 1))])
-    fresh = [result.objective for result in results[len(grown) :]]
-    return Start(race.best_for(problem), race.count_near_best(fresh))
+    yield from race.enter([*grown, *race.fresh([1] * (settings.n_init > 1))])
+    return Start(race.best_for(problem), 0)
 
 
 def _rng_at_this_lam(problem: Problem) -> np.random.Generator:

@@ -48,7 +48,7 @@ class PathPoint:
     Attributes
     ----------
     n_best_starts
-        How many of a search's fresh starts reached this optimum. It is 0 after a warm start.
+        ``n_init`` at the first point of rank 1. A sweep does not count its starts otherwise.
     held_out_loss, held_out_variance
         The mean and the variance of the held-out rows' negative log-likelihood, or NaN without any.
     """
@@ -83,7 +83,8 @@ def _scored(split: Split, result: SolverResult, n_best_starts: int) -> Task[Path
 def first_point(split: Split, lower: Params | None) -> Task[PathPoint]:
     """Begin a path, from a search. That is short if the optimum of a ``lower`` rank is known."""
     problem = split.problem
-    start = yield from (onward.grow(problem, lower) if lower else stages.find_start(problem))
+    search = onward.grow(problem, lower) if lower else stages.find_start(problem, counting=False)
+    start = yield from search
     result = yield from _solve(split, WarmStart(start.params))
     return (yield from _scored(split, result, start.n_best_starts))
 

@@ -70,8 +70,10 @@ class Race:
             return 0.0
         return float(_NOISE * np.sqrt(self.gain / self.arena.problem.effective_rows))
 
-    def count_near_best(self, objectives: Iterable[float], n_ties: float = 1) -> int:
-        return sum(value <= self.best.objective + n_ties * self.tie for value in objectives)
+    def near_best(self, results: Iterable[SolverResult], n_ties: float) -> list[SolverResult]:
+        return [
+            each for each in results if each.objective <= self.best.objective + n_ties * self.tie
+        ]
 
     def stopping(self) -> StoppingRule:
         rival = self.best.objective if self.optima else np.inf
