@@ -6,13 +6,15 @@ forbid. Its options, such as ``headers``, all apply here.
 
 import re
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import aiohttp
+import yarl
 from fsspec.implementations.http import HTTPFileSystem
 
 # A download may take any time, so long as it does not stall.
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=120)
+_AS_GIVEN = "%/?:@!$&'()*+,;=[]~"
 
 
 class WebFileSystem(HTTPFileSystem):
@@ -23,9 +25,16 @@ class WebFileSystem(HTTPFileSystem):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.client_kwargs = {"timeout": _TIMEOUT, **self.client_kwargs}
+        self.client_kwargs = {"timeout": _TIMEOUT, "trust_env": True, **self.client_kwargs}
         headers = {"Accept-Encoding": "identity", **self.kwargs.get("headers", {})}
         self.kwargs = {**self.kwargs, "headers": headers}
+
+    def encode_url(self, url: str) -> yarl.URL:
+        """Send an address as it was given, since a signature covers its very spelling."""
+        parts = urlsplit(url)
+        start = yarl.URL(f"{parts.scheme}://{parts.netloc}")
+        rest = re.sub("%(?![0-9A-Fa-f]{2})", "%25", url[len(parts.scheme + parts.netloc) + 3 :])
+        return yarl.URL(f"{start}{quote(rest, _AS_GIVEN)}", encoded=True)
 
     def _raise_not_found_for_status(self, response: Any, url: str) -> None:
         response.raise_for_status()
@@ -38,7 +47,10 @@ class WebFileSystem(HTTPFileSystem):
             if reply.status == 416:  # it has no first byte
                 return info | {"size": 0}
             reply.raise_for_status()
-            info["ETag"] = reply.headers.get("ETag")
+            info |= {
+                "ETag": reply.headers.get("ETag"),
+                "modified": reply.headers.get("Last-Modified"),
+            }
             if reply.headers.get("Content-Encoding", "identity") != "identity":
                 return info
             if reply.status != 206:

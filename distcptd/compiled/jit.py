@@ -2,13 +2,15 @@
 
 import functools
 import logging
+import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event, types
+from llvmlite.binding import get_host_cpu_name
+from numba.core import caching, codegen, config, event, types
 from numba.extending import overload_method, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,12 +21,36 @@ FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
+@functools.cache
+def _processor() -> str:
+    """Return a short name for the kind of processor that code is compiled for."""
+    chosen = [vars(config)[name] for name in ("CPU_NAME", "CPU_FEATURES")]
+    kind = chosen, get_host_cpu_name(), codegen.get_host_cpu_features()
+    return f"{zlib.crc32(repr(kind).encode()):08x}"
+
+
+class _CacheFiles(caching.CompileResultCacheImpl):
+    def get_filename_base(self, fullname: str, abiflags: str) -> str:
+        return f"{super().get_filename_base(fullname, abiflags)}-{_processor()}"  # type: ignore[no-untyped-call]
+
+
+class _Cache(caching.FunctionCache):
+    """Numba's cache, with files for each kind of processor, and without failing on a full disk.
+
+    Numba saves without a lock. Two kinds of processor that share a file could swap their kernels.
+    """
+
+    _impl_class = _CacheFiles
+
+    def _guard_against_spurious_io_errors(self) -> Any:
+        return suppress(OSError)
+
+
 def _cached(function: Function, **options: Any) -> Function:
-    options = _OPTIONS | {"nogil": True} | options
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no writable folder for the cache
-        return cast(Function, numba.njit(**options)(function))
+    dispatcher: Any = numba.njit(**_OPTIONS | {"nogil": True} | options)(function)
+    with suppress(RuntimeError):  # no writable folder for the cache
+        dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)
 
 
 def compiled(function: Function) -> Function:

@@ -1,9 +1,6 @@
 """Bivariate residuals: is a pair of responses more related than the components and x explain?
 
-A pair's residuals are Σ_i Σ_r π_ir e_ira e_irb', with e the level that a row has less its
-probability in the component. They are the score for an association of the two within components.
-
-The plain χ² of such residuals is far too small, since the fit has absorbed part of them. So the
+The plain χ² of the residuals of ``pairs.py`` is far too small, since the fit has absorbed part of them. So the
 part that the fit's own scores explain is taken off, both them and their variance, which makes this
 Neyman's C(α) test. On other rows than the fit's nothing was absorbed, and the estimates' own error
 adds to the variance instead.
@@ -12,18 +9,18 @@ The variance comes from rows that are drawn from the model. That of the real row
 sparse tables. There a few rows make up a residual, whose tail is then Poisson's, and not normal.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from distcptd.diagnostics.pairs import Cells, Overall, WithinComponents
 from distcptd.inference.evaluator import AtRows, ModelSum, RowEvaluator
 from distcptd.inference.informing import informing
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
 from distcptd.model.directions import Directions
-from distcptd.model.levels import level_starts, levels_of
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.tasks import Task
 from distcptd.solver.problem import Problem
@@ -62,42 +59,11 @@ class Estimated(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Levels:
-    """The levels that have cells: all of a response's but the one at ``commonest``.
-
-    So whatever is rare is a cell of its own, and not what the others leave.
-    """
-
-    n_levels: np.ndarray
-    commonest: np.ndarray
-
-    @classmethod
-    def of(cls, problem: Problem, model: RowEvaluator) -> "_Levels":
-        frequencies, n_levels = problem.frequencies, model.n_levels
-        if model.chosen is not None:
-            frequencies = frequencies[levels_of(model.chosen, problem.design.n_levels)]
-        each = np.split(frequencies, level_starts(n_levels)[1:])
-        return cls(n_levels, np.array([own.argmax() for own in each]) * (n_levels > 2))
-
-    def at(self, at: AtRows) -> AtRows:
-        """Return ``at`` with the first level in the place of the commonest."""
-        if not self.commonest.any():
-            return at
-        p, errors, starts = at.p.copy(), at.errors.copy(), level_starts(self.n_levels - 1)
-        for m in np.flatnonzero(self.commonest):
-            own = slice(starts[m], starts[m] + self.n_levels[m] - 1)
-            place, of_later = starts[m] + self.commonest[m] - 1, at.p[:, own].sum(axis=1)
-            errors[:, place] = -at.errors[:, own].sum(axis=1)
-            p[:, place] = np.maximum(1 - of_later, 0) * (of_later > 0)
-        return replace(at, p=p, errors=errors)
-
-
-@dataclass(frozen=True)
 class _Observed(ModelSum):
     """The residuals (L, L) of all pairs, their plain variances, each pair's rows, and the score."""
 
     directions: Directions
-    levels: _Levels
+    kind: WithinComponents
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -108,58 +74,13 @@ class _Observed(ModelSum):
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
         residuals, variances, n_rows, score = sums
         at = self.model.at(rows)
-        roots, own = np.sqrt(at.resp * at.weight)[:, None], self.levels.at(at)
-        for totals, factors in ((residuals, own.errors), (variances, own.p * (1 - own.p))):
-            for of_component in factors * roots:
-                totals += of_component @ of_component.T
+        residuals += self.kind.residuals(at).total(at.weight)
+        variances += self.kind.plain_variances(at).total(at.weight)
         answered = (self.model.codes(rows) >= 0).T * np.sqrt(at.weight)
         n_rows += answered @ answered.T
         of_logits = (at.z * at.weight).astype(np.float64) @ at.score.T
         for block, place in zip(self.directions.blocks, self.directions.slices, strict=True):
             score[place] += (of_logits[block.terms] @ block.vectors).ravel()
-
-
-@dataclass(frozen=True)
-class _Cells:
-    """The cells of some ``pairs`` (P, 2) of responses, pair after pair, the smallest first."""
-
-    pairs: np.ndarray
-    of: _Levels
-
-    @property
-    def n_levels(self) -> np.ndarray:
-        return self.of.n_levels
-
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        return np.asarray((self.n_levels - 1)[self.pairs].prod(axis=1))
-
-    @cached_property
-    def levels(self) -> tuple[np.ndarray, np.ndarray]:
-        """The two later levels of each cell."""
-        later = np.split(np.arange((self.n_levels - 1).sum()), level_starts(self.n_levels - 1)[1:])
-        grids = [np.meshgrid(later[a], later[b], indexing="ij") for a, b in self.pairs]
-        first, second = np.hstack([np.reshape(grid, (2, -1)) for grid in grids])
-        return first, second
-
-    def at(self, at: AtRows, power: int = 1) -> np.ndarray:
-        """Return each row's residuals (cells, n), or its mean over components of their squares."""
-        first, second = self.levels
-        errors = self.of.at(at).errors ** power
-        total = np.empty((len(first), len(at.weight)), at.weight.dtype)
-        for level in np.unique(first):
-            weighted, cells = errors[:, level] * at.resp, np.flatnonzero(first == level)
-            total[cells] = np.einsum("rn,rkn->kn", weighted, errors[:, second[cells]])
-        return total
-
-    def products(self, residuals: np.ndarray) -> np.ndarray:
-        """Return Σ r r' within each pair, flat and end to end."""
-        sizes, counts = np.unique(self.sizes, return_counts=True)
-        alike = np.split(residuals, (sizes * counts).cumsum()[:-1])
-        stacks = (
-            part.reshape(-1, size, part.shape[1]) for part, size in zip(alike, sizes, strict=True)
-        )
-        return np.concatenate([(stack @ stack.transpose(0, 2, 1)).ravel() for stack in stacks])
 
 
 @dataclass(frozen=True)
@@ -170,7 +91,8 @@ class _Simulated(ModelSum):
     """
 
     directions: Directions
-    cells: _Cells
+    kind: WithinComponents
+    cells: Cells
     rate: float
 
     @property
@@ -189,12 +111,15 @@ class _Simulated(ModelSum):
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
         n_rows, of_scores, between, within, plain = sums
         at = self.model.at(rows)
-        scores, residuals = self.directions.chained(at.z, at.score), self.cells.at(at)
+        scores, residuals = (
+            self.directions.chained(at.z, at.score),
+            self.cells.of(self.kind.residuals(at)),
+        )
         n_rows += len(scores)
         of_scores += scores.T @ scores
         between += (residuals @ scores).T
         within += self.cells.products(residuals)
-        plain += self.cells.at(at, 2).sum(axis=1)
+        plain += self.kind.squares(at).total(np.ones_like(at.weight))[self.cells.levels]
 
 
 @dataclass(frozen=True)
@@ -202,14 +127,15 @@ class _Adjusted(ModelSum):
     """Gives each real row's residuals, less what its score explains, and sums their squares."""
 
     directions: Directions
-    cells: _Cells
+    kind: WithinComponents
+    cells: Cells
     slopes: np.ndarray
     mean: np.ndarray
 
     def __call__(self, at: AtRows) -> np.ndarray:
         scores = self.directions.chained(at.z, at.score)
         explained = scores @ self.slopes.astype(scores.dtype) + self.mean.astype(scores.dtype)
-        return np.asarray(self.cells.at(at).T - explained)
+        return np.asarray(self.cells.of(self.kind.residuals(at)).T - explained)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -220,12 +146,11 @@ class _Adjusted(ModelSum):
         sums[0] += at.weight @ self(at) ** 2
 
 
-def _worst_pairs(levels: _Levels, crude: np.ndarray, n_rows: np.ndarray) -> tuple[_Cells, int]:
+def _worst_pairs(n_levels: np.ndarray, crude: np.ndarray, n_rows: np.ndarray) -> tuple[Cells, int]:
     """Return as many pairs as ``MOST_CELLS`` allows, and the number that could be tested.
 
     ``crude`` (L, L) has the cells' squared residuals over their plain variances.
     """
-    n_levels = levels.n_levels
     of_level = np.eye(len(n_levels)).repeat(n_levels - 1, axis=0)
     sizes = np.outer(n_levels - 1, n_levels - 1)
     pairs = np.argwhere(np.triu((sizes > 0) & (n_rows > 0), 1))
@@ -233,7 +158,7 @@ def _worst_pairs(levels: _Levels, crude: np.ndarray, n_rows: np.ndarray) -> tupl
     order = np.argsort((sizes - crude) / np.sqrt(sizes), kind="stable")
     order = order[sizes[order] <= MOST_CELLS]
     chosen = np.sort(order[sizes[order].cumsum() <= MOST_CELLS])
-    return _Cells(pairs[chosen[np.argsort(sizes[chosen], kind="stable")]], levels), len(pairs)
+    return Cells(pairs[chosen[np.argsort(sizes[chosen], kind="stable")]], n_levels), len(pairs)
 
 
 def _regression(of_scores: np.ndarray, between: np.ndarray) -> tuple[np.ndarray, int]:
@@ -295,28 +220,28 @@ def _calibrated(squares: np.ndarray, drawn: np.ndarray, plain: np.ndarray) -> np
     return np.asarray((squares + np.diag(unseen)) * np.outer(factor, factor))
 
 
-def bivariate_residuals(
-    problem: Problem, model: RowEvaluator, estimated: Estimated, sampling: SamplingDesign | None
+def _tests(
+    n_rows: int,
+    model: RowEvaluator,
+    kind: WithinComponents,
+    estimated: Estimated,
+    sampling: SamplingDesign | None,
 ) -> Task[tuple[list[Residual], int]]:
-    """Return the pairs' tests, worst first, and the number of pairs that they were chosen from.
-
-    A ``sampling`` divides each statistic by its mean design effect, as Rao and Scott do.
-    """
-    directions, n_rows, levels = estimated.directions, problem.n_rows, _Levels.of(problem, model)
-    totals, plain, of_pairs, score = yield from _Observed(model, directions, levels).totals()
-    cells, n_pairs = _worst_pairs(levels, totals**2 / (plain + 0.5), of_pairs)
+    directions = estimated.directions
+    totals, plain, of_pairs, score = yield from _Observed(model, directions, kind).totals()
+    cells, n_pairs = _worst_pairs(model.n_levels, totals**2 / (plain + 0.5), of_pairs)
     if not len(cells.pairs):
         return [], n_pairs
     # Where only some responses are tested, all are still drawn, so a draw costs far more.
     draws_for_a_row = _DRAWS_FOR_A_ROW if model.chosen is None else 1
     wanted = max(draws_for_a_row * n_rows, _DRAWS_FOR_A_PARAMETER * len(directions))
     rate = float(np.clip(wanted, _LEAST_DRAWS, _MOST_DRAWS)) / n_rows
-    simulated = _Simulated(model, directions, cells, rate)
+    simulated = _Simulated(model, directions, kind, cells, rate)
     (n_drawn,), of_scores, between, within, drawn = yield from simulated.totals()
     slopes, n_independent = _regression(of_scores, between)
     absorbed = slopes * (estimated.n_other_rows is None)
     residuals, plain = totals[cells.levels] - score @ absorbed, plain[cells.levels]
-    adjusted = _Adjusted(model, directions, cells, absorbed, residuals / n_rows)
+    adjusted = _Adjusted(model, directions, kind, cells, absorbed, residuals / n_rows)
     (if_simple,) = yield from adjusted.totals()
     if sampling is not None:
         of_design = yield from sampling_variance(sampling, model, adjusted, len(residuals), True)
@@ -349,7 +274,30 @@ def bivariate_residuals(
         found.append(
             Residual(first, second, statistic, df, z, float(p_value), min(float(size_of_effect), 1))
         )
-    return sorted(found, key=lambda residual: -residual.z), n_pairs
+    return found, n_pairs
+
+
+def bivariate_residuals(
+    problem: Problem, model: RowEvaluator, estimated: Estimated, sampling: SamplingDesign | None
+) -> Task[tuple[list[Residual], int]]:
+    """Return the pairs' tests, worst first, and the number of pairs that they were chosen from.
+
+    A ``sampling`` divides each statistic by its mean design effect, as Rao and Scott do. On other
+    rows the components themselves may be wrong, so a pair has the worse of two tests.
+    """
+    kinds = [WithinComponents]
+    if estimated.n_other_rows is not None and model.rank > 1:
+        kinds.append(Overall)
+    worst: dict[tuple[int, int], Residual] = {}
+    for kind in kinds:
+        of_kind = kind.of(problem, model)
+        found, n_pairs = yield from _tests(problem.n_rows, model, of_kind, estimated, sampling)
+        for each in found:
+            p_value = each.p_value * (2 - each.p_value if len(kinds) > 1 else 1)
+            z = _normal_score(each.statistic, each.df, p_value)
+            if each[:2] not in worst or z > worst[each[:2]].z:
+                worst[each[:2]] = each._replace(z=z, p_value=p_value)
+    return sorted(worst.values(), key=lambda residual: -residual.z), n_pairs
 
 
 def holm(p_values: np.ndarray, n_tests: int) -> np.ndarray:

@@ -51,6 +51,7 @@ def _with_labels(data: InputTable, scan: Scan) -> InputTable:
     if data.with_labels is not None:
         final = data.with_labels(multi_valued.with_labels(data.source, scan.lists))
         final = multi_valued.without_filtered_labels(final, scan.lists)
+        multi_valued.warn_of_single_labels(final, scan.lists)
         data = multi_valued.with_sparse_labels(final)
     categories = {*data.roles.responses, *data.roles.categorical}
     source = labelled_columns.with_value_labels(data.source, scan.codes, categories)

@@ -17,20 +17,25 @@ from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem, run_workflow
 from distcptd.errors import InputError, about
 from distcptd.inference.evaluator import RowEvaluator
-from distcptd.jobs.fits.training import driver_seconds, fitted_model, prepare, scan_and_encode
+from distcptd.jobs.fits.training import (
+    driver_seconds,
+    fitted_model,
+    prepare,
+    scan_and_encode,
+    whole_problem,
+)
 from distcptd.jobs.running.execution import Execution
 from distcptd.model.params import Params
 from distcptd.results.fitted import FittedModel
 from distcptd.results.ranks import rank_table
 from distcptd.results.table import Table
-from distcptd.rows.subset import Subset
 from distcptd.rows.tasks import Progress, ProgressCallback, Task, quietly
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.inference import ComparisonSettings
 from distcptd.solver import em
 from distcptd.solver.counting import n_parameters
 from distcptd.solver.methods import SOLVERS
-from distcptd.solver.problem import Problem, build_problem
+from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult, StoppingRule
 from distcptd.solver.search.agreement import margin
 from distcptd.solver.search.onward import regain
@@ -163,7 +168,7 @@ def compare_ranks(
             )
         design = load_table(workers, table, settings, no_checkpoint)
         shards = ShardRunner(workers)
-        problem = shards.run(build_problem(design, settings, Subset()))
+        problem = whole_problem(shards, table.encoding, design, settings)
         of_pool = PoolRunner(workers) if pool or comparison.n_replicates else None
         problems = [problem.having(rank=rank) for rank in comparison.ranks]
         with workers.silent():

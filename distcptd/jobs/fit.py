@@ -6,12 +6,16 @@ from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.runners import ShardRunner
 from distcptd.engine.scheduling.workflows import run_workflow
 from distcptd.jobs.fits import warm_start
-from distcptd.jobs.fits.training import fitted_model, prepare, scan_and_encode, search_and_solve
+from distcptd.jobs.fits.training import (
+    fitted_model,
+    prepare,
+    scan_and_encode,
+    search_and_solve,
+    whole_problem,
+)
 from distcptd.jobs.running.execution import Execution
 from distcptd.results.fitted import FittedModel
-from distcptd.rows.subset import Subset
 from distcptd.settings.fit import FitSettings
-from distcptd.solver.problem import build_problem
 from distcptd.solver.search.onward import resume
 from distcptd.solver.search.stages import find_start
 
@@ -33,7 +37,7 @@ def fit(
         table, settings = scan_and_encode(workers, data, settings, checkpoint)
         design = load_table(workers, table, settings, checkpoint)
         runner = ShardRunner(workers)
-        problem = runner.run(build_problem(design, settings, Subset()))
+        problem = whole_problem(runner, table.encoding, design, settings)
         if start:
             params = warm_start.carried_over(start, table.encoding, problem)
             workflow = search_and_solve(problem, resume, params)

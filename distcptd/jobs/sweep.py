@@ -22,16 +22,16 @@ from distcptd.jobs.fits.training import (
     prepare,
     scan_and_encode,
     search_and_solve,
+    whole_problem,
     with_warnings,
 )
 from distcptd.jobs.running.execution import Execution
 from distcptd.results.fitted import FittedModel
-from distcptd.rows.subset import Subset
 from distcptd.rows.tasks import Progress
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.e_step import full_e_step
-from distcptd.solver.problem import Problem, build_problem
+from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
 from distcptd.solver.search.onward import refine
 from distcptd.sweep import choice, folds, trials
@@ -126,7 +126,7 @@ def _sweep(job: _Job, grid: SweepSettings) -> SweepResult:
     splitter = folds.splitter_for(cv, groups, table.scan, settings.random_state)
     design = load_table(workers, table, settings, checkpoint, splitter, job.validation)
     runner = ShardRunner(workers)
-    whole = runner.run(build_problem(design, settings, Subset()))
+    whole = whole_problem(runner, table.encoding, design, settings)
     points = runner.run(grid_of(whole, grid))
     splits = runner.run(trials.make_splits(whole, cv, validated, points.automatic))
     paths = Paths(splits, points, workers.on_progress, checkpoint.results())

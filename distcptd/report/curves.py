@@ -9,14 +9,13 @@ from matplotlib.figure import Figure
 
 from distcptd.data.encoding.orders import level_code
 from distcptd.data.inputs.input_table import Arguments
-from distcptd.errors import InputError
+from distcptd.errors import InputError, printable
 from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.arguments.queries import predictor_indices, response_indices
 from distcptd.jobs.effects import effect_curve
 from distcptd.model.levels import level_starts
 from distcptd.report.plots import given_or_new, shortened
-from distcptd.errors import printable
 
 _MOST_LEVELS_UPRIGHT = 6
 _MOST_IN_A_LEGEND = 15

@@ -10,12 +10,11 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from distcptd.data.inputs.input_table import Arguments
 from distcptd.diagnostics.association import Association
-from distcptd.errors import InputError
+from distcptd.errors import InputError, printable
 from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.score import association
 from distcptd.results import enrichment, model_tables
-from distcptd.errors import printable
 from distcptd.results.sweep_table import criterion
 
 _LONGEST_LABEL = 36

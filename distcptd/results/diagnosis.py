@@ -66,20 +66,25 @@ def fit_section(statistics: Mapping[str, Any]) -> Section:
     return Section(lines)
 
 
-def _verdict(records: Sequence[Mapping[str, Any]], n_pairs: int) -> str:
+def _verdict(records: Sequence[Mapping[str, Any]], n_pairs: int, are_own_rows: bool) -> str:
+    how = "more related than the model explains"
+    remedy = "Try a higher rank, or join such a pair into one response."
+    if not are_own_rows:
+        how = "more or less related than the model, as it is, says"
+        remedy = "It does not hold for these rows."
     if not (count := sum(record["p_adjusted"] < _SIGNIFICANT for record in records)):
-        return f"None of the {n_pairs:,} pairs is more related than the model explains."
+        return f"None of the {n_pairs:,} pairs is {how}."
     largest = max(r["cramers_v"] for r in records if r["p_adjusted"] < _SIGNIFICANT)
     how_many = f"At least {count:,}" if len(records) < n_pairs else f"{count:,}"
     return (
-        f"{how_many} of the {n_pairs:,} pairs "
-        f"{'is' if count == 1 else 'are'} more related than the model explains (adjusted p below "
-        f"{_SIGNIFICANT}), with a V of up to {largest:.2f}. Try a higher rank, or join such a pair "
-        "into one response."
+        f"{how_many} of the {n_pairs:,} pairs {'is' if count == 1 else 'are'} {how} (adjusted p "
+        f"below {_SIGNIFICANT}), with a V of up to {largest:.2f}. {remedy}"
     )
 
 
-def residual_section(records: Sequence[Mapping[str, Any]], n_pairs: int) -> Section:
+def residual_section(
+    records: Sequence[Mapping[str, Any]], n_pairs: int, are_own_rows: bool
+) -> Section:
     """Lay out the worst pairs, under a verdict."""
     if not records:
         return Section(["No pair of responses can be tested."])
@@ -97,7 +102,7 @@ def residual_section(records: Sequence[Mapping[str, Any]], n_pairs: int) -> Sect
     title = f"Bivariate residuals, worst first{first_of(len(rows), n_pairs)}."
     title += " Under the model, BVR is near 1."
     header = ["response", "response", "BVR", "df", "z", "p", "adjusted p", "V"]
-    return Section([_verdict(records, n_pairs), title], header, rows, [0, 1])
+    return Section([_verdict(records, n_pairs, are_own_rows), title], header, rows, [0, 1])
 
 
 def diagnosis_table(
@@ -127,7 +132,10 @@ def diagnosis_table(
             f"Only the {len(records):,} pairs with the largest raw residuals were tested.",
         ]
     classification = _classification_table(classes)
-    sections = [fit_section(statistics), residual_section(records, n_pairs)]
+    sections = [
+        fit_section(statistics),
+        residual_section(records, n_pairs, statistics["is_training_data"]),
+    ]
     if len(classes.table) > 1:
         sections += classification._sections
     tables = {"classification": classification}

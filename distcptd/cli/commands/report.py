@@ -45,8 +45,8 @@ def report(
     from distcptd.jobs.arguments import outputs
     from distcptd.report import write_report
     from distcptd.report.findings import TABLES
-    from distcptd.results.table_folder import REPORT, possible_files
     from distcptd.results.sweep_table import parse_csv
+    from distcptd.results.table_folder import REPORT, possible_files
 
     options = reading["storage_options"]
     results = results_file = None

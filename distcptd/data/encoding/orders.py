@@ -1,16 +1,26 @@
 """Levels that the user names, and their order where the user or their type declares one."""
 
-from collections.abc import Collection, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from distcptd.data.encoding.matching import UNSEEN, Matcher
 from distcptd.data.encoding.variables import Variable
-from distcptd.data.values.labels import Label, plain_label
+from distcptd.data.values.labels import Label, by_value, plain_label
 from distcptd.data.values.notation import Notation
 from distcptd.errors import DataWarning, InputError, listing, warn
+
+# What the labels of codes that are no answers tend to say.
+_NO_ANSWER = re.compile(
+    r"refus|declin|don.?t know|do not know|^dk\b|unknown|not (sure|applic|ascert|asked|stated|known)"
+    r"|^n/?a$|missing|no (answer|response|opinion)|prefer not|inapplicable|skip|can.?t (say|choose)",
+    re.IGNORECASE,
+)
 
 
 def _codes(variable: Variable, labels: Sequence[Label]) -> list[int]:
@@ -54,6 +64,37 @@ def in_order_of_type(variable: Variable, orders: Collection[Sequence[Label]]) ->
         order += ready
         sorter.done(*ready)
     return replace(variable, order=tuple(order)) if len(order) == len(variable.levels) else variable
+
+
+def warn_of_uneven_steps(
+    response: Variable, orders: Collection[Sequence[Label]], value_labels: Mapping[Any, str]
+) -> None:
+    """Point out levels of an ordinal response that are not one step apart, as the model takes them.
+
+    ``orders`` are those that its type declares, and ``value_labels`` has the label of each code.
+    """
+    levels = [response.levels[code] for code in response.codes_in_order]
+    code_of = {label: code for code, label in value_labels.items()}
+    labels = (value_labels.get(level, level) for level in levels)
+    codes: list[Any] = [by_value(code_of.get(level, level)) for level in levels]
+    declared = max((_codes(response, order) for order in orders), key=len, default=[])
+    present = [k for k, code in enumerate(declared) if code != UNSEEN]
+    if len(levels) < 3:
+        return
+    if refusals := [repr(s) for s in labels if isinstance(s, str) and _NO_ANSWER.search(s)]:
+        fault = f"{listing(refusals)} seems to be no answer"
+    elif present and present[-1] - present[0] >= len(present):
+        fault = "no row has a level that its type declares between them"
+    elif not any(isinstance(code, str) for code in codes) and np.ptp(np.diff(codes)) > 1e-6:
+        fault = f"their codes are not evenly spaced ({listing(codes, 12)})"
+    else:
+        return
+    warn(
+        f"The levels of the ordinal response {response.name!r} count as one step apart "
+        f"({listing(levels, 12)}), but {fault}. Add codes for refusals to na_values, or list the "
+        "levels in ordinal to keep them as they are.",
+        DataWarning,
+    )
 
 
 def as_ordinal(response: Variable, listed: Sequence[Label] | None) -> Variable:

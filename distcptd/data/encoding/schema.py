@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from distcptd.data.encoding.levels import levels_of
 from distcptd.data.encoding.orders import in_order_of_type
 from distcptd.data.encoding.scan import MOST_LEVELS, ColumnScan, Scan
+from distcptd.data.encoding.strays import warn_of_strays
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.formats.fragment import Kind
 from distcptd.data.formats.text.header import IMPORT_ID
@@ -30,7 +31,9 @@ _LOCAL_DATE = re.compile(
 _SEPARATED_NUMBER = re.compile(r"[-+]?(\d{1,3}([.,\s]\d{3})+([.,]\d+)?|\d+,\d+)")
 
 
-def _category(name: str, levels: tuple[Label, ...], missing_is_level: bool = False) -> Variable:
+def _category(
+    name: str, scanned: ColumnScan, levels: tuple[Label, ...], missing_is_level: bool = False
+) -> Variable:
     """Return a categorical variable, and point out levels that may be mistakes."""
     texts = [level for level in levels if isinstance(level, str)]
     if any(text.startswith(IMPORT_ID) for text in texts):
@@ -52,7 +55,9 @@ def _category(name: str, levels: tuple[Label, ...], missing_is_level: bool = Fal
     if 0 < len(words) < len(texts) and set(words) <= set(missing.IN_TEXT_FILES):
         message = f"{name!r} has the level {words[0]!r} among numbers."
         warn(f"{message} If it means missing, add it to na_values.", DataWarning)
-    return Variable(name, "category", levels, missing_is_level)
+    else:
+        warn_of_strays(name, scanned)
+    return in_order_of_type(Variable(name, "category", levels, missing_is_level), scanned.orders)
 
 
 def response(
@@ -79,7 +84,7 @@ def response(
     if mostly_distinct or (scanned.n_numbers == scanned.n_values and len(levels) > _MANY_NUMBERS):
         message = f"Response {name!r} has {len(levels)} levels in {scanned.n_values} rows."
         warn(f"{message} Is it categorical?", DataWarning)
-    return in_order_of_type(_category(name, levels), scanned.orders)
+    return _category(name, scanned, levels)
 
 
 def warn_of_constants(responses: Sequence[Variable]) -> None:
@@ -159,8 +164,7 @@ def predictor(name: str, scanned: ColumnScan, merge_case: bool | None, forced: b
         _check_text_is_levels(name, scanned)
     elif scanned.overflows:
         raise InputError(f"Predictor {name!r} has more than the limit of {MOST_LEVELS:,} levels.")
-    category = _category(name, levels_of(scanned, merge_case), scanned.n_missing > 0)
-    return in_order_of_type(category, scanned.orders)
+    return _category(name, scanned, levels_of(scanned, merge_case), scanned.n_missing > 0)
 
 
 def decide(source: Source, roles: Roles, scan: Scan, from_arrays: bool = False) -> Encoding:

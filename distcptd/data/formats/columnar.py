@@ -30,7 +30,7 @@ def _register_pandas_types(schema: pa.Schema) -> bool:
 def _parquet(stream: Any, **options: Any) -> pq.ParquetFile:
     # In nanoseconds, Arrow's default, a date outside the years 1677 to 2262 would wrap around.
     return pq.ParquetFile(
-        stream, coerce_int96_timestamp_unit="ms", page_checksum_verification=True, **options
+        stream, coerce_int96_timestamp_unit="us", page_checksum_verification=True, **options
     )
 
 

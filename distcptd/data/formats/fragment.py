@@ -8,6 +8,7 @@ from typing import Protocol
 import pyarrow as pa
 
 from distcptd.data.batch import Batch
+from distcptd.data.values.clocks import Clock
 from distcptd.data.values.columns import INTERVAL, PERIOD, extension
 from distcptd.data.values.lists import holds_labels
 from distcptd.errors import InputError
@@ -91,6 +92,10 @@ class Metadata:
         The decimal sign that its text seems to have.
     value_labels
         For each column of codes that has any, the label of each code.
+    clocks
+        What the numbers count, in each column that is shown as dates or times.
+    if_not_found
+        Advice for a column that it lacks, where its names were guessed.
     """
 
     name: str
@@ -105,6 +110,8 @@ class Metadata:
     schema: pa.Schema | None = None
     decimal: str = "."
     value_labels: Mapping[str, Mapping[float | str, str]] = field(default_factory=dict)
+    clocks: Mapping[str, Clock] = field(default_factory=dict)
+    if_not_found: str = ""
 
 
 class Fragment(Protocol):

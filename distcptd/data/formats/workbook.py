@@ -2,6 +2,9 @@
 
 import datetime
 import fnmatch
+import re
+import zipfile
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -15,13 +18,18 @@ from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Kind, check_unique
 from distcptd.data.formats.memory import MemoryFragment
 from distcptd.data.formats.text.dialect import possible_codes
-from distcptd.data.formats.text.header import has_header, n_extra_rows
+from distcptd.data.formats.text.header import OTHER_HEADER, has_header, n_extra_rows
 from distcptd.data.values.labels import EXACT_IN_A_FLOAT
 from distcptd.errors import DataWarning, InputError, listing, optional_import, warn
 from distcptd.settings.names import caseless
 
 OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _SAMPLE_ROWS = 200
+# A cell of several rows in OpenDocument, and the records that list merged cells in an .xlsb file.
+_MERGED_CELLS = {
+    "content.xml": rb'number-rows-spanned="(?!1")',
+    "xl/worksheets/*.bin": rb"\xb1\x01\x04.{4}\xb0\x01\x10",
+}
 
 _Row = list[Any]
 
@@ -39,7 +47,7 @@ class Workbook:
 
     def __init__(self, file: File, dataset: Dataset) -> None:
         library = optional_import("python_calamine", file.name, "excel", "python-calamine")
-        self._name = file.name
+        self._file, self._name = file, file.name
         self._dataset = dataset
         with file.open(buffered=True) as stream:
             try:
@@ -73,13 +81,46 @@ class Workbook:
         """Return the table on a sheet, without any title above it or notes below it."""
         name = f"sheet {sheet!r} of {self._name}"
         cells = self._book.get_sheet_by_name(sheet)
-        rows = cells.to_python(skip_empty_area=False)
-        rows = [[c.strip() if isinstance(c, str) else c for c in row] for row in rows]
+        rows = _filled_rows(cells)
+        if cells.merged_cell_ranges is None and _has_merged_cells(self._file):
+            warn(
+                f"{self._name} has merged cells, which in this format count only in their first "
+                "row, and are missing in the others. Save it as .xlsx to have them filled.",
+                DataWarning,
+            )
         for (top, left), (bottom, _) in cells.merged_cell_ranges or ():
             for row in rows[top + 1 : bottom + 1]:
                 row[left : left + 1] = rows[top][left : left + 1]
         rows = _without_notes(rows[self._dataset.skip_lines or 0 :], name)
         return _fragment([row for row in rows if _n_filled(row)], self._dataset, name)
+
+
+def _filled_rows(cells: Any) -> list[_Row]:
+    """Return a sheet's rows, as far as any cell has more than spaces."""
+    rows = []
+    left = [""] * cells.start[1] if cells.start else []
+    for given in cells.iter_rows() if cells.start else ():
+        row = [] if given.count("") == len(given) else given
+        row = left + [cell.strip() if isinstance(cell, str) else cell for cell in row]
+        while row and row[-1] == "":
+            row.pop()
+        rows.append(row)
+    width = max(map(len, rows), default=0)
+    return [row + [""] * (width - len(row)) for row in rows]
+
+
+def _has_merged_cells(file: File) -> bool:
+    """Look for them in the formats of which calamine does not tell them."""
+    with file.open(buffered=True) as stream:
+        if not zipfile.is_zipfile(stream):
+            return False
+        with zipfile.ZipFile(stream) as archive:
+            return any(
+                re.search(mark, archive.read(name), re.DOTALL)
+                for name in archive.namelist()
+                for part, mark in _MERGED_CELLS.items()
+                if fnmatch.fnmatch(name, part)
+            )
 
 
 def _n_filled(row: _Row) -> int:
@@ -138,9 +179,22 @@ def _column(cells: Sequence[Any]) -> pa.Array:
     return column.cast(pa.int64()) if is_whole else column
 
 
+def _under_headings(names: _Row, headings: _Row) -> _Row:
+    """Put the heading of its group of columns before each name that several columns have."""
+    counts, heading, joined = Counter(names), "", []
+    for name, above in zip(names, headings, strict=True):
+        heading = _text(above) or heading
+        is_shared = heading and name != "" and counts[name] > 1
+        joined.append(f"{heading} {_text(name)}" if is_shared else name)
+    return joined
+
+
 def _fragment(rows: list[_Row], dataset: Dataset, name: str) -> MemoryFragment:
-    if rows and dataset.skip_lines is None:
-        rows = rows[_first_row(rows[:_SAMPLE_ROWS]) :]
+    if rows and dataset.skip_lines is None and (top_row := _first_row(rows[:_SAMPLE_ROWS])):
+        names = rows[top_row]
+        if dataset.header is not False and all(isinstance(cell, str) for cell in names):
+            names = _under_headings(names, rows[top_row - 1])
+        rows = [names, *rows[top_row + 1 :]]
     if len(rows) < 2:
         raise InputError(f"There are no rows in {name}.")
     columns = [cells for cells in zip(*rows, strict=True) if cells.count("") < len(cells)]
@@ -162,6 +216,7 @@ def _fragment(rows: list[_Row], dataset: Dataset, name: str) -> MemoryFragment:
         fragment.metadata,
         kinds={**fragment.metadata.kinds, **texts},
         row_labels=frozenset(n for n, text in zip(names, top, strict=True) if header and not text),
+        if_not_found=OTHER_HEADER,
         schema=pa.schema({n: array.type for n, array in arrays.items()}),
     )
     return replace(fragment, metadata=metadata)

@@ -27,6 +27,8 @@ class ListScan:
         The rows that count and whose cell is missing; and the empty fields of a text file.
     unmapped
         The number of rows, among all, with each code that the code map lacks.
+    most
+        The most labels that a row has.
     """
 
     name: str
@@ -36,6 +38,7 @@ class ListScan:
     n_missing: int = 0
     n_empty: int = 0
     unmapped: Counter[str] = field(default_factory=Counter)
+    most: int = 0
 
     @classmethod
     def of(
@@ -49,7 +52,10 @@ class ListScan:
         )
         n_missing = int(count @ cells.is_missing)
         n_empty = cells.n_empty if untyped else 0
-        return cls(name, in_all, in_where, in_kept, n_missing, n_empty, Counter(cells.unmapped))
+        most = int(cells.listed.sum(axis=1).max(initial=0))
+        return cls(
+            name, in_all, in_where, in_kept, n_missing, n_empty, Counter(cells.unmapped), most
+        )
 
     def merge(self, other: "ListScan") -> None:
         self.in_all.update(other.in_all)
@@ -58,6 +64,7 @@ class ListScan:
         self.n_missing += other.n_missing
         self.n_empty += other.n_empty
         self.unmapped.update(other.unmapped)
+        self.most = max(self.most, other.most)
         if max(len(self.in_all), len(self.unmapped)) > MOST_LABELS:
             raise InputError(
                 f"Column {self.name!r} lists more than the limit of {MOST_LABELS:,} labels. "

@@ -3,11 +3,14 @@
 A label may name a level, or mark a few values of a measurement, as "89 or older" does.
 """
 
+import re
 from collections.abc import Collection, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 from distcptd.data.formats.fragment import Kind
 from distcptd.data.sources.source import Source
+from distcptd.data.values.labels import by_any_number
 from distcptd.errors import DataWarning, listing, warn
 
 
@@ -38,12 +41,42 @@ def undecided(source: Source, names: Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name in labels if name not in bare)
 
 
+def _warn_of_other_wordings(source: Source, names: Collection[str]) -> None:
+    """Point out a code that files label differently, unless they only number their labels so."""
+    found = []
+    for name in sorted(names):
+        first, *others = (s.value_labels[name] for s in source.spans if name in s.value_labels)
+        reworded = (
+            f"{name} ({by_any_number(code)} is {first[code]!r} and {other[code]!r})"
+            for other in others
+            for code in sorted(first.keys() & other.keys())
+            if first[code] not in other.values() or other[code] not in first.values()
+        )
+        found += islice(reworded, 1)
+    if found:
+        warn(
+            f"The files label the same code differently, and each label is a level: {listing(found)}. "
+            "If the codes mean the same in all, set value_labels=False and name such a predictor "
+            "in categorical.",
+            DataWarning,
+        )
+
+
+def _spells(label: str, code: Any) -> bool:
+    """Whether a label is its code, perhaps with a unit of time."""
+    return (
+        by_any_number(re.sub(r"(?i) ?(years?( old)?|yrs?|months?|weeks?|days?)$", "", label))
+        == code
+    )
+
+
 def with_value_labels(
     source: Source, present: Mapping[str, set[Any]], categories: Collection[str]
 ) -> Source:
     """Read those columns as their labels in which most of the codes ``present`` have one.
 
-    For text and for known ``categories``, one code with a label is enough.
+    For text and for known ``categories``, one code with a label is enough. A label that only spells
+    its code, as those of an age may, does not make a category of a number.
     """
     labels = source.value_labels
     chosen = set()
@@ -51,8 +84,18 @@ def with_value_labels(
     for name, codes in present.items():
         labelled = sorted(codes & labels[name].keys())
         is_category = name in categories or Kind.NUMBER not in source.kinds[name]
+        if not is_category:
+            labelled = [code for code in labelled if not _spells(labels[name][code], code)]
         if len(labelled) > (0 if is_category else len(codes) / 2):
             chosen.add(name)
+            numbers = (by_any_number(labels[name][code]) for code in labelled)
+            if not (is_category or any(isinstance(number, str) for number in numbers)):
+                warn(
+                    f"The value labels of {name!r} are numbers other than its codes, and were read "
+                    "as levels. For one slope, store the numbers themselves; value_labels=False "
+                    "reads the codes.",
+                    DataWarning,
+                )
         elif labelled:
             pairs = (f"{code:g} is {labels[name][code]!r}" for code in labelled)
             marked.append(f"{name} ({listing(pairs, 4)})")
@@ -64,4 +107,5 @@ def with_value_labels(
         )
     if not chosen:
         return source
+    _warn_of_other_wordings(source, chosen)
     return source.with_rules(labelled=source.spans[0].rules.labelled | chosen)

@@ -121,6 +121,19 @@ def with_labels(source: Source, scans: Mapping[str, ListScan]) -> Source:
     return source.with_rules(lists=lists)
 
 
+def warn_of_single_labels(data: InputTable, scans: Mapping[str, ListScan]) -> None:
+    """Point out a multi-valued response of which no row has more than one label."""
+    n_responses = Counter(map(data.source.spans[0].origin, data.roles.responses))
+    for name, scanned in scans.items():
+        if scanned.most == 1 and n_responses[name] > 1:
+            warn(
+                f"No row lists more than one label in {name!r}, so its labels exclude each other. "
+                "Each row counts as one person: if the table is long, with a row for each label of "
+                "a person, join each person's rows first. Or else check the separator.",
+                DataWarning,
+            )
+
+
 def without_filtered_labels(data: InputTable, scans: Mapping[str, ListScan]) -> InputTable:
     """Leave out the labels that occur only in rows that do not meet ``where``."""
     roles = data.roles

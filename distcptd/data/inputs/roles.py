@@ -8,7 +8,7 @@ from distcptd.data.dataset import Dataset
 from distcptd.data.sources.condition import Condition
 from distcptd.data.sources.row_filter import RowFilter
 from distcptd.data.sources.source import Source
-from distcptd.errors import InputError, listing, suggestion
+from distcptd.errors import InputError, listing
 from distcptd.settings.names import caseless
 
 
@@ -24,8 +24,7 @@ def matching(patterns: Iterable[str] | None, source: Source, setting: str) -> li
     for pattern in patterns or ():
         matches = source.columns_named(pattern)
         if not matches and not _may_name_a_label(pattern, source):
-            hint = suggestion(pattern, source.kinds) or f" It has: {listing(source.kinds)}."
-            raise InputError(f"{source.name} has no column {pattern!r} (in {setting}).{hint}")
+            raise source.no_such_column(pattern, setting)
         found += matches
     return list(dict.fromkeys(found))
 

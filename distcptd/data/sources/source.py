@@ -175,6 +175,15 @@ class Source:
         stated = (name for span in self.spans for name in span.fragment.metadata.row_labels)
         return {*stated, *filter(_ROW_LABEL.fullmatch, self.kinds)}
 
+    def no_such_column(self, name: str, setting: str = "") -> InputError:
+        """Return the error for a name that stands for no column."""
+        hint = suggestion(name, self.kinds)
+        if not hint:
+            advice = self.spans[0].fragment.metadata.if_not_found
+            hint = f" It has: {listing(self.kinds)}. {advice}".rstrip()
+        where = f" (in {setting})" if setting else ""
+        return InputError(f"{self.name} has no column {name!r}{where}.{hint}")
+
     def require(self, columns: Sequence[str]) -> None:
         """Refuse a column that is not in every fragment, or that holds lists or records."""
         rules = self.spans[0].rules
@@ -185,9 +194,7 @@ class Source:
                     raise InputError(
                         f"{self.name} has no columns {listing(parts)} to pool as {name!r}."
                     )
-                raise InputError(
-                    f"{self.name} has no column {name!r}.{suggestion(name, self.kinds)}"
-                )
+                raise self.no_such_column(name)
             if Kind.LIST in self.kinds[name]:
                 raise InputError(
                     f"Column {name!r} holds lists of labels, which only responses and predictors "

@@ -16,8 +16,11 @@ from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Fragment, Kind
 from distcptd.data.formats.text.delimited import TextFragment
 from distcptd.data.sources import cleaning
-from distcptd.data.values.columns import matches, nulled
+from distcptd.data.values import missing
+from distcptd.data.values.clocks import Clock
+from distcptd.data.values.columns import as_numbers, matches, nulled
 from distcptd.data.values.lists import Cells
+from distcptd.data.values.notation import Notation
 from distcptd.data.values.rules import ParseRules
 from distcptd.errors import InputError
 from distcptd.settings.names import Spellings
@@ -74,6 +77,7 @@ class Span:
         kinds = self._renamed({**stored, **extra} if extra else stored)
         labelled = self.rules.labelled.intersection(self.value_labels)
         added = dict.fromkeys(labelled, Kind.LABEL) | dict.fromkeys(self.pooled, Kind.LIST)
+        added |= dict.fromkeys(self.clocks, Kind.DATE)
         return {**kinds, **added} if added else kinds
 
     @cached_property
@@ -92,6 +96,11 @@ class Span:
     @cached_property
     def value_labels(self) -> Mapping[str, Mapping[Any, str]]:
         return self._renamed(self.fragment.metadata.value_labels)
+
+    @cached_property
+    def clocks(self) -> Mapping[str, Clock]:
+        found = self._renamed(self.fragment.metadata.clocks)
+        return {name: clock for name, clock in found.items() if name not in self.rules.as_numbers}
 
     def origin(self, name: str) -> str:
         """Return the multi-valued column that ``name`` is a label of, or else ``name``."""
@@ -120,6 +129,8 @@ class Span:
 
     def type_of(self, name: str) -> pa.DataType:
         """Return the Arrow type of a column of a file."""
+        if name in self.clocks:
+            return self.clocks[name].type
         schema = self.fragment.metadata.schema
         stored = self._stored([name])
         return schema.field(stored[0]).type if stored and schema is not None else pa.string()
@@ -212,6 +223,9 @@ class Span:
             read = dict(self._renamed({name: raw.column(name) for name in raw.columns}))
             for name, value in keys.items():
                 read[name] = pa.repeat(pa.scalar(value, pa.string()), raw.n_rows)
+            for name in read.keys() & self.clocks.keys():
+                known = missing.without(read[name], self.rules.given_codes(name) or (), Notation())
+                read[name] = self.clocks[name].read(as_numbers(known), name, raw.source)
             in_matrix = self._renamed(raw.matrix_columns)
             sparse = tuple(replace(s, places=self._renamed(s.places)) for s in raw.sparse)
             stored = replace(

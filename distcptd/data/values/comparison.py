@@ -82,7 +82,7 @@ def _nanoseconds(at: datetime.datetime) -> int:
 
 
 def _moment_of(text: str, kind: pa.DataType, notation: Notation) -> datetime.datetime | None:
-    if pa.types.is_time(kind):
+    if pa.types.is_time(kind) or pa.types.is_duration(kind):
         return dates.moment(f"1970-01-01 {text}", None, None)
     at = dates.moment(text, notation.date_format, notation.date_order)
     return at or dates.moment(text, None, notation.date_order)
@@ -99,7 +99,7 @@ def _date_signs(column: pa.Array, text: str, notation: Notation) -> np.ndarray |
         local = [m and (m if at.tzinfo else m.replace(tzinfo=None)) for m in [*moments, None]]
         signs = [np.nan if m is None else _sign(_nanoseconds(m), limit) for m in local]
         return np.asarray(np.array(signs)[indices])
-    if not pa.types.is_temporal(column.type) or pa.types.is_duration(column.type):
+    if not pa.types.is_temporal(column.type):
         return None
     if finer := _NANOSECONDS.search(text):
         limit += int(finer[1].ljust(3, "0"))

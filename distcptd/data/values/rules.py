@@ -40,6 +40,8 @@ class ParseRules:
         The columns of labels that come as one sparse matrix, since there are many.
     labelled
         The columns whose value labels take the place of their codes.
+    as_numbers
+        The columns that a model has as numbers, and that stay so under the format of a date.
     """
 
     na_values: tuple[str, ...] | None = None
@@ -53,6 +55,7 @@ class ParseRules:
     lists: Mapping[str, LabelList] = field(default_factory=dict)
     in_matrix: frozenset[str] = frozenset()
     labelled: frozenset[str] = frozenset()
+    as_numbers: frozenset[str] = frozenset()
 
     @cached_property
     def label_columns(self) -> dict[str, tuple[str, int]]:

@@ -174,7 +174,9 @@ def _expected_by(model: FittedModel, responses: Sequence[str] | None) -> Expecte
     label_of = dict(zip(encoding.response_names, model.labels.responses, strict=False))
     labels = FrameLabels(model.labels.predictors, tuple(label_of[n] for n in names if label_of))
     variables = (*encoding.responses, *encoding.predictors)
-    rules = replace(encoding.rules, levels={v.name: v.levels for v in variables if v.levels})
+    levels = {v.name: v.levels for v in variables if v.levels}
+    numeric = (v for v in variables if v.kind != "date" and str not in map(type, v.levels[:1]))
+    rules = replace(encoding.rules, levels=levels, as_numbers=frozenset(v.name for v in numeric))
     predictors = tuple(encoding.predictor_names)
     return ExpectedColumns(names, predictors, model.x_has_names, labels, rules)
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from distcptd.data.encoding import schema
-from distcptd.data.encoding.orders import as_ordinal
+from distcptd.data.encoding.orders import as_ordinal, warn_of_uneven_steps
 from distcptd.data.encoding.scan import columns_to_encode
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.diagnostics.identification import not_identified, too_few_cells
+from distcptd.diagnostics.twins import twins
 from distcptd.engine.derived_effects import with_derived_effects
 from distcptd.engine.loading import ScannedTable
 from distcptd.engine.scanning import scan_table
@@ -20,19 +21,21 @@ from distcptd.engine.scheduling.runners import ShardRunner
 from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem
 from distcptd.engine.shards.layout import check_limits
-from distcptd.errors import DataWarning, recorded_so_far, warn
+from distcptd.errors import DataWarning, listing, recorded_so_far, warn
 from distcptd.jobs.arguments.exact_names import with_exact_names
 from distcptd.jobs.fits.convergence import warn_separated, warn_unconverged
 from distcptd.jobs.running.execution import seed_of
 from distcptd.kernels.requests import MemberCounts
 from distcptd.model.levels import has_many_levels, level_starts
 from distcptd.results.fitted import FitStatistics, FittedModel
+from distcptd.rows.subset import Subset
 from distcptd.rows.tasks import Task, ask
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.counting import n_parameters
+from distcptd.solver.design import Design
 from distcptd.solver.methods import SOLVERS
-from distcptd.solver.problem import Problem
+from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.result import SolverResult
 from distcptd.solver.search.stages import Start
 from distcptd.solver.separation import runaways
@@ -77,11 +80,30 @@ def scan_and_encode(
     responses = (
         as_ordinal(v, ordinal[v.name]) if v.name in ordinal else v for v in encoding.responses
     )
-    encoding = with_derived_effects(
-        workers, data, replace(encoding, responses=tuple(responses)), settings
-    )
+    encoding = replace(encoding, responses=tuple(responses))
+    for response in encoding.responses:
+        if response.name in ordinal and ordinal[response.name] is None:
+            labels = data.source.value_labels.get(response.name, {})
+            warn_of_uneven_steps(response, scan.columns[response.name].orders, labels)
+    encoding = with_derived_effects(workers, data, encoding, settings)
     check_limits(encoding, max(grid.ranks) if grid else settings.rank)
     return ScannedTable(data, scan, encoding), settings
+
+
+def whole_problem(
+    runner: ShardRunner, encoding: Encoding, design: Design, settings: FitSettings
+) -> Problem:
+    """Return the problem of all loaded rows, and point out responses that are identical."""
+    problem = runner.run(build_problem(design, settings, Subset()))
+    names = encoding.response_names
+    if sets := [" = ".join(names[m] for m in each) for each in runner.run(twins(problem))]:
+        warn(
+            f"Some responses are identical in all rows: {listing(sets, 5)}. They cannot be "
+            "independent within components, so components will form around them. Keep one of each; "
+            "if they are halves of one label, that holds the separator.",
+            DataWarning,
+        )
+    return problem
 
 
 def fitted_model(

@@ -30,10 +30,13 @@ class Codec:
     name: str
     errors: str = "strict"
 
+    def decoded(self, text: bytes) -> str:
+        """Decode bytes that may end within a character."""
+        return codecs.getincrementaldecoder(self.name)(self.errors).decode(text)
+
     def start_of(self, head: bytes) -> str:
         """Decode the first bytes of a file, which may end within a character."""
-        text = codecs.getincrementaldecoder(self.name)(self.errors).decode(head)
-        return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        return self.decoded(head).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def find_codec(head: bytes, given: str | None, name: str) -> Codec:
@@ -43,7 +46,7 @@ def find_codec(head: bytes, given: str | None, name: str) -> Codec:
             "".encode(given)
         except (LookupError, ValueError):
             raise InputError(f"encoding {given!r} is not known. Try 'cp1252'.") from None
-        return Codec(given)
+        return Codec(codecs.lookup(given).name)
     for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return Codec(encoding)

@@ -15,6 +15,7 @@ from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Kind, Metadata, between, check_unique
 from distcptd.data.formats.text.codec import Codec
 from distcptd.data.formats.text.dialect import Dialect, find_dialect
+from distcptd.data.formats.text.header import OTHER_HEADER
 from distcptd.data.formats.text.lines import Lines
 from distcptd.data.formats.text.row_starts import can_start_anywhere, row_start
 from distcptd.errors import InputError
@@ -34,6 +35,7 @@ _WINDOW_BYTES = 2**18
 _ROWS_IN_A_WINDOW = 16
 # To name a row in a message, up to this much of the file before it is read again.
 _MOST_BYTES_TO_COUNT = 2**30
+_FIXED_WIDTH = "If it is a fixed-width file, save it with delimiters: those cannot be read."
 
 
 def _head(lines: Lines, n_skipped: int) -> str:
@@ -77,7 +79,15 @@ class TextFragment:
         check_unique(dialect.names, file.name)
         kinds = dict.fromkeys(dialect.names, Kind.TEXT)
         metadata = Metadata(
-            file.name, kinds, None, file.n_bytes, dialect.unnamed, decimal=dialect.decimal
+            file.name,
+            kinds,
+            None,
+            file.n_bytes,
+            dialect.unnamed,
+            decimal=dialect.decimal,
+            if_not_found=_FIXED_WIDTH
+            if len(kinds) == 1 or dialect.delimiter == " "
+            else OTHER_HEADER,
         )
         return cls(file, codec, dialect, metadata)
 
@@ -194,6 +204,7 @@ class TextFragment:
             raise InputError(
                 f"A row of {self.file.name} does not fit its header. {problem[:160]}. "
                 "Mend the row, or set delimiter or skip_lines."
+                + (f" {_FIXED_WIDTH}" if delimiter == " " or len(self.dialect.names) == 1 else "")
             ) from None
         if chunk.count('"') % 2 and table.num_rows < chunk.count("\n") - 1:
             raise InputError(f"{self.file.name} has a quote that is never closed.")

@@ -14,6 +14,7 @@ IMPORT_ID = '{"ImportId"'
 _NUMBER = re.compile(
     NUMBER + r"|^[-+]?(\d{1,3}([.,\s']\d{3})+([.,]\d+)?|\d*,\d+(e[-+]?\d+)?)$", re.IGNORECASE
 )
+OTHER_HEADER = "If the names are in another row, set skip_lines to the number of lines above it."
 _MOST_EXTRA_ROWS = 3
 _LEAST_ROWS_BELOW = 5
 
