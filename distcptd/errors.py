@@ -59,7 +59,7 @@ def printable(text: str) -> str:
 
 
 def without_controls(text: str) -> str:
-    """As :func:`printable`, for whole lines: their ends stay, and so do the spaces of any script."""
+    """As :func:`printable`, for whole lines: their ends stay, as do the spaces of any script."""
     return _CONTROL.sub(lambda found: printable(found[0]), text)
 
 

@@ -4,7 +4,9 @@ fsspec's own takes every failure for a missing file, and asks with HEAD, which s
 forbid. Its options, such as ``headers``, all apply here.
 """
 
+import asyncio
 import re
+import zlib
 from typing import Any
 from urllib.parse import quote, urlsplit
 
@@ -15,6 +17,16 @@ from fsspec.implementations.http import HTTPFileSystem
 # A download may take any time, so long as it does not stall.
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=120)
 _AS_GIVEN = "%/?:@!$&'()*+,;=[]~"
+_HEAD_BYTES = 2**17
+
+
+async def _stamp(reply: aiohttp.ClientResponse) -> str:
+    """Return what changes with a file. An ETag comes last, since replicas may differ in it."""
+    try:
+        head = await reply.content.readexactly(_HEAD_BYTES)
+    except asyncio.IncompleteReadError as whole:
+        return str(zlib.crc32(whole.partial))
+    return f"{zlib.crc32(head)} {reply.headers.get('Last-Modified') or reply.headers.get('ETag')}"
 
 
 class WebFileSystem(HTTPFileSystem):
@@ -41,16 +53,13 @@ class WebFileSystem(HTTPFileSystem):
 
     async def _info(self, url: str, **_: Any) -> dict[str, Any]:
         session = await self.set_session()
-        options = {**self.kwargs, "headers": {**self.kwargs["headers"], "Range": "bytes=0-0"}}
-        async with session.get(self.encode_url(url), **options) as reply:
+        headers = {**self.kwargs["headers"], "Range": f"bytes=0-{_HEAD_BYTES - 1}"}
+        async with session.get(self.encode_url(url), **self.kwargs | {"headers": headers}) as reply:
             info = {"name": url, "type": "file", "size": None, "has_ranges": False}
             if reply.status == 416:  # it has no first byte
                 return info | {"size": 0}
             reply.raise_for_status()
-            info |= {
-                "ETag": reply.headers.get("ETag"),
-                "modified": reply.headers.get("Last-Modified"),
-            }
+            info["ETag"] = await _stamp(reply)
             if reply.headers.get("Content-Encoding", "identity") != "identity":
                 return info
             if reply.status != 206:

@@ -70,7 +70,7 @@ class WithinComponents:
 
 
 class Overall(WithinComponents):
-    """The covariance of two levels given x, less the model's. It shows components that are wrong."""
+    """The covariance of two levels given x, less the model's. It shows wrong components."""
 
     def _about_mean(self, at: AtRows, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean = (values * at.delta[:, None]).sum(axis=0, keepdims=True)

@@ -1,9 +1,9 @@
 """Bivariate residuals: is a pair of responses more related than the components and x explain?
 
-The plain χ² of the residuals of ``pairs.py`` is far too small, since the fit has absorbed part of them. So the
-part that the fit's own scores explain is taken off, both them and their variance, which makes this
-Neyman's C(α) test. On other rows than the fit's nothing was absorbed, and the estimates' own error
-adds to the variance instead.
+The plain χ² of the residuals of ``pairs.py`` is far too small, since the fit has absorbed part of
+them. So the part that the fit's own scores explain is taken off, both them and their variance,
+which makes this Neyman's C(α) test. On other rows than the fit's nothing was absorbed, and the
+estimates' own error adds to the variance instead.
 
 The variance comes from rows that are drawn from the model. That of the real rows would fail in
 sparse tables. There a few rows make up a residual, whose tail is then Poisson's, and not normal.
@@ -213,7 +213,7 @@ def _has_both(model: RowEvaluator, pairs: np.ndarray, rows: Rows) -> np.ndarray:
 def _calibrated(squares: np.ndarray, drawn: np.ndarray, plain: np.ndarray) -> np.ndarray:
     """Scale a pair's ``squares`` of drawn rows so that their plain variances are the known ones.
 
-    That takes most of the noise out of a rare cell. One that no draw has gets its ``plain`` variance.
+    That takes most of the noise out of a rare cell. One that no draw has gets the ``plain`` one.
     """
     unseen = np.exp(-drawn)
     factor = np.sqrt(plain / (drawn + unseen))

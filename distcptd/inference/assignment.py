@@ -125,7 +125,7 @@ class Assigning(RowEvaluator):
         return replace(self, params=params.pruned(), chosen=None)
 
     def _groups(self, rows: Rows) -> np.ndarray:
-        """Number the rows alike that have the same acting predictors and lack the same responses."""
+        """Number the distinct rows of acting predictors and of missing responses."""
         model = self._without_gate
         n_levels = model.n_levels
         marks = np.random.default_rng(0).integers(2**36, size=len(n_levels)).astype(float)

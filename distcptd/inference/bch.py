@@ -128,7 +128,7 @@ class _Solution(ModelSum):
         return [(self.means.size, len(self.directions)), self.sizes.shape]
 
     def _parts(self, own: _Outcomes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each row's weight in the means, its m(x), and its part in their mean: (V, R, n)."""
+        """Return each row's weight in the means, its m(x), and its part in m's mean: (V, R, n)."""
         of_value = self.equations.outcome_of_value
         is_known = own.is_known[of_value, None]
         fitted = self.coefficients @ own.terms

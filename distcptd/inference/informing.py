@@ -62,7 +62,7 @@ class Degrees(NamedTuple):
 
 
 def _responses_and_sides(model: RowEvaluator, means: np.ndarray, rows: Rows) -> np.ndarray:
-    is_above = model.terms(rows)[1:].T > means
+    is_above = np.greater(model.terms(rows)[1:].T, means)
     return np.hstack([model.codes(rows) >= 0, is_above, ~is_above])
 
 

@@ -99,7 +99,7 @@ def _notes(outcomes: Sequence[Outcome], found: OutcomeMeans, whole: int) -> Iter
         yield note
     fewer = (o for o in outcomes if 0 < o.degrees < min(whole, MANY_DEGREES))
     if shown := [f"{o.variable.name} ({o.degrees})" for o in fewer]:
-        yield f"Only some clusters or rows have these, so fewer degrees of freedom: {listing(shown)}."
+        yield f"The clusters or rows that have these leave fewer degrees of freedom: {listing(shown)}."
 
 
 def distal_table(

@@ -71,8 +71,8 @@ class Clock:
             first, epoch = -last, 0
         if (is_beyond := (seconds < first) | (seconds >= last)).any():
             raise InputError(
-                f"Column {name!r} of {file} has the format of a date, but {numbers[is_beyond][0]:.15g} "
-                "is none. If it means missing, add it to na_values."
+                f"Column {name!r} of {file} has the format of a date, but "
+                f"{numbers[is_beyond][0]:.15g} is none. If it means missing, add it to na_values."
             )
         is_missing, seconds = np.isnan(seconds), np.nan_to_num(seconds - epoch)
         if self.type == DATE:

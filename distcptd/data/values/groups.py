@@ -18,7 +18,7 @@ def digests(labels: Iterable[Label]) -> np.ndarray:
 
 
 def as_id(label: Label) -> Label:
-    """Return the one form of 7, 7.0, "7" and "7.0". Other text stays as written: 1.10 is not 1.1."""
+    """Return the one form of 7, 7.0, "7" and "7.0". Other text stays: 1.10 is not 1.1."""
     value = by_value(label)
     if isinstance(value, str) or str(value) == label or not isinstance(label, str):
         return value

@@ -77,6 +77,10 @@ def _begin(
     _shards[key] = (Shard(threads, memory or share), threading.Lock())
 
 
+def _worker_id(dask_worker: Any) -> str:
+    return str(dask_worker.id)
+
+
 def _heartbeat(key: str) -> tuple[int, Any]:
     return _shards[key][0].work_done, _shards[key][0].progress
 
@@ -88,9 +92,10 @@ def _end(key: str) -> None:
 
 @dataclass(frozen=True)
 class _ShardAddress:
-    """The Dask worker that holds a shard, the shard's key there, and the name of the machine."""
+    """The Dask worker that holds a shard, its ID, the shard's key, and the name of the machine."""
 
     address: str
+    worker_id: str
     key: str
     machine: str
 
@@ -124,7 +129,7 @@ class DaskCluster:
         self._client = distributed.default_client()
         self._request = request
         self._shards: list[_ShardAddress] = []
-        self._lost_addresses: set[str] = set()
+        self._lost: dict[str, str] = {}  # the ID of the worker that was lost at each address
         self._wait_for_those_asked()
         self._allocation = allocate(list(self._hosts().values()), request)
         self.name = self._allocation.describe("Dask shard")
@@ -147,13 +152,22 @@ class DaskCluster:
         if len(present) < asked:
             _log.warning("Only %d came, and share the %d shards.", len(present), asked)
 
+    def _is_lost(self, address: str) -> bool:
+        """A worker that restarts on a fixed port has the address of a lost one, but another ID."""
+        if address in self._lost:
+            with suppress(OSError):
+                if (
+                    self._run(address, _worker_id, seconds=_HEARTBEAT_SECONDS)
+                    != self._lost[address]
+                ):
+                    del self._lost[address]
+        return address in self._lost
+
     def _hosts(self) -> dict[str, int]:
         """Return the threads of each Dask worker, waiting until there is one."""
         deadline = time.monotonic() + self._request.wait
         while not (
-            hosts := {
-                a: n for a, n in self._client.nthreads().items() if a not in self._lost_addresses
-            }
+            hosts := {a: n for a, n in self._client.nthreads().items() if not self._is_lost(a)}
         ):
             if time.monotonic() > deadline:
                 raise ClusterError(f"The Dask cluster had no worker for {self._request.wait:g} s.")
@@ -168,24 +182,25 @@ class DaskCluster:
         try:
             return self._run(address, function, *arguments, seconds=self._request.wait)
         except OSError as error:
-            self._lost_addresses.add(address)
+            self._lost[address] = ""
             raise WorkerLost(str(error) or "it did not answer") from None
 
     def _start_shards(self, count: int) -> list[Worker]:
-        def identify() -> tuple[str, str]:  # sent by value, so that a worker without it can say so
+        # It is sent by value, so that a worker without the package can say so.
+        def identify(dask_worker: Any) -> tuple[str, str, str]:
             try:
                 version = str(__import__("distcptd.engine.backends.on_dask").__version__)
             except ImportError as error:
                 version = f"! {error}"
-            return socket.gethostname(), version
+            return socket.gethostname(), dask_worker.id, version
 
         hosts = self._hosts()
         shards = list(self._shards)
         for _ in range(count):
             load = Counter(shard.address for shard in shards)
             address = min(hosts, key=lambda a: (load[a] / hosts[a], a))
-            machine, version = self._set_up(address, identify)
-            shards.append(_ShardAddress(address, uuid.uuid4().hex, machine))
+            machine, worker_id, version = self._set_up(address, identify)
+            shards.append(_ShardAddress(address, worker_id, uuid.uuid4().hex, machine))
             check_version(self.place_of(shards[-1]), version, __version__)
         on_worker = Counter(shard.address for shard in shards)
         on_machine = Counter(shard.machine for shard in shards)
@@ -203,7 +218,7 @@ class DaskCluster:
     def replace(self, worker: Worker) -> Worker:
         if worker in self._shards:
             self._shards.remove(worker)
-            self._lost_addresses.add(worker.address)
+            self._lost[worker.address] = worker.worker_id
             self._release(worker)
         return self._start_shards(1)[0]
 

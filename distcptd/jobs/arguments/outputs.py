@@ -107,7 +107,7 @@ def refuse_overwriting(
                 intruders.append(name)
         if intruders:
             warn(
-                f"{listing(intruders, 3)} will be in {storage.shown(dataset.source)}, and may count "
-                "as data when that is next read. Move it elsewhere.",
+                f"{listing(intruders, 3)} will be in {storage.shown(dataset.source)}, and may "
+                "count as data when that is next read. Move it elsewhere.",
                 DataWarning,
             )

@@ -31,7 +31,7 @@ def agreeing(
 ) -> Task[tuple[SolverResult, int]]:
     """Take ``best`` to its optimum, and return that with the number of ``fresh`` fits that follow.
 
-    Those are rough fits. Each goes on until it is there, or until its pace is too slow to get there.
+    Those are rough fits. Each goes on until it is there, or until its pace is too slow for that.
     """
     width = margin(arena.problem)
     stopping = StoppingRule(_LEAST_PROGRESS * width)

@@ -14,6 +14,7 @@ from distcptd.data.batch import Batch
 from distcptd.data.formats.columnar import ParquetFragment
 from distcptd.data.formats.file import File
 from distcptd.data.formats.fragment import Metadata, between, kinds_of
+from distcptd.data.values.columns import stored as as_stored
 
 FIELD_ID = b"PARQUET:field_id"
 
@@ -60,12 +61,24 @@ class DeletedKeys:
     def among(self, keys: Sequence[pa.Array]) -> np.ndarray:
         """Return which of the rows with these keys are deleted."""
         n_deleted = len(self.values[0])
-        codes = []
+        rows = np.zeros(n_deleted + len(keys[0]), np.int64)
         for values, column in zip(self.values, keys, strict=True):
-            both = pa.concat_arrays([values, column.cast(values.type)])
-            codes.append(pc.dictionary_encode(both, "encode").indices.to_numpy())
-        _, rows = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-        return np.isin(rows.ravel()[n_deleted:], rows.ravel()[:n_deleted])
+            both = pa.concat_arrays([values, as_stored(column).cast(values.type)])
+            encoded = pc.dictionary_encode(both, "encode")
+            joined = rows * len(encoded.dictionary) + encoded.indices.to_numpy()
+            rows = pc.dictionary_encode(joined).indices.to_numpy().astype(np.int64)
+        return np.isin(rows[n_deleted:], rows[:n_deleted])
+
+    @classmethod
+    def joined(cls, parts: Iterable["DeletedKeys"]) -> tuple["DeletedKeys", ...]:
+        """Return one for each set of columns, since each takes a pass over the rows."""
+        alike: dict[tuple[Column, ...], list[tuple[pa.Array, ...]]] = {}
+        for part in parts:
+            alike.setdefault(part.columns, []).append(part.values)
+        return tuple(
+            cls(columns, tuple(map(pa.concat_arrays, zip(*each, strict=True))))
+            for columns, each in alike.items()
+        )
 
 
 @dataclass(frozen=True)
@@ -153,8 +166,11 @@ class LakeFragment:
     def _column(self, batch: Batch, name: str) -> pa.Array:
         if name in self.stored_names:
             return batch.column(self.stored_names[name])
-        value = pa.scalar(self.entry.constants.get(name), self.entry.columns[name].type)
-        return pa.repeat(value, batch.n_rows)
+        value, kind = self.entry.constants.get(name), self.entry.columns[name].type
+        if not isinstance(kind, pa.BaseExtensionType):
+            return pa.repeat(pa.scalar(value, kind), batch.n_rows)
+        repeated = pa.repeat(pa.scalar(value, kind.storage_type), batch.n_rows)
+        return pa.ExtensionArray.from_storage(kind, repeated)
 
     def _key(self, batch: Batch, column: Column, stored: str | None) -> pa.Array:
         """Return a column by which rows are deleted, and which the table may since have dropped."""

@@ -1,17 +1,18 @@
 """Delta Lake tables, through deltalake.
 
-That library has storage clients and options of its own. So it is given a local copy of the log,
-and all that is remote is read through fsspec, with the same credentials as any other file.
+That library has storage clients, options and a spelling of paths of its own. So it is given a
+temporary copy of the log, and all else is read through fsspec, as any other file is.
 """
 
 import base64
 import json
 import os
 import re
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
 
@@ -39,16 +40,21 @@ def _copy(filesystem: Any, root: str, names: Iterable[str], folder: str) -> None
     inside = [name for name in names if ".." not in name.split("/")]
     for name in inside:
         os.makedirs(os.path.dirname(f"{folder}/{name}"), exist_ok=True)
-    if inside:
+        if storage.is_local(filesystem):  # get would take a folder's brackets for a pattern
+            shutil.copyfile(f"{root}/{name}", f"{folder}/{name}")
+    if inside and not storage.is_local(filesystem):
         filesystem.get([f"{root}/{n}" for n in inside], [f"{folder}/{n}" for n in inside])
 
 
 def _log_files(filesystem: Any, root: str, all_versions: bool) -> list[str]:
     """Return the log's files: all, or those from its last checkpoint on."""
     first = 0
-    if not all_versions and filesystem.exists(pointer := f"{root}/{LOG}/_last_checkpoint"):
-        first = json.loads(filesystem.cat_file(pointer))["version"]
     names = [path[len(root) + 1 :] for path in filesystem.find(f"{root}/{LOG}")]
+    if not all_versions and (pointer := f"{LOG}/_last_checkpoint") in names:
+        with suppress(ValueError, TypeError, KeyError):  # it is only a hint
+            hint = json.loads(filesystem.cat_file(f"{root}/{pointer}"))["version"]
+            if any(name.startswith(f"{LOG}/{hint:020d}.checkpoint") for name in names):
+                first = hint
     versions = {name: re.match(rf"{LOG}/(\d{{20}})\.", name) for name in names}
     return [
         name
@@ -57,24 +63,47 @@ def _log_files(filesystem: Any, root: str, all_versions: bool) -> list[str]:
     ]
 
 
-def _vector_files(actions: list[dict[str, Any]]) -> Iterator[str]:
+def _vector_files(actions: list[dict[str, Any]], table: str, is_local: bool) -> Iterator[str]:
     for vector in filter(None, (action.get("deletion_vector") for action in actions)):
         kind, name = list(vector.values())[:2]
         if kind == "u":
             number = uuid.UUID(bytes=base64.b85decode(name[-20:].translate(_FROM_Z85)))
             yield f"{name[:-20]}/deletion_vector_{number}.bin".lstrip("/")
+        elif kind == "p" and not (is_local and name.startswith("file:///")):
+            raise InputError(
+                f"The Delta table {table} has deletion vectors at absolute paths, as a shallow clone "
+                "does, and those cannot be read. Make a deep clone, or read the original."
+            )
 
 
-def _go_to(table: Any, snapshot: str, name: str) -> None:
+def _version_at(filesystem: Any, root: str, folder: str, limit: float, name: str) -> int | None:
+    """Return the last version that was committed by ``limit``, in milliseconds.
+
+    A commit's own time survives a copy of the table, as that of its file does not. But it is optional.
+    """
+    times = {}
+    for file in filter(re.compile(r"\d{20}\.json").fullmatch, os.listdir(f"{folder}/{LOG}")):
+        with open(f"{folder}/{LOG}/{file}", "rb") as lines:
+            infos = (
+                json.loads(line).get("commitInfo") for line in lines if b'"commitInfo"' in line
+            )
+            info = next(filter(None, infos), {})
+        own = info.get("inCommitTimestamp") or info.get("timestamp")
+        times[int(file[:20])] = (
+            own or 1000 * filesystem.modified(f"{root}/{LOG}/{file}").timestamp()
+        )
+    version = max((v for v, written in times.items() if written <= limit), default=None)
+    later = [times[v] for v in sorted(times) if version is not None and v > version]
+    if later and later[0] > min(later):
+        raise InputError(
+            f"The commits of the Delta table {name} do not tell which version it had at that time. "
+            "Give the version's number."
+        )
+    return version
+
+
+def _go_to(table: Any, version: int | None, snapshot: str, name: str) -> None:
     latest = table.version()
-    version = int(snapshot) if snapshot.isdecimal() else None
-    if moment := moment_of(snapshot):
-        # The commits' own times survive a copy of the table, as those of their files do not.
-        limit = 1000 * moment.timestamp()
-        times = {
-            c["version"]: c.get("inCommitTimestamp") or c["timestamp"] for c in table.history()
-        }
-        version = max((v for v, written in times.items() if written <= limit), default=None)
     if version is None or version > latest:
         raise InputError(
             f"The Delta table {name} has no snapshot {snapshot!r}. Give a version up to {latest}, "
@@ -122,14 +151,14 @@ def _deleted_rows(table: Any, actions: list[dict[str, Any]], name: str) -> dict[
 def read_snapshot(filesystem: Any, root: str, name: str, snapshot: str | None) -> Snapshot:
     """Return the current snapshot of the table at ``root``, or that of a version or a time."""
     library = optional_import("deltalake", f"The Delta table {name}", "delta", "deltalake")
-    with ExitStack() as stack:
-        folder = root
-        if not storage.is_local(filesystem):
-            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="distcptd-"))
-            _copy(filesystem, root, _log_files(filesystem, root, snapshot is not None), folder)
+    with tempfile.TemporaryDirectory(prefix="distcptd-") as folder:
+        _copy(filesystem, root, _log_files(filesystem, root, snapshot is not None), folder)
         table = library.DeltaTable(folder)
         if snapshot is not None:
-            _go_to(table, snapshot, name)
+            version = int(snapshot) if snapshot.isdecimal() else None
+            if moment := moment_of(snapshot):
+                version = _version_at(filesystem, root, folder, 1000 * moment.timestamp(), name)
+            _go_to(table, version, snapshot, name)
         features = {f.removesuffix("-preview") for f in table.protocol().reader_features or ()}
         if unknown := sorted(features - _READER_FEATURES):
             raise InputError(
@@ -138,8 +167,8 @@ def read_snapshot(filesystem: Any, root: str, name: str, snapshot: str | None) -
         added = pa.table(table.get_add_actions())
         wanted = ("path", "modification_time", "partition", "deletion_vector")
         actions = added.select([key for key in wanted if key in added.schema.names]).to_pylist()
-        if folder != root:
-            _copy(filesystem, root, set(_vector_files(actions)), folder)
+        vectors = _vector_files(actions, name, storage.is_local(filesystem))
+        _copy(filesystem, root, set(vectors), folder)
         deleted = _deleted_rows(table, actions, name)
         columns = _columns(table)
         version = table.version()
