@@ -9,7 +9,8 @@ RUN apt-get update \
 
 COPY pyproject.toml README.md deploy/constraints.txt /src/
 COPY distcptd /src/distcptd
-RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[s3,plots,delta,iceberg,stats,excel]" "ray[default]" \
+RUN pip install --no-cache-dir --constraint /src/constraints.txt \
+        "/src[s3,plots,delta,iceberg,stats,excel]" "ray[default]" \
     && rm -rf /src
 
 USER 1000

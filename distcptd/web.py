@@ -9,6 +9,7 @@ import re
 import zlib
 from typing import Any
 from urllib.parse import quote, urlsplit
+from urllib.request import getproxies, proxy_bypass
 
 import aiohttp
 import yarl
@@ -29,6 +30,19 @@ async def _stamp(reply: aiohttp.ClientResponse) -> str:
     return f"{zlib.crc32(head)} {reply.headers.get('Last-Modified') or reply.headers.get('ETag')}"
 
 
+class _Request(aiohttp.ClientRequest):
+    """It goes by the proxy that the environment names.
+
+    aiohttp's ``trust_env`` would also send what .netrc has, and refuse an Authorization header.
+    """
+
+    def __init__(self, method: str, url: yarl.URL, **options: Any) -> None:
+        named = getproxies().get(url.scheme)
+        if named and not options.get("proxy") and not proxy_bypass(f"{url.host}:{url.port}"):
+            options["proxy"] = yarl.URL(named if "://" in named else f"http://{named}")
+        super().__init__(method, url, **options)
+
+
 class WebFileSystem(HTTPFileSystem):
     """The ``info`` of a file has ``has_ranges``, and a ``size`` that is None if it is unknown."""
 
@@ -37,7 +51,7 @@ class WebFileSystem(HTTPFileSystem):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.client_kwargs = {"timeout": _TIMEOUT, "trust_env": True, **self.client_kwargs}
+        self.client_kwargs = {"timeout": _TIMEOUT, "request_class": _Request, **self.client_kwargs}
         headers = {"Accept-Encoding": "identity", **self.kwargs.get("headers", {})}
         self.kwargs = {**self.kwargs, "headers": headers}
 

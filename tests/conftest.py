@@ -8,8 +8,9 @@ from tests.servers import S3Server
 
 # No test may reach a cluster or a cloud of the person who runs it.
 _OF_THE_USER = ("AWS_", "AZURE_", "GOOGLE_", "RAY_", "DASK_", "FSSPEC_", "PYICEBERG_")
-for name in [name for name in os.environ if name.startswith(_OF_THE_USER)]:
-    del os.environ[name]
+for name in list(os.environ):
+    if name.startswith(_OF_THE_USER) or name.lower().endswith("_proxy"):
+        del os.environ[name]
 os.environ |= {
     "AWS_EC2_METADATA_DISABLED": "true",
     "AWS_DEFAULT_REGION": "us-east-1",

@@ -144,6 +144,8 @@ class _WebHandler(http.server.BaseHTTPRequestHandler):
 
     def reply(self, status, body=b"", **headers):
         self.send_response(status)
+        self.send_header("ETag", f'"replica-{len(self.server.requests) % 2}"')
+        self.send_header("Last-Modified", "Mon, 05 Jan 2026 10:00:00 GMT")
         for name, value in (headers | {"Connection": "close"}).items():
             self.send_header(name.replace("_", "-"), str(value))
         self.end_headers()
@@ -153,6 +155,7 @@ class _WebHandler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         web = self.server
         web.requests.append(self.headers)
+        web.paths.append(self.path)
         self.fault = web.faults.pop(0) if web.faults else None
         body = web.files.get(unquote(self.path))
         if isinstance(self.fault, int) or body is None:
@@ -176,7 +179,7 @@ class _WebHandler(http.server.BaseHTTPRequestHandler):
 
 
 class WebServer(http.server.ThreadingHTTPServer):
-    """It answers GET alone, as a signed address does.
+    """It answers GET alone, as a signed address does, from two replicas whose ETags differ.
 
     ``manner`` is how it sends a file. Each of ``faults`` meets one request: a status, "break off",
     or None for no fault.
@@ -184,7 +187,7 @@ class WebServer(http.server.ThreadingHTTPServer):
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _WebHandler)
-        self.files, self.requests, self.faults = {}, [], []
+        self.files, self.requests, self.paths, self.faults = {}, [], [], []
         self.manner, self.retry_after = "ranges", "0"
 
     def __enter__(self):

@@ -31,7 +31,7 @@ def _processor() -> str:
 
 class _CacheFiles(caching.CompileResultCacheImpl):
     def get_filename_base(self, fullname: str, abiflags: str) -> str:
-        return f"{super().get_filename_base(fullname, abiflags)}-{_processor()}"  # type: ignore[no-untyped-call]
+        return f"{super().get_filename_base(fullname, abiflags)}-{_processor()}"
 
 
 class _Cache(caching.FunctionCache):
@@ -47,7 +47,8 @@ class _Cache(caching.FunctionCache):
 
 
 def _cached(function: Function, **options: Any) -> Function:
-    dispatcher: Any = numba.njit(**_OPTIONS | {"nogil": True} | options)(function)
+    options = _OPTIONS | {"nogil": True} | options
+    dispatcher: Any = numba.njit(**options)(function)
     with suppress(RuntimeError):  # no writable folder for the cache
         dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)

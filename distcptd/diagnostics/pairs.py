@@ -47,10 +47,8 @@ class WithinComponents:
 
     def _of_cells(self, later: np.ndarray, total: float) -> np.ndarray:
         """Put the first level, which has the rest of ``total``, in the place of the commonest."""
-        values, starts = (
-            later.copy() if self.commonest.any() else later,
-            level_starts(self.n_levels - 1),
-        )
+        values = later.copy() if self.commonest.any() else later
+        starts = level_starts(self.n_levels - 1)
         for m in np.flatnonzero(self.commonest):
             others = later[:, starts[m] : starts[m] + self.n_levels[m] - 1].sum(axis=1)
             values[:, starts[m] + self.commonest[m] - 1] = (total - others) * (others != 0)

@@ -111,10 +111,8 @@ class _Simulated(ModelSum):
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
         n_rows, of_scores, between, within, plain = sums
         at = self.model.at(rows)
-        scores, residuals = (
-            self.directions.chained(at.z, at.score),
-            self.cells.of(self.kind.residuals(at)),
-        )
+        scores = self.directions.chained(at.z, at.score)
+        residuals = self.cells.of(self.kind.residuals(at))
         n_rows += len(scores)
         of_scores += scores.T @ scores
         between += (residuals @ scores).T

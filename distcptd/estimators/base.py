@@ -53,9 +53,8 @@ history_ : (n_iter_,)
     A record array with the fields objective, kkt, n_selected and seconds.
 n_best_starts_ : int
     How many of the search's ``n_init`` fresh starts reached the model's log-likelihood by
-    themselves. It is 0 if only a move, a warm start or a sweep's path led there.
-    Rank 1 has a single optimum and needs no search, so
-    there it is ``n_init`` or 0."""
+    themselves. It is 0 if only a move, a warm start or a sweep's path led there. Rank 1 has a
+    single optimum and needs no search, so there it is ``n_init`` or 0."""
 
 
 class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):

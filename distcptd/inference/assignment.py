@@ -57,7 +57,7 @@ def _mean_products(
                 joint[r] = at_firsts[r]
             reached = np.random.standard_exponential()  # noqa: NPY002
             while reached < hazard[s, -1]:
-                m = np.searchsorted(hazard[s], reached, side="right") - 1
+                m = int(np.searchsorted(hazard[s], reached, side="right")) - 1
                 first, level = edges[m], edges[m + 1] - 1
                 if level > first + 1:
                     left = -np.random.random() * np.expm1(log_p[i, first, s])  # noqa: NPY002

@@ -155,10 +155,8 @@ def diagnose_loaded(loaded: Reloaded) -> Table:
     n_other = None
     if loaded.mismatch:
         n_other = model.statistics.n_rows or np.inf  # a simulation's truth has no error
-        notes.append(
-            "These are not the rows that the model was fitted to, so it is tested as it is, "
-            f"without fitting it again. {loaded.mismatch if model.statistics.n_rows else ''}".strip()
-        )
+        note = "These are not the rows that the model was fitted to, so it is tested as it is."
+        notes.append(f"{note} {loaded.mismatch}" if model.statistics.n_rows else note)
     if problem.has_too_many_pairs:
         residuals, n_pairs = loaded.run(_among_many(problem, params, n_other, sampling, notes))
     else:

@@ -89,7 +89,7 @@ def _notes(outcomes: Sequence[Outcome], found: OutcomeMeans, whole: int) -> Iter
         )
         warn(note, DataWarning)
         yield note
-    is_thin = (found.n_members < _LEAST_MEMBERS).any(axis=1)
+    is_thin = found.n_members.min(axis=1) < _LEAST_MEMBERS
     if thin := [o.variable.name for o in compress(outcomes, is_thin) if o.degrees > 0]:
         note = (
             f"In some component, fewer than {_LEAST_MEMBERS} rows have {listing(thin)}. That is "
@@ -99,7 +99,7 @@ def _notes(outcomes: Sequence[Outcome], found: OutcomeMeans, whole: int) -> Iter
         yield note
     fewer = (o for o in outcomes if 0 < o.degrees < min(whole, MANY_DEGREES))
     if shown := [f"{o.variable.name} ({o.degrees})" for o in fewer]:
-        yield f"The clusters or rows that have these leave fewer degrees of freedom: {listing(shown)}."
+        yield f"Few clusters or rows have these, so their degrees of freedom are: {listing(shown)}."
 
 
 def distal_table(

@@ -105,3 +105,38 @@ def test_a_glob_stands_for_the_links_on_a_page(web):
     links = [web.put(f"/rows/{k}.csv", CSV) for k in range(2)]
     web.put("/rows/", "".join(f'<a href="{link}">a</a>' for link in links).encode())
     assert len(rows_of(links[0].replace("0.csv", "*.csv"))) == 6000
+
+
+def test_an_address_is_sent_as_it_was_given(web):
+    path = "/a%2Fb/rows.csv?signature=x%2Fy%3D%3D&name=%7Ea+b"
+    assert len(rows_of(web.put(path, CSV))) == 3000
+    assert set(web.paths) == {path}
+
+
+def test_the_proxy_of_the_environment_is_used_but_not_its_netrc(web, monkeypatch, tmp_path):
+    (tmp_path / "netrc").write_text("default login me password mine")
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    address = web.put("/a.csv", CSV)
+    with WebServer() as proxy:
+        proxy.put(address, B.to_csv(index=False).encode())
+        monkeypatch.setenv("http_proxy", f"http://me:pw@127.0.0.1:{proxy.server_port}")
+        assert len(rows_of(address, storage_options={"headers": {"Authorization": "t"}})) == 200
+        assert {headers["Proxy-Authorization"] for headers in proxy.requests} == {"Basic bWU6cHc="}
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        assert len(rows_of(address)) == 3000
+    assert {headers["Authorization"] for headers in web.requests} == {None}
+
+
+def test_another_replica_is_no_change_but_other_content_of_the_same_size_is(web):
+    long = pd.concat([A] * 9).to_csv(index=False).encode()
+    data = Dataset(web.put("/a.csv", long), "y")
+    assert plain().fit(data).converged_
+    change = once_at("Loading", lambda: web.put("/a.csv", long.replace(b",0\n", b",1\n", 1)))
+    with pytest.raises(InputError, match="changed"):
+        fit_with_callback(plain(), data, change)
+
+
+def test_the_same_path_on_two_servers_is_two_files(web):
+    with WebServer() as other:
+        addresses = web.put("/a.csv", CSV), other.put("/a.csv", CSV)
+        assert len(rows_of(list(addresses))) == 6000

@@ -1,8 +1,13 @@
 """Delta and Iceberg tables are read as a snapshot, and no table format as plain Parquet."""
 
 import datetime
+import json
+import os
+import re
 import shutil
 import time
+import uuid
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +15,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
-from pyiceberg.types import DoubleType
+from pyiceberg.transforms import VoidTransform
+from pyiceberg.types import DoubleType, LongType, NestedField, StructType, UUIDType
 
 from distcptd import Dataset, DataWarning, InputError
 from distcptd.jobs.arguments import inputs
@@ -42,6 +48,7 @@ def now():
     return moment
 
 
+NAME_MAPPING = "schema.name-mapping.default"
 FIRST, SECOND = rows(200, 0), rows(120, 1)
 BOTH = pd.concat([FIRST, SECOND], ignore_index=True)
 
@@ -281,3 +288,131 @@ def test_plain_files_have_no_snapshot_and_sparks_log_is_pointed_out(tmp_path):
     (tmp_path / "_spark_metadata").mkdir()
     with pytest.warns(DataWarning, match="log of Spark's commits"):
         assert_has(tmp_path, FIRST)
+
+
+def rewrite_metadata(table, change):
+    """Change a table's current metadata in place, as no Python library would."""
+    path = Path(table.metadata_location.removeprefix("file://"))
+    change(content := json.loads(path.read_text()))
+    path.write_text(json.dumps(content))
+
+
+def test_a_time_finds_its_delta_version_though_a_commit_has_no_info(delta):
+    before = now()
+    for _ in range(2):
+        write_deltalake(delta, arrow(SECOND), mode="append")
+    commit = delta / "_delta_log" / f"{2:020}.json"
+    commit.write_text(re.sub(r'(?m)^\{"commitInfo".*\n?', "", commit.read_text()))
+    os.utime(commit, (moment := before.timestamp() + 0.004, moment))
+    assert_has(delta, FIRST, snapshot=before)
+    os.utime(commit)  # as in a copy, which leaves it later than the next
+    with pytest.raises(InputError, match="do not tell which version it had at that time"):
+        rows_of(delta, snapshot=before)
+
+
+@pytest.mark.parametrize("hint", ["", "{}", '{"version": 7, "size": 3}'])
+def test_a_bad_hint_of_deltas_last_checkpoint_is_ignored(delta, hint):
+    DeltaTable(delta).create_checkpoint()
+    (delta / "_delta_log" / "_last_checkpoint").write_text(hint)
+    assert_has(delta, FIRST)
+
+
+@pytest.mark.parametrize("folder", ["a%20b", "a#b"])
+def test_a_delta_tables_folder_may_have_any_name(delta, folder):
+    assert_has(shutil.move(delta, delta.with_name(folder)), FIRST)
+
+
+def test_deletion_vectors_at_absolute_paths_are_read_or_refused(tmp_path):
+    write_deltalake(tmp_path, arrow(FIRST), configuration={"delta.enableDeletionVectors": "true"})
+    lakes.delete_from_delta(tmp_path, [0, 5])
+    commit, (vector,) = tmp_path / "_delta_log" / f"{1:020}.json", tmp_path.glob("*.bin")
+    text = re.sub(
+        r'"u", "pathOrInlineDv": "[^"]*"', '"p", "pathOrInlineDv": "@"', commit.read_text()
+    )
+    commit.write_text(text.replace("@", f"file://{vector}"))
+    assert_has(tmp_path, FIRST.drop([0, 5]))
+    for address in (f"file:{vector}", "s3://elsewhere/vector.bin"):
+        commit.write_text(text.replace("@", address))
+        with pytest.raises(InputError, match="as a shallow clone does"):
+            rows_of(tmp_path)
+
+
+def test_a_stale_hint_of_icebergs_version_is_ignored(iceberg):
+    stale = Path(iceberg.metadata_location.removeprefix("file://"))
+    iceberg.append(arrow(SECOND))
+    for hint in (stale.name, stale.name.removesuffix(".metadata.json"), "1"):
+        stale.with_name("version-hint.text").write_text(hint)
+        assert_has(iceberg.location(), BOTH)
+
+
+def test_iceberg_metadata_that_moved_is_followed_or_pointed_out(iceberg, tmp_path):
+    def move_and_append(folder, frame):
+        iceberg.transaction().set_properties({"write.metadata.path": folder}).commit_transaction()
+        now()
+        iceberg.append(arrow(frame))
+
+    move_and_append(f"{iceberg.location()}/later", SECOND)
+    assert_has(iceberg.location(), BOTH)
+    move_and_append(f"file://{tmp_path}/elsewhere/metadata", FIRST)
+    with pytest.warns(DataWarning, match="newer than the metadata in its folder"):
+        rows_of(iceberg.location())
+    assert_has(iceberg.metadata_location, pd.concat([BOTH, FIRST]))
+
+
+def test_keys_that_are_deleted_under_a_void_spec_leave_all_partitions(tmp_path):
+    table = lakes.iceberg_table(tmp_path, arrow(FIRST).schema)
+    table.append(arrow(FIRST))
+    with table.update_spec() as update:
+        update.add_field("site", VoidTransform(), "nothing")
+    lakes.delete_keys(table, {"y": [1]}, partition=[None])
+    assert_has(table.location(), FIRST[FIRST.y != 1])
+
+
+def test_a_column_that_the_name_mapping_omits_is_missing(tmp_path):
+    table = lakes.iceberg_table(tmp_path, arrow(FIRST).schema)
+    pq.write_table(arrow(FIRST), tmp_path / "outside.parquet")
+    table.add_files([f"file://{tmp_path}/outside.parquet"])
+    mapping = [m for m in json.loads(table.properties[NAME_MAPPING]) if m["names"] != ["x"]]
+    table.transaction().set_properties({NAME_MAPPING: json.dumps(mapping)}).commit_transaction()
+    assert_has(table.location(), FIRST.assign(x=np.nan))
+
+
+def test_a_branch_has_the_current_schema_and_a_tag_its_own(iceberg):
+    number = iceberg.current_snapshot().snapshot_id
+    iceberg.manage_snapshots().create_branch(number, "b").create_tag(number, "t").commit()
+    with iceberg.update_schema() as update:
+        update.rename_column("x", "z")
+    assert_has(iceberg.location(), FIRST.rename(columns={"x": "z"}), snapshot="b")
+    assert_has(iceberg.location(), FIRST, snapshot="t")
+
+
+def test_a_uuid_as_a_default_and_as_a_deleted_key(iceberg):
+    default, other = uuid.UUID(int=7), uuid.UUID(int=2**100)
+    with iceberg.update_schema() as update:
+        update.add_column("id", UUIDType())
+    ids = pa.array([other.bytes, default.bytes] * 60, pa.uuid())
+    iceberg.append(arrow(SECOND).append_column("id", ids))
+    lakes.delete_keys(iceberg, {"id": ids[:1]})
+    rewrite_metadata(
+        iceberg, lambda m: m["schemas"][-1]["fields"][-1].update({"initial-default": str(default)})
+    )
+    assert rows_of(iceberg.location()).id.map(str).tolist() == [str(default)] * 260
+
+
+def test_many_deletes_by_key_take_one_pass(iceberg):
+    for x in FIRST.x[:6]:
+        lakes.delete_keys(iceberg, {"x": [x]})
+    assert_has(iceberg.location(), FIRST[~FIRST.x.isin(FIRST.x[:6])])
+    (span,) = inputs.for_inspecting(Dataset(iceberg.location())).source.spans
+    assert len(span.fragment.entry.deleted_keys) == 1
+
+
+def test_nested_keys_and_variants_are_refused_by_name(iceberg):
+    with iceberg.update_schema() as update:
+        update.add_column("home", StructType(NestedField(9, "zip", LongType())))
+    lakes.delete_keys(iceberg, {"home.zip": [1]})
+    with pytest.raises(InputError, match="deletes rows by a nested key"):
+        rows_of(iceberg.location())
+    rewrite_metadata(iceberg, lambda m: m["schemas"][-1]["fields"][-1].update(type="variant"))
+    with pytest.raises(InputError, match="a column of the type variant"):
+        rows_of(iceberg.location())

@@ -9,7 +9,15 @@ from deltalake import write_deltalake
 
 from distcptd import Dataset, InputError, load
 from distcptd.data.formats.text import delimited
-from tests.helpers import assert_same_model, cohort, in_process, quick, rows_of
+from tests.helpers import (
+    assert_same_model,
+    cohort,
+    fit_with_callback,
+    in_process,
+    once_at,
+    quick,
+    rows_of,
+)
 from tests.servers import AzureServer, GcsServer, is_isolated
 
 pytestmark = pytest.mark.slow
@@ -55,3 +63,14 @@ def test_a_delta_table_and_the_parts_of_a_text_file(store, tmp_path, monkeypatch
     long = pd.concat([FRAME] * 9, ignore_index=True)
     store.files.pipe(f"{bucket}/long.csv", long.to_csv(index=False).encode())
     assert rows_of(f"{bucket}/long.csv", storage_options=store.options).age.equals(long.age)
+
+
+def test_a_file_that_changes_after_its_folder_was_listed_is_noticed(store):
+    def write(frame):
+        store.files.pipe(f"{bucket}/rows/a.csv", frame.to_csv(index=False).encode())
+
+    bucket = store.bucket()
+    write(FRAME)
+    data = Dataset(f"{bucket}/rows", RESPONSES, storage_options=store.options)
+    with pytest.raises(InputError, match="changed"):
+        fit_with_callback(quick(), data, once_at("Loading", lambda: write(FRAME[::-1])))

@@ -163,8 +163,7 @@ def test_labels_that_some_files_lack_are_not_used(written):
 
 
 @pytest.mark.parametrize("kind", ["sav", "dta", "xport"])
-def test_dates_are_dates_though_the_first_are_missing(written, monkeypatch, kind):
-    monkeypatch.setattr(statistical, "_FIRST_CELLS", 4)
+def test_dates_are_dates_though_the_first_are_missing(written, kind):
     days = [None] * 9 + [datetime.date(2020, 1, 1 + k) for k in range(9)]
     path = written(pd.DataFrame({"n": range(18), "day": days}), kind, None)
     assert read_as(path)["day"] == "date"
@@ -191,3 +190,43 @@ def test_what_is_often_taken_for_a_table_is_named(tmp_path, start, what):
     (tmp_path / "rows").write_bytes(gzip.compress(start + bytes(100)))
     with pytest.raises(InputError, match=what):
         rows_of(tmp_path / "rows")
+
+
+@pytest.mark.parametrize("name", ["cp1252", "latin_1", "Windows-1252", "iso8859_15", "L1"])
+@pytest.mark.parametrize("kind", ["sav", "xport"])
+def test_an_encoding_goes_by_any_of_pythons_names(written, kind, name):
+    path = written(pd.DataFrame({"city": ["MalmX", "Bern"]}), kind, {})
+    path.write_bytes(path.read_bytes().replace(b"MalmX", b"Malm\xf6"))
+    assert rows_of(path, encoding=name).city.tolist() == ["Malmö", "Bern"]
+    with pytest.raises(InputError, match="encoding 'klingon' is not known"):
+        rows_of(path, encoding="klingon")
+
+
+def test_a_transport_file_names_no_encoding_and_is_read_as_text_would_be(written):
+    frame = pd.DataFrame({"city": ["MalmX", "Genève"]})
+    path = written(frame, "xport", column_labels=["PersonXs home"])
+    path.write_bytes(path.read_bytes().replace(b"nXs", b"n\x92s").replace(b"lmX", b"lm\xf6"))
+    assert rows_of(path).city.tolist() == ["Malmö", "Genève"]
+
+
+def test_labels_that_spell_their_codes_leave_a_number_and_other_numbers_are_warned_of(written):
+    frame = CODED.assign(age=CODED.age.round().clip(upper=65), dose=np.arange(240) % 3 + 1)
+    ages = {k: f"{k} years" for k in range(65)} | {65: "65+"}
+    path = written(frame, labels={"age": ages, "dose": {1: "5", 2: "10", 3: "50"}})
+    with pytest.warns(DataWarning, match="labels of 'dose' are numbers other than its codes"):
+        found = read_as(path)
+    assert (found["age"], len(found["dose"])) == ("number", 3)
+
+
+def test_a_code_that_files_label_differently_is_pointed_out(written, recwarn):
+    first = written(name="a")
+    renumbered = (
+        CODED.assign(pain=4 - CODED.pain),
+        "sav",
+        LABELS | {"pain": {4 - k: v for k, v in PAIN.items()}},
+    )
+    assert rows_of([first, written(*renumbered, name="b")]).pain.tolist() == [*FRAME.pain] * 2
+    assert not recwarn
+    reworded = written(labels=LABELS | {"pain": PAIN | {2: "2. mild"}}, name="c")
+    with pytest.warns(DataWarning, match=r"pain \(2 is 'mild' and '2. mild'\)"):
+        rows_of([first, reworded])

@@ -119,3 +119,32 @@ def test_a_workbook_with_a_password_is_refused_with_what_to_do(workbook, tmp_pat
         OOXMLFile(clear).encrypt("sesame", locked)
     with pytest.raises(InputError, match=r"locked\.xlsx .* password, save a copy without one"):
         rows_of(tmp_path / "locked.xlsx")
+
+
+def test_names_that_repeat_get_the_headings_above_them(workbook):
+    def merge(book):
+        for cells in ("A1:A2", "B1:C1", "D1:E1"):
+            book.active.merge_cells(cells)
+
+    top = [["age", "Baseline", None, "Later", None], [None, "pain", "mood", "pain", "sleep"]]
+    found = rows_of(workbook(merge, data=[*top, *([k, 1, 2, 3, 4] for k in range(20))]))
+    assert list(found) == ["age", "Baseline pain", "mood", "Later pain", "sleep"]
+
+
+def test_a_column_that_is_not_found_points_to_skip_lines(workbook):
+    path = workbook(data=[["Prepared by", "the audit team", "Status", "draft", "v2"], *ROWS])
+    with pytest.raises(InputError, match=r"no column 'pain'.*set skip_lines"):
+        rows_of(path, "pain", header=True, skip_lines=0)
+
+
+def test_a_stray_space_far_from_the_table_changes_nothing(workbook):
+    assert_is_the_cohort(workbook(lambda book: book.active.cell(900, 300, " "), data=ROWS))
+
+
+def test_merged_cells_that_cannot_be_filled_are_pointed_out(tmp_path, recwarn):
+    FRAME.to_excel(tmp_path / "plain.ods", index=False)
+    rows_of(tmp_path / "plain.ods")
+    assert not recwarn
+    FRAME.sort_values("city").set_index(["city", "age"]).to_excel(tmp_path / "merged.ods")
+    with pytest.warns(DataWarning, match="merged.ods has merged cells"):
+        rows_of(tmp_path / "merged.ods")

@@ -27,7 +27,7 @@ from tests.helpers import (
     plain,
     small,
 )
-from tests.servers import wait_until
+from tests.servers import free_port, wait_until
 
 FRAME = frame_of(*small(2000)).assign(id=range(2000))
 SIDES = FRAME.filter(regex="x|id"), FRAME.filter(regex="y|id").sample(frac=1, random_state=0)
@@ -138,3 +138,16 @@ with DaskBackend() as backend:
     result = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=600)
     began, objective, spec = result.stdout.split()
     assert (began, objective[:8], spec) == ("began", "6.388086", "None"), result.stderr
+
+
+@pytest.mark.slow
+def test_a_worker_that_restarts_on_its_fixed_port_is_used_again(expected):
+    def kill():
+        psutil.Process(*client.run(os.getpid).values()).kill()
+
+    with cluster_of(1, worker_port=free_port()) as cluster, distributed.Client(cluster) as client:
+        before = list(client.nthreads())
+        model = plain(tol=1e-9, backend="dask", n_workers=1)
+        fit_with_callback(model, Dataset(FRAME, "y*", exclude="id"), once_at("Measuring", kill))
+        assert list(client.nthreads()) == before
+    assert_same_model(model, expected, 1e-6)

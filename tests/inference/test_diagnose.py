@@ -109,3 +109,28 @@ def test_what_cannot_be_tested_is_not_flagged():
     assert (saturated["p_value"] == 1).all()
     assert saturated.statistics["df"] is None
     assert "No pair" in diagnose(plain().fit(Y[[]], Y.y0), Y[[]], Y.y0).summary()
+
+
+@pytest.mark.parametrize("lam", [0, 0.01])
+def test_on_other_rows_the_model_is_tested_as_it_is(lam):
+    table, other = classes(slope=0.8), classes(seed=1, slope=0.8)
+    model = quick(lam=lam).fit(table[["x"]], table[ITEMS])
+    alike = diagnose(model, other[["x"]], other[ITEMS])
+    assert alike["p_adjusted"].min() > 0.05
+    assert "it is tested as it is" in alike.notes[0]
+    rng = np.random.default_rng(0)
+    unrelated = diagnose(model, other[["x"]], other[ITEMS].apply(rng.permutation))
+    assert (unrelated["p_adjusted"] < 0.05).sum() >= 12
+    assert "It does not hold for these rows" in unrelated.summary()
+
+
+def test_rare_labels_raise_few_false_alarms_and_a_rare_pair_is_still_found():
+    chances, X = 0.3 / np.arange(1, 121) + 0.001, np.empty((2000, 0))
+    tables = [np.random.default_rng(seed).random((2000, 120)) < chances for seed in range(12)]
+    least = [diagnose(plain().fit(X, Y), X, Y)["p_adjusted"].min() for Y in tables]
+    assert np.sum(np.less(least, 0.05)) <= 2
+    Y = tables[0]
+    Y[:6, [100, 110]] = True
+    worst = next(iter(diagnose(plain().fit(X, Y), X, Y)))
+    assert (worst["response_a"], worst["response_b"]) == ("y100", "y110")
+    assert worst["p_adjusted"] < 0.01

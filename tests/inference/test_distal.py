@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distcptd import Dataset, InputError, distal
+from distcptd import Dataset, DataWarning, InputError, distal
 from tests.helpers import quick
 from tests.inference.tables import ITEMS, classes
 
@@ -29,6 +29,7 @@ def test_it_recovers_the_means_that_the_most_likely_component_blurs(model):
         "std_error",
         "low",
         "high",
+        "reason",
     ]
     true = np.array([10, 15, 0.9, 0.7, 0.1, 0.3])
     assert (np.abs(result["estimate"] - true) < 2.5 * result["std_error"]).all()
@@ -100,3 +101,51 @@ def test_bad_outcomes_are_named(model, outcomes, message):
 def test_one_component_has_nothing_to_compare():
     with pytest.raises(InputError, match="one component"):
         distal(quick(rank=1).fit(DATA), DATA, outcomes="cost")
+
+
+@pytest.mark.filterwarnings("ignore::distcptd.DataWarning")
+@pytest.mark.parametrize("lam", [0, 0.01])
+def test_with_a_gate_slopes_and_gaps_counts_are_rows_and_workers_do_not_matter(lam):
+    table = classes(3000, slope=0.7, gate=1.0).assign(n=np.arange(3000) % 3 + 1)
+    table = table.assign(cost=table.cost + 3 * table.x**2, y0=table.y0.where(table.x < 1))
+    counted = Dataset(table, ITEMS, predictors="x", count="n")
+    model = quick(lam=lam, gating=True).fit(counted)
+    once, twice = (distal(model, counted, outcomes="cost", n_workers=n) for n in (1, 2))
+    np.testing.assert_allclose(once["high"], twice["high"], 1e-9)
+    rows = distal(model, Dataset(table.loc[table.index.repeat(table.n)], count=""), outcomes="cost")
+    weighted = distal(model, Dataset(table, weight="n", count=""), outcomes="cost")
+    for other in (rows, weighted):  # but for their draws
+        assert (np.abs(other["estimate"] - once["estimate"]) < 0.4 * once["std_error"]).all()
+    np.testing.assert_allclose(rows["std_error"], once["std_error"], 0.05)
+    assert (weighted["std_error"] > 1.3 * once["std_error"]).all()
+
+
+def test_the_interval_of_a_share_is_within_0_and_1_and_holds_a_true_0(model):
+    rng = np.random.default_rng(0)
+    is_second = rng.random(6000) < model.responsibilities(DATA)[:, 1]
+    events = pd.DataFrame((rng.random((6000, 20)) < 0.03) & is_second[:, None]).add_prefix("e")
+    result = distal(model, Dataset(TABLE.join(events.astype(int))), outcomes="e*")
+    assert ((result["low"] >= 0) & (result["low"] <= result["estimate"])).all()
+    assert (result["high"] > result["estimate"]).all()
+    assert (result["low"][::2] == 0).sum() >= 17
+    assert any("fell outside 0 to 1" in note for note in result.notes)
+
+
+def test_a_component_with_too_few_values_has_no_error(model):
+    table = TABLE.assign(cost=TABLE.cost.where(TABLE.index < 11))
+    with pytest.warns(DataWarning, match="fewer than 5 rows have cost"):
+        result = distal(model, Dataset(table), outcomes="cost")
+    assert result["reason"].tolist() == [None, "too few clusters or rows"]
+
+
+def test_a_multi_valued_outcome_has_a_share_for_each_label(model):
+    table = TABLE.assign(a=(TABLE.died == "yes").astype(int), b=(TABLE.cost > 12).astype(int))
+    lists = [["A"] * a + ["B"] * b for a, b in zip(table.a, table.b, strict=True)]
+    expected = distal(model, Dataset(table), outcomes=["a", "b"])
+    for data in (
+        Dataset(table.assign(dx=lists)),
+        Dataset(table.assign(dx=list(map("|".join, lists))), multi_valued={"dx": "|"}),
+    ):
+        found = distal(model, data, outcomes="dx")
+        assert found["outcome"].tolist() == ["dx.A", "dx.A", "dx.B", "dx.B"]
+        np.testing.assert_allclose(found["high"], expected["high"])

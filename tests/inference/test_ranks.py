@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy import special
 
-from distcptd import Dataset, InputError, compare_ranks
+from distcptd import Dataset, DataWarning, InputError, compare_ranks, diagnose
+from distcptd.report import write_report
 from distcptd.results.ranks import read_ranks
+from tests.helpers import quick
 from tests.inference.tables import ITEMS, classes
 
 TABLE = classes(600, slope=0.5)
@@ -93,3 +95,44 @@ def test_counts_are_rows_and_the_unit_of_weights_does_not_matter(compared):
 def test_bad_input_is_named(options, message):
     with pytest.raises(InputError, match=message):
         compare_ranks(None, Y, **options)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_model_with_more_parameters_than_cells_is_marked_and_never_starred():
+    two = Y[ITEMS[:2]]
+    result = compare_ranks(None, two, ranks=[1, 2, 3], n_init=2)
+    assert result["identified"].tolist() == [1, 0, 0]
+    assert set(result.statistics["best"].values()) == {1}
+    (line,) = (line for line in result.summary().splitlines() if " 5! " in line)
+    assert "*" not in line
+    assert compare_ranks(None, two, ranks=[2], n_init=2).statistics["best"]["bic"] is None
+    with pytest.warns(DataWarning, match="it has 5 parameters, but .* only 3 free cells"):
+        model = quick().fit(two[[]], two)
+    assert "not identified" in diagnose(model, two[[]], two).notes[0]
+    # Each distinct x has a table of its own: 10 parameters against 6 cells, or against hundreds.
+    for x, expected in ((TABLE[["x"]] > 0, 0), (TABLE[["x"]], 1)):
+        assert compare_ranks(x, two, ranks=[2], n_init=2)["identified"] == [expected]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_and_the_table_of_ranks_count_the_same_starts_as_agreeing(seed):
+    settings = {"lam": 0, "smoothing": 0, "tol": 1e-8, "n_init": 8, "random_state": seed}
+    table = compare_ranks(None, Y, ranks=[2, 4], **settings)
+    fits = [quick(rank=rank, **settings).fit(Y[[]], Y) for rank in (2, 4)]
+    assert [fit.n_best_starts_ for fit in fits] == table["n_agreed"].tolist()
+    assert fits[0].n_best_starts_ == 8 > fits[1].n_best_starts_
+
+
+def test_the_report_notices_a_table_of_another_model(compared, tmp_path, recwarn):
+    def page(model):
+        write_report(model, tmp_path / "r.html", ranks=compared)
+        return (tmp_path / "r.html").read_text("utf-8")
+
+    assert "other model" not in page(quick().fit(Y[[]], Y))
+    with_x = classes(600).assign(x=Y.sum(axis=1) + TABLE.x)[["x"]]
+    assert "other models, without predictors" in page(quick(gating=True).fit(with_x, Y))
+    assert not recwarn
+    for other in (Y[:500], Y[ITEMS[:5]], TABLE[ITEMS]):
+        with pytest.warns(DataWarning, match="table of ranks is of another model"):
+            assert "of another model" in page(quick().fit(other[[]], other))

@@ -17,8 +17,9 @@ from distcptd.errors import DataWarning, InputError, listing, warn
 
 # What the labels of codes that are no answers tend to say.
 _NO_ANSWER = re.compile(
-    r"refus|declin|don.?t know|do not know|^dk\b|unknown|not (sure|applic|ascert|asked|stated|known)"
-    r"|^n/?a$|missing|no (answer|response|opinion)|prefer not|inapplicable|skip|can.?t (say|choose)",
+    r"refus|declin|don.?t know|do not know|^dk\b|unknown|^n/?a$|missing|prefer not|inapplicable"
+    r"|not (sure|applic|ascert|asked|stated|known)|no (answer|response|opinion)|skip"
+    r"|can.?t (say|choose)",
     re.IGNORECASE,
 )
 
@@ -74,7 +75,7 @@ def warn_of_uneven_steps(
     ``orders`` are those that its type declares, and ``value_labels`` has the label of each code.
     """
     levels = [response.levels[code] for code in response.codes_in_order]
-    code_of = {label: code for code, label in value_labels.items()}
+    code_of: dict[Label, Any] = {label: code for code, label in value_labels.items()}
     labels = (value_labels.get(level, level) for level in levels)
     codes: list[Any] = [by_value(code_of.get(level, level)) for level in levels]
     declared = max((_codes(response, order) for order in orders), key=len, default=[])

@@ -67,7 +67,7 @@ def warn_of_strays(name: str, scanned: ColumnScan) -> None:
     if strays := dict.fromkeys(_strays(counts)):
         shown = (f"{spellings[s]!r:.60} in {counted(counts[s], 'row')}" for s in strays)
         warn(
-            f"{name!r} has {listing(shown, 4)}, unlike its other levels. If that is a row of totals, "
-            "a footnote or a stray mark, leave it out with where or na_values.",
+            f"{name!r} has {listing(shown, 4)}, unlike its other levels. If that is a row of "
+            "totals, a footnote or a stray mark, leave it out with where or na_values.",
             DataWarning,
         )

@@ -43,7 +43,7 @@ def undecided(source: Source, names: Sequence[str]) -> tuple[str, ...]:
 
 def _warn_of_other_wordings(source: Source, names: Collection[str]) -> None:
     """Point out a code that files label differently, unless they only number their labels so."""
-    found = []
+    found: list[str] = []
     for name in sorted(names):
         first, *others = (s.value_labels[name] for s in source.spans if name in s.value_labels)
         reworded = (
@@ -55,9 +55,9 @@ def _warn_of_other_wordings(source: Source, names: Collection[str]) -> None:
         found += islice(reworded, 1)
     if found:
         warn(
-            f"The files label the same code differently, and each label is a level: {listing(found)}. "
-            "If the codes mean the same in all, set value_labels=False and name such a predictor "
-            "in categorical.",
+            "The files label the same code differently, and each label is a level: "
+            f"{listing(found)}. If the codes mean the same in all, set value_labels=False and name "
+            "such a predictor in categorical.",
             DataWarning,
         )
 

@@ -68,7 +68,7 @@ class Clock:
             for day in (_FIRST_DAY, _LAST_DAY + 1, np.datetime64("1970-01-01"))
         )
         if self.type in (DURATION, TIME):
-            first, epoch = -last, 0
+            first, epoch = -last, np.float64(0)
         if (is_beyond := (seconds < first) | (seconds >= last)).any():
             raise InputError(
                 f"Column {name!r} of {file} has the format of a date, but "

@@ -71,15 +71,15 @@ def _vector_files(actions: list[dict[str, Any]], table: str, is_local: bool) -> 
             yield f"{name[:-20]}/deletion_vector_{number}.bin".lstrip("/")
         elif kind == "p" and not (is_local and name.startswith("file:///")):
             raise InputError(
-                f"The Delta table {table} has deletion vectors at absolute paths, as a shallow clone "
-                "does, and those cannot be read. Make a deep clone, or read the original."
+                f"The Delta table {table} has deletion vectors at absolute paths, as a shallow "
+                "clone does, and those cannot be read. Make a deep clone, or read the original."
             )
 
 
 def _version_at(filesystem: Any, root: str, folder: str, limit: float, name: str) -> int | None:
     """Return the last version that was committed by ``limit``, in milliseconds.
 
-    A commit's own time survives a copy of the table, as that of its file does not. But it is optional.
+    A commit's own time is optional, but survives a copy of the table, as that of its file does not.
     """
     times = {}
     for file in filter(re.compile(r"\d{20}\.json").fullmatch, os.listdir(f"{folder}/{LOG}")):
@@ -87,7 +87,7 @@ def _version_at(filesystem: Any, root: str, folder: str, limit: float, name: str
             infos = (
                 json.loads(line).get("commitInfo") for line in lines if b'"commitInfo"' in line
             )
-            info = next(filter(None, infos), {})
+            info: dict[str, Any] = next(filter(None, infos), {})
         own = info.get("inCommitTimestamp") or info.get("timestamp")
         times[int(file[:20])] = (
             own or 1000 * filesystem.modified(f"{root}/{LOG}/{file}").timestamp()

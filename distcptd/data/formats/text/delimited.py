@@ -38,6 +38,10 @@ _MOST_BYTES_TO_COUNT = 2**30
 _FIXED_WIDTH = "If it is a fixed-width file, save it with delimiters: those cannot be read."
 
 
+def _may_be_fixed_width(dialect: Dialect) -> bool:
+    return len(dialect.names) == 1 or dialect.delimiter == " "
+
+
 def _head(lines: Lines, n_skipped: int) -> str:
     """Return enough whole lines to tell the dialect. The ``n_skipped`` first ones come empty."""
     skipped = "\n" * sum(1 for _ in islice(lines, n_skipped))
@@ -85,9 +89,7 @@ class TextFragment:
             file.n_bytes,
             dialect.unnamed,
             decimal=dialect.decimal,
-            if_not_found=_FIXED_WIDTH
-            if len(kinds) == 1 or dialect.delimiter == " "
-            else OTHER_HEADER,
+            if_not_found=_FIXED_WIDTH if _may_be_fixed_width(dialect) else OTHER_HEADER,
         )
         return cls(file, codec, dialect, metadata)
 
@@ -204,7 +206,7 @@ class TextFragment:
             raise InputError(
                 f"A row of {self.file.name} does not fit its header. {problem[:160]}. "
                 "Mend the row, or set delimiter or skip_lines."
-                + (f" {_FIXED_WIDTH}" if delimiter == " " or len(self.dialect.names) == 1 else "")
+                + (f" {_FIXED_WIDTH}" if _may_be_fixed_width(self.dialect) else "")
             ) from None
         if chunk.count('"') % 2 and table.num_rows < chunk.count("\n") - 1:
             raise InputError(f"{self.file.name} has a quote that is never closed.")
