@@ -66,7 +66,7 @@ def test_a_model_with_a_multi_valued_column_splits_it_as_it_did():
 
 def test_a_model_of_many_labels_keeps_their_shares_among_its_members():
     model = load(STORED / "claims-3.cptd")
-    loss = model.evaluate(Dataset(STORED / "claims.parquet")).loss
+    loss = -model.log_likelihood(Dataset(STORED / "claims.parquet")).mean()
     assert loss == pytest.approx(13.953630567821264, rel=1e-12)
     assert model._sections()[-1].rows[0] == ["1", "dx.A06", "0.336", "0.226", "1.5"]
 

@@ -1,7 +1,7 @@
 """The tables of a paper keep their columns, keys and values, for the models in ``stored/``.
 
 ``stored/analyses-2.json`` has what each command printed with ``--json``, and the header of each
-file that it wrote.
+file that it wrote. ``analyses-3.json`` has the same for those whose values were since corrected.
 """
 
 import json
@@ -27,6 +27,14 @@ RUNS = {
 }
 # These count what a search found, which may improve.
 OF_THE_SEARCH = ("n_agreed",)
+# In analyses-2.json, the residuals' variances are too noisy in rare cells; the rows with a design
+# count as the fit's, though it had no weights; and distal's assignment carries the gate.
+RESIDUALS = ("response_a", "response_b", "statistic", "df", "bvr", "z", "p_value", "cramers_v")
+CORRECTED = {
+    "diagnose": RESIDUALS,
+    "diagnose with a design": RESIDUALS,
+    "distal": ("estimate", "std_error", "low", "high", "statistic", "p_value"),
+}
 
 
 def analysis(name, folder):
@@ -36,14 +44,17 @@ def analysis(name, folder):
     return printed | {"headers": {f.name: f.read_text("utf-8").splitlines()[0] for f in files}}
 
 
-def assert_holds(found, stored, place):
+def assert_holds(found, stored, place, corrected=()):
     """All that is stored must be found. Keys and columns may have been added."""
     if isinstance(stored, dict):
         for key in stored.keys() - {"notes", *OF_THE_SEARCH}:
-            assert_holds(found[key], stored[key], f"{place}.{key}")
+            if key in corrected:
+                assert type(found[key]) is type(stored[key]), f"{place}.{key}"
+            else:
+                assert_holds(found[key], stored[key], f"{place}.{key}", corrected)
     elif isinstance(stored, list):
         for k, pair in enumerate(zip(found, stored, strict=True)):
-            assert_holds(*pair, f"{place}[{k}]")
+            assert_holds(*pair, f"{place}[{k}]", corrected)
     elif ".headers." in place:
         assert f"{found},".startswith(f"{stored},"), place
     elif isinstance(stored, float):
@@ -54,5 +65,8 @@ def assert_holds(found, stored, place):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_an_analysis_gives_the_tables_that_it_gave(name, tmp_path):
-    stored = json.loads((STORED / "analyses-2.json").read_text("utf-8"))
-    assert_holds(analysis(name, tmp_path), stored[name], name)
+    found = analysis(name, tmp_path)
+    first, later = (json.loads((STORED / f"analyses-{k}.json").read_text("utf-8")) for k in (2, 3))
+    assert_holds(found, first[name], name, CORRECTED.get(name, ()))
+    if name in CORRECTED:
+        assert_holds(found, later[name], name)

@@ -21,7 +21,7 @@ _MOST_SCREENED = 2000
 _MOST_TESTED = 30
 _MOST_OF_ONE = 15
 # A pair of levels that is neither seen nor expected in this many rows cannot be tested well.
-_LEAST_ROWS = 10
+_LEAST_ROWS = 5
 
 
 @dataclass(frozen=True)

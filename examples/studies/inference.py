@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from common import ONE_CORE, mean_and_error, on_ray, parser, print_table
-from scipy.special import expit, ndtr
+from scipy.special import entr, expit, ndtr
 
 from distcptd import CPTDClassifier, compare_ranks, diagnose, distal, infer
 
@@ -93,6 +93,8 @@ def residuals(case, seed):
     if kind == "planted":
         Y[:, 1] = np.where(rng.random(n_rows) < 0.2, Y[:, 0], Y[:, 1])
     model = CPTDClassifier(rank, 0.01 * (kind == "lam 0.01"), n_init=2, **ONE_CORE).fit(X, Y)
+    if "other rows" in kind:
+        X, Y, _ = draw(rng, rank, n_rows, sharpness=0.7 if "blunter" in kind else 1.0)
     table = pd.DataFrame(
         diagnose(model, X, Y, clusters=np.arange(n_rows) // size if size > 1 else None)
     )
@@ -105,6 +107,7 @@ def residuals(case, seed):
 def study_residuals(count):
     cases = [(1, 2000, "true"), (2, 500, "true"), (2, 2000, "true"), (3, 2000, "true")]
     cases += [(2, 2000, kind) for kind in ("lam 0.01", "rare levels", "clustered", "planted")]
+    cases += [(2, 2000, "other rows"), (3, 2000, "other rows"), (2, 2000, "other rows, blunter")]
     results = np.reshape(
         on_ray(residuals, [(c, s) for c in cases for s in range(count)]), (-1, count, 3)
     )
@@ -114,35 +117,64 @@ def study_residuals(count):
     )
 
 
-def outcomes(sharpness, seed):
+def rare_labels(case, seed):
+    rank, n_labels = case
     rng = np.random.default_rng(seed)
-    X, Y, component = draw(rng, 2, 3000, sharpness=sharpness, slopes=np.zeros((0, 6)))
-    cost = 10.0 + 5 * component + 4 * rng.standard_normal(len(Y))
-    died = rng.random(len(Y)) < 0.1 + 0.2 * component
-    model = CPTDClassifier(2, 0, n_init=2, **ONE_CORE).fit(X, Y)
-    result = distal(model, X, Y, outcomes=pd.DataFrame({"cost": cost, "died": died.astype(int)}))
-    true = np.array([10, 15, 0.1, 0.3])
+    chances = np.minimum(0.3, 0.5 / np.arange(1, n_labels + 1) ** 0.85) + 0.0008
+    profiles = np.array([rng.permutation(chances) for _ in range(rank)])
+    Y = rng.random((5000, n_labels)) < profiles[rng.choice(rank, 5000, p=DELTAS[rank])]
+    model = CPTDClassifier(rank, 0, n_init=2, **ONE_CORE).fit(Y[:, :0], Y)
+    return diagnose(model, Y[:, :0], Y)["p_adjusted"].min() < 0.05
+
+
+def study_rare_labels(count):
+    cases = [(1, 30), (1, 200), (1, 1000), (2, 200), (3, 1000)]
+    flagged = on_ray(rare_labels, [(c, s) for c in cases for s in range(count)])
+    shares = map(mean_and_error, np.reshape(flagged, (-1, count)))
+    rows = [[*case, share] for case, share in zip(cases, shares, strict=True)]
+    print_table(["rank", "labels", "any flagged"], rows)
+
+
+def with_outcomes(rng, n_rows, sharpness, bears_on):
+    """Return X, Y, the components, and two outcomes that depend on x too, and not linearly."""
+    x = rng.standard_normal((n_rows, 1))
+    second = rng.logistic(size=n_rows) < 1.5 * x[:, 0] * ("class" in bears_on) - 0.8
+    logits = sharpness * INTERCEPTS[1 * second] + 2 * x * SLOPES[0] * ("responses" in bears_on)
+    Y = (rng.logistic(size=logits.shape) < logits).astype(float)
+    if "missing" in bears_on:
+        Y[:, :4][(rng.random((n_rows, 4)) < 0.5) & (x > 0)] = np.nan
+    risk = (x + x**2 / 2)[:, 0] * bool(bears_on)
+    cost = 10 + 5 * second + 3 * risk + 4 * rng.standard_normal(n_rows)
+    died = rng.logistic(size=n_rows) < second + risk - 3
+    return x[:, : bool(bears_on)], Y, second, pd.DataFrame({"cost": cost, "died": 1 * died})
+
+
+def outcomes(case, true, seed):
+    X, Y, _, values = with_outcomes(np.random.default_rng(seed), 3000, *case)
+    gating, direct = "class" in case[1], "responses" in case[1]
+    gate_only = "*" if gating and not direct else None
+    model = CPTDClassifier(2, 0, gating=gating, gate_only=gate_only, n_init=2, **ONE_CORE).fit(X, Y)
+    result = distal(model, X, Y, outcomes=values)
     hits = (result["low"] <= true) & (true <= result["high"])
-    modal = model.responsibilities(X, Y).argmax(axis=1)
-    gaps = np.diff(result["estimate"][:2])[0], cost[modal == 1].mean() - cost[modal == 0].mean()
-    entropy = diagnose(model, X, Y).statistics["entropy"] if seed < 20 else np.nan
-    return entropy, *gaps, hits[:2].mean(), hits[2:].mean()
+    resp = model.responsibilities(X, Y)
+    by_mode = values.cost.groupby(resp.argmax(axis=1)).mean()
+    biases = (np.diff(means)[0] - np.diff(true)[0] for means in (result["estimate"], by_mode))
+    entropy = 1 - entr(resp).sum() / (len(resp) * np.log(2))
+    return entropy, *biases, hits[:2].mean(), hits[2:].mean()
 
 
 def study_outcomes(count):
-    cases = (0.4, 0.5, 0.8)
-    results = np.reshape(
-        on_ray(outcomes, [(c, s) for c in cases for s in range(count)]), (-1, count, 5)
-    )
-    rows = [[f"{np.nanmean(own[:, 0]):.2f}", *map(mean_and_error, own.T[1:])] for own in results]
-    header = [
-        "entropy",
-        "BCH gap (true 5)",
-        "gap by most likely",
-        "means covered",
-        "shares covered",
-    ]
-    print_table(header, rows)
+    cases = [(0.8, ""), (0.5, ""), (0.4, ""), (0.6, "outcome"), (0.6, "class")]
+    cases += [(0.6, "responses"), (0.6, "class, responses"), (0.6, "class, missing")]
+    rows = []
+    for case in cases:
+        *_, second, values = with_outcomes(np.random.default_rng(0), 4_000_000, *case)
+        true = values.groupby(second).mean().to_numpy().T.ravel()
+        entropy, *others = np.transpose(on_ray(outcomes, [(case, true, s) for s in range(count)]))
+        figures = f"{entropy.mean():.2f}", f"{np.diff(true)[0]:.2f}"
+        rows.append([case[1], *figures, *map(mean_and_error, others)])
+    header = ["x bears on", "entropy", "true gap", "bias", "bias by the most likely"]
+    print_table([*header, "means covered", "shares covered"], rows)
 
 
 def ratio_test(case, seed):
@@ -170,6 +202,7 @@ def study_ratio_test(count):
 STUDIES = {
     "infer": study_intervals,
     "diagnose": study_residuals,
+    "labels": study_rare_labels,
     "distal": study_outcomes,
     "ranks": study_ratio_test,
 }

@@ -167,6 +167,7 @@ def test_control_characters_reach_no_terminal_and_no_page(study):
     model, data = load(f"{odd}.cptd"), Dataset(path)
     with pytest.warns(DataWarning) as caught:
         write_report(model, "r.html", data)
+    with pytest.warns(DataWarning):
         result = infer(model, data)
     texts = [
         *(each.stdout + each.stderr for each in printed),

@@ -72,7 +72,7 @@ def test_a_header_that_recurs_where_files_were_joined_is_no_row(saved):
 @pytest.mark.parametrize("first", ["refused,refused,,,,", "refused,unknown,Malmö,,,"])
 def test_an_odd_first_person_is_not_taken_for_a_header(saved, first):
     with pytest.raises(InputError, match="'age' holds numbers, but also 'refused'"):
-        fit(saved("\n".join([NAMES, first, ROWS])))
+        quick(rank=1).fit(Dataset(saved("\n".join([NAMES, first, ROWS])), "visits"))
 
 
 def test_a_frame_that_was_read_with_the_extra_rows_is_refused(saved):

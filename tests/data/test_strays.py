@@ -1,5 +1,7 @@
 """What passes for a level, a scale or a response, and may be none, is pointed out."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -97,7 +99,6 @@ def test_a_long_table_of_diagnoses_is_pointed_out():
     ],
     ids=["packed", "aligned"],
 )
-@pytest.mark.filterwarnings("ignore::distcptd.DataWarning")
 def test_a_fixed_width_file_is_refused_as_such(saved, text):
-    with pytest.raises(InputError, match="fixed-width"):
+    with warnings.catch_warnings(action="ignore"), pytest.raises(InputError, match="fixed-width"):
         plain().fit(Dataset(saved(text, "dat"), "y"))

@@ -52,7 +52,7 @@ def test_the_header_is_found_below_any_title(workbook, above, margin):
 
 def test_a_sheet_gives_the_model_of_its_table(tmp_path):
     FRAME.to_excel(tmp_path / "indexed.xlsx", startrow=2)
-    FRAME.to_excel(tmp_path / "open.ods", startrow=1, index=False)
+    FRAME.to_excel(tmp_path / "open.ods", engine="odf", startrow=1, index=False)
     book = xlwt.Workbook()
     sheet = book.add_sheet("old")
     for i, row in enumerate(ROWS):
@@ -142,9 +142,11 @@ def test_a_stray_space_far_from_the_table_changes_nothing(workbook):
 
 
 def test_merged_cells_that_cannot_be_filled_are_pointed_out(tmp_path, recwarn):
-    FRAME.to_excel(tmp_path / "plain.ods", index=False)
+    FRAME.to_excel(tmp_path / "plain.ods", engine="odf", index=False)
     rows_of(tmp_path / "plain.ods")
-    assert not recwarn
-    FRAME.sort_values("city").set_index(["city", "age"]).to_excel(tmp_path / "merged.ods")
+    assert DataWarning not in [each.category for each in recwarn]
+    FRAME.sort_values("city").set_index(["city", "age"]).to_excel(
+        tmp_path / "merged.ods", engine="odf"
+    )
     with pytest.warns(DataWarning, match="merged.ods has merged cells"):
         rows_of(tmp_path / "merged.ods")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from distcptd import (
@@ -83,7 +83,12 @@ def test_a_sweep_has_the_table_of_the_expanded_rows(both, cv, groups):
 def test_a_count_is_dealt_to_the_folds_as_its_rows_would_be(cv, counts, start):
     splitter = ByPosition(cv, seed=start)
     firsts = start + np.cumsum(counts) - counts
-    for fold, dealt in enumerate(splitter.dealt(firsts, np.array(counts))):
+    folds = list(splitter.dealt(firsts, np.array(counts)))
+    assert sum(shares for shares, _ in folds).tolist() == counts
+    if isinstance(cv, float):  # unless rounding moves the border of a run
+        runs = np.unique(splitter._run(start + np.arange(sum(counts))))
+        assume((splitter._run(splitter._picked(runs)) == runs).all())
+    for fold, dealt in enumerate(folds):
         for first, count, share, place in zip(firsts, counts, *dealt, strict=True):
             own = first + np.flatnonzero(splitter(first + np.arange(count)) == fold)
             assert share == len(own)

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
-from distcptd import Dataset, DataWarning, bootstrap, diagnose, distal, infer
+from distcptd import CPTDClassifierCV, Dataset, DataWarning, bootstrap, diagnose, distal, infer
 from distcptd.report import write_report
 from tests.helpers import plain, quick
 from tests.inference.tables import ITEMS, classes
@@ -20,6 +20,10 @@ JOBS = {
     ),
     "bootstrap": lambda model, *data: bootstrap(model, *data, n_replicates=2),
 }
+
+
+def swept():
+    return CPTDClassifierCV([2], [0], cv=2, n_init=1, backend="local", random_state=0)
 
 
 def by_name(option, table=TABLE):
@@ -41,13 +45,13 @@ def test_a_column_of_the_fit_that_is_gone_is_named(option, job):
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.parametrize("argument", ["sample_weight", "counts", "groups"])
 def test_an_array_of_the_fit_is_asked_for_again_also_by_a_stored_model(argument, job):
-    model = pickle.loads(pickle.dumps(quick(lam=0).fit(X, Y, **{argument: TABLE.w.to_numpy()})))
+    model = pickle.loads(pickle.dumps(swept().fit(X, Y, **{argument: TABLE.w.to_numpy()})))
     with pytest.warns(DataWarning, match="was fitted with .*, but none are given"):
         JOBS[job](model, X, Y)
 
 
 def test_scores_miss_weights_but_not_groups_and_the_report_keeps_the_warning(tmp_path, recwarn):
-    grouped = quick(lam=0).fit(X, Y, groups=TABLE.site)
+    grouped = swept().fit(X, Y, groups=TABLE.site)
     grouped.evaluate(X, Y)
     infer(grouped, X, Y, clusters=TABLE.site)
     infer(grouped, X, Y, clusters="")

@@ -41,15 +41,15 @@ def test_each_response_has_the_degrees_of_freedom_of_the_clusters_that_have_it()
     assert ill["p_value"] == pytest.approx(2 * stats.t.sf(ill["estimate"] / ill["std_error"], 4))
     assert any("ill (4)" in note for note in result.notes)
     for alone in (estimated(table), estimated(SURVEY, where="stratum < 2")):
-        assert list(alone)[-1] == pytest.approx(ill, 1e-4)
+        assert alone["high"][-1] == pytest.approx(ill["high"], 1e-4)
 
 
 def test_a_response_or_a_category_of_one_cluster_has_no_error_and_a_reason():
     is_first = (SURVEY.stratum == 0) & (SURVEY.psu == 1)
     with pytest.warns(DataWarning, match=r"ill \(0\)"):
         result = estimated(SURVEY.assign(ill=SURVEY.ill.where(is_first)), ["ill", "sex"])
+    table = SURVEY.assign(city=SURVEY.city.mask(is_first, "Oslo"))
     with pytest.warns(DataWarning, match=r"city=Oslo \(0\)"):
-        table = SURVEY.assign(city=SURVEY.city.mask(is_first, "Oslo"))
         by_city = estimated(table, predictors=["city"])
     for row in (*result, *by_city):
         is_alone = row["category"] == "Oslo" or (row in list(result) and row["response"] == "ill")
@@ -89,10 +89,10 @@ def test_rows_without_a_response_change_nothing(options):
         swept = CPTDClassifierCV(ranks=[1], lams=[0.1, 0.01], cv=2, random_state=0).fit(data)
         return model, [
             list(vars(model.evaluate(data)).values()),
-            swept.results_["loss"],
+            swept.results_["validation_loss"],
             compare_ranks(data, ranks=[1, 2], n_init=1, random_state=0)["bic"],
             numbers(infer(model, data, **DESIGN)),
-            diagnose(model, data)["statistic"],
+            [diagnose(model, data).statistics[key] for key in ("bic", "entropy", "g_squared")],
             distal(model, data, outcomes="cost")["high"],
             bootstrap(model, data, n_replicates=3, random_state=0).delta_interval(),
         ]
@@ -114,7 +114,7 @@ def test_ids_of_clusters_and_strata_are_read_as_they_are_written(tmp_path):
         np.testing.assert_allclose(numbers(estimated(path)), expected)
     with pytest.warns(DataWarning, match="It was read as an ID"):
         np.testing.assert_allclose(numbers(estimated(SURVEY, na_values=[7, 9])), expected)
-    with pytest.raises(InputError, match="'stratum'.* missing"):
+    with pytest.raises(InputError, match=r"'stratum'.* missing"):
         estimated(SURVEY, na_values={"stratum": [7]})
     spelled = np.where(
         SURVEY.index % 2, SURVEY.psu.astype(str), SURVEY.psu.astype(float).astype(str)

@@ -85,7 +85,9 @@ def drawn_case(rng, storage, gating):
         if gating and numbers.shape[1] > 1 and rng.random() < 0.5:
             settings["gate_only"] = [1]
     data = X, np.where(codes < 0, np.nan, codes), weight, counts
-    weight = weight * counts / (weight @ counts)
+    answered = (codes >= 0).any(axis=1)  # the other rows do not count
+    numbers, codes, weight = numbers[answered], codes[answered], (weight * counts)[answered]
+    weight = weight / weight.sum()
     mean = weight @ np.nan_to_num(numbers) / (weight @ ~np.isnan(numbers))
     centred = np.nan_to_num(numbers - mean)
     return Case(data, settings, centred / np.sqrt(weight @ centred**2), codes, weight)

@@ -75,7 +75,7 @@ def test_every_form_gives_the_model_of_a_dense_array(tmp_path):
 
 def test_a_row_is_held_as_its_labels_and_a_missing_list_as_one_entry():
     unknown = np.where(np.arange(len(Y))[:, None] % 2, Y, np.nan)
-    data = Dataset(as_lists(X + np.arange(len(X))[:, None], unknown), "dx")
+    data = Dataset(as_lists(X + np.arange(len(X))[:, None], unknown).assign(seen=1), ["dx", "seen"])
     with loaded(wide(), data) as (runner, _):
         blocks = runner._workers.here.own["training"]
         assert sum(block.y.matrix.nnz for block in blocks) == np.nansum(unknown) + len(Y) // 2

@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -25,11 +26,7 @@ from distcptd.settings.names import caseless
 
 OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _SAMPLE_ROWS = 200
-# A cell of several rows in OpenDocument, and the records that list merged cells in an .xlsb file.
-_MERGED_CELLS = {
-    "content.xml": rb'number-rows-spanned="(?!1")',
-    "xl/worksheets/*.bin": rb"\xb1\x01\x04.{4}\xb0\x01\x10",
-}
+_CELL_OF_SEVERAL_ROWS = re.compile(rb'number-rows-spanned="(?!1")')
 
 _Row = list[Any]
 
@@ -80,15 +77,16 @@ class Workbook:
     def table(self, sheet: str) -> MemoryFragment:
         """Return the table on a sheet, without any title above it or notes below it."""
         name = f"sheet {sheet!r} of {self._name}"
-        cells = self._book.get_sheet_by_name(sheet)
+        content = _open_document(self._file)  # calamine does not tell the merged cells of that
+        cells = self._book.get_sheet_by_name(sheet, load_merged_cells=not content)
         rows = _filled_rows(cells)
-        if cells.merged_cell_ranges is None and _has_merged_cells(self._file):
+        if _CELL_OF_SEVERAL_ROWS.search(content):
             warn(
                 f"{self._name} has merged cells, which in this format count only in their first "
                 "row, and are missing in the others. Save it as .xlsx to have them filled.",
                 DataWarning,
             )
-        for (top, left), (bottom, _) in cells.merged_cell_ranges or ():
+        for (top, left), (bottom, _) in () if content else cells.merged_cell_ranges:
             for row in rows[top + 1 : bottom + 1]:
                 row[left : left + 1] = rows[top][left : left + 1]
         rows = _without_notes(rows[self._dataset.skip_lines or 0 :], name)
@@ -109,18 +107,15 @@ def _filled_rows(cells: Any) -> list[_Row]:
     return [row + [""] * (width - len(row)) for row in rows]
 
 
-def _has_merged_cells(file: File) -> bool:
-    """Look for them in the formats of which calamine does not tell them."""
-    with file.open(buffered=True) as stream:
-        if not zipfile.is_zipfile(stream):
-            return False
-        with zipfile.ZipFile(stream) as archive:
-            return any(
-                re.search(mark, archive.read(name), re.DOTALL)
-                for name in archive.namelist()
-                for part, mark in _MERGED_CELLS.items()
-                if fnmatch.fnmatch(name, part)
-            )
+def _open_document(file: File) -> bytes:
+    """Return the XML of the sheets of an OpenDocument file, or nothing for another format."""
+    with (
+        file.open(buffered=True) as stream,
+        suppress(zipfile.BadZipFile, KeyError),
+        zipfile.ZipFile(stream) as archive,
+    ):
+        return archive.read("content.xml")
+    return b""
 
 
 def _n_filled(row: _Row) -> int:

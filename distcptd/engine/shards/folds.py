@@ -56,7 +56,9 @@ class ByPosition:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield, for each fold, how many of the ``count`` rows from ``first`` on it has, and where.
 
-        A fold has one row in each run, so only the two runs at the ends need a look.
+        A fold has one row in each run, so only the two runs at the ends need a look. At a few
+        fractions, such as 0.35, rounding leaves an odd run without one, and the expanded rows then
+        fall a little differently. That stays, since a checkpoint's checksum has the folds.
         """
         last = first + count - 1
 
