@@ -85,7 +85,7 @@ def test_rows_without_a_response_change_nothing(options):
 
     def answers(table):
         data = Dataset(table, ITEMS, predictors="x", **options)
-        model = quick(gating=True).fit(data)
+        model = quick(gating=True, gate_only="x").fit(data)
         swept = CPTDClassifierCV(ranks=[1], lams=[0.1, 0.01], cv=2, random_state=0).fit(data)
         return model, [
             list(vars(model.evaluate(data)).values()),
