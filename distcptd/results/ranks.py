@@ -129,7 +129,9 @@ def difference_from(model: FittedModel, rows: Sequence[Mapping[str, Any]]) -> tu
     first = rows[0]
     if first["n_parameters"]:  # BIC - AIC is k (log n - 2)
         n_rows = np.exp(min((first["bic"] - first["aic"]) / first["n_parameters"] + 2, 99))
-        if not np.isclose(n_rows, fitted.n_rows, 1e-6):
+        # A stored model that lacks its loss also counted the rows without a response.
+        may_be_fewer = fitted.loss is None and n_rows < fitted.n_rows
+        if not (may_be_fewer or np.isclose(n_rows, fitted.n_rows, 1e-6)):
             return f"It is of {n_rows:,.0f} rows, and the model of {fitted.n_rows:,}.", False
     n_logits = int((model.encoding.n_levels - 1).sum())
     is_plain = all(row["n_parameters"] == row["rank"] * (n_logits + 1) - 1 for row in rows)
