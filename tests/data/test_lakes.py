@@ -396,7 +396,9 @@ def test_a_uuid_as_a_default_and_as_a_deleted_key(iceberg):
     rewrite_metadata(
         iceberg, lambda m: m["schemas"][-1]["fields"][-1].update({"initial-default": str(default)})
     )
-    assert rows_of(iceberg.location()).id.map(str).tolist() == [str(default)] * 260
+    spans = inputs.for_inspecting(Dataset(iceberg.location())).source.spans
+    found = [batch.column("id").to_pylist() for span in spans for batch in span.batches(["id"])]
+    assert [value for values in found for value in values] == [default] * 260
 
 
 def test_many_deletes_by_key_take_one_pass(iceberg):
