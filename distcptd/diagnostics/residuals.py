@@ -17,8 +17,8 @@ import numpy as np
 from scipy import special
 
 from distcptd.diagnostics.pairs import Cells, Overall, WithinComponents
+from distcptd.inference.degrees_of_freedom import count_informing_units
 from distcptd.inference.evaluator import AtRows, ModelSum, RowEvaluator
-from distcptd.inference.informing import informing
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
 from distcptd.model.directions import Directions
 from distcptd.rows.block import Block, Rows
@@ -244,7 +244,7 @@ def _tests(
     if sampling is not None:
         of_design = yield from sampling_variance(sampling, model, adjusted, len(residuals), True)
         marks = partial(_has_both, model, cells.pairs)
-        _, degrees = yield from informing(sampling, model, marks, len(cells.pairs))
+        _, degrees = yield from count_informing_units(sampling, model, marks, len(cells.pairs))
     found = []
     blocks = np.split(within, np.square(cells.sizes).cumsum()[:-1])
     for k, ((a, b), stop, size) in enumerate(

@@ -11,7 +11,7 @@ from scipy import special
 
 from distcptd.data.encoding.variables import Encoding
 from distcptd.inference.covariance import Reference, WaldTest
-from distcptd.inference.informing import Degrees
+from distcptd.inference.degrees_of_freedom import Degrees
 from distcptd.inference.log_odds import LogOdds, Structure, log_odds_of, values_of
 from distcptd.inference.maximum import COLLINEAR, CONSTANT, Maximum
 from distcptd.model.levels import log_softmax

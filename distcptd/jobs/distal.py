@@ -8,8 +8,8 @@ from distcptd.data.inputs.roles import matching
 from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.inference.assignment import Assigning
 from distcptd.inference.bch import outcome_means
+from distcptd.inference.degrees_of_freedom import count_informing_units
 from distcptd.inference.evaluator import RowEvaluator
-from distcptd.inference.informing import informing
 from distcptd.inference.maximum import MOST_PARAMETERS, Maximum, informed
 from distcptd.inference.terms import terms_of
 from distcptd.jobs.fits.reloading import Reloaded, reloaded
@@ -92,7 +92,9 @@ def distal(
         outcomes = loaded.extras.outcomes
         sampling = loaded.sampling_design(loaded.problem.subset)
         plain = RowEvaluator.of(loaded.problem, loaded.params).for_components()
-        _, degrees = loaded.run(informing(sampling, plain, _has_outcomes, len(outcomes)))
+        _, degrees = loaded.run(
+            count_informing_units(sampling, plain, _has_outcomes, len(outcomes))
+        )
         maximum = loaded.run(_first_step(model, loaded, notes))
         execution.on_progress(Progress("Relating the components to the outcomes"))
         mixture = loaded.run(_assigning(loaded, maximum))

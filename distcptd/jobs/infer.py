@@ -6,8 +6,8 @@ from distcptd.data.inputs.input_table import InputTable
 from distcptd.engine.shards.folds import ByCluster, ByPosition, Splitter
 from distcptd.errors import ConvergenceWarning, DataWarning, InputError, listing, warn
 from distcptd.inference.covariance import Reference, covariance_of, n_understated
+from distcptd.inference.degrees_of_freedom import MANY_DEGREES, degrees_of
 from distcptd.inference.estimates import Estimates
-from distcptd.inference.informing import MANY_DEGREES, degrees_of
 from distcptd.inference.log_odds import references_of
 from distcptd.inference.matching import matched_components
 from distcptd.inference.maximum import BOUNDARY, MOST_PARAMETERS, maximize

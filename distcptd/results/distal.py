@@ -10,8 +10,8 @@ from distcptd.data.encoding.variables import Variable
 from distcptd.errors import DataWarning, listing, warn
 from distcptd.inference.bch import OutcomeMeans
 from distcptd.inference.covariance import Reference, WaldTest
+from distcptd.inference.degrees_of_freedom import MANY_DEGREES
 from distcptd.inference.estimates import TOO_FEW
-from distcptd.inference.informing import MANY_DEGREES
 from distcptd.results.inference import NUMBERS, WALD, wald_section
 from distcptd.results.sections import Section
 from distcptd.results.table import Table, first_of, interval, number, of_records, with_sampling

@@ -26,11 +26,11 @@ def swept():
     return CPTDClassifierCV([2], [0], cv=2, n_init=1, backend="local", random_state=0)
 
 
-def by_name(option, table=TABLE):
+def by_name(option):
     if option == "groups":
-        return quick(lam=0).fit(Dataset(table, ITEMS, predictors="x"), groups="w")
+        return quick(lam=0).fit(Dataset(TABLE, ITEMS, predictors="x"), groups="w")
     value = "w > 1" if option == "where" else "w"
-    return quick(lam=0).fit(Dataset(table, ITEMS, predictors="x", **{option: value}))
+    return quick(lam=0).fit(Dataset(TABLE, ITEMS, predictors="x", **{option: value}))
 
 
 @pytest.mark.filterwarnings("ignore::distcptd.DataWarning")

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from distcptd.data.encoding.levels import levels_of
 from distcptd.data.encoding.orders import in_order_of_type
 from distcptd.data.encoding.scan import MOST_LEVELS, ColumnScan, Scan
-from distcptd.data.encoding.strays import warn_of_strays
+from distcptd.data.encoding.suspect_levels import warn_of_suspect_levels
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.formats.fragment import Kind
 from distcptd.data.formats.text.header import IMPORT_ID
@@ -56,7 +56,7 @@ def _category(
         message = f"{name!r} has the level {words[0]!r} among numbers."
         warn(f"{message} If it means missing, add it to na_values.", DataWarning)
     else:
-        warn_of_strays(name, scanned)
+        warn_of_suspect_levels(name, scanned)
     return in_order_of_type(Variable(name, "category", levels, missing_is_level), scanned.orders)
 
 

@@ -44,7 +44,7 @@ class Workbook:
 
     def __init__(self, file: File, dataset: Dataset) -> None:
         library = optional_import("python_calamine", file.name, "excel", "python-calamine")
-        self._file, self._name = file, file.name
+        self._name = file.name
         self._dataset = dataset
         with file.open(buffered=True) as stream:
             try:
@@ -54,6 +54,10 @@ class Workbook:
                     f"Cannot read {file.name} as a workbook: it has a password, or is damaged. "
                     "If it has a password, save a copy without one."
                 ) from None
+            content = _open_document_content(stream)
+        # Of an OpenDocument file, calamine does not tell which cells are merged.
+        self._knows_merged_cells = not content
+        self._has_unknown_merged_cells = bool(_CELL_OF_SEVERAL_ROWS.search(content))
         sheets = self._book.sheets_metadata
         sheets = [sheet for sheet in sheets if sheet.typ == library.SheetTypeEnum.WorkSheet]
         self._all = [sheet.name for sheet in sheets]
@@ -77,16 +81,17 @@ class Workbook:
     def table(self, sheet: str) -> MemoryFragment:
         """Return the table on a sheet, without any title above it or notes below it."""
         name = f"sheet {sheet!r} of {self._name}"
-        content = _open_document(self._file)  # calamine does not tell the merged cells of that
-        cells = self._book.get_sheet_by_name(sheet, load_merged_cells=not content)
+        cells = self._book.get_sheet_by_name(sheet, load_merged_cells=self._knows_merged_cells)
         rows = _filled_rows(cells)
-        if _CELL_OF_SEVERAL_ROWS.search(content):
+        if self._has_unknown_merged_cells:
             warn(
                 f"{self._name} has merged cells, which in this format count only in their first "
                 "row, and are missing in the others. Save it as .xlsx to have them filled.",
                 DataWarning,
             )
-        for (top, left), (bottom, _) in () if content else cells.merged_cell_ranges:
+        for (top, left), (bottom, _) in (
+            cells.merged_cell_ranges if self._knows_merged_cells else ()
+        ):
             for row in rows[top + 1 : bottom + 1]:
                 row[left : left + 1] = rows[top][left : left + 1]
         rows = _without_notes(rows[self._dataset.skip_lines or 0 :], name)
@@ -107,13 +112,9 @@ def _filled_rows(cells: Any) -> list[_Row]:
     return [row + [""] * (width - len(row)) for row in rows]
 
 
-def _open_document(file: File) -> bytes:
+def _open_document_content(stream: Any) -> bytes:
     """Return the XML of the sheets of an OpenDocument file, or nothing for another format."""
-    with (
-        file.open(buffered=True) as stream,
-        suppress(zipfile.BadZipFile, KeyError),
-        zipfile.ZipFile(stream) as archive,
-    ):
+    with suppress(zipfile.BadZipFile, KeyError), zipfile.ZipFile(stream) as archive:
         return archive.read("content.xml")
     return b""
 

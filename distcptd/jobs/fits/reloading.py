@@ -21,7 +21,7 @@ from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.shards.extras import Extras
 from distcptd.engine.shards.folds import Splitter
 from distcptd.errors import DataWarning, InputError, listing, warn
-from distcptd.inference.informing import FEW_UNITS
+from distcptd.inference.degrees_of_freedom import FEW_UNITS
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_design
 from distcptd.jobs.fits.training import log_likelihood, prepare
 from distcptd.jobs.running.execution import Execution

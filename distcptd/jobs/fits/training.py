@@ -11,8 +11,8 @@ from distcptd.data.encoding.orders import as_ordinal, warn_of_uneven_steps
 from distcptd.data.encoding.scan import columns_to_encode
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.inputs.input_table import InputTable
+from distcptd.diagnostics.identical_responses import identical_responses
 from distcptd.diagnostics.identification import not_identified, too_few_cells
-from distcptd.diagnostics.twins import twins
 from distcptd.engine.derived_effects import with_derived_effects
 from distcptd.engine.loading import ScannedTable
 from distcptd.engine.scanning import scan_table
@@ -96,7 +96,8 @@ def whole_problem(
     """Return the problem of all loaded rows, and point out responses that are identical."""
     problem = runner.run(build_problem(design, settings, Subset()))
     names = encoding.response_names
-    if sets := [" = ".join(names[m] for m in each) for each in runner.run(twins(problem))]:
+    identical = runner.run(identical_responses(problem))
+    if sets := [" = ".join(names[m] for m in each) for each in identical]:
         warn(
             f"Some responses are identical in all rows: {listing(sets, 5)}. They cannot be "
             "independent within components, so components will form around them. Keep one of each; "

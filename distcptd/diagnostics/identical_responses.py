@@ -42,7 +42,7 @@ def _alike(of_levels: np.ndarray, n_levels: np.ndarray, among: list[int]) -> lis
     return [each for each in found.values() if len(each) > 1]
 
 
-def twins(problem: Problem) -> Task[list[list[int]]]:
+def identical_responses(problem: Problem) -> Task[list[list[int]]]:
     """Return the sets of responses that divide the rows alike, whatever their levels are called."""
     n_levels, frequencies = problem.design.n_levels, problem.frequencies
     n_others = problem.n_rows * (1 - np.maximum.reduceat(frequencies, level_starts(n_levels)))

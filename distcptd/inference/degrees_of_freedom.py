@@ -41,7 +41,7 @@ class _Marked(GroupSum):
         return GroupTotals.of(totals.labels, totals.labels, counts)
 
 
-def informing(
+def count_informing_units(
     sampling: SamplingDesign, model: RowEvaluator, marks: Callable[[Rows], np.ndarray], width: int
 ) -> Task[tuple[np.ndarray, np.ndarray]]:
     """Return, for each of ``width`` marks, the units that have it, and those less their strata."""
@@ -75,7 +75,9 @@ def degrees_of(sampling: SamplingDesign, maximum: Maximum) -> Task[Degrees]:
     means = ((problem.mean - problem.centre) * problem.scale)[columns]
     n_responses = len(model.n_levels)
     marks = partial(_responses_and_sides, model, means)
-    n_units, degrees = yield from informing(sampling, model, marks, n_responses + 2 * len(columns))
+    n_units, degrees = yield from count_informing_units(
+        sampling, model, marks, n_responses + 2 * len(columns)
+    )
     above, below = n_units[n_responses:].reshape(2, -1)
     to_user = maximum.terms.to_user[:, 1:].toarray()
     sides = np.where(to_user != 0, np.minimum(above, below), np.inf)

@@ -7,7 +7,9 @@ from distcptd.data.encoding.scan import ColumnScan
 from distcptd.data.values.labels import Label, by_any_number, folded, truth
 from distcptd.errors import DataWarning, counted, listing, warn
 
-_NO_ANSWER = re.compile(r"(grand |sub-?)?totals?:?|sum:?|(foot)?notes?:.*|sources?:.*", re.DOTALL)
+_TOTAL_OR_NOTE = re.compile(
+    r"(grand |sub-?)?totals?:?|sum:?|(foot)?notes?:.*|sources?:.*", re.DOTALL
+)
 _MOST_STRAYS = 3
 # A level of one row stands out if the rarest of the others has this many.
 _COMMON = 10
@@ -36,7 +38,7 @@ def _strays(counts: Counter[Label]) -> list[Label]:
     found = [
         label
         for label in counts
-        if _type_of(label) in odd or (isinstance(label, str) and _NO_ANSWER.fullmatch(label))
+        if _type_of(label) in odd or (isinstance(label, str) and _TOTAL_OR_NOTE.fullmatch(label))
     ]
     single = [label for label, count in counts.items() if count == 1]
     others = {label: count for label, count in counts.items() if count > 1}
@@ -53,7 +55,7 @@ def _strays(counts: Counter[Label]) -> list[Label]:
     return found
 
 
-def warn_of_strays(name: str, scanned: ColumnScan) -> None:
+def warn_of_suspect_levels(name: str, scanned: ColumnScan) -> None:
     """Point out such levels of a categorical column."""
     if len(scanned.counts) < 2 or (len(scanned.counts) == 2 and None not in scanned.numbers):
         return

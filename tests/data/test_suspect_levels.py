@@ -15,10 +15,6 @@ TABLE = binary_table(300)
 GRADES = np.arange(300) % 5 + 1
 
 
-def with_last(values, *last):
-    return pd.Series([*values[: len(values) - len(last)], *last], dtype=object)
-
-
 @pytest.mark.parametrize("role", ["response", "predictor"])
 @pytest.mark.parametrize(
     ("usual", "stray"),
@@ -32,7 +28,7 @@ def with_last(values, *last):
     ],
 )
 def test_a_total_a_footnote_or_a_mark_is_named(saved, role, usual, stray):
-    path = saved(TABLE.assign(odd=with_last(usual * 150, stray)[-300:].to_numpy()))
+    path = saved(TABLE.assign(odd=[*(usual * 150)[:299], stray]))
     options = (
         {"responses": "odd"} if role == "response" else {"responses": "y", "categorical": "odd"}
     )

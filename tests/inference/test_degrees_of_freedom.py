@@ -24,9 +24,9 @@ SURVEY = survey()
 CLASSES = classes(900).assign(psu=SURVEY.psu, stratum=SURVEY.stratum, w=SURVEY.w)
 
 
-def estimated(table, responses="ill", design=DESIGN, **options):
+def estimated(table, responses="ill", **options):
     data = Dataset(table, responses, weight="w", **{"predictors": ["age"]} | options)
-    return infer(plain(tol=1e-10).fit(data), data, **design)
+    return infer(plain(tol=1e-10).fit(data), data, **DESIGN)
 
 
 def quantile(row):
@@ -87,12 +87,13 @@ def test_rows_without_a_response_change_nothing(options):
         data = Dataset(table, ITEMS, predictors="x", **options)
         model = quick(gating=True, gate_only="x").fit(data)
         swept = CPTDClassifierCV(ranks=[1], lams=[0.1, 0.01], cv=2, random_state=0).fit(data)
+        fit = diagnose(model, data).statistics
         return model, [
             list(vars(model.evaluate(data)).values()),
             swept.results_["validation_loss"],
             compare_ranks(data, ranks=[1, 2], n_init=1, random_state=0)["bic"],
             numbers(infer(model, data, **DESIGN)),
-            [diagnose(model, data).statistics[key] for key in ("bic", "entropy", "g_squared")],
+            [fit[key] for key in ("bic", "entropy", "g_squared")],
             distal(model, data, outcomes="cost")["high"],
             bootstrap(model, data, n_replicates=3, random_state=0).delta_interval(),
         ]
