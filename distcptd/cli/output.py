@@ -60,6 +60,10 @@ def model_json(model: "FittedModel") -> dict[str, Any]:
         "converged": statistics.converged,
         "n_iter": len(statistics.history),
         "n_best_starts": statistics.n_best_starts,
+        "runners_up": [
+            dict(zip(other.dtype.names, other.tolist(), strict=True))
+            for other in statistics.runners_up
+        ],
         "rank": len(model.mixture.delta),
         "effective_rank": model.mixture.effective_rank,
         "lam": model.settings.lam,

@@ -23,7 +23,7 @@ from distcptd.rows.tasks import Progress, Task
 from distcptd.solver import em
 from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.result import SolverResult, StoppingRule
-from distcptd.solver.search import candidates
+from distcptd.solver.search.candidates import Effort
 from distcptd.solver.search.opening import new_race
 
 # Once this many replicates have reached the observed statistic, the p-value is large and known
@@ -57,12 +57,9 @@ def _best_loss(problem: Problem, lower: Params) -> Task[float]:
     rough, fine = (StoppingRule(gain / problem.n_rows) for gain in (_ROUGH, _FINE))
     race = yield from new_race(problem)
     arena = race.arena.problem
-    grown = [
-        (way, arena.taken_from(problem, lower), *race.rng.spawn(1))
-        for way in (candidates.from_growth, candidates.from_move)
-    ]
+    grown = race.moves([arena.taken_from(problem, lower)] * 2)
     calls = [
-        (task, rough, *rest) for task, *rest in grown + race.fresh(range(problem.settings.n_init))
+        (task, Effort(rough), *rest) for task, *rest in grown + race.fresh(problem.settings.n_init)
     ]
     found: list[SolverResult] = yield from race.arena.run(calls)
     polished = []

@@ -52,9 +52,13 @@ objective_, converged_, n_iter_
 history_ : (n_iter_,)
     A record array with the fields objective, kkt, n_selected and seconds.
 n_best_starts_ : int
-    How many of the search's ``n_init`` fresh starts reached the model's log-likelihood by
+    How many of the search's ``n_init`` fresh starts reached the model's optimum by
     themselves. It is 0 if only a move, a warm start or a sweep's path led there. Rank 1 has a
-    single optimum and needs no search, so there it is ``n_init`` or 0."""
+    single optimum and needs no search, so there it is ``n_init`` or 0.
+runners_up_ : (k,)
+    Up to two other solutions that the search met, which are nearly as good but have other classes.
+    A record array with the fields log_likelihood and objective; gain_lost, the share of the gain
+    over rank 1 that it lacks; and rows_moved, the share of the rows whose class differs."""
 
 
 class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
@@ -134,6 +138,7 @@ class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
         self.history_ = statistics.history.view(np.recarray)
         self.n_iter_ = len(statistics.history)
         self.n_best_starts_ = statistics.n_best_starts
+        self.runners_up_ = statistics.runners_up
         self.effective_rank_ = mixture.effective_rank
         self.selected_features_ = names[model.selected] if model.x_has_names else model.selected
         self.selected_effects_ = [model.encoding.effects[j].name for j in model.selected_effects]

@@ -6,11 +6,11 @@ from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.runners import ShardRunner
 from distcptd.engine.scheduling.workflows import run_workflow
 from distcptd.jobs.fits import warm_start
+from distcptd.jobs.fits.solving import search_and_solve
 from distcptd.jobs.fits.training import (
     fitted_model,
     prepare,
     scan_and_encode,
-    search_and_solve,
     whole_problem,
 )
 from distcptd.jobs.running.execution import Execution
@@ -43,5 +43,4 @@ def fit(
             workflow = search_and_solve(problem, resume, params)
         else:
             workflow = search_and_solve(problem, find_start)
-        result, n_best_starts = run_workflow(workflow, runner, checkpoint)
-        return fitted_model(table, problem, result, n_best_starts, runner)
+        return fitted_model(table, problem, run_workflow(workflow, runner, checkpoint), runner)

@@ -16,12 +16,12 @@ from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.scheduling.workflows import Workflow, run_workflow
 from distcptd.errors import InputError
 from distcptd.jobs.arguments import inputs
+from distcptd.jobs.fits.solving import Solution, search_and_solve
 from distcptd.jobs.fits.training import (
     driver_seconds,
     fitted_model,
     prepare,
     scan_and_encode,
-    search_and_solve,
     whole_problem,
     with_warnings,
 )
@@ -32,7 +32,6 @@ from distcptd.settings.fit import FitSettings
 from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.e_step import full_e_step
 from distcptd.solver.problem import Problem
-from distcptd.solver.result import SolverResult
 from distcptd.solver.search.onward import refine
 from distcptd.sweep import choice, folds, trials
 from distcptd.sweep.advice import warn_of_failures_and_edges
@@ -142,8 +141,8 @@ def _sweep(job: _Job, grid: SweepSettings) -> SweepResult:
     problem = whole.having(rank=chosen.rank, **chosen.lams.settings)
     stored = _refit_of_unnamed_point(problem, runner, checkpoint)
     refit = _final_fit(problem, chosen, cv)
-    result, n_best_starts = stored or run_workflow(refit, runner, checkpoint)
-    best = fitted_model(table, problem, result, n_best_starts, runner)
+    solution = stored or run_workflow(refit, runner, checkpoint)
+    best = fitted_model(table, problem, solution, runner)
     warn_of_failures_and_edges(paths, chosen)
     judged_by = _judge(cv, validated, groups)
     return SweepResult(with_warnings(best), trials.table(tried, errors, chosen), judged_by)
@@ -184,10 +183,10 @@ def _serial_seconds(
 
 def _final_fit(
     problem: Problem, chosen: trials.Trial, cv: int | float | None
-) -> Workflow[tuple[SolverResult, int]]:
+) -> Workflow[Solution]:
     """Return the chosen point's fit to all rows. It is refitted only if some were held out."""
     if cv is None:
-        return chosen.points[0].result, chosen.points[0].n_best_starts
+        return Solution(chosen.points[0].result, chosen.points[0].n_best_starts)
     optima_of_folds = [
         problem.taken_from(split.problem, point.result.params)
         for split, point in zip(chosen.splits, chosen.points, strict=True)
@@ -198,14 +197,14 @@ def _final_fit(
 
 def _refit_of_unnamed_point(
     problem: Problem, runner: ShardRunner, checkpoint: Checkpoint
-) -> tuple[SolverResult, int] | None:
+) -> Solution | None:
     """Return the refit in a checkpoint that does not name its point, if it is of ``problem``."""
     search, descent = checkpoint.get("search"), checkpoint.get("descent")
     if not (search and descent) or descent.value.params.rank > problem.settings.rank:
         return None
     objective = runner.run(full_e_step(problem, descent.value.params)).objective
     fits = np.isclose(objective, descent.value.objective, rtol=1e-9, atol=0)
-    return (descent.value, search.value.n_best_starts) if fits else None
+    return Solution(descent.value, search.value.n_best_starts) if fits else None
 
 
 def _judge(cv: int | float | None, validated: bool, groups: str | None) -> str:

@@ -57,7 +57,7 @@ class EStep:
 
     def log_likelihood(self, block: Block, totals: np.ndarray) -> np.ndarray:
         """As :meth:`add`. Return each row's, of shape (tiles, T); zero in tiles left out."""
-        densities, posterior, rows, chosen = self._prepared(block)
+        densities, posterior, rows, chosen = self.prepared(block)
         e_step_on_tiles(densities, posterior, rows, chosen, self.n_gradients == LOSS_ONLY, totals)
         return np.asarray(rows.log_likelihood)
 
@@ -65,13 +65,22 @@ class EStep:
         """Return π (n, R) and each row's log-likelihood, whatever the rows' weights and folds."""
         block = replace(rows, weight=np.ones(len(rows))).block(_TILE_ROWS)
         subset = Subset(fill=self.subset.fill, by_runs=True)
-        densities, posterior, tiles, chosen = replace(self, subset=subset)._prepared(block)
+        densities, posterior, tiles, chosen = replace(self, subset=subset).prepared(block)
         resp = np.empty((len(chosen), self.logits.params.rank, _TILE_ROWS))
         tiles = tiles._replace(weighted_resp=resp)
         e_step_on_tiles(densities, posterior, tiles, chosen, True, np.zeros(LOSS_SLOTS))
         return untiled(resp, slice(len(rows))), tiles.log_likelihood.ravel()[: len(rows)]
 
-    def _prepared(self, block: Block) -> tuple[Any, Any, Tiles, np.ndarray]:
+    def classes(self, block: Block) -> np.ndarray:
+        """Return each row's most likely component, of shape (tiles, T)."""
+        densities, posterior, rows, chosen = self.prepared(block)
+        n_tiles, size = rows.weight.shape
+        resp = np.zeros((n_tiles, self.logits.params.rank, size), rows.weight.dtype)
+        rows = rows._replace(weighted_resp=resp)
+        e_step_on_tiles(densities, posterior, rows, chosen, True, np.zeros(LOSS_SLOTS))
+        return np.asarray(resp.argmax(axis=1))
+
+    def prepared(self, block: Block) -> tuple[Any, Any, Tiles, np.ndarray]:
         """Return this thread's densities and posterior, the block's rows, and the tiles to take."""
         subset = self.subset
         if subset.single:
@@ -115,37 +124,6 @@ class EStep:
 def _no_entries(dtype: Any) -> tuple[np.ndarray, ...]:
     """With these in place of None, one compiled function serves all predictors."""
     return tuple(read_only(np.empty(0, kind)) for kind in (dtype, np.int32, np.int32))
-
-
-@dataclass(frozen=True)
-class ErrorProducts(EStep):
-    """Each component's mean of π·(P - Y)(P - Y)', of shape (R, L, L), without first levels.
-
-    It measures how far the responses vary together within a component, which the model denies.
-    """
-
-    n_gradients: int = 0
-
-    @property
-    def size(self) -> int:
-        return self.logits.n_of_responses**2 // self.logits.params.rank
-
-    def _runs(self, block: Block, rows: Tiles) -> tuple[Any, Tiles]:
-        return self._regression(block, rows)  # only that has each row's residuals
-
-    def add(self, block: Block, totals: np.ndarray) -> None:
-        densities, posterior, rows, chosen = self._prepared(block)
-        rank, width = self.logits.params.intercepts.shape
-        size = rows.weight.shape[1]
-        unused = np.zeros(EStepTotals.size(self.logits, len(self.logits.params.columns)))
-        products = np.zeros((rank, width, width))
-        for index in range(len(chosen)):
-            e_step_on_tiles(densities, posterior, rows, chosen[index : index + 1], False, unused)
-            root = np.sqrt(densities.by_component[:, :size] + np.finfo(rows.weight.dtype).tiny)
-            residuals = densities.logits[: rank * width, :size].reshape(rank, width, size)
-            scores = residuals / root[:, None]
-            products += scores @ scores.transpose(0, 2, 1)
-        totals += exact.snapped(products.ravel(), self.subset.normalizer)
 
 
 @dataclass(frozen=True)
@@ -196,3 +174,28 @@ class LossDifferences:
             weighted = weight[counted] * difference
             sums = np.array([weighted.sum(), (weighted * difference).sum()])
             totals[2 * k : 2 * k + 2] += exact.snapped(sums, self.subset.normalizer)
+
+
+@dataclass(frozen=True)
+class ClassTable:
+    """The weighted share of the rows (R, R') that two models put in each pair of classes.
+
+    A row's class is its most likely component. Both must have one subset.
+    """
+
+    first: EStep
+    second: EStep
+
+    @property
+    def subset(self) -> Subset:
+        return self.first.subset
+
+    @property
+    def size(self) -> int:
+        return self.first.logits.params.rank * self.second.logits.params.rank
+
+    def add(self, block: Block, totals: np.ndarray) -> None:
+        cells = self.first.classes(block) * self.second.logits.params.rank
+        cells += self.second.classes(block)
+        counts = np.bincount(cells.ravel(), self.subset.weights(block).ravel(), self.size)
+        totals += exact.snapped(counts, self.subset.normalizer)

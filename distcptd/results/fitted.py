@@ -13,6 +13,9 @@ from distcptd.data.values.labels import label_array
 from distcptd.model.mixture import Mixture
 from distcptd.settings.fit import FitSettings
 
+RUNNER_UP_FIELDS = np.dtype(
+    [("log_likelihood", "f8"), ("objective", "f8"), ("gain_lost", "f8"), ("rows_moved", "f8")]
+)
 _N_TYPICAL_ROWS = 200
 
 
@@ -26,7 +29,7 @@ class FitStatistics:
         The number of training rows, with counts expanded, and
         the weighted sum of their log-likelihoods.
     n_best_starts
-        How many of the search's fresh starts reached its log-likelihood.
+        How many of the search's fresh starts reached its optimum.
     history
         One entry for each iteration. It is empty for a model that was not fitted as a whole.
     separated
@@ -38,6 +41,8 @@ class FitStatistics:
         model with very many levels, on which predictors act, has them.
     loss
         The weighted mean of the rows' negative log-likelihoods. A stored model may lack it.
+    runners_up
+        Other solutions that are nearly as good but have other classes, as ``RUNNER_UP_FIELDS``.
     """
 
     n_rows: int
@@ -51,6 +56,7 @@ class FitStatistics:
     warnings: tuple[str, ...] = ()
     member_frequencies: np.ndarray | None = None
     loss: float | None = None
+    runners_up: np.ndarray = field(default_factory=lambda: np.empty(0, RUNNER_UP_FIELDS))
 
 
 @dataclass(frozen=True)

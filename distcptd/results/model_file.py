@@ -23,7 +23,7 @@ from distcptd.engine.shards.layout import check_limits
 from distcptd.engine.shards.scaling import LARGEST_VALUE
 from distcptd.errors import InputError, listing
 from distcptd.model.mixture import Mixture
-from distcptd.results.fitted import FitStatistics, FittedModel
+from distcptd.results.fitted import RUNNER_UP_FIELDS, FitStatistics, FittedModel
 from distcptd.settings.declaration import declarations
 from distcptd.settings.fit import FitSettings, fit_settings
 from distcptd.solver.result import HISTORY_FIELDS
@@ -44,6 +44,7 @@ _RECORD_KEYS = (
     "n_best_starts",
     "history",
 )
+_OPTIONAL_KEYS = ("member_frequencies", "loss", "runners_up")
 
 
 def _stored_variables(variables: Sequence[Variable]) -> list[dict[str, Any]]:
@@ -98,6 +99,7 @@ def to_bytes(model: FittedModel) -> bytes:
         "warnings": model.statistics.warnings,
         "member_frequencies": model.statistics.member_frequencies,
         "loss": model.statistics.loss,
+        "runners_up": model.statistics.runners_up,
         "settings": vars(model.settings),
         "record": {key: getattr(model.statistics, key) for key in _RECORD_KEYS},
         "named": model.x_has_names,
@@ -128,7 +130,9 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
             deviation=contents["deviation"],
             settings=_settings(contents["settings"], name),
             statistics=FitStatistics(
-                **record, **texts, **{k: contents.get(k) for k in ("member_frequencies", "loss")}
+                **record,
+                **texts,
+                **{key: contents[key] for key in _OPTIONAL_KEYS if key in contents},
             ),
             x_has_names=contents["named"],
             y_is_vector=contents["flat"],
@@ -287,6 +291,7 @@ def _check_types(model: FittedModel) -> None:
         all(isinstance(n, float) or (isinstance(n, int) and abs(n) < 2**63) for n in numbers),
         all(isinstance(text, str | None) for text in texts),
         statistics.history.dtype == HISTORY_FIELDS and statistics.history.ndim == 1,
+        statistics.runners_up.dtype == RUNNER_UP_FIELDS and statistics.runners_up.ndim == 1,
         len(model.labels.predictors) in (0, len(encoding.predictors)),
         len(model.labels.responses) in (0, len(encoding.responses)),
     )

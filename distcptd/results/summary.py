@@ -53,6 +53,7 @@ def _overview(model: FittedModel) -> Section:
         lines.append(f"SEPARATION: no finite estimate for {listing(statistics.separated)}")
     if rank > 1 and settings.n_init > 1:
         lines.append(_agreement(statistics.n_best_starts, settings.n_init))
+    lines += map(_runner_up, statistics.runners_up)
     return Section(lines)
 
 
@@ -64,8 +65,15 @@ def _with_order(response: Variable) -> str:
 
 def _agreement(n_best_starts: int, n_init: int) -> str:
     if n_best_starts:
-        return f"{n_best_starts} of {n_init} fresh starts reached this log-likelihood"
-    return "No fresh start was seen to reach this log-likelihood by itself"
+        return f"{n_best_starts} of {n_init} fresh starts reached this optimum"
+    return "No fresh start was seen to reach this optimum by itself"
+
+
+def _runner_up(other: np.void) -> str:
+    return (
+        f"Nearly as good, with {other['rows_moved']:.0%} of the rows in other classes: "
+        f"objective {other['objective']:.6f}, log-likelihood {other['log_likelihood']:,.2f}"
+    )
 
 
 def _strongest(model: FittedModel, sizes: np.ndarray) -> list[str]:

@@ -40,8 +40,7 @@ class Sample:
             return None
         n_levels = np.array(self.n_levels)
         totals = sums([LevelCounts(Subset(normalizer=1 / self.n_rows), n_levels)])
-        frequencies = np.maximum(totals[4:] / totals[2], _LEAST_FREQUENCY)
-        unit = Chances((1 / frequencies - 1) / n_levels.sum(), level_starts(n_levels), 1.0)
+        unit = Chances.unscaled(totals[4:] / totals[2], n_levels)
         (total,) = sums([_TotalChance(Subset(normalizer=1 / self.n_rows), unit)])
         return replace(unit, factor=self.size / (total * self.n_rows))
 
@@ -63,7 +62,16 @@ class Chances:
     starts: np.ndarray
     factor: float
 
+    @classmethod
+    def unscaled(cls, frequencies: np.ndarray, n_levels: np.ndarray) -> "Chances":
+        squares = (1 / np.maximum(frequencies, _LEAST_FREQUENCY) - 1) / n_levels.sum()
+        return cls(squares, level_starts(n_levels), 1.0)
+
     def of(self, block: Block) -> np.ndarray:
+        weight = block.weight.ravel()[: len(block.position)]
+        return np.asarray(self.factor * self.leverage(block) * weight)
+
+    def leverage(self, block: Block) -> np.ndarray:
         n_rows = len(block.position)
         total = np.full(n_rows, 1e-4)
         if isinstance(block.y, SparseCodes):
@@ -72,7 +80,7 @@ class Chances:
             for m, start in enumerate(self.starts):
                 codes = block.y[:, m].ravel()[:n_rows]
                 total += self.squares[start + codes] * (codes >= 0)
-        return np.asarray(self.factor * np.sqrt(total) * block.weight.ravel()[:n_rows])
+        return np.sqrt(total)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from distcptd.compiled.jit import read_only
 from distcptd.rows.block import Block, tiled
-from distcptd.rows.draws import Purpose, poisson, uniform
+from distcptd.rows.draws import Purpose, poisson, scrambled, uniform
 
 TRAINING = "training"
 VALIDATION = "validation"
@@ -57,6 +57,8 @@ class Subset:
         Whether an E-step runs in single precision, also on rows that are stored in double.
     by_runs
         Whether an E-step takes the rows as runs of equal x, and their responses as entries.
+    stride
+        The sum takes only one in so many tiles.
     """
 
     table: str = TRAINING
@@ -67,6 +69,11 @@ class Subset:
     resample: int | None = None
     single: bool = False
     by_runs: bool = False
+    stride: int = 1
+
+    def _strided(self, block: Block) -> np.ndarray:
+        first = int(scrambled(block.position[:1].astype(np.uint64))[0]) % self.stride
+        return np.arange(first, len(block.weight), self.stride)
 
     def weights(self, block: Block) -> np.ndarray:
         """Return the block's weights (tiles, T), with zero for rows outside the subset."""
@@ -78,10 +85,13 @@ class Subset:
             if block.count is not None:
                 factor = factor / tiled(block.count, weight.shape[1], padding=1)
             weight = np.multiply(weight, factor, dtype=weight.dtype)
+        if self.stride > 1:
+            tiles, whole, weight = self._strided(block), weight, np.zeros_like(weight)
+            weight[tiles] = whole[tiles]
         return read_only(weight)
 
     def tiles_and_weights(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Return the tiles that have rows of the subset, and :meth:`weights`."""
         weight = self.weights(block)
-        whole = self.fold is None
+        whole = self.fold is None and self.stride == 1
         return np.arange(len(weight)) if whole else np.flatnonzero(weight.any(axis=1)), weight

@@ -5,10 +5,11 @@ does not know where the rows are, and one pass over them can serve several tasks
 ``x = yield from f(...)`` as a plain call that may take passes over the data.
 """
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
+from distcptd.rows.block import Block
 from distcptd.rows.groups import GroupSum
 from distcptd.rows.sampling import Sample
 from distcptd.rows.sums import Sum
@@ -30,6 +31,17 @@ class OnSample:
 
 
 @dataclass(frozen=True)
+class FromHeldRows:
+    """What ``make`` makes of all training blocks. Only a task :class:`OnSample` can ask for that.
+
+    The worker keeps it, for other tasks on that sample that ask with the same ``key``.
+    """
+
+    key: Hashable
+    make: Callable[[Sequence[Block]], Any]
+
+
+@dataclass(frozen=True)
 class Progress:
     """A report of how far the work is. It has no answer and costs no round.
 
@@ -43,7 +55,7 @@ class Progress:
     is_iteration: bool = False
 
 
-Request: TypeAlias = Sum | GroupSum | OnSample | Progress
+Request: TypeAlias = Sum | GroupSum | OnSample | FromHeldRows | Progress
 ProgressCallback: TypeAlias = Callable[[Progress], None]
 
 

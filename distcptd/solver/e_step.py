@@ -167,6 +167,9 @@ def smooth_part(
         value += weight * float((pooled * (np.log(pooled) - log_p)).sum())
         gradient.intercepts[:] += weight * (p - pooled)
         smoothing_curvature[: p.size] = weight * (p * (1 - p)).ravel()
+    if (correction := problem.correction) is not None:
+        value += float(np.vdot(correction.on(params.columns).theta, params.theta))
+        gradient.theta[:] += correction.on(columns).theta
     return SmoothPart(
         value, totals.loss, gradient.theta, curvature, smoothing_curvature, resp, delta, p
     )

@@ -33,7 +33,7 @@ from distcptd.solver.working_set import choose_working_set
 
 _MOST_ITERATIONS_ON_A_WORKING_SET = 25
 _MOST_DAMPING = 1e9
-_BACKTRACKING_FRACTION = 0.3
+BACKTRACKING_FRACTION = 0.3
 _FADING_DELTA = 2e-3
 
 
@@ -127,7 +127,7 @@ class _State:
         self.columns = columns
 
 
-def _if_lower(problem: Problem, current: Iterate, proposal: Iterate) -> Iterate | None:
+def if_lower(problem: Problem, current: Iterate, proposal: Iterate) -> Iterate | None:
     """Return ``proposal`` if its objective is below that of ``current``."""
     change = proposal.objective - current.objective
     if abs(change) <= 8 * np.finfo(problem.dtype).eps * max(1, abs(current.objective)):
@@ -146,14 +146,14 @@ def _safeguard(
     A step that fails is first shortened, then tried without acceleration, and then damped.
     """
     accelerated = len(state.acceleration) > 0
-    if accepted := _if_lower(problem, current, proposal):
+    if accepted := if_lower(problem, current, proposal):
         if not accelerated or len(state.quadratic.gram):
             state.damping = max(1.0, state.damping / 2)
     elif accelerated:
         theta = current.params.theta
-        shorter = theta + _BACKTRACKING_FRACTION * (proposal.params.theta - theta)
+        shorter = theta + BACKTRACKING_FRACTION * (proposal.params.theta - theta)
         retry = yield from e_step(problem, current.params.like(shorter), current.penalty)
-        accepted = _if_lower(problem, current, retry)
+        accepted = if_lower(problem, current, retry)
     if accepted:
         state.acceleration.update(current, accepted)
     elif accelerated:
@@ -185,7 +185,7 @@ def _without_fading_components(problem: Problem, current: Iterate) -> Task[Itera
     delta = current.smooth.mean_delta
     shrinking = current.smooth.mean_resp < 0.98 * delta
     fading = ((delta < _FADING_DELTA) & shrinking) | (delta < 1e-9)
-    if not fading.any() or fading.all():
+    if not fading.any() or fading.all() or problem.correction:
         return None
     smaller = yield from full_e_step(problem, current.params.components(np.flatnonzero(~fading)))
     return smaller if smaller.objective <= current.objective else None

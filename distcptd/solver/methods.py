@@ -7,7 +7,7 @@ import numpy as np
 from distcptd.model.params import Params
 from distcptd.rows.tasks import Task
 from distcptd.settings.fit import FitSettings
-from distcptd.solver import em, rowwise
+from distcptd.solver import em, parts, rowwise
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
 
@@ -15,12 +15,17 @@ from distcptd.solver.result import SolverResult
 def _gram(
     problem: Problem, start: Params, screened: bool = False, keep_screening: bool = False
 ) -> Task[SolverResult]:
-    """Run :func:`em.minimize`. A long run takes all steps but the last in single precision."""
+    """Run :func:`em.minimize`, after steps on a part of the rows or in single precision."""
     settings = problem.settings
     single = problem.in_single_precision()
-    if single.dtype == problem.dtype or settings.rank == 1 or needs_float64(settings):
+    if not screened and (stride := parts.stride_for(problem, start)) > 1:
+        first = yield from parts.approach(problem, start, stride, keep_screening)
+        if first.converged:
+            return first
+    elif single.dtype == problem.dtype or settings.rank == 1 or needs_float64(settings):
         return (yield from em.minimize(problem, start, screened, keep_screening))
-    first = yield from em.minimize(single, start, screened, keep_shared=True)
+    else:
+        first = yield from em.minimize(single, start, screened, keep_shared=True)
     remaining = problem.having(max_iter=settings.max_iter + 1 - len(first.history))
     last = yield from em.minimize(remaining, first.params, False, keep_screening)
     # Both runs have the point where they meet, which shows how far rounding had shifted the first.

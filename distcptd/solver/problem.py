@@ -62,6 +62,8 @@ class Problem:
     fixed_profiles
         Whether the responses' coefficients stay where they start. That needs a fit without a
         penalty and without pseudo-rows.
+    correction
+        A linear term of the loss, in the shape of θ on all columns, if it has any.
     """
 
     design: Design
@@ -81,10 +83,15 @@ class Problem:
     smoothing: float
     whole_gram: np.ndarray | None = None
     fixed_profiles: bool = False
+    correction: Params | None = None
 
     @property
     def n_columns(self) -> int:
         return len(self.scale)
+
+    def size_on(self, n_columns: int) -> int:
+        """Return the number of the responses' coefficients on so many columns, and at least 1."""
+        return max(int(self.settings.rank * (self.design.n_levels - 1).sum() * (1 + n_columns)), 1)
 
     @property
     def has_intercept(self) -> bool:

@@ -17,7 +17,7 @@ import scipy.sparse
 from benchmarks.probes import problem_of
 from distcptd.compiled.simd import VECTOR_BYTES
 from distcptd.kernels.q_function import QFunction
-from distcptd.kernels.requests import LOSS_ONLY, ErrorProducts, EStep, LossDifferences, MemberCounts
+from distcptd.kernels.requests import LOSS_ONLY, ClassTable, EStep, LossDifferences, MemberCounts
 from distcptd.kernels.totals import EStepTotals
 from distcptd.model import e_step
 from distcptd.model.distribution import Distribution
@@ -201,13 +201,14 @@ def test_the_other_requests(storage, seed):
         old, new = map(problem.parameterization.expand, points)
         at_old, at_new = (Stated(case, problem, params) for params in points)
 
-        products = np.einsum("n,nr,nra,nrb->rab", weight, at_old.resp, *[at_old.errors] * 2)
-        close(runner.run(ask(ErrorProducts(subset, old))), products)
-
         members = e_step.indicators(case.codes, problem.design.n_levels).T * weight @ at_old.resp
         close(runner.run(ask(MemberCounts(subset, old))), members)
 
         first, second = (EStep(subset, logits, LOSS_ONLY) for logits in (old, new))
+        classes = (np.eye(at.resp.shape[1])[at.resp.argmax(axis=1)] for at in (at_old, at_new))
+        close(
+            runner.run(ask(ClassTable(first, second))), np.einsum("n,nr,ns->rs", weight, *classes)
+        )
         excess = at_old.log_likelihood - at_new.log_likelihood
         found = runner.run(ask(LossDifferences(first, [second])))
         close(found, [weight @ excess, weight @ excess**2])

@@ -7,8 +7,7 @@ from benchmarks.simulated_cohort import RESPONSES, simulated_cohort
 from distcptd import CPTDClassifier, Dataset, simulate
 from distcptd.rows.tasks import quietly
 from distcptd.solver import em
-from distcptd.solver.search import moves, sampling, starts
-from distcptd.solver.search.dependence import dependence
+from distcptd.solver.search import arena, moves, starts
 from tests.helpers import assert_same_model, searching, small
 
 
@@ -43,22 +42,15 @@ def test_components_that_differ_only_in_their_slopes_are_paired_rightly(seed):
     )
 
 
-def test_the_best_split_is_that_of_the_component_which_hides_two_classes():
+def test_a_split_finds_the_component_that_hides_two_classes_and_a_merger_undoes_it():
     profiles = [[0.9] * 4 + [0.5] * 4, [0.1] * 4 + [0.8] * 4, [0.1] * 4 + [0.2] * 4]
     data = classes(20_000, profiles, [0.4, 0.3, 0.3])
+    rng = np.random.default_rng(0)
     with problem_of(searching(rank=3, lam=0), *data) as (runner, problem):
-        start = starts.scattered(
-            problem.having(rank=2), starts.null(problem), np.random.default_rng(0)
-        )
-        two = fitted(runner, problem, start)
-        left = runner.run(dependence(problem, two.params))
-        three = fitted(runner, problem, moves.best_split(problem, two.params, left))
-        none_left = runner.run(dependence(problem, three.params))
-        again = fitted(runner, problem, moves.merged(problem, three.params, 0))
-    gains = [left.gain(r, 1) for r in range(2)]
-    assert np.argmax(gains) == np.argmax(two.delta)
-    assert max(gains) == pytest.approx(two.objective - three.objective, rel=0.5)
-    assert max(none_left.gain(r, 1) for r in range(3)) < max(gains) / 100
+        two = fitted(runner, problem, moves.split(problem, starts.null(problem), 2, rng))
+        four = fitted(runner, problem, moves.split(problem, two.params, 4, rng))
+        three = fitted(runner, problem, moves.merged(problem, four.params, 3, four.delta))
+        again = fitted(runner, problem, moves.merged(problem, three.params, 2, three.delta))
     assert sorted(three.delta) == pytest.approx([0.3, 0.3, 0.4], abs=0.02)
     assert again.objective == pytest.approx(two.objective)
 
@@ -66,7 +58,7 @@ def test_the_best_split_is_that_of_the_component_which_hides_two_classes():
 def test_a_sample_favours_rare_rows_and_weights_them_back():
     table, _ = simulated_cohort(40_000)
     with problem_of(searching(), Dataset(table, RESPONSES)) as (runner, problem):
-        sampled = runner.run(sampling.arena_of(problem, 6000)).problem
+        sampled = runner.run(arena.arena_of(problem, 6000)).problem
     assert sampled.n_rows == pytest.approx(6000, rel=0.06)
     assert sampled.effective_rows < 0.8 * sampled.n_rows
     assert sampled.mean == pytest.approx(problem.mean, abs=0.06)

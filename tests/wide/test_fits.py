@@ -9,7 +9,7 @@ from distcptd import CPTDClassifierCV, Dataset, bootstrap, compare_ranks
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import StoppingRule
 from distcptd.solver.search import starts
-from distcptd.solver.search.candidates import from_scatter
+from distcptd.solver.search.candidates import Effort, from_split
 from tests.helpers import assert_same_model
 from tests.wide.claims import SHARES, as_lists, claims, fitted, wide, with_gaps
 
@@ -78,7 +78,9 @@ def test_the_search_finds_the_planted_classes(seed):
 def test_a_start_without_slopes_forms_its_classes_before_predictors_enter():
     with problem_of(wide(gating=True, shared="*"), X, Y) as (runner, problem):
         rng = np.random.default_rng(0)
-        found = runner.run(from_scatter(problem, StoppingRule(1e-3), starts.null(problem), rng))
+        found = runner.run(
+            from_split(problem, Effort(StoppingRule(1e-3)), starts.null(problem), rng)
+        )
     n_selected = found.history["n_selected"]
     assert not n_selected[:5].any()
     assert n_selected[-1]

@@ -33,7 +33,7 @@ STORED_CLASSES: dict[str, tuple[type, dict[str, str]]] = {
         _unchanged("params delta objective loss kkt converged history") | {"frontier": "screening"},
     ),
     "Frontier": (Screening, {"variables": "predictors", "nearness": "gradient_ratio"}),
-    "Start": (Start, _unchanged("params n_best_starts objective")),
+    "Start": (Start, _unchanged("params n_best_starts objective contenders gain")),
     "PathPoint": (
         PathPoint,
         {"descent": "result"} | _unchanged("n_best_starts held_out_loss held_out_variance"),
@@ -43,6 +43,8 @@ _STORED_NAMES = {kind: name for name, (kind, _) in STORED_CLASSES.items()}
 
 
 def _encoded(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(map(_encoded, value))
     if not dataclasses.is_dataclass(value):
         return value
     if isinstance(value, Params):
@@ -53,6 +55,8 @@ def _encoded(value: Any) -> Any:
 
 
 def _decoded(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_decoded, value))
     if not isinstance(value, dict):
         return value
     kind, attributes = STORED_CLASSES[value["class"]]

@@ -18,7 +18,7 @@ from distcptd.rows.groups import GroupSum
 from distcptd.rows.sampling import Chances, Sample
 from distcptd.rows.subset import TRAINING
 from distcptd.rows.sums import Sum
-from distcptd.rows.tasks import OnSample, Task, ignore_progress
+from distcptd.rows.tasks import FromHeldRows, OnSample, Task, ignore_progress
 
 
 def own_sample(shard: Shard, sample: Sample, chances: Chances | None) -> list[Rows]:
@@ -64,6 +64,14 @@ class _LocalResponder:
 
     def group_sum(self, request: GroupSum) -> Any:
         return group_sums.over_blocks(self.shard, self.blocks, request)
+
+    def from_held_rows(self, request: FromHeldRows) -> Any:
+        self.shard.begin_work()
+        blocks = self.blocks[TRAINING]
+        with self.shard.lock:
+            if request.key not in (kept := blocks[0].cache.setdefault("made of all", {})):
+                kept[request.key] = request.make(blocks)
+            return kept[request.key]
 
     def on_samples(self, requests: Sequence[OnSample]) -> list[TaskResult]:
         with self.shard.lock:

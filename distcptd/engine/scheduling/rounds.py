@@ -10,7 +10,9 @@ import numpy as np
 from distcptd.engine.scheduling.transcript import Transcript
 from distcptd.rows.groups import GroupSum
 from distcptd.rows.sums import Sum
-from distcptd.rows.tasks import OnSample, Progress, ProgressCallback, Request, Task
+from distcptd.rows.tasks import FromHeldRows, OnSample, Progress, ProgressCallback, Request, Task
+
+_NO_SUMS = (GroupSum, OnSample, FromHeldRows, Progress)
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,12 @@ class Responder(Protocol):
     def on_samples(self, requests: Sequence[OnSample]) -> list[TaskResult]:
         """Run each request's task on its sample."""
 
+    def from_held_rows(self, request: FromHeldRows) -> Any:
+        """Return the request's answer, if all rows are here."""
+
 
 def _are_sums(requests: Sequence[Request]) -> bool:
-    return bool(requests) and not any(
-        isinstance(r, GroupSum | OnSample | Progress) for r in requests
-    )
+    return bool(requests) and not any(isinstance(r, _NO_SUMS) for r in requests)
 
 
 @dataclass(eq=False)
@@ -93,14 +96,14 @@ class RunningTask:
                 continue
             if (answers := self._replayed()) is None:
                 break
-            self.passes += len(answers)
+            self.passes += sum(request.subset.stride == 1 for request in self.requests)  # type: ignore[union-attr]
         self.seconds += time.perf_counter() - began
 
 
 def run_round(tasks: Sequence[RunningTask], responder: Responder) -> None:
     """Answer every waiting request, with one pass over the rows, and advance the tasks."""
     requests = [request for task in tasks for request in task.requests]
-    sums = [r for r in requests if not isinstance(r, GroupSum | OnSample | Progress)]
+    sums = [r for r in requests if not isinstance(r, _NO_SUMS)]
     samples = [r for r in requests if isinstance(r, OnSample)]
     began = time.perf_counter()
     totals = responder.sums(sums) if sums else np.empty(0)
@@ -115,6 +118,8 @@ def run_round(tasks: Sequence[RunningTask], responder: Responder) -> None:
                 answers.append(None)
             elif isinstance(request, GroupSum):
                 answers.append(responder.group_sum(request))
+            elif isinstance(request, FromHeldRows):
+                answers.append(responder.from_held_rows(request))
             elif isinstance(request, OnSample):
                 result = next(sample_results)
                 answers.append(result.value)
@@ -124,7 +129,7 @@ def run_round(tasks: Sequence[RunningTask], responder: Responder) -> None:
             else:
                 answers.append(totals[start : start + request.size])
                 start += request.size
-                task.passes += 1
+                task.passes += request.subset.stride == 1
                 task.seconds += seconds_each
         task.advance(answers, error)
 

@@ -16,7 +16,7 @@ from distcptd.engine.scheduling.workflows import WorkItem
 from distcptd.rows.groups import GroupSum
 from distcptd.rows.sampling import Sample
 from distcptd.rows.sums import Sum
-from distcptd.rows.tasks import OnSample, Progress, Task
+from distcptd.rows.tasks import FromHeldRows, OnSample, Progress, Task
 
 Result = TypeVar("Result")
 
@@ -53,6 +53,9 @@ class ShardRunner:
         batches = [requests] if len(self._workers) == 1 else [[request] for request in requests]
         answers = self._workers.map((on_worker.run_on_samples, batch) for batch in batches)
         return [result for results in answers for result in results]
+
+    def from_held_rows(self, request: FromHeldRows) -> Any:
+        raise TypeError("The rows are spread over the workers.")
 
     def _distribute(self, sample: Sample) -> None:
         give = (on_worker.own_sample, sample, sample.chances(self.sums))

@@ -134,13 +134,17 @@ class Shard:
         finally:
             queue.clear()
 
+    def begin_work(self) -> None:
+        if self._closed:
+            raise CancelledError  # this ends the tasks that other threads are still running
+        self.work_done += 1
+
     def add_up(self, requests: Sequence[Sum], blocks: Blocks | None = None) -> np.ndarray:
         """Return the totals of ``requests``, end to end, over ``blocks``: by default its own.
 
         Each block is brought into the processor's cache once for all the requests.
         """
-        if self._closed:
-            raise CancelledError  # this ends the tasks that other threads are still running
+        self.begin_work()
         blocks = self.own if blocks is None else blocks
         edges = list(accumulate((request.size for request in requests), initial=0))
         tables = {request.subset.table for request in requests}

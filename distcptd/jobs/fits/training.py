@@ -1,8 +1,6 @@
-"""From training data to a model: its settings and encoding, the search, and the result."""
+"""From training data to a model: its settings and encoding, the problem, and the result."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -19,25 +17,23 @@ from distcptd.engine.scanning import scan_table
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.runners import ShardRunner
 from distcptd.engine.scheduling.worker_group import WorkerGroup
-from distcptd.engine.scheduling.workflows import Workflow, WorkItem
 from distcptd.engine.shards.layout import check_limits
 from distcptd.errors import DataWarning, listing, recorded_so_far, warn
 from distcptd.jobs.arguments.exact_names import with_exact_names
 from distcptd.jobs.fits.convergence import warn_separated, warn_unconverged
+from distcptd.jobs.fits.solving import Solution
 from distcptd.jobs.running.execution import seed_of
 from distcptd.kernels.requests import MemberCounts
 from distcptd.model.levels import has_many_levels, level_starts
-from distcptd.results.fitted import FitStatistics, FittedModel
+from distcptd.results.fitted import RUNNER_UP_FIELDS, FitStatistics, FittedModel
 from distcptd.rows.subset import Subset
 from distcptd.rows.tasks import Task, ask
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.counting import n_parameters
 from distcptd.solver.design import Design
-from distcptd.solver.methods import SOLVERS
 from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.result import SolverResult
-from distcptd.solver.search.stages import Start
 from distcptd.solver.separation import runaways
 
 
@@ -110,12 +106,11 @@ def whole_problem(
 def fitted_model(
     table: ScannedTable,
     problem: Problem,
-    result: SolverResult,
-    n_best_starts: int,
+    solution: Solution,
     runner: ShardRunner,
 ) -> FittedModel:
     """Put a solver's result into the user's terms, and warn if it is no finite optimum."""
-    design = problem.design
+    design, result = problem.design, solution.result
     encoding = table.encoding
     targets = [*encoding.response_names, "the gate"]
     separated = runner.run(runaways(problem, result.params))
@@ -126,7 +121,14 @@ def fitted_model(
         objective=result.objective,
         kkt=result.kkt,
         converged=result.converged,
-        n_best_starts=int(n_best_starts),
+        n_best_starts=int(solution.n_best_starts),
+        runners_up=np.array(
+            [
+                (log_likelihood(problem, other.loss), other.objective, max(lacks, 0), moved)
+                for other, lacks, moved in solution.runners_up
+            ],
+            RUNNER_UP_FIELDS,
+        ),
         history=result.history,
         separated=tuple(f"{encoding.effects[j].name} on {targets[m]}" for j, m in separated),
         member_frequencies=runner.run(_member_frequencies(encoding, problem, result)),
@@ -180,24 +182,6 @@ def with_warnings(model: FittedModel) -> FittedModel:
 def log_likelihood(problem: Problem, loss: float) -> float:
     """Turn a mean loss into the sum of the rows' log-likelihoods, times the user's weights."""
     return float(-loss * problem.design.weight_unit / problem.subset.normalizer)
-
-
-def search_and_solve(
-    problem: Problem, search: Callable[..., Task[Start]], *arguments: Any, name: str = ""
-) -> Workflow[tuple[SolverResult, int]]:
-    """Find a start by ``search(problem, *arguments)``, and run the solver from it.
-
-    Return the solver's result, and the search's count of fresh starts that reached its optimum.
-    In a checkpoint, the keys of the two steps end with ``name``.
-    """
-    (found,) = yield [WorkItem(f"search{name}", search, (problem, *arguments))]
-    start = found.unwrap()
-    minimize = SOLVERS[problem.settings.solver]
-    (solved,) = yield [
-        WorkItem(f"descent{name}", minimize, (problem, start.params), resumable=True)
-    ]
-    result = solved.unwrap()
-    return result, start.n_agreeing_with(problem, result)
 
 
 def driver_seconds(data: InputTable, rank: int, n_iterations: float) -> float:

@@ -11,7 +11,8 @@ from distcptd.solver import em
 from distcptd.solver.methods import SOLVERS
 from distcptd.solver.problem import CountedSubset, Problem
 from distcptd.solver.result import SolverResult, StoppingRule
-from distcptd.solver.search import finals, onward, sampling, stages
+from distcptd.solver.search import onward, stages
+from distcptd.solver.search.arena import all_rows
 from distcptd.solver.search.warm import WarmStart
 
 # A rough point stops once a few iterations gain less than this, times tol / √rows. The noise in a
@@ -66,7 +67,7 @@ def _solve(split: Split, warm: WarmStart) -> Task[SolverResult]:
         minimize = SOLVERS[settings.solver]
         return (yield from quietly(minimize(problem, warm.params, warm.screened, True)))
     stopping = StoppingRule(_ENOUGH_PROGRESS * settings.tol / np.sqrt(problem.effective_rows))
-    arena = sampling.all_rows(problem)
+    arena = all_rows(problem)
     result = yield from arena.one(em.minimize, warm.params, warm.screened, True, stopping)
     return replace(result, converged=result.converged or len(result.history) < settings.max_iter)
 
@@ -83,7 +84,7 @@ def _scored(split: Split, result: SolverResult, n_best_starts: int) -> Task[Path
 def first_point(split: Split, lower: Params | None) -> Task[PathPoint]:
     """Begin a path, from a search. That is short if the optimum of a ``lower`` rank is known."""
     problem = split.problem
-    search = onward.grow(problem, lower) if lower else stages.find_start(problem, counting=False)
+    search = onward.grow(problem, lower) if lower else stages.find_start(problem, with_rivals=False)
     start = yield from search
     result = yield from _solve(split, WarmStart(start.params))
     return (yield from _scored(split, result, start.n_best_starts))
@@ -101,7 +102,7 @@ def next_point(split: Split, warm: WarmStart) -> Task[PathPoint]:
 
 def point_from_above(split: Split, higher: Params) -> Task[PathPoint]:
     """Fit from the optimum of the next ``higher`` rank, with two of its components merged."""
-    start = yield from finals.merged_on_all_rows(split.problem, higher)
+    start = yield from onward.shrink(split.problem, higher)
     return (yield from _scored(split, (yield from _solve(split, WarmStart(start))), 0))
 
 

@@ -57,10 +57,3 @@ def scattered(
     rank = problem.settings.rank
     changes = noise(problem, base, rank, rng, in_slopes)
     return Params.of(base.columns, base.coef + changes, np.zeros(rank))
-
-
-def softened(problem: Problem, params: Params, rng: np.random.Generator) -> Params:
-    """Return the components of ``params``, drawn most of the way together and then shaken."""
-    coef = params.coef + 0.7 * noise(problem, params, params.rank, rng)
-    coef[0] -= rng.uniform(0.5, 0.8) * (params.coef[0] - null(problem).coef[0])
-    return Params.of(params.columns, coef, np.zeros(params.rank))

@@ -1,4 +1,4 @@
-"""Where the candidates of a search are fitted: on all rows, or on as large a sample as it takes."""
+"""Where the candidates of a search are fitted: on all rows, or on a sample of them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,44 +7,23 @@ from typing import Any
 from distcptd.rows.sampling import Sample
 from distcptd.rows.tasks import OnSample, Task, ask, together
 from distcptd.solver.problem import Problem, build_problem
-from distcptd.solver.search.dependence import is_too_wide
 from distcptd.solver.search.lam_range import noise_level
 
 LEAST_ROWS = 3000
-_MOST_ROWS = 2**17
-_MOST_ROWS_HELD_WHOLE = 2**16
-_MOST_CELLS = 2**25
 _ROWS_FOR_A_COMPONENT = 400
-_ROWS_FOR_AN_INTERCEPT = 2
+_MOST_ROWS, _MOST_CELLS = 2**17, 2**25
+# Mini-batches cost the same however many rows they are drawn from.
+_MOST_ROWS_FOR_BATCHES, _MOST_CELLS_FOR_BATCHES = 2**19, 2**24
+_MOST_ROWS_HELD_WHOLE = 2**16
 # Candidates that run side by side hold no more parameters than this between them.
-_MOST_PARAMETERS_AT_ONCE = 2**20
+_MOST_PARAMETERS_AT_ONCE = 2**19
 # A sample is not drawn unless it is at most this fraction of the rows.
 _MOST_FRACTION = 0.4
 # Among more columns than this, those that a sample cannot tell from noise would slow the search.
 _MANY_COLUMNS = 64
-# A sample should hold this much gain in log-likelihood, and at least 1 for each parameter.
-_LEAST_GAIN_IN_A_SAMPLE = 2000
 
 # A task whose first parameter is a problem, followed by its other arguments.
 Call = tuple[Any, ...]
-
-
-def n_parameters(problem: Problem, n_columns: int) -> int:
-    return int(problem.settings.rank * (problem.design.n_levels - 1).sum() * (1 + n_columns))
-
-
-def rows_needed(problem: Problem, gain: float, n_columns: int) -> float:
-    """Return the size of a sample that tells apart optima which gain this much over rank 1.
-
-    Noise must be small beside the gain: that in the difference of two optima, and that which the
-    parameters of ``n_columns`` columns would fit.
-    """
-    if problem.has_rare_outcomes and is_too_wide(problem):
-        # Few of the parameters have cases to fit, and fewer rows would hardly shorten an iteration.
-        return max(
-            _LEAST_GAIN_IN_A_SAMPLE / gain, _ROWS_FOR_AN_INTERCEPT * n_parameters(problem, 0)
-        )
-    return max(_LEAST_GAIN_IN_A_SAMPLE, n_parameters(problem, n_columns)) / gain
 
 
 @dataclass(frozen=True)
@@ -67,9 +46,8 @@ class Arena:
             return (
                 yield [OnSample(self.sample, task, (self.problem, *rest)) for task, *rest in calls]
             )
-        of_one = n_parameters(self.problem, min(self.problem.n_columns, _MANY_COLUMNS))
-        of_one *= 2 if is_too_wide(self.problem) else 1  # it has a surplus of components
-        size = max(1, _MOST_PARAMETERS_AT_ONCE // max(of_one, 1))
+        n_columns = min(self.problem.n_columns, _MANY_COLUMNS)
+        size = max(1, _MOST_PARAMETERS_AT_ONCE // self.problem.size_on(n_columns))
         results: list[Any] = []
         for start in range(0, len(calls), size):
             some = calls[start : start + size]
@@ -81,7 +59,9 @@ class Arena:
         return result
 
 
-def _most_rows(problem: Problem) -> int:
+def _most_rows(problem: Problem, for_batches: bool = False) -> int:
+    if for_batches:
+        return min(_MOST_ROWS_FOR_BATCHES, _MOST_CELLS_FOR_BATCHES // problem.n_columns)
     return min(_MOST_ROWS, max(2000, _MOST_CELLS // max(problem.n_columns, 1)))
 
 
@@ -98,17 +78,19 @@ def all_rows(problem: Problem) -> Arena:
     return Arena(problem.in_single_precision(), _sample(problem, None) if held_whole else None)
 
 
-def sample_size(problem: Problem, n_rows: float) -> int | None:
+def sample_size(problem: Problem, n_rows: float = 0, for_batches: bool = False) -> int | None:
     """Return the size of a sample of about ``n_rows``, or None if all rows are hardly more.
 
     Sizes are few, so that the fits of a sweep share their samples.
     """
     least = max(LEAST_ROWS, _ROWS_FOR_A_COMPONENT * problem.settings.rank)
+    most = _most_rows(problem, for_batches)
     size = LEAST_ROWS
     while size * 2**0.5 < max(n_rows, least):
         size *= 2
-    size = min(size, max(_most_rows(problem), least))
-    return size if size <= _MOST_FRACTION * problem.n_distinct else None
+    size = min(size, max(most, least))
+    are_too_many = for_batches and problem.n_distinct > most
+    return size if are_too_many or size <= _MOST_FRACTION * problem.n_distinct else None
 
 
 def _measure_sample(whole: Problem) -> Task[Problem]:
@@ -127,8 +109,10 @@ def _measure_sample(whole: Problem) -> Task[Problem]:
     return replace(problem, subset=subset, smoothing=smoothing, frequencies=whole.frequencies)
 
 
-def arena_of(problem: Problem, size: int | None) -> Task[Arena]:
+def arena_of(problem: Problem, size: int | None, for_batches: bool = False) -> Task[Arena]:
     """Return the arena of a sample of this :func:`sample_size`."""
+    if size is None and for_batches:
+        return Arena(problem.in_single_precision(), _sample(problem, None))
     if size is None:
         return all_rows(problem)
     sample = _sample(problem, size)
