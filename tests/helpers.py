@@ -53,6 +53,17 @@ def small(n_rows=400, seed=0, **changes):
     return X, Y
 
 
+def weak(n_rows, seed=0):
+    """Two overlapping components, two predictors, and responses of 3, 2, 2, 2 and 2 levels."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n_rows, 2))
+    lift = np.where(rng.random(n_rows) < 0.3, 0.7, -1.3)[:, None]
+    scores = lift + X @ rng.normal(0, 0.4, (2, 5)) + rng.logistic(size=(n_rows, 5))
+    Y = (scores > 0).astype(int)
+    Y[:, 0] += scores[:, 0] > 1
+    return X, Y
+
+
 def frame_of(X, Y):
     columns = {f"x{j}": x for j, x in enumerate(X.T)} | {f"y{m}": y for m, y in enumerate(Y.T)}
     return pd.DataFrame(columns)

@@ -126,7 +126,7 @@ class ModelSettings:
         8,
         partial(checks.whole_number, most=_MOST_STARTS),
         "The number of fresh starts, and of the moves (at least 4) in each round that then tries "
-        "to improve the best of them. With 1, there is one start and no move.",
+        "to improve them. With 1, there is one start and no move.",
     )
     tol: float = setting(
         1e-5,

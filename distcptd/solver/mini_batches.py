@@ -17,6 +17,7 @@ import scipy.sparse
 
 from distcptd import responses
 from distcptd.kernels.adam import Adam, Links, take_steps
+from distcptd.kernels.loop import Tiles
 from distcptd.kernels.requests import EStep
 from distcptd.kernels.totals import EStepTotals
 from distcptd.model.levels import centred, later_levels, level_starts
@@ -119,7 +120,7 @@ def _rates(problem: Problem, like: Params) -> np.ndarray:
 
 def _kernel(
     problem: Problem, params: Params, block: Block, n_tiles: int, entries: scipy.sparse.coo_array
-) -> tuple[Any, ...]:
+) -> tuple[Any, Any, Tiles, np.ndarray, np.ndarray, Links]:
     """Return the first arguments of ``take_steps``, for batches of ``n_tiles``.
 
     Mixing weights are a gate without slopes, so one compiled function serves all models.
@@ -162,7 +163,7 @@ def descend(problem: Problem, start: Params, n_rows: int) -> Task[Params]:
     adam = Adam(*np.zeros((len(Adam._fields), len(sizes)), np.float32))
     adam.values[:] = coordinates.in_theta @ params.theta.ravel() / sizes
     adam.rate[:] = coordinates.squares @ _rates(problem, params).ravel() / sizes
-    steps = partial(take_steps, *_kernel(problem, params, block, n_tiles, coordinates.in_logits))
+    kernel = _kernel(problem, params, block, n_tiles, coordinates.in_logits)
     penalty = penalty_on(problem, columns, params.rank)
     theta, edges = params.theta, np.linspace(0, n_steps, _N_STAGES + 1).astype(int)
     for first, stop in pairwise(edges):
@@ -175,7 +176,7 @@ def descend(problem: Problem, start: Params, n_rows: int) -> Task[Params]:
             ridge, penalty.lasso / np.maximum(penalty.norms(theta), least) + penalty.ridge
         )
         adam.ridge[:] = np.minimum(coordinates.squares @ ridge.ravel(), 1e20)
-        steps(adam, batches[first:stop], cooling[first:stop], first)
+        take_steps(*kernel, adam, batches[first:stop], cooling[first:stop], first)
         theta = (adam.values.astype(float) @ coordinates.in_theta).reshape(theta.shape)
     theta[np.abs(theta) < 1e-12] = 0
     found = params.like(theta)

@@ -47,6 +47,7 @@ from tests.helpers import (
     once_at,
     searching,
     small,
+    weak,
 )
 from tests.servers import WebServer
 
@@ -81,6 +82,16 @@ def test_one_seed_gives_one_model_to_the_last_bit(backend, large, n_workers, sou
     model = searching(backend=backend, n_workers=n_workers).fit(Dataset(folder / source, "y*"))
     assert model.objective_ == expected.objective_
     assert_same_model(model, expected, 0)
+
+
+@slow_on_clusters
+def test_so_it_does_by_mini_batches_and_on_a_part_of_the_rows(backend):
+    data = weak(400_000)
+    details = []
+    model = searching(lam=1e-4, backend=backend, n_workers=3)
+    fit_with_callback(model, data[0], lambda progress: details.append(progress.detail), data[1])
+    assert "on one in 6 rows" in details
+    assert_same_model(model, searching(lam=1e-4, **ONE_THREAD).fit(*data), 0)
 
 
 @slow_on_clusters
