@@ -19,8 +19,9 @@ from distcptd.solver.result import History, SolverResult
 
 # The part is the geometric mean of all rows and so many for each parameter.
 _ROWS_FOR_A_PARAMETER = 80
-_LEAST_ROWS = 2**16
+_LEAST_ROWS = 2**18
 _LEAST_STRIDE = 4
+_FEW_COLUMNS = 64
 # The part's own optimum is found to this KKT residual.
 _TOL_OF_THE_PART = 1e-5
 # A step ends after so many iterations, or at this share of the KKT residual that it began with.
@@ -45,7 +46,10 @@ def part_of(problem: Problem, stride: int) -> Task[Problem]:
     subset = replace(problem.subset, stride=stride, normalizer=counted.subset.normalizer)
     mean, _, missing = (yield from ask(Moments(subset, problem.n_columns))).reshape(3, -1)
     mean = mean + missing * problem.mean
-    return replace(problem, subset=subset, mean=mean, n_distinct=counted.n_distinct)
+    part = replace(problem, subset=subset, mean=mean, n_distinct=counted.n_distinct)
+    if part.whole_gram is None and part.n_columns <= _FEW_COLUMNS:  # or each step would sum it
+        part = replace(part, whole_gram=(yield from part.gram(np.arange(part.n_columns))))
+    return part
 
 
 def _step(problem: Problem, part: Problem, current: Iterate) -> Task[Iterate | None]:

@@ -38,6 +38,7 @@ from distcptd.engine.scheduling import group_sums, pages, worker_group
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.running import chunks
 from distcptd.jobs.running.execution import Execution
+from distcptd.solver import parts
 from tests import lakes
 from tests.helpers import (
     assert_same_model,
@@ -85,8 +86,9 @@ def test_one_seed_gives_one_model_to_the_last_bit(backend, large, n_workers, sou
 
 
 @slow_on_clusters
-def test_so_it_does_by_mini_batches_and_on_a_part_of_the_rows(backend):
-    data = weak(400_000)
+def test_so_it_does_by_mini_batches_and_on_a_part_of_the_rows(backend, monkeypatch):
+    monkeypatch.setattr(parts, "_LEAST_ROWS", 2**15)
+    data = weak(200_000)
     details = []
     model = searching(lam=1e-4, backend=backend, n_workers=3)
     fit_with_callback(model, data[0], lambda progress: details.append(progress.detail), data[1])

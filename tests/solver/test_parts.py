@@ -41,11 +41,12 @@ def test_a_part_that_misleads_is_given_up(monkeypatch):
     assert np.diff(on_a_part.value.history["objective"]).max() <= 0
 
 
-def test_an_interrupted_descent_resumes_to_the_very_same_model(tmp_path):
+def test_an_interrupted_descent_resumes_to_the_very_same_model(tmp_path, monkeypatch):
     def interrupt():
         raise KeyboardInterrupt
 
-    X, Y = weak(400_000)
+    monkeypatch.setattr(parts, "_LEAST_ROWS", 1)
+    X, Y = weak(200_000)
     model = quick(lam=1e-4, checkpoint=tmp_path / "c")
     with pytest.raises(KeyboardInterrupt):
         fit_with_callback(model, X, once_at("Fitting", interrupt, 2), Y)

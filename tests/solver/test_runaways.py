@@ -23,7 +23,7 @@ def test_a_level_that_a_component_lacks_is_named():
     Y = pd.DataFrame(rng.random((2000, 8)) < np.where(ill, 0.95, 0.05), columns=list("abcdefgh"))
     Y["a"] &= ill[:, 0]
     with pytest.warns(ConvergenceWarning, match="intercepts run off.*a=True in component 1"):
-        searching(lam=0, smoothing=0, tol=1e-14, max_iter=8).fit(np.empty((2000, 0)), Y)
+        quick(lam=0, smoothing=0, tol=1e-14, max_iter=20).fit(np.empty((2000, 0)), Y)
 
 
 def test_a_fit_that_is_merely_cut_short_blames_no_parameter():

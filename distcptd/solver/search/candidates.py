@@ -73,6 +73,14 @@ def from_surplus(
     return (yield from rough_fit(problem, effort, start))
 
 
+def from_loosening(
+    problem: Problem, effort: Effort, params: Params, rng: np.random.Generator
+) -> Task[SolverResult]:
+    """Start from ``params`` with little but their slopes, which then sort the responses anew."""
+    full = moves.grown(problem, params, problem.settings.rank, rng)
+    return rough_fit(problem, effort, moves.loosened(problem, full, rng))
+
+
 def from_swap(
     problem: Problem, effort: Effort, params: Params, rng: np.random.Generator
 ) -> Task[SolverResult]:

@@ -1,4 +1,4 @@
-"""Ways to give a mixture more components or fewer. One of each leads out of an optimum."""
+"""Ways out of an optimum: to give a mixture more components or fewer, or to loosen them."""
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from distcptd.solver.search import starts
 # The chance that an anchored component leaves to the other levels, and the others to its own.
 _LEAK = 0.05
 _CHANCE_OF_AN_ANCHOR = 0.6
+_LOOSENING, _SHAKE = 0.85, 0.3
 # The chance that the cheapest merger is taken, and else the next one, and so on.
 _CHANCE_OF_THE_CHEAPEST = 0.3
 
@@ -62,6 +63,13 @@ def anchored(problem: Problem, params: Params, rng: np.random.Generator) -> Para
     coef[0, :-1, level] += np.log(_LEAK)
     coef[0] = centred(coef[0], n_levels)
     return Params.of(params.columns, coef, gate)
+
+
+def loosened(problem: Problem, params: Params, rng: np.random.Generator) -> Params:
+    """Draw the components' intercepts most of the way together, and shake all coefficients."""
+    coef = params.coef + _SHAKE * starts.noise(problem, params, params.rank, rng)
+    coef[0] -= _LOOSENING * (params.intercepts - starts.null(problem).intercepts)
+    return Params.of(params.columns, coef, np.zeros(params.rank))
 
 
 def grown(problem: Problem, params: Params, rank: int, rng: np.random.Generator) -> Params:

@@ -10,23 +10,35 @@ from distcptd.rows.tasks import Task
 from distcptd.solver.problem import Problem
 from distcptd.solver.search import moves, rivals
 from distcptd.solver.search.arena import all_rows
-from distcptd.solver.search.candidates import BRIEF, from_slopes, rough_fit
-from distcptd.solver.search.opening import new_race, rng_at_this_rank
+from distcptd.solver.search.candidates import BRIEF, Effort, from_slopes, rough_fit
+from distcptd.solver.search.opening import LEAST_GAIN_IN_A_SAMPLE, new_race, rng_at_this_rank
 from distcptd.solver.search.race import Race
 from distcptd.solver.search.stages import Start, find_start
 
 _MERGERS_TRIED = 3
 
 
+def _grown(race: Race, problem: Problem, lower: Params, effort: Effort) -> Task[None]:
+    lower, n_init = race.arena.problem.taken_from(problem, lower), problem.settings.n_init
+    in_slopes = [(from_slopes, lower, *race.rng.spawn(1))] * (n_init > 1)
+    yield from race.enter(in_slopes + race.moves([lower] * max(n_init // 2 - 1, 1)), effort)
+
+
 def grow(problem: Problem, lower: Params) -> Task[Start]:
-    """Return a start from a short search, most of which adds components to ``lower``."""
-    settings = problem.settings
-    if settings.rank > 2 * max(lower.rank, 2):
+    """Return a start from a short search, which adds components to ``lower``."""
+    if problem.settings.rank > 2 * max(lower.rank, 2):
         return (yield from find_start(problem, with_rivals=False))
     race = yield from new_race(problem)
-    lower = race.arena.problem.taken_from(problem, lower)
-    in_slopes = [(from_slopes, lower, *race.rng.spawn(1))] * (settings.n_init > 1)
-    yield from race.enter(in_slopes + race.moves([lower] * max(settings.n_init // 2 - 1, 1)))
+    race.batch_rows //= 2  # most components are in place already
+    yield from _grown(race, problem, lower, race.effort)
+    if not (race.arena.has_all_rows or race.batch_rows):
+        (before,) = yield from race.run(
+            [(rough_fit, race.arena.problem.taken_from(problem, lower))]
+        )
+        if (before.objective - race.best.objective) * problem.n_distinct < LEAST_GAIN_IN_A_SAMPLE:
+            # What the new components gain is too little to show in any sample.
+            race = Race(all_rows(problem), race.rng)
+            yield from _grown(race, problem, lower, replace(race.effort, iterations=3 * BRIEF))
     return Start(race.best_for(problem))
 
 

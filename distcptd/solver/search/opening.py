@@ -11,14 +11,14 @@ from distcptd.solver.search.candidates import Effort
 from distcptd.solver.search.race import LEAST_GAIN, Race
 
 # A sample should hold this much gain in log-likelihood, and at least 1 for each parameter.
-_LEAST_GAIN_IN_A_SAMPLE = 2000
+LEAST_GAIN_IN_A_SAMPLE = 2000
 # Among many rare outcomes, few parameters have cases to fit. Each intercept gets so many rows.
 _ROWS_FOR_A_RARE_INTERCEPT = 2
 # For each parameter, a candidate's mini-batches hold this much gain, and their sample the second.
 _GAIN_IN_BATCHES, _GAIN_IN_THEIR_SAMPLE = 80, 8
 # EM fits a candidate in about this many passes, so mini-batches must take fewer.
 _PASSES_OF_EM = 40
-_MOST_COLUMNS_IN_BATCHES = 256
+_LEAST_ROWS_FOR_BATCHES, _MOST_COLUMNS_IN_BATCHES = 12_000, 256
 
 
 def rng_at_this_rank(problem: Problem) -> np.random.Generator:
@@ -35,9 +35,8 @@ def _guess(arena: Arena, one: SolverResult, rng: np.random.Generator) -> Task[tu
     brief = Effort(StoppingRule(LEAST_GAIN / 10), iterations=candidates.BRIEF)
     ways = (candidates.from_split, candidates.from_slopes)[: 1 + bool(len(one.params.columns))]
     pilots = yield from arena.run([(way, brief, one.params, *rng.spawn(1)) for way in ways])
-    pilot = min(pilots, key=lambda result: result.objective)
-    size = arena.problem.size_on(len(pilot.params.columns))
-    gain = one.objective - pilot.objective
+    size = arena.problem.size_on(len(one.params.columns))
+    gain = one.objective - min(pilot.objective for pilot in pilots)
     # Each parameter would gain a half from noise alone, but a brief fit does not get that far.
     return max(gain - size / 2 / arena.problem.n_rows, gain / 4, LEAST_GAIN), size
 
@@ -59,13 +58,11 @@ def new_race(problem: Problem) -> Task[Race]:
     if least is None:
         return Race(arena, rng, baseline)
     gain, size = yield from _guess(arena, baseline, rng)
-    needed = max(_LEAST_GAIN_IN_A_SAMPLE, size) / gain
+    needed = max(LEAST_GAIN_IN_A_SAMPLE, size) / gain
     if problem.has_rare_outcomes and problem.has_too_many_pairs:
-        needed = max(
-            _LEAST_GAIN_IN_A_SAMPLE / gain, _ROWS_FOR_A_RARE_INTERCEPT * problem.size_on(0)
-        )
+        needed = max(LEAST_GAIN_IN_A_SAMPLE / gain, _ROWS_FOR_A_RARE_INTERCEPT * problem.size_on(0))
     larger, batch_rows = sample_size(problem, needed), 0
-    if larger != least and _suits_batches(problem):
+    if needed > _LEAST_ROWS_FOR_BATCHES and _suits_batches(problem):
         drawn_from = sample_size(problem, max(needed, _GAIN_IN_THEIR_SAMPLE * size / gain), True)
         if (n_rows := _GAIN_IN_BATCHES * size / gain) <= _PASSES_OF_EM * (
             drawn_from or problem.n_distinct

@@ -17,6 +17,7 @@ from distcptd.solver.search import starts
 from distcptd.solver.search.arena import Arena, Call
 from distcptd.solver.search.candidates import (
     Effort,
+    from_loosening,
     from_slopes,
     from_split,
     from_surplus,
@@ -124,20 +125,27 @@ class Race:
     ) -> list[Call]:
         return [(*way, *self.rng.spawn(1)) for way in islice(cycle(ways), count)]
 
+    @property
+    def _moves(self) -> list[Callable[..., Task[SolverResult]]]:
+        if self.batch_rows:
+            return [from_swap]
+        if self.arena.problem.has_too_many_pairs:  # one component more or less changes too little
+            return [from_surplus]
+        return [from_surplus, from_swap, from_loosening]
+
     def fresh(self, count: int) -> list[Call]:
         """Return candidates that owe nothing to the optima so far. Each kind wins on some data."""
         assert self.baseline
         one, null = self.baseline.params, starts.null(self.arena.problem)
         if self.batch_rows:
             return self._calls([(from_split, one), (from_slopes, one)], count)
-        ways = [(from_surplus, one), (from_slopes, one), (from_surplus, one), (from_split, null)]
-        return self._calls(ways, count)
+        ways = [(from_surplus, one), (from_slopes, one), (from_split, null)]
+        return self._calls([*ways, *((way, one) for way in self._moves[:2][::-1])], count)
 
     def moves(self, origins: Sequence[Params]) -> list[Call]:
-        """Return a candidate that starts near each of the ``origins``."""
-        ways = [from_swap] if self.batch_rows else [from_surplus, from_swap]
-        ways = ways[::-1] if self.n_rounds % 2 else ways
-        return self._calls(zip(cycle(ways), origins), len(origins))
+        """Return a candidate that starts near each of the ``origins``. The kinds take turns."""
+        in_turn = islice(cycle(self._moves), self.n_rounds, None)
+        return self._calls(zip(in_turn, origins, strict=False), len(origins))
 
     @property
     def is_settled(self) -> bool:

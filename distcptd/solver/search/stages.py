@@ -16,7 +16,7 @@ from distcptd.solver.search.race import Race
 
 # The rows × parameters of a chain's moves add up to about this.
 _WORK_OF_A_CHAIN = 4.5e9
-_MOST_ROUNDS, _MOST_ROUNDS_ON_A_SAMPLE = 10, 2
+_MOST_ROUNDS, _MOST_ROUNDS_ON_A_SAMPLE, _MOST_ROUNDS_BY_BATCHES = 5, 2, 10
 _LEAST_MOVES = 4
 
 
@@ -61,7 +61,8 @@ def _improve(race: Race, n_init: int) -> Task[None]:
     n_passes = np.mean([len(fit.history) for fit in race.optima])
     size = problem.size_on(len(race.best.params.columns))
     affordable = _WORK_OF_A_CHAIN / ((race.batch_rows + n_passes * problem.n_distinct) * size)
-    most = _MOST_ROUNDS if race.arena.has_all_rows else _MOST_ROUNDS_ON_A_SAMPLE
+    most = _MOST_ROUNDS if race.is_exact else _MOST_ROUNDS_ON_A_SAMPLE
+    most = _MOST_ROUNDS_BY_BATCHES if race.batch_rows else most
     n_left = max(2 * round(n_init * np.clip(affordable, 0.5, most) / 2), _LEAST_MOVES)
     while n_left > 0 and not (race.is_settled and (race.n_rounds or not race.is_exact)):
         detail = f"round {race.n_rounds + 1}, objective {race.best.objective:.4f}"
@@ -87,6 +88,9 @@ def find_start(problem: Problem, with_rivals: bool = True) -> Task[Start]:
     fresh = yield from race.enter(race.fresh(settings.n_init))
     if settings.n_init == 1:
         return Start(race.best_for(problem), 1)
+    assert race.baseline
+    if race.baseline.objective < race.best.objective:  # as a strong penalty can make it
+        race.keep([race.baseline] * len(fresh))
     fresh = rivals.within_reach(race, fresh)
     yield from _improve(race, settings.n_init)
     if not with_rivals:
