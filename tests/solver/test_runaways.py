@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from distcptd import ConvergenceWarning, CPTDClassifier
-from tests.helpers import quick, searching, small
+from tests.helpers import quick, small
 
 
 def test_a_predictor_that_separates_a_response_is_named():
