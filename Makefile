@@ -1,7 +1,7 @@
 PYTHON ?= python3
 # polca needs Python 3.12 or later.
 POLCA_PYTHON ?= python3.12
-RELEASE := 86a5fe1
+RELEASE := 168a64c
 BIN := .venv/bin
 
 .PHONY: demo test test-faults lint bench bench-all

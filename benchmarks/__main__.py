@@ -14,6 +14,7 @@ GROUPS = (
     "core",
     "sweeps",
     "scale",
+    "passes",
     "cost",
     "inference",
     "soak",

@@ -23,7 +23,7 @@ AGE_AND_SEX = ["age_years", "sex"]
 # Each form's predictors, settings, and the least objective that any search has found at rank 16.
 FORMS = {
     "no predictors": ([], {}, 25.5858),
-    "a gate and shared slopes": (AGE_AND_SEX, {"gating": True, "shared": "*"}, 24.8469),
+    "a gate and shared slopes": (AGE_AND_SEX, {"gating": True, "shared": "*"}, 24.8463),
 }
 
 

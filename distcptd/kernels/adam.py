@@ -1,4 +1,4 @@
-"""Steps of Adam (Kingma and Ba 2015) on mini-batches, compiled with the E-step that they take."""
+"""Steps of Adam on mini-batches, compiled with the E-step that they take."""
 
 from typing import Any, NamedTuple
 

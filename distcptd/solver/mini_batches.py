@@ -71,6 +71,7 @@ class _Coordinates:
 
     A binary response has one, and so have an ordinal one's slopes. Each is a row of ``in_theta``,
     which gives the flat θ, and of ``in_logits``, which gives the kernel's terms by its logits.
+    ``squares`` has the squares of the first.
     """
 
     in_theta: scipy.sparse.csr_array
@@ -81,9 +82,11 @@ class _Coordinates:
 def _of_responses(n_levels: np.ndarray, scores: np.ndarray) -> scipy.sparse.csr_array:
     """Return one row for each response that has ``scores`` or two levels, and each other level."""
     starts = level_starts(n_levels)
-    factors = np.where(np.add.reduceat(np.abs(scores), starts).repeat(n_levels), scores, 0.7)
+    is_scored = np.add.reduceat(np.abs(scores), starts) > 0
+    # With these factors, a coordinate moves a difference of two logits by about its own change.
+    factors = np.where(is_scored.repeat(n_levels), scores, 0.7)
     factors[starts[n_levels == 2]], factors[starts[n_levels == 2] + 1] = -0.5, 0.5
-    is_new = ~((n_levels == 2) | (np.add.reduceat(np.abs(scores), starts) > 0)).repeat(n_levels)
+    is_new = ~((n_levels == 2) | is_scored).repeat(n_levels)
     is_new[starts] = True
     return scipy.sparse.csr_array((factors, (is_new.cumsum() - 1, np.arange(len(factors)))))
 

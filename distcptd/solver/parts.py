@@ -1,8 +1,8 @@
 """The descent on very many rows, which takes most of its iterations on a part of them.
 
 EM first converges on the part. Each later step is a few iterations on the part's objective, with a
-linear term that makes its gradient that of all rows (Shamir, Srebro and Zhang 2014). So a step
-takes one pass over all rows. The part grows with them, and its curvature comes ever nearer theirs.
+linear term that makes its gradient that of all rows. So a step takes one pass over all rows. The
+part grows with them, and its curvature comes ever nearer theirs.
 """
 
 from dataclasses import replace

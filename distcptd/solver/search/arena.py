@@ -61,7 +61,8 @@ class Arena:
 
 def _most_rows(problem: Problem, for_batches: bool = False) -> int:
     if for_batches:
-        return min(_MOST_ROWS_FOR_BATCHES, _MOST_CELLS_FOR_BATCHES // problem.n_columns)
+        width = problem.n_columns + len(problem.design.n_levels)
+        return min(_MOST_ROWS_FOR_BATCHES, _MOST_CELLS_FOR_BATCHES // width)
     return min(_MOST_ROWS, max(2000, _MOST_CELLS // max(problem.n_columns, 1)))
 
 

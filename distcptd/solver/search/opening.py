@@ -64,10 +64,9 @@ def new_race(problem: Problem) -> Task[Race]:
     larger, batch_rows = sample_size(problem, needed), 0
     if needed > _LEAST_ROWS_FOR_BATCHES and _suits_batches(problem):
         drawn_from = sample_size(problem, max(needed, _GAIN_IN_THEIR_SAMPLE * size / gain), True)
-        if (n_rows := _GAIN_IN_BATCHES * size / gain) <= _PASSES_OF_EM * (
-            drawn_from or problem.n_distinct
-        ):
-            larger, batch_rows = drawn_from, int(n_rows)
+        n_rows = int(_GAIN_IN_BATCHES * size / gain)
+        if n_rows <= _PASSES_OF_EM * (drawn_from or problem.n_distinct):
+            larger, batch_rows = drawn_from, n_rows
     if larger != least:
         arena = yield from arena_of(problem, larger, for_batches=batch_rows > 0)
         baseline = yield from arena.one(_rank_one)

@@ -63,7 +63,7 @@ def _improve(race: Race, n_init: int) -> Task[None]:
     affordable = _WORK_OF_A_CHAIN / ((race.batch_rows + n_passes * problem.n_distinct) * size)
     most = _MOST_ROUNDS if race.is_exact else _MOST_ROUNDS_ON_A_SAMPLE
     most = _MOST_ROUNDS_BY_BATCHES if race.batch_rows else most
-    n_left = max(2 * round(n_init * np.clip(affordable, 0.5, most) / 2), _LEAST_MOVES)
+    n_left = max(round(n_init * np.clip(affordable, 1 / 2, most)), _LEAST_MOVES)
     while n_left > 0 and not (race.is_settled and (race.n_rounds or not race.is_exact)):
         detail = f"round {race.n_rounds + 1}, objective {race.best.objective:.4f}"
         yield from ask(Progress("Searching", detail))
