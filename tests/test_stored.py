@@ -91,7 +91,9 @@ def test_a_model_keeps_the_matching_that_it_was_fitted_with(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Separation.*age on smoker")
+@pytest.mark.filterwarnings("ignore:Separation")
 def test_a_pickled_classifier_gives_its_answers_and_can_be_fitted_again():
+    """The unpenalized age separates a level at some optima, which are lower than the stored one."""
     model = unpickled("classifier-1")
     assert_gives_its_answers(model, "classifier-1")
     settings = {"gating": True, "penalty": "local", "penalty_factor": {"age": 0}, "n_init": 2}
