@@ -91,7 +91,7 @@ def measure(name, cohort, lam, best_known):
 
 @case
 def simulated_cohort():
-    measure("simulated cohort", cohort_tables.simulated, 2e-4, {6: 2.906664})
+    measure("simulated cohort", cohort_tables.simulated, 2e-4, {6: 2.906663})
 
 
 @case
@@ -101,7 +101,7 @@ def yeast():
 
 @case
 def brfss():
-    measure("BRFSS", cohort_tables.brfss, 2.5e-4, {4: 3.039164, 8: 3.031150})
+    measure("BRFSS", cohort_tables.brfss, 2.5e-4, {4: 3.039107, 8: 3.031150})
 
 
 @case
