@@ -13,7 +13,7 @@ _OLD_GRADIENT, _OLD_SQUARE = np.float32(0.9), np.float32(0.99)
 _LEAST_NOISE = np.float32(3e-5)
 
 
-class Links(NamedTuple):
+class LogitMap(NamedTuple):
     """A sparse linear map from the free coefficients to those of the logits, entry by entry.
 
     An entry adds ``factor`` times the one at ``free`` to the kernel's at ``in_coef``, whose
@@ -57,7 +57,7 @@ def take_steps(
     rows: Tiles,
     coef: np.ndarray,
     totals: np.ndarray,
-    links: Links,
+    links: LogitMap,
     adam: Adam,
     batches: np.ndarray,
     rates: np.ndarray,

@@ -177,7 +177,7 @@ class LossDifferences:
 
 
 @dataclass(frozen=True)
-class ClassTable:
+class ClassCrossTable:
     """The weighted share of the rows (R, R') that two models put in each pair of classes.
 
     A row's class is its most likely component. Both must have one subset.

@@ -7,7 +7,7 @@ import numpy as np
 from distcptd.model.params import Params
 from distcptd.rows.tasks import Task
 from distcptd.settings.fit import FitSettings
-from distcptd.solver import em, parts, rowwise
+from distcptd.solver import em, rowwise, subsampled_descent
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
 
@@ -18,8 +18,8 @@ def _gram(
     """Run :func:`em.minimize`, after steps on a part of the rows or in single precision."""
     settings = problem.settings
     single = problem.in_single_precision()
-    if not screened and (stride := parts.stride_for(problem, start)) > 1:
-        first = yield from parts.approach(problem, start, stride, keep_screening)
+    if not screened and (stride := subsampled_descent.stride_for(problem, start)) > 1:
+        first = yield from subsampled_descent.approach(problem, start, stride, keep_screening)
         if first.converged:
             return first
     elif single.dtype == problem.dtype or settings.rank == 1 or needs_float64(settings):

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 
 from distcptd import responses
-from distcptd.kernels.adam import Adam, Links, take_steps
+from distcptd.kernels.adam import Adam, LogitMap, take_steps
 from distcptd.kernels.loop import Tiles
 from distcptd.kernels.requests import EStep
 from distcptd.kernels.totals import EStepTotals
@@ -123,7 +123,7 @@ def _rates(problem: Problem, like: Params) -> np.ndarray:
 
 def _kernel(
     problem: Problem, params: Params, block: Block, n_tiles: int, entries: scipy.sparse.coo_array
-) -> tuple[Any, Any, Tiles, np.ndarray, np.ndarray, Links]:
+) -> tuple[Any, Any, Tiles, np.ndarray, np.ndarray, LogitMap]:
     """Return the first arguments of ``take_steps``, for batches of ``n_tiles``.
 
     Mixing weights are a gate without slopes, so one compiled function serves all models.
@@ -133,7 +133,7 @@ def _kernel(
     densities, posterior, rows, _ = request.prepared(block)
     coef = densities.model.coef
     term, logit = np.divmod(entries.col, logits.n_varying)
-    links = Links(
+    links = LogitMap(
         entries.row.astype(np.uint32),
         entries.data.astype(np.float32),
         ((term - 1) % len(params.theta) * coef.shape[1] + logit).astype(np.uint32),

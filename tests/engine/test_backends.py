@@ -38,7 +38,7 @@ from distcptd.engine.scheduling import group_sums, pages, worker_group
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.running import chunks
 from distcptd.jobs.running.execution import Execution
-from distcptd.solver import parts
+from distcptd.solver import subsampled_descent
 from tests import lakes
 from tests.helpers import (
     assert_same_model,
@@ -87,7 +87,7 @@ def test_one_seed_gives_one_model_to_the_last_bit(backend, large, n_workers, sou
 
 @slow_on_clusters
 def test_so_it_does_by_mini_batches_and_on_a_part_of_the_rows(backend, monkeypatch):
-    monkeypatch.setattr(parts, "_LEAST_ROWS", 2**15)
+    monkeypatch.setattr(subsampled_descent, "_LEAST_ROWS", 2**15)
     data = weak(200_000)
     details = []
     model = searching(lam=1e-4, backend=backend, n_workers=3)

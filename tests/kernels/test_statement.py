@@ -17,7 +17,13 @@ import scipy.sparse
 from benchmarks.probes import problem_of
 from distcptd.compiled.simd import VECTOR_BYTES
 from distcptd.kernels.q_function import QFunction
-from distcptd.kernels.requests import LOSS_ONLY, ClassTable, EStep, LossDifferences, MemberCounts
+from distcptd.kernels.requests import (
+    LOSS_ONLY,
+    ClassCrossTable,
+    EStep,
+    LossDifferences,
+    MemberCounts,
+)
 from distcptd.kernels.totals import EStepTotals
 from distcptd.model import e_step
 from distcptd.model.distribution import Distribution
@@ -207,7 +213,8 @@ def test_the_other_requests(storage, seed):
         first, second = (EStep(subset, logits, LOSS_ONLY) for logits in (old, new))
         classes = (np.eye(at.resp.shape[1])[at.resp.argmax(axis=1)] for at in (at_old, at_new))
         close(
-            runner.run(ask(ClassTable(first, second))), np.einsum("n,nr,ns->rs", weight, *classes)
+            runner.run(ask(ClassCrossTable(first, second))),
+            np.einsum("n,nr,ns->rs", weight, *classes),
         )
         excess = at_old.log_likelihood - at_new.log_likelihood
         found = runner.run(ask(LossDifferences(first, [second])))

@@ -99,8 +99,7 @@ class Race:
     def run(self, calls: Sequence[Call], effort: Effort | None = None) -> Task[list[SolverResult]]:
         """Run candidates, each a function of ``candidates.py`` and its last arguments."""
         effort = effort or self.effort
-        results = yield from self.arena.run([(task, effort, *rest) for task, *rest in calls])
-        return results
+        return self.arena.run([(task, effort, *rest) for task, *rest in calls])
 
     def enter(
         self, calls: Sequence[Call], effort: Effort | None = None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from distcptd.kernels.requests import LOSS_ONLY, ClassTable, EStep
+from distcptd.kernels.requests import LOSS_ONLY, ClassCrossTable, EStep
 from distcptd.model.params import Params
 from distcptd.rows.tasks import Task, ask, together
 from distcptd.solver.problem import Problem
@@ -40,7 +40,7 @@ def share_moved(problem: Problem, first: Params, second: Params) -> Task[float]:
     """Return the share of the rows whose class differs, once the classes are matched."""
     expand = problem.parameterization.expand
     steps = (EStep(problem.subset, expand(params), LOSS_ONLY) for params in (first, second))
-    table = (yield from ask(ClassTable(*steps))).reshape(first.rank, second.rank)
+    table = (yield from ask(ClassCrossTable(*steps))).reshape(first.rank, second.rank)
     return float(1 - table[linear_sum_assignment(table, maximize=True)].sum() / table.sum())
 
 

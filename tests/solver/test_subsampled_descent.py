@@ -4,7 +4,7 @@ import pytest
 from benchmarks.probes import problem_of
 from distcptd.engine.scheduling.rounds import run_task
 from distcptd.rows.tasks import ignore_progress
-from distcptd.solver import parts
+from distcptd.solver import subsampled_descent
 from distcptd.solver.methods import SOLVERS
 from distcptd.solver.search.stages import find_start
 from tests.helpers import assert_same_model, fit_with_callback, once_at, plain, quick, weak
@@ -17,7 +17,7 @@ def descents(estimator, data, monkeypatch):
     with problem_of(estimator, *data) as (runner, problem):
         start = runner.run(find_start(problem)).params
         for stride in (4, 1):
-            monkeypatch.setattr(parts, "stride_for", lambda *_, stride=stride: stride)
+            monkeypatch.setattr(subsampled_descent, "stride_for", lambda *_, stride=stride: stride)
             ended.append(run_task(SOLVERS["gram"](problem, start), runner, ignore_progress))
     return ended
 
@@ -45,7 +45,7 @@ def test_an_interrupted_descent_resumes_to_the_very_same_model(tmp_path, monkeyp
     def interrupt():
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(parts, "_LEAST_ROWS", 1)
+    monkeypatch.setattr(subsampled_descent, "_LEAST_ROWS", 1)
     X, Y = weak(200_000)
     model = quick(lam=1e-4, checkpoint=tmp_path / "c")
     with pytest.raises(KeyboardInterrupt):
