@@ -41,7 +41,7 @@ def sparse():
     truth = simulate(1, n_predictors=200, n_relevant=200, sigma=6, random_state=0).truth
     Y = truth.sample(X[:, :200], random_state=0)
     peak, detail = fit_and_peak(CPTDClassifier(2, 0.009, random_state=0), X, Y)
-    report("100,000 x 50,000 at 0.1%: the process's peak, GB", peak / 1e9, "<= 2", detail)
+    report("100,000 x 50,000 at 0.1%: the process's peak, GB", peak / 1e9, "<= 0.9", detail)
 
 
 @case
@@ -53,7 +53,7 @@ def wide():
     report(
         "1,000 x 50,000: peak above idle, X included, in data sizes",
         (peak - idle) / X.nbytes,
-        "<= 3",
+        "<= 2.8",
         detail,
     )
 

@@ -187,6 +187,8 @@ class Rows:
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
         """Return the rows of one or more ``parts``, in their order."""
+        if len(parts) == 1:
+            return parts[0]
         x = parts[0].x
         each: list[Any] = [part.x.others for part in parts]
         if isinstance(others := x.others, Categories):

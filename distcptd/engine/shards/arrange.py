@@ -186,7 +186,7 @@ def _arranged(shard: Shard, merge: bool, acting: np.ndarray, blocks: list[Block]
     ):
         return block
     parts = [_with_own_weights(block) if merge else block.take() for block in blocks]
-    rows = Rows.joined(parts) if others else parts[0]
+    rows = Rows.joined(parts)
     arranged = in_order(with_total_weights(merged(rows)) if merge else rows, acting).block(size)
     if isinstance(block.x.dense, Spilled) and shard.as_loaded is None and not others:
         dense = block.x.dense.overwritten(arranged.x.dense)

@@ -126,13 +126,17 @@ class Shard:
     def _with_helpers(self, work: Callable[[], Any], queue: deque[Any], most: int) -> list[Any]:
         """Return the results of calling ``work``, which drains ``queue``, here and on helpers."""
         n_helpers = min(most, self.threads - 1)
-        helpers = [self._helpers.submit(work) for _ in range(n_helpers)]
+        # A cancelled call stays in the executor's queue while the helpers are busy with a long
+        # task. It must not keep the arrays of ``work`` alive.
+        held = [work]
+        helpers = [self._helpers.submit(lambda: held[0]()) for _ in range(n_helpers)]
         try:
             own = work()
             # A helper that has not woken yet is not worth waiting for.
             return [own, *(helper.result() for helper in helpers if not helper.cancel())]
         finally:
             queue.clear()
+            held.clear()
 
     def begin_work(self) -> None:
         if self._closed:

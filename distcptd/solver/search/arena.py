@@ -11,6 +11,8 @@ from distcptd.solver.search.lam_range import noise_level
 
 LEAST_ROWS = 3000
 _ROWS_FOR_A_COMPONENT = 400
+# A run of equal x costs about as much as so many rows, which a sample may therefore as well have.
+_ROWS_LIKE_A_RUN, _MOST_ROWS_FOR_RUNS = 40, 12_000
 _MOST_ROWS, _MOST_CELLS = 2**17, 2**25
 # Mini-batches cost the same however many rows they are drawn from.
 _MOST_ROWS_FOR_BATCHES, _MOST_CELLS_FOR_BATCHES = 2**19, 2**24
@@ -46,8 +48,7 @@ class Arena:
             return (
                 yield [OnSample(self.sample, task, (self.problem, *rest)) for task, *rest in calls]
             )
-        n_columns = min(self.problem.n_columns, _MANY_COLUMNS)
-        size = max(1, _MOST_PARAMETERS_AT_ONCE // self.problem.size_on(n_columns))
+        size = max(1, _MOST_PARAMETERS_AT_ONCE // self.problem.size_on(self.problem.n_columns))
         results: list[Any] = []
         for start in range(0, len(calls), size):
             some = calls[start : start + size]
@@ -74,7 +75,7 @@ def _sample(problem: Problem, size: int | None) -> Sample:
 
 def all_rows(problem: Problem) -> Arena:
     """Return the arena of all rows. Each worker gets them all, if they are few."""
-    few = problem.n_distinct <= min(_MOST_ROWS_HELD_WHOLE, _most_rows(problem))
+    few = problem.n_distinct <= min(_MOST_ROWS_HELD_WHOLE, _MOST_CELLS / max(problem.n_columns, 1))
     held_whole = few and problem.design.n_rows <= 100 * problem.n_rows
     return Arena(problem.in_single_precision(), _sample(problem, None) if held_whole else None)
 
@@ -86,6 +87,8 @@ def sample_size(problem: Problem, n_rows: float = 0, for_batches: bool = False) 
     """
     least = max(LEAST_ROWS, _ROWS_FOR_A_COMPONENT * problem.settings.rank)
     most = _most_rows(problem, for_batches)
+    if problem.has_long_runs:
+        least = max(least, min(_ROWS_LIKE_A_RUN * problem.n_runs, _MOST_ROWS_FOR_RUNS))
     size = LEAST_ROWS
     while size * 2**0.5 < max(n_rows, least):
         size *= 2
