@@ -4,7 +4,7 @@ Two points are scored on the same rows, and a row that is hard for one is hard f
 the error of their difference is far below that of either loss, and it is the one that counts.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from distcptd.sweep.trials import Trial
 # A gain of no more than this much held-out log-likelihood, over all rows, is a tie.
 _TIE = 2.0
 # A further rank is tried if each of the last components added this share of the whole gain.
-_LEAST_GAIN_OF_A_COMPONENT = 0.01
+_LEAST_GAIN_OF_A_COMPONENT = 0.008
 # Or this share, where the components are shrunk toward each other and so cost few parameters.
 _LEAST_GAIN_OF_A_SHRUNK_COMPONENT = 0.002
 # A lower rank may tie with the best if it gives up no more than this share of the whole gain.
@@ -33,6 +33,14 @@ def _tie(trial: Trial) -> float:
 
 def ties(trial: Trial, best: Trial) -> bool:
     return trial.score <= best.score + _tie(best)
+
+
+def largest_tying_lam(trials: Iterable[Trial], best: Trial) -> float:
+    """Return the largest ``lam`` at which a model like the ``best`` is all but as good."""
+    kind = best.rank, best.lams.deviation_factor
+    alike = (trial for trial in trials if (trial.rank, trial.lams.deviation_factor) == kind)
+    most = best.score + 2 * _tie(best)
+    return max((trial.lam for trial in alike if trial.score <= most), default=best.lam)
 
 
 def has_turned(walked: Sequence[Trial], upward: bool) -> bool:

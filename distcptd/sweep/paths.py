@@ -190,7 +190,9 @@ class Paths:
             own_gate_lam = lower.gate_lam if gate_lam is None else gate_lam
             path = self._path(own_gate_lam, lower.lams.deviation_factor)
             is_tuned = True
-        starts = [point.result.params for point in lower.points] if lower else None
+        starts = None
+        if lower and rank <= 2 * max(lower.rank, 2):  # from further below, a whole search is better
+            starts = [point.result.params for point in lower.points]
         cost = (_COLD_COST + self._path_length) * len(ranks)
         first = self._first_lams(rank, path, lower)
         origin = yield from self._fit(rank, first, first_point, starts, "path", cost)
@@ -230,7 +232,8 @@ class Paths:
             return path[0]
         wanted = noise_level(self.splits[0].problem.having(rank=rank))
         if lower and self.grid.automatic:
-            wanted = min(wanted, lower.lam)
+            # Where the loss is flat, the largest penalty converges soonest and overfits least.
+            wanted = min(wanted, choice.largest_tying_lam(self.trials.values(), lower))
         return min(path, key=lambda lams: abs(np.log((lams.lam + 1e-150) / (wanted + 1e-150))))
 
     def _walk_rank(

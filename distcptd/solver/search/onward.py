@@ -18,27 +18,30 @@ from distcptd.solver.search.stages import Start, find_start
 _MERGERS_TRIED = 3
 
 
-def _grown(race: Race, problem: Problem, lower: Params, effort: Effort) -> Task[None]:
-    lower, n_init = race.arena.problem.taken_from(problem, lower), problem.settings.n_init
-    in_slopes = [(from_slopes, lower, *race.rng.spawn(1))] * (n_init > 1)
-    yield from race.enter(in_slopes + race.moves([lower] * max(n_init // 2 - 1, 1)), effort)
+def _enter_grown(race: Race, problem: Problem, lower: Params, effort: Effort) -> Task[Params]:
+    """Add components to ``lower`` by the best kind of move. Return it on the race's scale."""
+    lower = race.arena.problem.taken_from(problem, lower)
+    count = max(problem.settings.n_init // 4, 1)
+    yield from race.enter(race.calls([(race.kinds_of_move[0], lower)], count), effort)
+    return lower
 
 
 def grow(problem: Problem, lower: Params) -> Task[Start]:
     """Return a start from a short search, which adds components to ``lower``."""
-    if problem.settings.rank > 2 * max(lower.rank, 2):
-        return (yield from find_start(problem, with_rivals=False))
     race = yield from new_race(problem)
     race.batch_rows //= 2  # most components are in place already
-    yield from _grown(race, problem, lower, race.effort)
+    effort = race.effort
+    origin = yield from _enter_grown(race, problem, lower, effort)
     if not (race.arena.has_all_rows or race.batch_rows):
-        (before,) = yield from race.run(
-            [(rough_fit, race.arena.problem.taken_from(problem, lower))]
-        )
+        (before,) = yield from race.run([(rough_fit, origin)], effort)
         if (before.objective - race.best.objective) * problem.n_distinct < LEAST_GAIN_IN_A_SAMPLE:
             # What the new components gain is too little to show in any sample.
             race = Race(all_rows(problem), race.rng)
-            yield from _grown(race, problem, lower, replace(race.effort, iterations=3 * BRIEF))
+            effort = replace(race.effort, iterations=3 * BRIEF)
+            origin = yield from _enter_grown(race, problem, lower, effort)
+    if problem.settings.n_init > 1:
+        ways = [(from_slopes, origin), (race.kinds_of_move[0], race.best.params)]
+        yield from race.enter(race.calls(ways, 2), replace(effort, stopping=race.effort.stopping))
     return Start(race.best_for(problem))
 
 
@@ -54,12 +57,12 @@ def shrink(problem: Problem, higher: Params) -> Task[Params]:
     return race.best.params
 
 
-def regain(problem: Problem, params: Params) -> Task[Params]:
-    """Return ``params`` grown to the full rank if that helps, and else as they are."""
+def regain(problem: Problem, params: Params, n_moves: int = 2) -> Task[Params]:
+    """Return ``params`` grown to the full rank if a move shows that it helps, else as they are."""
     seeds = [problem.settings.random_state, np.float32(problem.settings.lam).view(np.uint32)]
     race = Race(all_rows(problem), np.random.default_rng(seeds))
     (kept,) = yield from race.fit([params])
-    yield from race.enter(race.moves([kept.params] * 2))
+    yield from race.enter(race.moves([kept.params] * n_moves))
     return (race.best if race.best.objective < kept.objective - race.tie else kept).params
 
 

@@ -17,7 +17,7 @@ from distcptd.solver.search.warm import WarmStart
 
 # A rough point stops once a few iterations gain less than this, times tol / √rows. The noise in a
 # difference of held-out losses falls with the rows in the same way.
-_ENOUGH_PROGRESS = 500
+_ENOUGH_PROGRESS = 2500
 _COMPONENTS_FOR_A_SPARE = 5
 
 
@@ -96,7 +96,8 @@ def next_point(split: Split, warm: WarmStart) -> Task[PathPoint]:
     # Among many shrunk components, a few more are not worth a search at each rough point.
     spare = settings.rank // _COMPONENTS_FOR_A_SPARE if split.rough else 0
     if warm.params.rank < settings.rank - spare * bool(settings.deviation_factor):
-        warm = WarmStart((yield from onward.regain(split.problem, warm.params.pruned())))
+        n_moves = 1 if split.rough else 2
+        warm = WarmStart((yield from onward.regain(split.problem, warm.params.pruned(), n_moves)))
     return (yield from _scored(split, (yield from _solve(split, warm)), 0))
 
 

@@ -119,13 +119,13 @@ class Race:
     def fit(self, points: Iterable[Params]) -> Task[list[SolverResult]]:
         return self.enter([(rough_fit, params) for params in points])
 
-    def _calls(
+    def calls(
         self, ways: Iterable[tuple[Callable[..., object], Params]], count: int
     ) -> list[Call]:
         return [(*way, *self.rng.spawn(1)) for way in islice(cycle(ways), count)]
 
     @property
-    def _moves(self) -> list[Callable[..., Task[SolverResult]]]:
+    def kinds_of_move(self) -> list[Callable[..., Task[SolverResult]]]:
         if self.batch_rows:
             return [from_swap]
         if self.arena.problem.has_too_many_pairs:  # one component more or less changes too little
@@ -137,14 +137,14 @@ class Race:
         assert self.baseline
         one, null = self.baseline.params, starts.null(self.arena.problem)
         if self.batch_rows:
-            return self._calls([(from_split, one), (from_slopes, one)], count)
+            return self.calls([(from_split, one), (from_slopes, one)], count)
         ways = [(from_surplus, one), (from_slopes, one), (from_split, null)]
-        return self._calls([*ways, *((way, one) for way in self._moves[:2][::-1])], count)
+        return self.calls([*ways, *((way, one) for way in self.kinds_of_move[:2][::-1])], count)
 
     def moves(self, origins: Sequence[Params]) -> list[Call]:
         """Return a candidate that starts near each of the ``origins``. The kinds take turns."""
-        in_turn = islice(cycle(self._moves), self.n_rounds, None)
-        return self._calls(zip(in_turn, origins, strict=False), len(origins))
+        in_turn = islice(cycle(self.kinds_of_move), self.n_rounds, None)
+        return self.calls(zip(in_turn, origins, strict=False), len(origins))
 
     @property
     def is_settled(self) -> bool:
