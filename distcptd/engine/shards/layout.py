@@ -19,7 +19,8 @@ PARAMETER_COPIES = 12
 _TILE_ROWS = 256
 _BLOCK_CELLS = 2**21
 _MOST_BLOCK_TILES = 64
-_LEAST_GATHERED_BLOCK_ROWS = 2048
+# Among few columns, a block of so many rows would take less time than the call for it.
+_LEAST_GATHERED_BLOCK_ROWS, _FEW_COLUMNS = 2048, 16
 _MOST_JOINED = 8
 # So many are left after joining, for the workers and their threads to share.
 _LEAST_BLOCKS = 16
@@ -66,7 +67,8 @@ class Layout:
         n_dense_columns = len(rows.x.dense_columns)
         layout = cls.of(len(rows), n_dense_columns, sparse=False, float64=True)
         are_cheap = isinstance(rows.y, SparseCodes) or not rows.x.n_columns
-        least = _MOST_BLOCK_TILES * _TILE_ROWS if are_cheap else _LEAST_GATHERED_BLOCK_ROWS
+        least = _LEAST_GATHERED_BLOCK_ROWS * (4 if rows.x.n_columns < _FEW_COLUMNS else 1)
+        least = _MOST_BLOCK_TILES * _TILE_ROWS if are_cheap else least
         least = min(least, _BLOCK_CELLS >> n_dense_columns.bit_length())
         return replace(layout, block_rows=max(layout.block_rows, least), dtype=dtype)
 

@@ -82,10 +82,19 @@ def from_loosening(
 
 
 def from_swap(
-    problem: Problem, effort: Effort, params: Params, rng: np.random.Generator
+    problem: Problem,
+    effort: Effort,
+    params: Params,
+    rng: np.random.Generator,
+    donor: Params | None = None,
 ) -> Task[SolverResult]:
-    """Start from ``params`` with two components merged and one added, or with all that it lacks."""
+    """Start from ``params`` with two components merged and one added, or with all that it lacks.
+
+    The first that is added comes from the ``donor``, if there is one.
+    """
     rank = problem.settings.rank
     if params.rank == rank:
         params = moves.shrunk(problem, params, rng)
+    if donor is not None:
+        params = moves.grafted(problem, params, donor, rng)
     return rough_fit(problem, effort, moves.grown(problem, params, rank, rng))

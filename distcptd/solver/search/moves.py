@@ -1,6 +1,7 @@
 """Ways out of an optimum: to give a mixture more components or fewer, or to loosen them."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from distcptd.model.levels import centred, log_softmax
 from distcptd.model.params import Params
@@ -63,6 +64,17 @@ def anchored(problem: Problem, params: Params, rng: np.random.Generator) -> Para
     coef[0, :-1, level] += np.log(_LEAK)
     coef[0] = centred(coef[0], n_levels)
     return Params.of(params.columns, coef, gate)
+
+
+def grafted(problem: Problem, params: Params, donor: Params, rng: np.random.Generator) -> Params:
+    """Add a component of another optimum, more likely one that is unlike all of ``params``."""
+    own, others = (np.sqrt(_probabilities(problem, each)) for each in (params, donor))
+    distances = cdist(others, own, "sqeuclidean").min(axis=1) + 1e-12
+    chosen = [rng.choice(donor.rank, p=distances / distances.sum())]
+    columns = np.union1d(params.columns, donor.columns)
+    params, donor = params.on(columns), donor.on(columns)
+    coef = np.concatenate([params.coef, donor.coef[:, chosen]], axis=1)
+    return Params.of(columns, coef, np.column_stack([params.gate, donor.gate[:, chosen]]))
 
 
 def loosened(problem: Problem, params: Params, rng: np.random.Generator) -> Params:

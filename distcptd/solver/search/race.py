@@ -1,6 +1,6 @@
 """The race among chains of optima. Each begins with a fresh start, and goes on by moves that gain.
 
-Some optima are too deep for any one move to leave, so the chains never take over each other's.
+Some optima are too deep for any one move to leave, so chains lend components but never merge.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -37,6 +37,7 @@ _CHEAP_PASS, _CARE_WHERE_CHEAP = 500_000, 5
 _LEAST_PROGRESS = 0.35
 # After its mini-batches, a candidate's EM takes this share of their rows.
 _SHARE_OF_EM = 0.2
+_CHANCE_OF_A_DONOR = 2 / 3
 
 
 @dataclass
@@ -144,7 +145,15 @@ class Race:
     def moves(self, origins: Sequence[Params]) -> list[Call]:
         """Return a candidate that starts near each of the ``origins``. The kinds take turns."""
         in_turn = islice(cycle(self.kinds_of_move), self.n_rounds, None)
-        return self.calls(zip(in_turn, origins, strict=False), len(origins))
+        calls = self.calls(zip(in_turn, origins, strict=False), len(origins))
+        return [(*call, self._donor(call[1])) if call[0] is from_swap else call for call in calls]
+
+    def _donor(self, origin: Params) -> Params | None:
+        """Mostly, return the end of another chain. Each has found some of the classes."""
+        others = [end.params for end in self.optima if end.params is not origin]
+        if others and self.rng.random() < _CHANCE_OF_A_DONOR:
+            return others[self.rng.integers(len(others))]
+        return None
 
     @property
     def is_settled(self) -> bool:

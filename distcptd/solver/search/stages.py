@@ -16,7 +16,7 @@ from distcptd.solver.search.race import Race
 
 # The rows × parameters of a chain's moves add up to about this.
 _WORK_OF_A_CHAIN = 4.5e9
-_MOST_ROUNDS, _MOST_ROUNDS_ON_A_SAMPLE, _MOST_ROUNDS_BY_BATCHES = 5, 2, 10
+_MOST_ROUNDS, _MOST_ROUNDS_ON_A_SAMPLE, _MOST_ROUNDS_BY_BATCHES = 6, 2, 12
 _LEAST_MOVES = 4
 
 
