@@ -36,8 +36,8 @@ from distcptd.solver import em
 from distcptd.solver.counting import n_parameters
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
+from distcptd.solver.search.agreement import margin
 from distcptd.solver.search.onward import regain
-from distcptd.solver.search.rivals import margin
 from distcptd.solver.search.stages import find_start
 
 _MOST_ROWS_TO_DRAW = 5_000_000

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -36,7 +37,7 @@ from distcptd.solver.search.onward import refine
 from distcptd.sweep import choice, folds, trials
 from distcptd.sweep.advice import warn_of_failures_and_edges
 from distcptd.sweep.grid import grid_of
-from distcptd.sweep.paths import Paths
+from distcptd.sweep.paths import Paths, grows_out_of
 
 
 @dataclass(frozen=True)
@@ -169,16 +170,18 @@ def _check_judge(data: InputTable, grid: SweepSettings, validated: bool) -> None
 def _serial_seconds(
     data: InputTable, settings: FitSettings, grid: SweepSettings, validated: bool
 ) -> float:
-    """Guess the time that the sweep's fits would spend on the driver."""
+    """Guess the time that the sweep's fits would spend on the driver, from their iterations."""
     source = data.source
     n_rows = source.n_rows if source.is_counted else round(source.n_cells / len(source.kinds))
     cv = None if validated else grid.cv or folds.default_cv(n_rows)
     n_lams = grid.lams // 2 if isinstance(grid.lams, int) else len(grid.lams)
-    of_ranks = (
-        driver_seconds(data, rank, 30 * n_lams + 100 * settings.n_init * (rank > 1))
-        for rank in grid.ranks
-    )
-    return sum(of_ranks) * (cv if isinstance(cv, int) else 1)
+    seconds = 0.0
+    for lower, rank in pairwise([0, *grid.ranks]):
+        of_a_start = 0 if rank == 1 else 25 if lower and grows_out_of(lower, rank) else 280
+        seconds += driver_seconds(data, rank, 10 * n_lams + of_a_start * settings.n_init)
+    if grid.max_rank and grid.max_rank > grid.ranks[-1]:  # it stands for those that may follow
+        seconds += driver_seconds(data, grid.max_rank, 10 * n_lams + 25 * settings.n_init)
+    return seconds * (cv if isinstance(cv, int) else 1)
 
 
 def _final_fit(

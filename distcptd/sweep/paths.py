@@ -43,6 +43,11 @@ _KEY = re.compile(
 )
 
 
+def grows_out_of(lower: int, rank: int) -> bool:
+    """Whether ``rank`` begins at the optimum of ``lower``. If not, it takes a whole search."""
+    return rank <= 2 * max(lower, 2)
+
+
 def _warm_start(walked: Sequence[Trial], lams: Lams, split: int) -> WarmStart:
     """Return a start for one split from the trials so far, of which one at least succeeded."""
     recent = [trial for trial in walked if not trial.error][-N_OPTIMA:]
@@ -191,7 +196,7 @@ class Paths:
             path = self._path(own_gate_lam, lower.lams.deviation_factor)
             is_tuned = True
         starts = None
-        if lower and rank <= 2 * max(lower.rank, 2):  # from further below, a whole search is better
+        if lower and grows_out_of(lower.rank, rank):
             starts = [point.result.params for point in lower.points]
         cost = (_COLD_COST + self._path_length) * len(ranks)
         first = self._first_lams(rank, path, lower)

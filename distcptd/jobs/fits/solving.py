@@ -8,7 +8,8 @@ from distcptd.rows.tasks import Task
 from distcptd.solver.methods import SOLVERS
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult
-from distcptd.solver.search.rivals import RunnerUp, margin, runners_up
+from distcptd.solver.search.agreement import margin
+from distcptd.solver.search.rivals import RunnerUp, runners_up
 from distcptd.solver.search.stages import Start
 
 

@@ -187,4 +187,4 @@ def log_likelihood(problem: Problem, loss: float) -> float:
 def driver_seconds(data: InputTable, rank: int, n_iterations: float) -> float:
     """Guess the time that some iterations spend on the driver, before the levels are known."""
     n_parameters = min(len(data.roles.predictors), 500) * rank * 3 * len(data.roles.responses)
-    return n_iterations * (4e-4 + 6e-8 * n_parameters)
+    return n_iterations * (6e-4 + 4e-8 * n_parameters)

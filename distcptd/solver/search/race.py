@@ -120,9 +120,7 @@ class Race:
     def fit(self, points: Iterable[Params]) -> Task[list[SolverResult]]:
         return self.enter([(rough_fit, params) for params in points])
 
-    def calls(
-        self, ways: Iterable[tuple[Callable[..., object], Params]], count: int
-    ) -> list[Call]:
+    def calls(self, ways: Iterable[tuple[Callable[..., object], Params]], count: int) -> list[Call]:
         return [(*way, *self.rng.spawn(1)) for way in islice(cycle(ways), count)]
 
     @property

@@ -1,4 +1,4 @@
-"""The best optimum beside the others: how many starts agree, and which others come close."""
+"""The other optima that are nearly as good as the best, but put many rows in other classes."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,13 +14,9 @@ from distcptd.solver.result import SolverResult, StoppingRule
 from distcptd.solver.search.candidates import BRIEF, Effort, rough_fit
 from distcptd.solver.search.race import Race
 
-# Two log-likelihoods are the same if they are this close, or as close as tol can bring them.
-_SAME, _SAME_IN_TOLS = 0.05, 3
-# EM has arrived once a few iterations gain less than this share of that margin.
-_LEAST_PROGRESS = 0.03
 # A runner-up lacks at most the first share of the gain, and moves at least the second of the rows.
 _NEARLY_AS_GOOD, _OTHER_CLASSES = 0.01, 0.05
-_MOST_RUNNERS_UP = 2
+MOST_RUNNERS_UP = 2
 
 
 class RunnerUp(NamedTuple):
@@ -31,11 +27,6 @@ class RunnerUp(NamedTuple):
     moved: float
 
 
-def margin(problem: Problem) -> float:
-    """Return the difference of two objectives that counts as none."""
-    return max(_SAME / problem.n_rows, _SAME_IN_TOLS * problem.settings.tol)
-
-
 def share_moved(problem: Problem, first: Params, second: Params) -> Task[float]:
     """Return the share of the rows whose class differs, once the classes are matched."""
     expand = problem.parameterization.expand
@@ -44,23 +35,15 @@ def share_moved(problem: Problem, first: Params, second: Params) -> Task[float]:
     return float(1 - table[linear_sum_assignment(table, maximize=True)].sum() / table.sum())
 
 
-def _have_other_classes(race: Race, results: Sequence[SolverResult]) -> Task[list[bool]]:
+def have_other_classes(race: Race, results: Sequence[SolverResult]) -> Task[list[bool]]:
     shares = yield from race.arena.run([(share_moved, race.best.params, r.params) for r in results])
     return [share >= _OTHER_CLASSES for share in shares]
 
 
-def _distinct(race: Race) -> list[SolverResult]:
+def distinct(race: Race) -> list[SolverResult]:
     """Return the ends of the chains, less those whose objective is all but that of another."""
     gaps = np.diff([result.objective for result in race.optima], prepend=-np.inf)
     return [result for result, gap in zip(race.optima, gaps, strict=True) if gap > race.tie / 4]
-
-
-def polish(race: Race) -> Task[None]:
-    """Take the best few of an exact race to their optima, which rough fits leave in any order."""
-    stopping = StoppingRule(_LEAST_PROGRESS * margin(race.arena.problem))
-    leaders = race.near_best(_distinct(race)[: 1 + _MOST_RUNNERS_UP], race.tie * 2)
-    polished = yield from race.run([(rough_fit, one.params) for one in leaders], Effort(stopping))
-    race.keep(polished + _distinct(race)[len(leaders) :])
 
 
 def within_reach(race: Race, results: Sequence[SolverResult]) -> list[SolverResult]:
@@ -68,28 +51,12 @@ def within_reach(race: Race, results: Sequence[SolverResult]) -> list[SolverResu
     return race.near_best(results, max(_NEARLY_AS_GOOD * race.gain, race.tie))
 
 
-def n_agreeing(race: Race, fresh: Sequence[SolverResult]) -> Task[int]:
-    """Count the ``fresh`` fits that are at the best optimum.
-
-    In an exact race, each goes on until it has that objective or its pace is too slow. In any
-    other, objectives are rough, so it must tie with the best and have the same classes.
-    """
-    if not race.is_exact:
-        return (yield from _have_other_classes(race, race.near_best(fresh, race.tie))).count(False)
-    width = margin(race.arena.problem)
-    goal = race.best.objective + width
-    stopping = StoppingRule(_LEAST_PROGRESS * width, rival=goal, goal=goal)
-    unsettled = [fit for fit in fresh if not stopping.is_met(fit.history["objective"])]
-    ended = yield from race.arena.run([(rough_fit, Effort(stopping), f.params) for f in unsettled])
-    return sum(fit.objective <= goal for fit in (*fresh, *ended))
-
-
 def contenders(race: Race, problem: Problem) -> Task[tuple[Params, ...]]:
     """Return, for ``problem``, the best few optima that are close but have other classes."""
-    close = within_reach(race, _distinct(race)[1:])
-    differ = yield from _have_other_classes(race, close)
+    close = within_reach(race, distinct(race)[1:])
+    differ = yield from have_other_classes(race, close)
     others = [result.params for result, differs in zip(close, differ, strict=True) if differs]
-    return tuple(problem.taken_from(race.arena.problem, p) for p in others[:_MOST_RUNNERS_UP])
+    return tuple(problem.taken_from(race.arena.problem, p) for p in others[:MOST_RUNNERS_UP])
 
 
 def runners_up(

@@ -8,7 +8,7 @@ from distcptd.model.params import Params
 from distcptd.rows.tasks import Progress, Task, ask
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult, StoppingRule
-from distcptd.solver.search import rivals, starts
+from distcptd.solver.search import agreement, rivals, starts
 from distcptd.solver.search.arena import LEAST_ROWS, arena_of, sample_size
 from distcptd.solver.search.candidates import Effort, rough_fit
 from distcptd.solver.search.opening import new_race
@@ -40,7 +40,7 @@ class Start:
 
     def n_agreeing_with(self, problem: Problem, result: SolverResult) -> int:
         """Return ``n_best_starts``, or 0 if EM went on to a better ``result`` than theirs."""
-        if self.objective is None or result.objective > self.objective - rivals.margin(problem):
+        if self.objective is None or result.objective > self.objective - agreement.margin(problem):
             return self.n_best_starts
         return 0
 
@@ -96,8 +96,8 @@ def find_start(problem: Problem, with_rivals: bool = True) -> Task[Start]:
     if not with_rivals:
         return Start(race.best_for(problem))
     if race.is_exact:
-        yield from rivals.polish(race)
-    count = yield from rivals.n_agreeing(race, rivals.within_reach(race, fresh))
+        yield from agreement.polish(race)
+    count = yield from agreement.n_agreeing(race, rivals.within_reach(race, fresh))
     objective = race.best.objective if race.is_exact else None
     contenders = yield from rivals.contenders(race, problem)
     return Start(race.best_for(problem), count, objective, contenders, race.gain)
