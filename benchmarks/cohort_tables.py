@@ -46,6 +46,14 @@ def hsns():
     return items[(items > 0).all(axis=1)], list(items)
 
 
+def hsns_with_age_and_sex():
+    """Those of them that give an age below 100, and one of the two sexes."""
+    items, responses = hsns()
+    people = pd.read_csv(_path("hsns_dd.tsv.gz"), sep="\t", usecols=["age", "gender"])
+    people = people[(people["age"] < 100) & people["gender"].isin([1, 2])]
+    return items.join(people, how="inner"), responses
+
+
 def gss():
     table = pd.read_parquet(_path("gss_abortion.parquet"))
     responses = [name for name in table if name.startswith("ab")]

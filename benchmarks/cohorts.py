@@ -35,7 +35,7 @@ def column(outcomes, key):
     return np.array([outcome[key] for outcome in outcomes])
 
 
-def fits(name, path, responses, rank, lam, best_known):
+def fits(name, path, responses, rank, lam, best_known, speed):
     def jobs(count):
         return [{"rank": rank, "lam": lam, "random_state": seed} for seed in range(count)]
 
@@ -57,7 +57,7 @@ def fits(name, path, responses, rank, lam, best_known):
     if theirs:
         slow = np.median(column(theirs, "seconds"))
         detail = f"{slow:.1f} s; its worst of {len(theirs)} seeds loses {losses(theirs).max():.2f}"
-        report(f"{what}: speed, to the release", slow / np.median(seconds), ">= 2", detail)
+        report(f"{what}: speed, to the release", slow / np.median(seconds), f">= {speed}", detail)
 
 
 def sweeps(name, path, responses):
@@ -75,7 +75,7 @@ def sweeps(name, path, responses):
         )
 
 
-def measure(name, cohort, lam, best_known):
+def measure(name, cohort, lam, best_known, speed=2):
     """``best_known`` has the least objective that any search has found, for each rank to fit."""
     try:
         table, responses = cohort()
@@ -85,7 +85,7 @@ def measure(name, cohort, lam, best_known):
     with tempfile.TemporaryDirectory() as folder:
         table.reset_index(drop=True).to_parquet(path := f"{folder}/rows.parquet")
         for rank, objective in best_known.items():
-            fits(name, path, responses, rank, lam, objective)
+            fits(name, path, responses, rank, lam, objective, speed)
         sweeps(name, path, responses)
 
 
@@ -112,6 +112,11 @@ def chest_x_rays():
 @case
 def hsns():
     measure("HSNS", cohort_tables.hsns, 0, {6: 28.952561})
+
+
+@case
+def questionnaire():
+    measure("HSNS with age and sex", cohort_tables.hsns_with_age_and_sex, 0, {6: 28.718150}, 3)
 
 
 @case

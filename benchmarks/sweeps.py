@@ -8,20 +8,23 @@ from distcptd import CPTDClassifier, CPTDClassifierCV, Dataset, RayBackend
 DATA = Dataset(YEAST, "Class*")
 
 
-@case
-def pool():
+def two_actors_against_one(what, repeats, **grid):
+    """The times include the actors' start."""
+
     def sweep(n_workers):
-        search = CPTDClassifierCV([1, 2, 4, 8], random_state=0, backend=ray, n_workers=n_workers)
+        search = CPTDClassifierCV(**grid, random_state=0, backend=ray, n_workers=n_workers)
         return lambda: search.fit(DATA)
 
     with RayBackend() as ray:
-        one, two = medians(sweep(1), sweep(2), repeats=1)
-    report(
-        "yeast sweep: speed of two pool actors, to one",
-        one / two,
-        ">= 1.7",
-        f"{one:.0f} s, {two:.0f} s",
-    )
+        one, two = medians(sweep(1), sweep(2), repeats=repeats)
+    detail = f"{one:.0f} s, {two:.0f} s"
+    report(f"yeast, {what}: speed of two pool actors, to one", one / two, ">= 1.7", detail)
+
+
+@case
+def pool():
+    two_actors_against_one("ranks 1, 2, 4 and 8", 3, ranks=[1, 2, 4, 8])
+    two_actors_against_one("the default sweep", 1)
 
 
 @case

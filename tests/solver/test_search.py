@@ -8,7 +8,9 @@ from distcptd import CPTDClassifier, Dataset, simulate
 from distcptd.rows.tasks import quietly
 from distcptd.solver import em
 from distcptd.solver.search import arena, moves, starts
+from distcptd.solver.search.stages import find_start
 from tests.helpers import assert_same_model, searching, small
+from tests.solver.features import with_feature
 
 
 def classes(n_rows, profiles, delta, seed=0):
@@ -53,6 +55,26 @@ def test_a_split_finds_the_component_that_hides_two_classes_and_a_merger_undoes_
         again = fitted(runner, problem, moves.merged(problem, three.params, 2, three.delta))
     assert sorted(three.delta) == pytest.approx([0.3, 0.3, 0.4], abs=0.02)
     assert again.objective == pytest.approx(two.objective)
+
+
+def test_a_graft_brings_the_class_that_only_the_donor_has():
+    profiles = [[0.9] * 4 + [0.5] * 4, [0.1] * 4 + [0.8] * 4, [0.1] * 4 + [0.2] * 4]
+    data = classes(20_000, profiles, [0.4, 0.3, 0.3])
+    rng = np.random.default_rng(0)
+    with problem_of(searching(rank=3, lam=0), *data) as (runner, problem):
+        donor = runner.run(find_start(problem)).params
+        for lacking in range(3):
+            own = donor.components(np.delete(np.arange(3), lacking))
+            grafted = moves.grafted(problem, own, donor, rng)
+            np.testing.assert_array_equal(grafted.coef[:, :2], own.coef)
+            np.testing.assert_array_equal(grafted.coef[:, 2], donor.coef[:, lacking])
+
+
+@pytest.mark.parametrize("seed", [0, 7])
+def test_mini_batches_do_not_lead_every_start_into_one_poor_basin(seed):
+    """Without intercepts, a plain split nearly always ends at 3.62, where rank 1 has 3.80."""
+    settings, data = with_feature("no intercept", 100_000)
+    assert searching(**settings, n_init=8, random_state=seed).fit(data).objective_ < 3.59
 
 
 def test_a_sample_favours_rare_rows_and_weights_them_back():

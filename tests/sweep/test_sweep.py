@@ -107,6 +107,19 @@ def test_a_best_point_on_the_edge_is_a_warning():
         search(ranks=[1], lams=[0.5, 0.3]).fit(X, Y)
 
 
+def test_a_rank_grows_out_of_one_that_has_lost_components(monkeypatch):
+    searched, find_start = [], path.stages.find_start
+
+    def watched(problem, **options):
+        searched.append(problem.settings.rank)
+        return find_start(problem, **options)
+
+    monkeypatch.setattr(path.stages, "find_start", watched)
+    search = CPTDClassifierCV([2, 4, 8], [0.05], cv="bic", n_init=2, random_state=0).fit(X, Y)
+    assert search.results_["effective_rank"][1] < 4
+    assert searched == [2]
+
+
 def test_a_path_regains_the_components_that_a_large_penalty_empties():
     X, Y, _ = simulate(1000, n_predictors=8, sigma=2, random_state=1)
     results = (

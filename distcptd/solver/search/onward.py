@@ -10,7 +10,7 @@ from distcptd.rows.tasks import Task
 from distcptd.solver.problem import Problem
 from distcptd.solver.search import moves, rivals
 from distcptd.solver.search.arena import all_rows
-from distcptd.solver.search.candidates import BRIEF, Effort, from_slopes, rough_fit
+from distcptd.solver.search.candidates import BRIEF, Effort, from_slopes, from_surplus, rough_fit
 from distcptd.solver.search.opening import LEAST_GAIN_IN_A_SAMPLE, new_race, rng_at_this_rank
 from distcptd.solver.search.race import Race
 from distcptd.solver.search.stages import Start, find_start
@@ -19,10 +19,11 @@ _MERGERS_TRIED = 3
 
 
 def _enter_grown(race: Race, problem: Problem, lower: Params, effort: Effort) -> Task[Params]:
-    """Add components to ``lower`` by the best kind of move. Return it on the race's scale."""
+    """Add components to ``lower`` in the best ways. Return it on the race's scale."""
     lower = race.arena.problem.taken_from(problem, lower)
     count = max(problem.settings.n_init // 4, 1)
-    yield from race.enter(race.calls([(race.kinds_of_move[0], lower)], count), effort)
+    ways = [(race.kinds_of_move[0], lower), (from_surplus, lower)]
+    yield from race.enter(race.calls(ways, count), effort)
     return lower
 
 

@@ -136,7 +136,7 @@ class Race:
         assert self.baseline
         one, null = self.baseline.params, starts.null(self.arena.problem)
         if self.batch_rows:
-            return self.calls([(from_split, one), (from_slopes, one)], count)
+            return self.calls([(from_split, one), (from_slopes, one), (from_surplus, one)], count)
         ways = [(from_surplus, one), (from_slopes, one), (from_split, null)]
         return self.calls([*ways, *((way, one) for way in self.kinds_of_move[:2][::-1])], count)
 
