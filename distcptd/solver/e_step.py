@@ -64,7 +64,7 @@ class Iterate:
     subgradient
         The objective's subgradient of least norm, in the shape of ``theta``.
     objective
-        The smooth part plus the penalty.
+        The smooth part plus the penalty. Along a descent it never rises, even by rounding.
     """
 
     params: Params
@@ -79,6 +79,11 @@ class Iterate:
         norms = penalty.norms(params.theta)
         subgradient = penalty.subgradient(params.theta, norms, smooth.gradient)
         return cls(params, penalty, smooth, norms, subgradient, smooth.value + penalty.value(norms))
+
+    @property
+    def computed_objective(self) -> float:
+        """The objective as the pass gave it, with its rounding errors."""
+        return self.smooth.value + self.penalty.value(self.norms)
 
     @cached_property
     def is_smooth(self) -> bool:

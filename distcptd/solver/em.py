@@ -128,14 +128,19 @@ class _State:
 
 
 def if_lower(problem: Problem, current: Iterate, proposal: Iterate) -> Iterate | None:
-    """Return ``proposal`` if its objective is below that of ``current``."""
-    change = proposal.objective - current.objective
-    if abs(change) <= 8 * np.finfo(problem.dtype).eps * max(1, abs(current.objective)):
-        # Rounding hides so small a change, but the subgradients at both ends still measure it.
+    """Return ``proposal`` if its objective is below that of ``current``.
+
+    Rounding hides a small change, but the subgradients at both ends still measure it. The sum of
+    many such measures drifts from what a pass computes, so it is never compared with that.
+    """
+    objective = proposal.objective
+    change = objective - current.computed_objective
+    rounding = 8 * float(np.finfo(problem.dtype).eps) * max(1, abs(current.objective))
+    if abs(change) <= rounding:
         step = proposal.params.theta - current.params.theta
         change = float(np.vdot(current.subgradient + proposal.subgradient, step)) / 2
-        proposal = replace(proposal, objective=current.objective + change)
-    return proposal if change < 0 else None
+        objective += float(np.clip(current.objective + change - objective, -rounding, rounding))
+    return replace(proposal, objective=min(objective, current.objective)) if change < 0 else None
 
 
 def _safeguard(

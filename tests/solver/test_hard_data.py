@@ -1,9 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse
 
+from benchmarks.probes import problem_of
 from distcptd import DataWarning, simulate
-from tests.helpers import assert_same_model, plain_loss, quick, small
+from distcptd.solver import em
+from distcptd.solver.e_step import full_e_step
+from distcptd.solver.search.stages import find_start
+from tests.helpers import assert_same_model, plain_loss, quick, small, weak
 
 
 @pytest.mark.parametrize("n_rows", [400, 45_000], ids=["float64", "float32"])
@@ -17,6 +23,22 @@ def test_scale_and_a_huge_mean_change_nothing(n_rows):
         np.testing.assert_allclose(
             model.log_likelihood(changed, Y), clean.log_likelihood(X, Y), atol=5e-3
         )
+
+
+def test_an_objective_that_has_drifted_below_the_computed_one_does_not_stall_the_descent():
+    """Along a flat valley, steps too small to compute are estimated, and their errors add up."""
+    with problem_of(quick(), *weak(20_000)) as (runner, problem):
+        problem = problem.in_single_precision()
+        assert problem.dtype == np.float32
+        start = runner.run(find_start(problem)).params
+        near, nearer = (
+            runner.run(full_e_step(problem, runner.run(descent).params))
+            for descent in (em.minimize(problem.having(tol=tol), start) for tol in (1e-4, 1e-6))
+        )
+    drifted = replace(near, objective=near.objective - 1e-5)
+    assert drifted.objective < nearer.objective
+    assert em.if_lower(problem, drifted, nearer).objective <= drifted.objective
+    assert em.if_lower(problem, replace(nearer, objective=nearer.objective + 1e-5), near) is None
 
 
 def test_a_thousand_responses_do_not_underflow():
