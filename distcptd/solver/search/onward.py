@@ -67,11 +67,22 @@ def regain(problem: Problem, params: Params, n_moves: int = 2) -> Task[Params]:
     return (race.best if race.best.objective < kept.objective - race.tie else kept).params
 
 
+def _contest(race: Race, n_init: int) -> Task[None]:
+    """Let some fresh starts take over from the known optima, and then try a round of moves.
+
+    No move leads from components that differ in their intercepts to ones that differ in slopes.
+    """
+    n_known = len(race.optima)
+    yield from race.enter(race.fresh(n_init // 2))
+    race.keep(race.optima[:n_known])
+    yield from race.improve(n_init)
+
+
 def challenge(problem: Problem, params: Params) -> Task[Params | None]:
     """Return a start that beats the optimum ``params``, if a round of moves finds one."""
     race = yield from new_race(problem)
     (incumbent,) = yield from race.fit([race.arena.problem.taken_from(problem, params)])
-    yield from race.improve(problem.settings.n_init)
+    yield from _contest(race, problem.settings.n_init)
     return race.best_for(problem) if race.best.objective < incumbent.objective - race.tie else None
 
 
@@ -85,7 +96,7 @@ def refine(problem: Problem, known: Sequence[Params]) -> Task[Start]:
     results = yield from race.fit(race.arena.problem.taken_from(problem, p) for p in known)
     if not race.is_exact:
         return Start(known[int(np.argmin([result.objective for result in results]))])
-    yield from race.improve(problem.settings.n_init)
+    yield from _contest(race, problem.settings.n_init)
     contenders = yield from rivals.contenders(race, problem)
     return Start(race.best.params, contenders=contenders, gain=race.gain)
 
