@@ -16,6 +16,7 @@ import numpy as np
 from distcptd.engine.scheduling.rounds import TaskResult
 from distcptd.engine.scheduling.workflows import Workflow, WorkItem
 from distcptd.rows.tasks import Progress, ProgressCallback
+from distcptd.solver.search.arena import sample_size
 from distcptd.solver.search.lam_range import noise_level
 from distcptd.solver.search.path import (
     Split,
@@ -35,6 +36,8 @@ _COLD_COST = 8
 _USUAL_LENGTH = 5
 # A later fit of a point replaces an earlier one only if its objective is lower by more than this.
 _SAME_OPTIMUM = 1e-5
+# Other optima are also sought near this fraction of the best lam.
+_LOWER_LAM = 2 / 3
 # A search for deviation_factor begins here, and keeps within these bounds.
 _FIRST_DEVIATION_FACTOR = 4.0
 _DEVIATION_FACTORS = (0.5, 64)
@@ -100,11 +103,17 @@ class Paths:
             yield from self._extend()
         if grid.further_ranks or grid.automatic:
             yield from self._descend()
-        best = choice.best_trial(list(self.trials.values()))
-        # After rough fits, the refit to all rows does that search, once instead of once a fold.
-        if best.rank > 1 and not best.error and not self.splits[0].rough:
-            yield from self._search_again(best)
+        # In a table so small, a penalty can hide components that differ only in their slopes.
+        if sample_size(self.splits[0].problem) is None:
+            yield from self._search_again(self._less_penalized(self._best), "lower check")
+        # After rough fits, the refit to all rows does this search, once instead of once a fold.
+        if not self.splits[0].rough:
+            yield from self._search_again(self._best, "check")
         self._adopt_stored_points()
+
+    @property
+    def _best(self) -> Trial:
+        return choice.best_trial(list(self.trials.values()))
 
     @property
     def _gate_lams(self) -> Sequence[float | None]:
@@ -286,16 +295,26 @@ class Paths:
             walked.append((yield from self._fit(origin.rank, lams, task, starts, stage, cost)))
         return walked
 
-    def _search_again(self, best: Trial) -> Workflow[None]:
-        """Search around the best point, and walk anew if that finds a lower objective.
+    def _less_penalized(self, best: Trial) -> Trial | None:
+        """Return a trial with a somewhat lower ``lam`` on the path of ``best``, if there is any."""
+        path = self._path(*best.lams[1:])
+        below = (self.trials.get((best.rank, lams)) for lams in path if lams.lam < best.lam)
+        wanted = _LOWER_LAM * best.lam
+        return min(filter(None, below), key=lambda trial: abs(trial.lam - wanted), default=None)
+
+    def _search_again(self, known: Trial | None, stage: str) -> Workflow[None]:
+        """Search at a known point, and walk anew from it if that finds a lower objective.
 
         A path stays in the basin where it began, though another penalty may open a better one.
         """
+        if known is None or known.rank == 1 or known.error:
+            return
         self._n_planned = self._n_done + 1
-        trial = yield from self._fit(best.rank, best.lams, searched_point, best.points, "check", 1)
-        if trial.row["objective"] < best.row["objective"]:
+        trial = yield from self._fit(known.rank, known.lams, searched_point, known.points, stage, 1)
+        if trial.row["objective"] < known.row["objective"]:
             self._n_planned += self._path_length - 1
-            yield from self._walk_both_ways(trial, self._path(*best.lams[1:]), "second path")
+            path = self._path(*known.lams[1:])
+            yield from self._walk_both_ways(trial, path, f"path after {stage}")
 
     def _keep(self, rank: int, lams: Lams, results: Sequence[TaskResult]) -> None:
         """Record a point's fit to each split, unless an earlier fit of it is better."""
@@ -315,7 +334,7 @@ class Paths:
         self._keys.add(f"{key} 0")
         self._keep(rank, lams, (yield items))
         self._n_done += 1
-        best = choice.best_trial(list(self.trials.values()))
+        best = self._best
         detail = f"best so far {best.score:.4f}, at rank {best.rank} and lam {best.lam:.3g}"
         total = max(self._n_planned, self._n_done)
         self.on_progress(Progress("Sweeping", detail, self._n_done, total))

@@ -7,7 +7,8 @@ import pytest
 from sklearn.base import clone
 
 from benchmarks.simulated_cohort import DELTA, RESPONSES, simulated_cohort
-from distcptd import CPTDClassifier, CPTDClassifierCV, Dataset, GridWarning, InputError
+from distcptd import CPTDClassifier, CPTDClassifierCV, Dataset, GridWarning, InputError, simulate
+from distcptd.metrics import kl_divergence
 from tests.helpers import frame_of, run_json, small
 
 
@@ -93,6 +94,21 @@ def test_with_folds_the_paired_error_pools_all_held_out_rows():
             model = CPTDClassifier(1, lam, tol=1e-8).fit(X[~held], Y[~held])
             row[held] = model.log_likelihood(X[held], Y[held])
     assert sorted(table.paired_se) == pytest.approx([0, (each[0] - each[1]).std() / 30], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "by_folds"), [(300, False), pytest.param(400, True, marks=pytest.mark.slow)]
+)
+def test_components_that_differ_in_slopes_alone_are_found_among_few_rows(n_rows, by_folds):
+    """At the noise level, chance clusters of outcomes beat them, and have twice the divergence."""
+    divergences = []
+    for seed in range(6):
+        X, Y, truth = simulate(n_rows + 200, delta=[0.5, 0.5], sigma=1, random_state=seed)
+        judge = None if by_folds else (X[n_rows:], Y[n_rows:])
+        model = CPTDClassifierCV([2], random_state=0, backend="local")
+        model.fit(X[:n_rows], Y[:n_rows], validation=judge)
+        divergences.append(kl_divergence(truth, model, X[n_rows:]).mean())
+    assert np.sum(np.array(divergences) < 180 / n_rows) >= 5, divergences
 
 
 @pytest.mark.slow

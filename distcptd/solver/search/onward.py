@@ -67,7 +67,7 @@ def regain(problem: Problem, params: Params, n_moves: int = 2) -> Task[Params]:
     return (race.best if race.best.objective < kept.objective - race.tie else kept).params
 
 
-def _contest(race: Race, n_init: int) -> Task[None]:
+def _contest(race: Race, n_init: int, with_moves: bool = True) -> Task[None]:
     """Let some fresh starts take over from the known optima, and then try a round of moves.
 
     No move leads from components that differ in their intercepts to ones that differ in slopes.
@@ -75,14 +75,15 @@ def _contest(race: Race, n_init: int) -> Task[None]:
     n_known = len(race.optima)
     yield from race.enter(race.fresh(n_init // 2))
     race.keep(race.optima[:n_known])
-    yield from race.improve(n_init)
+    if with_moves:
+        yield from race.improve(n_init)
 
 
-def challenge(problem: Problem, params: Params) -> Task[Params | None]:
-    """Return a start that beats the optimum ``params``, if a round of moves finds one."""
+def challenge(problem: Problem, params: Params, with_moves: bool) -> Task[Params | None]:
+    """Return a start that beats the optimum ``params``, if a short search finds one."""
     race = yield from new_race(problem)
     (incumbent,) = yield from race.fit([race.arena.problem.taken_from(problem, params)])
-    yield from _contest(race, problem.settings.n_init)
+    yield from _contest(race, problem.settings.n_init, with_moves)
     return race.best_for(problem) if race.best.objective < incumbent.objective - race.tie else None
 
 

@@ -109,7 +109,7 @@ def point_from_above(split: Split, higher: Params) -> Task[PathPoint]:
 
 def searched_point(split: Split, incumbent: PathPoint) -> Task[PathPoint]:
     """Search around a point that warm starts reached, and return a better one if there is any."""
-    start = yield from onward.challenge(split.problem, incumbent.result.params)
+    start = yield from onward.challenge(split.problem, incumbent.result.params, not split.rough)
     if start is None:
         return incumbent
     return (yield from _scored(split, (yield from _solve(split, WarmStart(start))), 0))
