@@ -105,10 +105,10 @@ class Paths:
             yield from self._descend()
         # In a table so small, a penalty can hide components that differ only in their slopes.
         if sample_size(self.splits[0].problem) is None:
-            yield from self._search_again(self._less_penalized(self._best), "lower check")
+            yield from self._search_again(self._less_penalized(self._best), "lower ")
         # After rough fits, the refit to all rows does this search, once instead of once a fold.
         if not self.splits[0].rough:
-            yield from self._search_again(self._best, "check")
+            yield from self._search_again(self._best)
         self._adopt_stored_points()
 
     @property
@@ -302,19 +302,21 @@ class Paths:
         wanted = _LOWER_LAM * best.lam
         return min(filter(None, below), key=lambda trial: abs(trial.lam - wanted), default=None)
 
-    def _search_again(self, known: Trial | None, stage: str) -> Workflow[None]:
+    def _search_again(self, known: Trial | None, prefix: str = "") -> Workflow[None]:
         """Search at a known point, and walk anew from it if that finds a lower objective.
 
         A path stays in the basin where it began, though another penalty may open a better one.
+        ``prefix`` keeps the fits of two such searches apart in a checkpoint.
         """
         if known is None or known.rank == 1 or known.error:
             return
         self._n_planned = self._n_done + 1
+        stage = f"{prefix}check"
         trial = yield from self._fit(known.rank, known.lams, searched_point, known.points, stage, 1)
         if trial.row["objective"] < known.row["objective"]:
             self._n_planned += self._path_length - 1
             path = self._path(*known.lams[1:])
-            yield from self._walk_both_ways(trial, path, f"path after {stage}")
+            yield from self._walk_both_ways(trial, path, f"{prefix}second path")
 
     def _keep(self, rank: int, lams: Lams, results: Sequence[TaskResult]) -> None:
         """Record a point's fit to each split, unless an earlier fit of it is better."""
