@@ -1,5 +1,6 @@
 """The estimator that chooses its own rank and penalty."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -19,7 +20,7 @@ from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section
 from distcptd.results.sweep_table import sweep_summary
 from distcptd.settings import checks
-from distcptd.settings.declaration import describing
+from distcptd.settings.declaration import declarations, describing
 from distcptd.settings.fit import ModelSettings
 from distcptd.settings.sweep import DEFAULT_RANKS, MOST_FOLDS, SweepSettings, sweep_settings
 
@@ -40,12 +41,40 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
     ----------
     best_estimator_ : CPTDClassifier
         The chosen model. If folds or a fraction were held out, it was refitted on all rows.
-    rank_, lam_, gate_lam_, deviation_factor_
+    rank_, lam_, gate_lam_, deviation_factor_, profile_lam_
         The chosen values.
     results_ : (points,)
         A record array with the columns of ``results.csv``. ``pandas.DataFrame`` takes it.
     {attributes}
     """
+
+    def __new__(cls, *_: Any, **named: Any) -> Self:
+        """Remember which settings were named, since those win over a preset."""
+        self = super().__new__(cls)
+        self._name(named)
+        return self
+
+    def _name(self, named: Collection[str]) -> None:
+        # All of them are named only by a copy of some estimator's parameters, which says nothing.
+        if named and not declarations(self).keys() <= set(named):
+            self._given = self._given | set(named)
+
+    def set_params(self, **params: Any) -> Self:
+        """Change settings. They then win over a preset, even if they have their defaults.
+
+        Parameters
+        ----------
+        **params
+            The new values, by name.
+
+        Returns
+        -------
+        CPTDClassifierCV
+            This estimator.
+        """
+        super().set_params(**params)
+        self._name(params)
+        return self
 
     def fit(
         self,
@@ -89,7 +118,7 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
             cv = int(groups.max()) + 1
         with self._fitting() as execution:
             data = inputs.for_fitting(X, Y, sample_weight, counts, groups)
-            grid, settings = sweep_settings(self._values() | {"cv": cv})
+            grid, settings = sweep_settings(self._values() | {"cv": cv}, self._given)
             swept = sweep(data, settings, grid, execution, validation_arguments(validation))
         self._set_fitted(swept.best)
         self._judged_by = swept.judged_by  # pickles hold it under this name
@@ -105,12 +134,14 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
     def _set_fitted(self, model: FittedModel) -> None:
         super()._set_fitted(model)
         self.deviation_factor_ = model.settings.deviation_factor
+        self.profile_lam_ = model.settings.profile_lam
 
     def __sklearn_clone__(self) -> Self:
         """Keep the default ranks from being copied, which would make them given ones."""
         copy: Self = super().__sklearn_clone__()
         if self.ranks is DEFAULT_RANKS:
             copy.ranks = DEFAULT_RANKS
+        copy._name(self._given)
         return copy
 
     def __getstate__(self) -> dict[str, Any]:

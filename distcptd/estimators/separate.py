@@ -52,6 +52,8 @@ def fit_separately(
     penalty = _PENALTIES[checks.choice("penalty", penalty, list(_PENALTIES))]
     if "ranks" in settings:
         raise InputError("Separate regressions have rank 1, so ranks must be left out.")
+    if settings.get("preset"):
+        raise InputError("Separate regressions have rank 1, so there is no preset for them.")
     search = CPTDClassifierCV(ranks=[1], penalty=penalty, **settings)
     with search._fitting() as execution:
         data = inputs.for_fitting(X, Y, sample_weight, counts)

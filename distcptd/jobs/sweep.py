@@ -1,7 +1,8 @@
 """Sweeping ranks and penalties: load once, walk the paths, choose a point, and refit it."""
 
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -14,7 +15,7 @@ from distcptd.engine.scanning import scan_table
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.runners import PoolRunner, ShardRunner
 from distcptd.engine.scheduling.worker_group import WorkerGroup
-from distcptd.engine.scheduling.workflows import Workflow, run_workflow
+from distcptd.engine.scheduling.workflows import OutOfTime, Workflow, run_workflow
 from distcptd.errors import InputError
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.fits.solving import Solution, search_and_solve
@@ -30,14 +31,14 @@ from distcptd.jobs.running.execution import Execution
 from distcptd.results.fitted import FittedModel
 from distcptd.rows.tasks import Progress
 from distcptd.settings.fit import FitSettings
-from distcptd.settings.sweep import SweepSettings
+from distcptd.settings.sweep import SweepSettings, for_predictors
 from distcptd.solver.e_step import full_e_step
 from distcptd.solver.problem import Problem
-from distcptd.solver.search.onward import refine
-from distcptd.sweep import choice, folds, trials
-from distcptd.sweep.advice import warn_of_failures_and_edges
+from distcptd.sweep import advice, choice, folds, trials
 from distcptd.sweep.grid import grid_of
 from distcptd.sweep.paths import Paths, grows_out_of
+from distcptd.sweep.points import Points
+from distcptd.sweep.prediction import ForPrediction
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ def _started(
         held_out = inputs.for_validating(data, validation)  # a mistake is then told at once
     _check_judge(data, grid, validation is not None)
     checkpoint = Checkpoint(execution.checkpoint, data.storage_options)
+    settings = for_predictors(grid, settings, len(data.roles.predictors))
     settings = prepare(settings, data, checkpoint, grid)
     backend = execution.backend_for(
         data, _serial_seconds(data, settings, grid, validation is not None)
@@ -96,8 +98,9 @@ def sweep(
     validation: Arguments | None = None,
 ) -> SweepResult:
     """Fit the points of ``grid``, with ``settings`` for all else, and return the best."""
+    deadline = time.time() + (grid.max_seconds or np.inf)
     with _started(data, settings, grid, execution, validation) as job:
-        return _sweep(job, grid)
+        return _sweep(job, grid, deadline)
 
 
 def sweep_each_response(
@@ -109,51 +112,55 @@ def sweep_each_response(
 ) -> list[FittedModel]:
     """As :func:`sweep`, for one response after another. Return the best model of each."""
     models = []
+    deadline = time.time() + (grid.max_seconds or np.inf)
     with _started(data, settings, grid, execution, validation) as job:
         encoding = job.table.encoding
-        for response in encoding.responses:
+        for m, response in enumerate(encoding.responses):
             job.workers.clear()
             table = replace(job.table, encoding=replace(encoding, responses=(response,)))
-            models.append(_sweep(replace(job, table=table), grid).best)
+            share = (deadline - time.time()) / (len(encoding.responses) - m)
+            models.append(_sweep(replace(job, table=table), grid, time.time() + share).best)
     return models
 
 
-def _sweep(job: _Job, grid: SweepSettings) -> SweepResult:
+def _sweep(job: _Job, grid: SweepSettings, deadline: float) -> SweepResult:
     workers, table, settings, checkpoint = job.workers, job.table, job.settings, job.checkpoint
     validated = job.validation is not None
     groups = table.data.roles.groups
-    cv = None if validated else folds.resolve_cv(grid.cv, table.scan.n_kept)
+    cv = None if validated else folds.resolve_cv(grid, table.scan.n_kept)
     splitter = folds.splitter_for(cv, groups, table.scan, settings.random_state)
     design = load_table(workers, table, settings, checkpoint, splitter, job.validation)
     runner = ShardRunner(workers)
     whole = whole_problem(runner, table.encoding, design, settings)
-    points = runner.run(grid_of(whole, grid))
-    splits = runner.run(trials.make_splits(whole, cv, validated, points.automatic))
-    paths = Paths(splits, points, workers.on_progress, checkpoint.results())
+    laid_out = runner.run(grid_of(whole, grid))
+    splits = runner.run(trials.make_splits(whole, cv, validated, laid_out.automatic))
+    arguments = splits, laid_out, workers.on_progress, checkpoint.results(), deadline
+    names = table.encoding.predictor_names
+    points = ForPrediction(*arguments, names=names) if grid.preset else Paths(*arguments)
     with workers.silent():
-        tried, errors = run_workflow(
-            _walk_and_compare(paths), PoolRunner(workers) if job.pool else runner, checkpoint
-        )
-    choose = choice.simplest_within_error if grid.rule == "one_se" else choice.least_loss
-    chosen = choose(tried, errors)
+        fitter = PoolRunner(workers) if job.pool else runner
+        with suppress(OutOfTime):
+            run_workflow(points.walk_all(), fitter, checkpoint)
+        tried = list(points.trials.values())
+        errors = run_workflow(choice.paired_errors(tried, points.best), fitter, checkpoint)
+    chosen = points.best if grid.preset else choice.least_loss(tried, errors)
+    if grid.rule == "one_se":
+        chosen = choice.simplest_within_error(tried, errors)
     for task_result in chosen.task_results:
         task_result.unwrap()  # this raises only if every point failed
     workers.on_progress(Progress("Refitting", f"rank {chosen.rank}, lam {chosen.lam:.3g}"))
-    problem = whole.having(rank=chosen.rank, **chosen.lams.settings)
+    problem = points.problem_at(whole, chosen.lams).having(rank=chosen.rank, **chosen.lams.settings)
     stored = _refit_of_unnamed_point(problem, runner, checkpoint)
-    refit = _final_fit(problem, chosen, cv)
-    solution = stored or run_workflow(refit, runner, checkpoint)
-    best = fitted_model(table, problem, solution, runner)
-    warn_of_failures_and_edges(paths, chosen)
+    timed = replace(problem, deadline=deadline)
+    solution = stored or run_workflow(_final_fit(timed, points, chosen), runner, checkpoint)
+    best = fitted_model(table, problem if solution.result.converged else timed, solution, runner)
+    advice.warn_of_failures(points)
+    if points.unfinished and grid.max_seconds:
+        advice.warn_of_time(points, grid.max_seconds)
+    elif isinstance(points, Paths):
+        advice.warn_of_edges(points, chosen)
     judged_by = _judge(cv, validated, groups)
     return SweepResult(with_warnings(best), trials.table(tried, errors, chosen), judged_by)
-
-
-def _walk_and_compare(paths: Paths) -> Workflow[tuple[list[trials.Trial], np.ndarray]]:
-    """Return the trials, and their paired errors against the best."""
-    yield from paths.walk_all()
-    tried = list(paths.trials.values())
-    return tried, (yield from choice.paired_errors(tried, choice.best_trial(tried)))
 
 
 def _check_judge(data: InputTable, grid: SweepSettings, validated: bool) -> None:
@@ -164,16 +171,18 @@ def _check_judge(data: InputTable, grid: SweepSettings, validated: bool) -> None
     elif grid.cv == "bic" and data.roles.groups:
         raise InputError("groups has no effect with cv='bic', which holds out no rows.")
     elif data.source.is_counted and not data.roles.row_filter.count:
-        folds.resolve_cv(grid.cv, data.source.n_rows)
+        folds.resolve_cv(grid, data.source.n_rows)
 
 
 def _serial_seconds(
     data: InputTable, settings: FitSettings, grid: SweepSettings, validated: bool
 ) -> float:
     """Guess the time that the sweep's fits would spend on the driver, from their iterations."""
+    if grid.preset:
+        return 0.0  # few of its fits can run side by side
     source = data.source
     n_rows = source.n_rows if source.is_counted else round(source.n_cells / len(source.kinds))
-    cv = None if validated else grid.cv or folds.default_cv(n_rows)
+    cv = None if validated else grid.cv or folds.default_cv(n_rows, None)
     n_lams = grid.lams // 2 if isinstance(grid.lams, int) else len(grid.lams)
     seconds = 0.0
     for lower, rank in pairwise([0, *grid.ranks]):
@@ -184,18 +193,14 @@ def _serial_seconds(
     return seconds * (cv if isinstance(cv, int) else 1)
 
 
-def _final_fit(
-    problem: Problem, chosen: trials.Trial, cv: int | float | None
-) -> Workflow[Solution]:
-    """Return the chosen point's fit to all rows. It is refitted only if some were held out."""
-    if cv is None:
+def _final_fit(problem: Problem, points: Points, chosen: trials.Trial) -> Workflow[Solution]:
+    """Return the chosen point's fit to all rows. It may have that already."""
+    split = chosen.splits[0]
+    if split.problem.subset.fold is None and not split.rough:
         return Solution(chosen.points[0].result, chosen.points[0].n_best_starts)
-    optima_of_folds = [
-        problem.taken_from(split.problem, point.result.params)
-        for split, point in zip(chosen.splits, chosen.points, strict=True)
-    ]
-    name = f" at rank {chosen.rank}, {chosen.lams.key}"
-    return (yield from search_and_solve(problem, refine, optima_of_folds, name=name))
+    # A fit that a deadline may cut short must not pass for finished in a checkpoint.
+    name = f" at rank {chosen.rank}, {chosen.lams.key}" if problem.deadline == np.inf else None
+    return (yield from search_and_solve(problem, points.refit, chosen, name=name))
 
 
 def _refit_of_unnamed_point(

@@ -38,6 +38,26 @@ class Adam(NamedTuple):
 
 
 @inlined
+def _add_coupling(adam: Adam, rank: int, coupling: np.ndarray) -> None:
+    """Add the gradient (A - mean A)·``coupling`` of the first ``rank`` rows A of the values.
+
+    The last row of ``coupling`` is a workspace.
+    """
+    width, values, gradient = coupling.shape[1], adam.values, adam.gradient
+    for j in range(width):
+        mean = np.float32(0)
+        for r in range(rank):
+            mean += values[r * width + j]
+        coupling[width, j] = mean / np.float32(rank)
+    for r in range(rank):
+        of_component = gradient[r * width : (r + 1) * width]
+        for j in range(width):
+            deviation = values[r * width + j] - coupling[width, j]
+            for k in range(width):
+                of_component[k] += deviation * coupling[j, k]
+
+
+@inlined
 def _update(adam: Adam, rate: np.float32, unbiasing: np.float32) -> None:
     """Take a step, and clear the gradient. The ridge is taken at the step's end."""
     values, gradient, mean, square = adam.values, adam.gradient, adam.mean, adam.square
@@ -59,13 +79,15 @@ def take_steps(
     totals: np.ndarray,
     links: LogitMap,
     adam: Adam,
+    coupling: np.ndarray,
     batches: np.ndarray,
     rates: np.ndarray,
     n_taken: int,
 ) -> None:
     """Take a step on each row of tiles in ``batches``, at its rate, after ``n_taken`` steps.
 
-    ``coef`` is a flat view of the coefficients that the ``densities`` read.
+    ``coef`` is a flat view of the coefficients that the ``densities`` read. ``coupling`` is the
+    Hessian of a penalty on each component's intercepts, and may be empty.
     """
     free, factor = links.free, links.factor
     for step in range(len(rates)):
@@ -78,5 +100,6 @@ def take_steps(
         e_step_on_tiles(densities, posterior, rows, batches[step], False, totals)
         for k in range(len(free)):
             adam.gradient[free[k]] += factor[k] * np.float32(totals[links.in_totals[k]])
+        _add_coupling(adam, len(densities.by_component), coupling)
         unbiasing = 1 / (1 - _OLD_SQUARE ** np.float32(n_taken + step + 1))
         _update(adam, rates[step], np.float32(unbiasing))

@@ -140,6 +140,12 @@ class Regression(NamedTuple):
 
     @method
     def log_densities(self, rows: Tiles, t: int) -> None:
+        model = self.model
+        self.make_logits(rows, t)
+        softmax.softmax(self.logits, rows.y[t], model.n_levels, model.n_of_responses, self.work)
+
+    @method
+    def make_logits(self, rows: Tiles, t: int) -> None:
         model, gathered, intercept = self.model, self.gathered, self.scratch
         coef, size = model.coef, rows.weight.shape[1]
         gather.dense_columns(rows, t, model.with_coef, gathered)
@@ -157,14 +163,17 @@ class Regression(NamedTuple):
             gathered.x, self.places, n_varying, coef, intercept, model.n_logits, size, self.logits
         )
         gather.add_entries_to_logits(rows.entries, t, size, self)
-        softmax.softmax(self.logits, rows.y[t], model.n_levels, model.n_of_responses, self.work)
 
     @method
     def add_gradient(self, rows: Tiles, t: int, totals: np.ndarray) -> None:
         model, sums, size = self.model, self.sums, rows.weight.shape[1]
         softmax.residuals(self.logits, self.by_component, model.n_levels, size, self.scratch, sums)
         add_sums(sums, rows.normalizer, totals)
-        gradient = totals[LOSS_SLOTS + len(sums.flat) :]
+        self.add_gradient_of_slopes(rows, t, totals[LOSS_SLOTS + len(sums.flat) :])
+
+    @method
+    def add_gradient_of_slopes(self, rows: Tiles, t: int, gradient: np.ndarray) -> None:
+        model, size = self.model, rows.weight.shape[1]
         gather.add_gradient_of_entries(rows.entries, t, size, self, rows.normalizer, gradient)
         self.add_gradient_of_gathered(rows, gradient)
         for start in range(0, len(model.without_coef), _COLUMNS_AT_ONCE):

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from distcptd.kernels.loop import Tiles, e_step_on_tiles
 from distcptd.kernels.regression import RegressionModel
 from distcptd.kernels.runs.reading import Entries
 from distcptd.kernels.runs.workspace import kernel_for
+from distcptd.kernels.shared_slopes import SharedSlopes, common_part, has_shared_slopes
 from distcptd.kernels.totals import LOSS_SLOTS, EStepTotals
 from distcptd.model.parameterization import Logits
 from distcptd.rows.block import Block, Rows, untiled
@@ -41,12 +42,28 @@ class EStep:
     _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
+    def _columns(self) -> np.ndarray:
+        columns = self.logits.params.columns
+        return np.arange(self.n_gradients) if self.n_gradients > len(columns) else columns
+
+    @cached_property
+    def shares_slopes(self) -> bool:
+        """Whether it takes the kernel for shared slopes."""
+        return not self.subset.by_runs and has_shared_slopes(self.logits, self._columns)
+
+    @property
+    def n_sloped(self) -> int:
+        """The number of logits in a column's gradient."""
+        logits, rank = self.logits, self.logits.params.rank
+        return logits.n_varying - self.shares_slopes * logits.n_of_responses // rank * (rank - 1)
+
+    @property
     def size(self) -> int:
-        size = EStepTotals.size(self.logits, max(self.n_gradients, 0))
+        size = EStepTotals.size(self.logits, 0) + self.n_sloped * max(self.n_gradients, 0)
         return size + self.hessian.size(self.logits.n_levels) if self.hessian else size
 
     def unpack(self, totals: np.ndarray) -> EStepTotals:
-        return EStepTotals.of(totals, self.logits)
+        return EStepTotals.of(totals, self.logits, self.n_sloped)
 
     def unpack_hessian(self, totals: np.ndarray) -> Hessian | None:
         first = EStepTotals.size(self.logits, self.n_gradients)
@@ -97,9 +114,7 @@ class EStep:
         return densities, posterior, rows, chosen
 
     def _runs(self, block: Block, rows: Tiles) -> tuple[Any, Tiles]:
-        logits, columns = self.logits, self.logits.params.columns
-        if self.n_gradients > len(columns):
-            columns = np.arange(block.x.n_columns)
+        logits, columns = self.logits, self._columns
         acts = np.ones(block.x.n_columns, bool)
         acts[logits.gate_only] = False
         acting = columns[acts[columns]]
@@ -110,12 +125,16 @@ class EStep:
     def _regression(self, block: Block, rows: Tiles) -> tuple[Any, Tiles]:
         kept, size = self._cache, rows.weight.shape[1]
         if (model := kept.get("model")) is None:
-            model = RegressionModel.of(self.logits, self.n_gradients, self.subset.fill, block.x)
+            sloped = common_part(self.logits) if self.shares_slopes else self.logits
+            model = RegressionModel.of(sloped, self.n_gradients, self.subset.fill, block.x)
             kept["model"] = model
         key = threading.get_ident(), size
         capacity, densities = kept.get(key, (-1, None))
         if (needed := model.capacity_for(rows)) > capacity:
-            densities = model.kernel(self.logits, size, needed)
+            if self.shares_slopes:
+                densities = SharedSlopes.of(self.logits, model, size, needed)
+            else:
+                densities = model.kernel(self.logits, size, needed)
             kept[key] = needed, densities
         return densities, rows._replace(y=block.tiled_y)
 

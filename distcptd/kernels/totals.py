@@ -64,6 +64,9 @@ class EStepTotals:
     slopes_gradient
         The mean of x times the residuals, flat: for each column, that of each varying logit.
         The blocks of the Hessian follow it, if they were asked for.
+    n_sloped
+        The number of logits that it has for a column. With shared slopes, these may be only those
+        of one component, which has the gradient of all, and the gate's.
     """
 
     loss: float
@@ -71,6 +74,7 @@ class EStepTotals:
     means: Sums
     slopes_gradient: np.ndarray
     logits: Logits
+    n_sloped: int
 
     @staticmethod
     def size(logits: Logits, n_columns: int) -> int:
@@ -78,17 +82,22 @@ class EStepTotals:
         return LOSS_SLOTS + Sums.size(logits) + logits.n_varying * n_columns
 
     @classmethod
-    def of(cls, totals: np.ndarray, logits: Logits) -> "EStepTotals":
+    def of(cls, totals: np.ndarray, logits: Logits, n_sloped: int = 0) -> "EStepTotals":
         """Name the parts of flat ``totals``."""
         end = cls.size(logits, 0)
         loss, square = float(totals[0] + totals[1]), float(totals[2] + totals[3])
-        return cls(loss, square, Sums.of(totals[LOSS_SLOTS:end], logits), totals[end:], logits)
+        means = Sums.of(totals[LOSS_SLOTS:end], logits)
+        return cls(loss, square, means, totals[end:], logits, n_sloped or logits.n_varying)
 
     def gradient(self, columns: np.ndarray, of_log_delta: np.ndarray) -> Params:
         """Return the loss's gradient for the logits' coefficients, on these ``columns``."""
         gradient = self.logits.params.zeros_on(columns)
         varying = gradient.theta[:, : self.logits.n_varying]
         varying[0] = self.means.residuals
-        varying[1:] = self.slopes_gradient[: varying[1:].size].reshape(varying[1:].shape)
+        slopes = self.slopes_gradient[: len(columns) * self.n_sloped]
+        slopes = slopes.reshape(len(columns), self.n_sloped)
+        n_own = self.n_sloped - (self.logits.n_varying - self.logits.n_of_responses)
+        varying[1:, :n_own] = slopes[:, :n_own]
+        varying[1:, self.logits.n_of_responses :] = slopes[:, n_own:]
         gradient.gate[0] = of_log_delta
         return gradient

@@ -10,7 +10,7 @@ from distcptd.results.sections import Section
 from distcptd.sweep.trials import RESULT_COLUMNS
 
 # A stored table may lack these columns.
-_OPTIONAL_CELLS = {"paired_se": "", "deviation_factor": ""}
+_OPTIONAL_CELLS = {"paired_se": "", "deviation_factor": "", "profile_lam": "0"}
 
 
 def criterion(results: np.ndarray) -> np.ndarray:
@@ -27,6 +27,7 @@ def sweep_summary(results: np.ndarray, judged_by: str) -> Section:
         name in (results.dtype.names or ()) and bool(np.isfinite(results[name]).any())
         for name in ("paired_se", "deviation_factor")
     )
+    has_norm = "profile_lam" in (results.dtype.names or ()) and results["profile_lam"].any()
     losses = criterion(results)
     ranks = results["rank"]
     best = {int(np.flatnonzero(ranks == r)[losses[ranks == r].argmin()]) for r in np.unique(ranks)}
@@ -39,6 +40,8 @@ def sweep_summary(results: np.ndarray, judged_by: str) -> Section:
             cells["gate_lam"] = f"{row['gate_lam']:.4g}"
         if shrunk:
             cells["deviation"] = f"{row['deviation_factor']:.3g}".replace("nan", "")
+        if has_norm:
+            cells["profile_lam"] = f"{row['profile_lam']:.3g}"
         if validated:
             cells["held-out deviance"] = f"{2 * losses[k]:.3f} ± {2 * row['validation_se']:.3f}"
         else:

@@ -165,6 +165,12 @@ class FitSettings(ModelSettings):
         checks.number,
         "With gating, the weight of the penalty on the gate's coefficients. It defaults to lam.",
     )
+    profile_lam: float = setting(
+        0.0,
+        checks.number,
+        "The weight of the nuclear norm of the components' intercepts, less their mean. The "
+        "components then differ along few directions, so that hundreds of them do not overfit.",
+    )
 
 
 def fit_settings(values: Mapping[str, Any]) -> FitSettings:
@@ -176,7 +182,16 @@ def fit_settings(values: Mapping[str, Any]) -> FitSettings:
         refuse_in_rowwise("gating", settings)
     if settings.deviation_factor:
         refuse_in_rowwise("deviation_factor", settings)
+    if settings.profile_lam:
+        check_nuclear_norm(settings)
     return settings
+
+
+def check_nuclear_norm(settings: ModelSettings) -> None:
+    """Refuse a ``profile_lam`` above 0 where it cannot work."""
+    refuse_in_rowwise("profile_lam", settings)
+    if not settings.fit_intercept:
+        raise InputError("profile_lam acts on the intercepts, so it needs fit_intercept.")
 
 
 def refuse_in_rowwise(name: str, settings: ModelSettings) -> None:

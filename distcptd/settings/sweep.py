@@ -1,15 +1,24 @@
 """The settings of a sweep: what it tries, and how it judges."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
 from distcptd.errors import InputError
 from distcptd.settings import checks, parsing
-from distcptd.settings.declaration import Flag, checked_values, setting
-from distcptd.settings.fit import FitSettings, check_rank, fit_settings, require_gating
+from distcptd.settings.declaration import Flag, checked_values, declarations, setting
+from distcptd.settings.fit import (
+    FitSettings,
+    ModelSettings,
+    check_nuclear_norm,
+    check_rank,
+    fit_settings,
+    refuse_in_rowwise,
+    require_gating,
+)
 
 MOST_FOLDS = 1000
 _MOST_LAMS = 1000
@@ -17,6 +26,10 @@ _MOST_LAMS = 1000
 DEFAULT_RANKS = (1, 2, 3, 4, 6, 8)
 _DEFAULT_MAX_RANK = 32
 _MOST_LISTED = 100_000
+# What the preset sets. Its fits stop by their progress, long before a tight tol would be met.
+_PREDICTION: dict[str, Any] = {"gating": True, "smoothing": 4.0, "n_init": 1, "tol": 1e-3}
+# It gives curves to up to so many predictors, and beyond the second number only the simplest.
+_MOST_CURVED, _MOST_WITH_ALL_KNOTS = 300, 32
 
 
 def _items(name: str, value: Any) -> list[Any]:
@@ -37,6 +50,13 @@ def ascending_ranks(name: str, value: Any) -> list[int]:
 def _descending_lams(name: str, value: Any) -> list[float]:
     lams = {checks.number(f"Each of {name}", item) for item in _items(name, value)}
     return sorted(lams, reverse=True)
+
+
+def _one_or_more_lams(name: str, value: Any) -> float | list[float]:
+    lams = (
+        [checks.number(name, value)] if isinstance(value, Real) else _descending_lams(name, value)
+    )
+    return lams if len(lams) > 1 else lams[0]
 
 
 def _count_or_lams(name: str, value: Any) -> int | list[float]:
@@ -109,19 +129,88 @@ class SweepSettings:
         "By default, the values of lam are searched.",
         flag=Flag(parsing.numbers),
     )
+    profile_lam: Any = setting(
+        0.0,
+        _one_or_more_lams,
+        "One or more weights to try for the nuclear norm of the components' intercepts, which "
+        "keeps hundreds of components from overfitting.",
+        flag=Flag(parsing.numbers),
+    )
+    preset: str | None = setting(
+        None,
+        checks.one_of("prediction"),
+        "'prediction' seeks the best joint probabilities, and not classes to interpret. It chooses "
+        "the gate, splines, shared slopes, smoothing, the penalties and a rank of up to 512, "
+        "except for what you set yourself.",
+    )
+    max_seconds: float | None = setting(
+        None,
+        partial(checks.number, positive=True),
+        "Stop after about this long, with the best model so far and a warning of what was left out.",
+    )
+    # The names of the settings that the user set, which a preset leaves alone.
+    _given = frozenset[str]()
 
 
-def sweep_settings(values: Mapping[str, Any]) -> tuple[SweepSettings, FitSettings]:
-    """Return the checked grid in ``values``, and the settings that all its points share."""
+def _set_by_the_user(values: Mapping[str, Any], named: Collection[str]) -> frozenset[str]:
+    """Return the settings that differ from their defaults, or were ``named`` with a value."""
+    declared = declarations(SweepSettings) | declarations(ModelSettings)
+
+    def is_set(name: str) -> bool:
+        value, default = values.get(name), declared[name].default
+        is_default = value is default or (isinstance(value, Real | str) and value == default)
+        return (
+            value is not None and value is not DEFAULT_RANKS and (name in named or not is_default)
+        )
+
+    return frozenset(filter(is_set, declared))
+
+
+def sweep_settings(
+    values: Mapping[str, Any], named: Collection[str] = ()
+) -> tuple[SweepSettings, FitSettings]:
+    """Return the checked grid in ``values``, and the settings that all its points share.
+
+    Those that the user has ``named`` win over a preset, even if they have their defaults.
+    """
     grid = SweepSettings(**checked_values(SweepSettings, values))
-    shared = fit_settings({**values, "rank": 1, "lam": 0.0, "gate_lam": None})
-    if values.get("ranks", DEFAULT_RANKS) is DEFAULT_RANKS:
+    grid._given = _set_by_the_user(values, named)
+    shared = fit_settings({**values, "rank": 1, "lam": 0.0, "gate_lam": None, "profile_lam": 0.0})
+    if grid.preset:
+        shared = _for_prediction(grid, shared)
+    elif values.get("ranks", DEFAULT_RANKS) is DEFAULT_RANKS:
         grid.max_rank = grid.max_rank or _DEFAULT_MAX_RANK
         grid.ranks = sorted({min(rank, grid.max_rank) for rank in grid.ranks})
-    elif grid.max_rank and grid.max_rank < grid.ranks[-1]:
+    if "ranks" in grid._given and grid.max_rank and grid.max_rank < grid.ranks[-1]:
         raise InputError(f"ranks go up to {grid.ranks[-1]}, beyond max_rank={grid.max_rank}.")
     if grid.cv == "bic" and grid.rule == "one_se":
         raise InputError("rule='one_se' needs held-out rows, which cv='bic' does not have.")
     if grid.gate_lam is not None:
         require_gating("gate_lam", shared)
+    if any(checks.as_tuple(grid.profile_lam)):
+        check_nuclear_norm(shared)
     return grid, shared
+
+
+def _for_prediction(grid: SweepSettings, shared: FitSettings) -> FitSettings:
+    """Return ``shared`` with what the preset chooses whatever the data."""
+    refuse_in_rowwise("preset", shared)
+    if grid.cv == "bic":
+        raise InputError(
+            "preset='prediction' judges by held-out rows, which cv='bic' does not have."
+        )
+    if not shared.fit_intercept:
+        grid._given |= {"profile_lam"}
+    return replace(shared, **{k: v for k, v in _PREDICTION.items() if k not in grid._given})
+
+
+def for_predictors(grid: SweepSettings, shared: FitSettings, count: int) -> FitSettings:
+    """Return ``shared`` with what any preset chooses for ``count`` predictors."""
+    chosen: dict[str, Any] = {}
+    if not count:
+        chosen = {"gating": False}
+    elif count <= _MOST_CURVED:
+        chosen = {"splines": "*"} | ({"n_knots": 3} if count > _MOST_WITH_ALL_KNOTS else {})
+    return replace(
+        shared, **{k: v for k, v in chosen.items() if grid.preset and k not in grid._given}
+    )

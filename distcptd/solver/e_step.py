@@ -17,6 +17,7 @@ from distcptd.model.levels import log_softmax
 from distcptd.model.params import Params, on_columns
 from distcptd.rows.tasks import Task, ask
 from distcptd.solver.penalties.group_lasso import Penalty, penalty_on
+from distcptd.solver.penalties.nuclear_norm import NuclearNorm
 from distcptd.solver.problem import Problem
 
 
@@ -40,6 +41,8 @@ class SmoothPart:
         The levels' probabilities at the predictors' mean.
     hessian
         Each level's block of the Hessian, if the M-step is to use those.
+    nuclear_norm
+        The penalty on the profiles, if any. It is part of ``value`` and of ``gradient``.
     """
 
     value: float
@@ -50,6 +53,7 @@ class SmoothPart:
     mean_resp: np.ndarray
     mean_delta: np.ndarray
     p: np.ndarray
+    nuclear_norm: NuclearNorm | None = None
     hessian: Hessian | None = None
 
 
@@ -175,6 +179,11 @@ def smooth_part(
     if (correction := problem.correction) is not None:
         value += float(np.vdot(correction.on(params.columns).theta, params.theta))
         gradient.theta[:] += correction.on(columns).theta
+    norm = None
+    if (lam := problem.settings.profile_lam) and params.rank > 1:
+        norm = NuclearNorm.at(lam, problem.design.n_levels, params.intercepts, gradient.intercepts)
+        value += norm.value
+        gradient.intercepts[:] += norm.subgradient
     return SmoothPart(
-        value, totals.loss, gradient.theta, curvature, smoothing_curvature, resp, delta, p
+        value, totals.loss, gradient.theta, curvature, smoothing_curvature, resp, delta, p, norm
     )

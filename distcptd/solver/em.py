@@ -33,7 +33,7 @@ from distcptd.solver.working_set import choose_working_set
 
 _MOST_ITERATIONS_ON_A_WORKING_SET = 25
 _MOST_DAMPING = 1e9
-BACKTRACKING_FRACTION = 0.3
+_BACKTRACKING_FRACTION = 0.3
 _FADING_DELTA = 2e-3
 
 
@@ -47,6 +47,8 @@ def run_em(
     settings = problem.settings
     limit = min(len(history) + _MOST_ITERATIONS_ON_A_WORKING_SET, settings.max_iter)
     while current.kkt > settings.tol and len(history) < limit and not state.stalled:
+        if problem.is_late:
+            break
         # M-step (i), eq. 20, for each predictor j:  B_j ← prox(B_j - τ_j ∇_j)
         if isinstance(state.acceleration, LBFGS):
             gradient = state.acceleration.correct_gradient(current)
@@ -57,8 +59,9 @@ def run_em(
         # M-step (ii):  δ_r ← Σ_i π_ir / n.  A gate has had its update with the coefficients.
         if not settings.gating:
             theta = update_delta(current, theta, gradient, state.damping)
-        theta = state.acceleration.correct_step(current, theta)
-        params = current.params.like(theta)
+        params = current.params.like(state.acceleration.correct_step(current, theta))
+        if (norm := current.smooth.nuclear_norm) and params.theta is not theta:
+            norm.truncate(params.intercepts, params.like(theta).intercepts)
         problem.parameterization.project(params)  # this undoes rounding
 
         # E-step, eq. 12:  π_ir = δ_r f_r(y_i | x_i) / Σ_s δ_s f_s(y_i | x_i)
@@ -143,6 +146,15 @@ def if_lower(problem: Problem, current: Iterate, proposal: Iterate) -> Iterate |
     return replace(proposal, objective=min(objective, current.objective)) if change < 0 else None
 
 
+def shortened(current: Iterate, end: Params) -> Params:
+    """Return the point to try where the step to ``end`` has failed."""
+    theta = current.params.theta
+    params = end.like(theta + _BACKTRACKING_FRACTION * (end.theta - theta))
+    if norm := current.smooth.nuclear_norm:
+        norm.truncate(params.intercepts, current.params.intercepts, end.intercepts)
+    return params
+
+
 def _safeguard(
     problem: Problem, current: Iterate, proposal: Iterate, state: _State
 ) -> Task[Iterate | None]:
@@ -155,9 +167,7 @@ def _safeguard(
         if not accelerated or len(state.quadratic.gram):
             state.damping = max(1.0, state.damping / 2)
     elif accelerated:
-        theta = current.params.theta
-        shorter = theta + BACKTRACKING_FRACTION * (proposal.params.theta - theta)
-        retry = yield from e_step(problem, current.params.like(shorter), current.penalty)
+        retry = yield from e_step(problem, shortened(current, proposal.params), current.penalty)
         accepted = if_lower(problem, current, retry)
     if accepted:
         state.acceleration.update(current, accepted)
@@ -234,7 +244,7 @@ def minimize(
         current = yield from full_e_step(problem, start)
         yield from history.record(current)
     del start
-    while len(history) < problem.settings.max_iter and not state.stalled:
+    while len(history) < problem.settings.max_iter and not (state.stalled or problem.is_late):
         if len(history) > 1 and (
             smaller := (yield from _without_fading_components(problem, current))
         ):

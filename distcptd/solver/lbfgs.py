@@ -56,6 +56,9 @@ class LBFGS:
         correction = correction.astype(np.float64).reshape(-1, self._width)
         if not current.is_smooth:
             current.penalty.scale_groups(correction, current.norms > 0)
+        if norm := current.smooth.nuclear_norm:
+            of_intercepts = current.params.like(correction).intercepts
+            of_intercepts[:] = norm.along(of_intercepts)
         return np.asarray(current.smooth.gradient - correction)
 
     def correct_step(self, current: Iterate, m_step: np.ndarray) -> np.ndarray:

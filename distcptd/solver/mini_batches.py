@@ -7,8 +7,8 @@ so EM has the last word.
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -20,12 +20,13 @@ from distcptd.kernels.adam import Adam, LogitMap, take_steps
 from distcptd.kernels.loop import Tiles
 from distcptd.kernels.requests import EStep
 from distcptd.kernels.totals import EStepTotals
-from distcptd.model.levels import centred, later_levels, level_starts
+from distcptd.model.levels import centred
 from distcptd.model.params import Params
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.sampling import Chances
 from distcptd.rows.subset import Subset
 from distcptd.rows.tasks import FromHeldRows, Task, ask
+from distcptd.solver.coordinates import Coordinates, coordinates_of
 from distcptd.solver.penalties.group_lasso import penalty_on
 from distcptd.solver.problem import Problem
 
@@ -37,8 +38,8 @@ _RATE = 0.2
 _COOLING = 0.7
 # The penalty is replaced by a ridge that touches it, anew after each such share of the steps.
 _N_STAGES = 16
-# Fewer rows than this are divided into about so many.
-_LEAST_ROWS = 2**17
+# Fewer rows than this are divided into about so many, unless they would then have more cells.
+_LEAST_ROWS, _MOST_CELLS = 2**17, 2**23
 
 
 def _shuffled(problem: Problem, blocks: Sequence[Block]) -> Block:
@@ -58,57 +59,12 @@ def _shuffled(problem: Problem, blocks: Sequence[Block]) -> Block:
 
     x, y, weight, leverages = map(np.concatenate, zip(*map(of, blocks), strict=True))
     shares = weight * leverages / (weight @ leverages)
-    n_parts = np.maximum(np.rint(shares * max(len(x), _LEAST_ROWS)), 1).astype(int)
+    least = min(_LEAST_ROWS, _MOST_CELLS // (x.shape[1] + y.shape[1]))
+    n_parts = np.maximum(np.rint(shares * max(len(x), least)), 1).astype(int)
     order = np.arange(len(x)).repeat(n_parts)
     np.random.default_rng(problem.settings.random_state).shuffle(order)
     weight = weight / n_parts * (len(order) / weight.sum(dtype=float))
     return replace(Rows.of(x[order], y[order]), weight=weight[order]).block(_TILE_ROWS, np.float32)
-
-
-@dataclass(frozen=True)
-class _Coordinates:
-    """The coefficients that Adam moves, each on its own, with no regard for any constraint.
-
-    A binary response has one, and so have an ordinal one's slopes. Each is a row of ``in_theta``,
-    which gives the flat θ, and of ``in_logits``, which gives the kernel's terms by its logits.
-    ``squares`` has the squares of the first.
-    """
-
-    in_theta: scipy.sparse.csr_array
-    in_logits: scipy.sparse.coo_array
-    squares: scipy.sparse.csr_array
-
-
-def _of_responses(n_levels: np.ndarray, scores: np.ndarray) -> scipy.sparse.csr_array:
-    """Return one row for each response that has ``scores`` or two levels, and each other level."""
-    starts = level_starts(n_levels)
-    is_scored = np.add.reduceat(np.abs(scores), starts) > 0
-    # With these factors, a coordinate moves a difference of two logits by about its own change.
-    factors = np.where(is_scored.repeat(n_levels), scores, 0.7)
-    factors[starts[n_levels == 2]], factors[starts[n_levels == 2] + 1] = -0.5, 0.5
-    is_new = ~((n_levels == 2) | is_scored).repeat(n_levels)
-    is_new[starts] = True
-    return scipy.sparse.csr_array((factors, (is_new.cumsum() - 1, np.arange(len(factors)))))
-
-
-@lru_cache(maxsize=8)
-def _coordinates(
-    sizes: tuple[int, ...], scores: tuple[float, ...], rank: int, n_columns: int, sharing: bool
-) -> _Coordinates:
-    n_levels, sparse = np.array(sizes), scipy.sparse
-    each, later = sparse.eye_array(n_levels.sum(), format="csr"), later_levels(n_levels)
-    contrasts = each[:, later] - each[:, level_starts(n_levels).repeat(n_levels - 1)]
-    to_components = np.vstack([np.eye(rank), np.ones((int(sharing), rank))])
-    gate = sparse.eye_array(rank)
-    to_logits = sparse.block_diag([sparse.kron(to_components, contrasts, "csr"), gate])
-
-    def of_a_term(scores: np.ndarray) -> scipy.sparse.coo_array:
-        return sparse.block_diag([*[_of_responses(n_levels, scores)] * (rank + sharing), gate])
-
-    slopes = sparse.kron(sparse.eye_array(n_columns), of_a_term(np.array(scores)), "csr")
-    in_theta = sparse.csr_array(sparse.block_diag([of_a_term(np.zeros(len(scores))), slopes]))
-    in_logits = in_theta @ sparse.kron(sparse.eye_array(1 + n_columns), to_logits, "csr")
-    return _Coordinates(in_theta, in_logits.tocoo(), in_theta * in_theta)
 
 
 def _rates(problem: Problem, like: Params) -> np.ndarray:
@@ -122,24 +78,47 @@ def _rates(problem: Problem, like: Params) -> np.ndarray:
 
 
 def _kernel(
-    problem: Problem, params: Params, block: Block, n_tiles: int, entries: scipy.sparse.coo_array
+    request: EStep, block: Block, entries: scipy.sparse.coo_array
 ) -> tuple[Any, Any, Tiles, np.ndarray, np.ndarray, LogitMap]:
-    """Return the first arguments of ``take_steps``, for batches of ``n_tiles``.
-
-    Mixing weights are a gate without slopes, so one compiled function serves all models.
-    """
-    logits = replace(problem.parameterization, gating=True).expand(params)
-    request = EStep(Subset(normalizer=1 / (n_tiles * _TILE_ROWS)), logits, problem.n_columns)
+    """Return the first arguments of ``take_steps``."""
+    logits = request.logits
     densities, posterior, rows, _ = request.prepared(block)
-    coef = densities.model.coef
     term, logit = np.divmod(entries.col, logits.n_varying)
+    model = densities.common.model if request.shares_slopes else densities.model
+    is_own = logit < logits.n_of_responses
+    sloped = logit - ~is_own * (logits.n_varying - request.n_sloped)
+    in_coef = (term - 1) % len(logits.params.theta) * model.coef.shape[1] + sloped
+    if request.shares_slopes:
+        in_coef = np.where(is_own & (term == 0), model.coef.size + logit, in_coef)
+    in_totals = np.where(term, (term - 1) * request.n_sloped + sloped, logit - logits.n_varying)
     links = LogitMap(
         entries.row.astype(np.uint32),
         entries.data.astype(np.float32),
-        ((term - 1) % len(params.theta) * coef.shape[1] + logit).astype(np.uint32),
-        (entries.col + EStepTotals.size(logits, -1)).astype(np.uint32),
+        in_coef.astype(np.uint32),
+        (in_totals + EStepTotals.size(logits, 0)).astype(np.uint32),
     )
-    return densities, posterior, rows, coef.ravel(), np.zeros(request.size), links
+    coef = densities.coefficients if request.shares_slopes else model.coef.ravel()
+    return densities, posterior, rows, coef, np.zeros(request.size), links
+
+
+def _coupling(
+    problem: Problem, coordinates: Coordinates, values: np.ndarray, rank: int, least: float
+) -> np.ndarray:
+    """Return the Hessian of a parabola that touches the nuclear norm, and a row to spare.
+
+    No singular value counts as less than ``least``.
+    """
+    width = coordinates.n_intercepts if problem.settings.profile_lam else 0
+    coupling = np.zeros((width + 1, width), np.float32)
+    if width:
+        scale = np.sqrt(coordinates.sizes[:width])
+        profiles = values[: rank * width].reshape(rank, width) * scale
+        profiles -= profiles.mean(axis=0)
+        squares, vectors = np.linalg.eigh(profiles.T @ profiles)
+        vectors *= scale[:, None]
+        weights = problem.settings.profile_lam / np.sqrt(np.maximum(squares, least**2))
+        coupling[:-1] = (vectors * weights) @ vectors.T
+    return coupling
 
 
 def descend(problem: Problem, start: Params, n_rows: int) -> Task[Params]:
@@ -155,32 +134,35 @@ def descend(problem: Problem, start: Params, n_rows: int) -> Task[Params]:
     rng = np.random.default_rng(zlib.crc32(params.theta.tobytes()))
     batches = np.resize(rng.permutation(len(block.weight)), (n_steps, n_tiles))
     cooling = np.minimum(np.linspace(1 / _COOLING, 0, n_steps, dtype=np.float32), 1)
-    coordinates = _coordinates(
+    # Mixing weights are a gate without slopes, so one compiled function serves all models.
+    logits = replace(problem.parameterization, gating=True).expand(params)
+    e_step = EStep(Subset(normalizer=1 / (n_tiles * _TILE_ROWS)), logits, problem.n_columns)
+    coordinates = coordinates_of(
         tuple(design.n_levels),
         tuple(design.ordinal.scores),
         params.rank,
         len(columns),
         bool(params.n_shared),
+        not e_step.shares_slopes,
     )
-    sizes = coordinates.squares.sum(axis=1)
-    adam = Adam(*np.zeros((len(Adam._fields), len(sizes)), np.float32))
-    adam.values[:] = coordinates.in_theta @ params.theta.ravel() / sizes
-    adam.rate[:] = coordinates.squares @ _rates(problem, params).ravel() / sizes
-    kernel = _kernel(problem, params, block, n_tiles, coordinates.in_logits)
+    adam = Adam(*np.zeros((len(Adam._fields), len(coordinates.sizes)), np.float32))
+    adam.values[:] = coordinates.in_theta @ params.theta.ravel() / coordinates.sizes
+    adam.rate[:] = coordinates.squares @ _rates(problem, params).ravel() / coordinates.sizes
+    kernel = _kernel(e_step, block, coordinates.in_logits)
     penalty = penalty_on(problem, columns, params.rank)
-    theta, edges = params.theta, np.linspace(0, n_steps, _N_STAGES + 1).astype(int)
-    for first, stop in pairwise(edges):
+    in_groups = coordinates.in_groups(penalty, params.theta.shape[1])
+    for first, stop in pairwise(np.linspace(0, n_steps, _N_STAGES + 1).astype(int)):
         yield from ask(request)  # which shows that the worker is alive, and lets it stop
+        if problem.is_late:
+            break
         # A group that is zero must be able to grow, so no norm counts as less than a step.
-        least = cooling[first] * _RATE / np.sqrt(len(theta))
-        ridge = np.ones_like(theta)
-        ridge[0] = 0
-        penalty.scale_groups(
-            ridge, penalty.lasso / np.maximum(penalty.norms(theta), least) + penalty.ridge
-        )
-        adam.ridge[:] = np.minimum(coordinates.squares @ ridge.ravel(), 1e20)
-        take_steps(*kernel, adam, batches[first:stop], cooling[first:stop], first)
-        theta = (adam.values.astype(float) @ coordinates.in_theta).reshape(theta.shape)
+        step, values = cooling[first] * _RATE, adam.values.astype(float)
+        norms = np.maximum(np.sqrt(in_groups @ values**2), step / np.sqrt(len(params.theta)))
+        ridge = (penalty.lasso.ravel() / norms + penalty.ridge.ravel()) @ in_groups
+        adam.ridge[:] = np.minimum(ridge, 1e20)
+        coupling = _coupling(problem, coordinates, values, params.rank, step * params.rank**0.5 / 2)
+        take_steps(*kernel, adam, coupling, batches[first:stop], cooling[first:stop], first)
+    theta = (adam.values.astype(float) @ coordinates.in_theta).reshape(params.theta.shape)
     theta[np.abs(theta) < 1e-12] = 0
     found = params.like(theta)
     coef = centred(found.coef, design.n_levels)

@@ -5,6 +5,7 @@ and unit variance over all rows (:class:`Design`). The *solver's* is standardize
 the rows (:class:`Problem`), so that a fold learns nothing from the rows that it holds out.
 """
 
+import time
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -64,6 +65,8 @@ class Problem:
         penalty and without pseudo-rows.
     correction
         A linear term of the loss, in the shape of θ on all columns, if it has any.
+    deadline
+        The time, as ``time.time`` gives it, at which solvers stop wherever they are.
     """
 
     design: Design
@@ -84,6 +87,11 @@ class Problem:
     whole_gram: np.ndarray | None = None
     fixed_profiles: bool = False
     correction: Params | None = None
+    deadline: float = np.inf
+
+    @property
+    def is_late(self) -> bool:
+        return time.time() >= self.deadline
 
     @property
     def n_columns(self) -> int:

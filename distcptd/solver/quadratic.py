@@ -113,7 +113,11 @@ def update_coefficients(
     curvature = damping * np.maximum(curvature, floor)
     theta = current.params.theta.copy()
     # The predictors are centred, so the intercepts take a Newton step of their own.
-    theta[0, :width] -= gradient[0, :width] / (curvature + smoothing_curvature)
+    of_intercepts = curvature + smoothing_curvature
+    theta[0, :width] -= gradient[0, :width] / of_intercepts
+    if norm := smooth.nuclear_norm:
+        intercepts = current.params.like(theta).intercepts
+        intercepts[:] = norm.prox(intercepts, of_intercepts[:n_own].reshape(rank, -1), damping)
     model.ordinal.even_out(curvature[:n_own].reshape(rank, -1))
     hessian = KroneckerHessian(model.gram, model.lipschitz, curvature, model.n_sweeps)
     if len(theta) > 1:

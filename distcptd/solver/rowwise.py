@@ -43,7 +43,7 @@ def minimize(
         # E-step, eq. 12:  π_ir = δ_r f_r(y_i | x_i) / Σ_s δ_s f_s(y_i | x_i)
         current = yield from e_step(problem, params, penalty)
         yield from history.record(current)
-        if not (current.kkt > settings.tol and len(history) < settings.max_iter):
+        if not (current.kkt > settings.tol and len(history) < settings.max_iter) or problem.is_late:
             return SolverResult.at(current, history, settings.tol, keep_screening)
         # M-step (i), eq. 20, for each j in a random order:  B_j ← prox(B_j - τ_j ∇_j)
         params = yield from _update_rows(

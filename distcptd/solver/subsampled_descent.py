@@ -57,14 +57,14 @@ def _step(problem: Problem, part: Problem, current: Iterate) -> Task[Iterate | N
     params = current.params
     own = yield from full_e_step(part, params)
     tol = _SHARE_LEFT * max(current.kkt, problem.settings.tol)
-    corrected = replace(
-        part.having(tol=tol, max_iter=_ITERATIONS_IN_A_STEP),
-        correction=params.like(current.smooth.gradient - own.smooth.gradient),
-    )
+    correction = params.like(current.smooth.gradient - own.smooth.gradient)
+    if (of_all := current.smooth.nuclear_norm) and (of_part := own.smooth.nuclear_norm):
+        correction.intercepts[:] -= of_all.subgradient - of_part.subgradient
+    corrected = replace(part.having(tol=tol, max_iter=_ITERATIONS_IN_A_STEP), correction=correction)
     found = yield from quietly(em.minimize(corrected, params, keep_shared=True))
-    step = found.params.on(params.columns).theta - params.theta
-    for share in (1, em.BACKTRACKING_FRACTION):
-        proposal = yield from full_e_step(problem, params.like(params.theta + share * step))
+    end = found.params.on(params.columns)
+    for point in (end, em.shortened(current, end)):
+        proposal = yield from full_e_step(problem, point)
         if accepted := em.if_lower(problem, current, proposal):
             return accepted
     return None
@@ -86,7 +86,8 @@ def approach(
         yield from history.record(last)
         kkts = [entry[1] for entry in history.entries]
         is_slow = min(kkts[-_PATIENCE:]) > min(kkts[:-_PATIENCE], default=np.inf) / 2
-        if last.kkt <= settings.tol or len(history) >= settings.max_iter or is_slow:
+        is_spent = len(history) >= settings.max_iter or problem.is_late
+        if last.kkt <= settings.tol or is_spent or is_slow:
             break
         current = yield from _step(problem, part, last)
     result = SolverResult.at(last, history, settings.tol, keep_screening)

@@ -1,16 +1,31 @@
-"""Warning of a sweep's failed points, and of a choice on the edge of its grid."""
+"""Warning of a sweep's failed points, of those that it had no time for, and of a choice on the edge of its grid."""
 
-from distcptd.errors import ConvergenceWarning, GridWarning, warn
+from distcptd.errors import ConvergenceWarning, GridWarning, counted, warn
 from distcptd.sweep import choice
 from distcptd.sweep.paths import Paths
+from distcptd.sweep.points import Points
 from distcptd.sweep.trials import Trial
 
 
-def warn_of_failures_and_edges(paths: Paths, chosen: Trial) -> None:
-    tried = paths.trials.values()
+def warn_of_failures(points: Points) -> None:
+    tried = points.trials.values()
     if failed := [trial for trial in tried if trial.error]:
         message = f"{len(failed)} of {len(tried)} points failed; the first with {failed[0].error}"
         warn(message, ConvergenceWarning)
+
+
+def warn_of_time(points: Points, max_seconds: float) -> None:
+    """Say what a sweep left out when its time was up."""
+    warn(
+        f"max_seconds={max_seconds:g} stopped the sweep after {counted(len(points.trials), 'point')}, "
+        f"of which this model is the best. It left out {'; '.join(points.left_out())}. "
+        "With a checkpoint, another run goes on from there.",
+        GridWarning,
+    )
+
+
+def warn_of_edges(paths: Paths, chosen: Trial) -> None:
+    tried = paths.trials.values()
     advice = []
     lams = paths.grid.lams
     largest_tried = max(trial.lam for trial in tried if trial.rank == chosen.rank)
@@ -28,5 +43,10 @@ def warn_of_failures_and_edges(paths: Paths, chosen: Trial) -> None:
     if len(ranks) > 1 and chosen.rank == max(ranks) and not paths.has_levelled_off:
         remedy = "raise max_rank" if paths.grid.further_ranks else "try larger ranks"
         advice.append(f"rank {chosen.rank} is the largest tried, so {remedy}")
+    if len(weights := sorted(paths.grid.profile_lams)) > 1 and chosen.rank > 1:
+        if (weight := chosen.lams.profile_lam) == weights[-1]:
+            advice.append(f"profile_lam={weight:.3g} is the largest tried, so try larger ones")
+        elif weight == weights[0] > 0:
+            advice.append(f"profile_lam={weight:.3g} is the smallest tried, so try smaller ones")
     if advice:
         warn(f"The best point is on the edge of the grid: {'; '.join(advice)}.", GridWarning)

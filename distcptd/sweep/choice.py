@@ -61,10 +61,8 @@ def has_turned(walked: Sequence[Trial], upward: bool) -> bool:
     return bool(scores[-n_steps:].min() > scores[:-n_steps].min() - _tie(last))
 
 
-def _loss_differences(
-    split: Split, reference: Params, others: Sequence[Params]
-) -> Task[np.ndarray]:
-    first, *rest = (split.held_out_loss(params) for params in (reference, *others))
+def _loss_differences(fits: Sequence[tuple[Split, Params]]) -> Task[np.ndarray]:
+    first, *rest = (split.held_out_loss(params) for split, params in fits)
     totals = yield from ask(LossDifferences(first, rest))
     return np.asarray(totals.reshape(-1, 2).T)
 
@@ -80,10 +78,10 @@ def paired_errors(trials: Sequence[Trial], reference: Trial) -> Workflow[np.ndar
         return errors
     fitted = [k for k, trial in enumerate(trials) if not trial.error]
     items: list[WorkItem | Workflow[None]] = []
-    for s, split in enumerate(reference.splits):
-        others = [trials[k].points[s].result.params for k in fitted]
-        arguments = (split, reference.points[s].result.params, others)
-        items.append(WorkItem("", _loss_differences, arguments))
+    compared = [reference, *(trials[k] for k in fitted)]
+    for s in range(len(reference.splits)):
+        fits = [(trial.splits[s], trial.points[s].result.params) for trial in compared]
+        items.append(WorkItem("", _loss_differences, (fits,)))
     of_splits = np.array([result.unwrap() for result in (yield items)])
     fractions = np.array([1 / part.subset.normalizer for part in held_out])
     fractions /= fractions.sum()
@@ -109,9 +107,9 @@ def has_levelled_off(of_ranks: Sequence[Trial]) -> Workflow[bool]:
     return bool(gain <= error)
 
 
-def _other_penalties(trial: Trial) -> tuple[float, float]:
+def _other_penalties(trial: Trial) -> tuple[float, ...]:
     """Return what breaks a tie in favour of the larger penalties besides ``lam``."""
-    return -(trial.gate_lam or 0), -(trial.lams.deviation_factor or 0)
+    return -(trial.gate_lam or 0), -(trial.lams.deviation_factor or 0), -trial.lams.profile_lam
 
 
 def best_trial(trials: Sequence[Trial]) -> Trial:

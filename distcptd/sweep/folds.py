@@ -10,20 +10,24 @@ from distcptd.data.values.groups import as_id
 from distcptd.data.values.labels import Label
 from distcptd.engine.shards.folds import ByGroup, ByPosition, Splitter, group_draws
 from distcptd.errors import InputError
+from distcptd.settings.sweep import SweepSettings
 
 # Beyond this many rows, one held-out fifth judges as well as five folds.
 _MOST_ROWS_FOR_FOLDS = 20_000
+# A preset compares few points, and makes do with it beyond this many.
+_MOST_ROWS_FOR_FOLDS_OF_A_PRESET = 1000
 
 
-def default_cv(n_rows: int) -> int | float:
-    return 5 if n_rows <= _MOST_ROWS_FOR_FOLDS else 0.2
+def default_cv(n_rows: int, preset: str | None) -> int | float:
+    most = _MOST_ROWS_FOR_FOLDS_OF_A_PRESET if preset else _MOST_ROWS_FOR_FOLDS
+    return 5 if n_rows <= most else 0.2
 
 
-def resolve_cv(cv: int | float | str | None, n_rows: int) -> int | float | None:
+def resolve_cv(grid: SweepSettings, n_rows: int) -> int | float | None:
     """Return the number of folds or the fraction to hold out, or None for BIC."""
-    if isinstance(cv, str):
+    if isinstance(grid.cv, str):
         return None
-    cv = cv or default_cv(n_rows)
+    cv: int | float = grid.cv or default_cv(n_rows, grid.preset)
     needed = cv if isinstance(cv, int) else math.ceil(1 / min(cv, 1 - cv))
     if n_rows < needed:
         raise InputError(f"cv={cv} needs at least {needed} rows, but n_samples={n_rows}.")

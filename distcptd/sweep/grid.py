@@ -1,12 +1,13 @@
 """The ranks and the values of ``lam`` that a sweep tries, and those that it may go on to."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from distcptd.rows.tasks import Task
+from distcptd.settings import checks
 from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.problem import Problem
 from distcptd.solver.search import lam_range
@@ -21,16 +22,23 @@ class Lams(NamedTuple):
     lam: float
     gate_lam: float | None
     deviation_factor: float | None = None
+    profile_lam: float = 0.0
 
     @property
     def settings(self) -> dict[str, float | None]:
         searched = {"deviation_factor": self.deviation_factor} if self.deviation_factor else {}
-        return {"lam": self.lam, "gate_lam": self.gate_lam, **searched}
+        return {
+            "lam": self.lam,
+            "gate_lam": self.gate_lam,
+            "profile_lam": self.profile_lam,
+            **searched,
+        }
 
     @property
     def key(self) -> str:
         """How a checkpoint names them."""
         searched = f", deviation {self.deviation_factor:.9g}" if self.deviation_factor else ""
+        searched += f", profile {self.profile_lam:.9g}" if self.profile_lam else ""
         return f"lam {self.lam:.9g}, gate {self.gate_lam or 0:.9g}{searched}"
 
 
@@ -44,10 +52,12 @@ class Grid:
         Those that are always tried, and those above them that are tried while they gain.
     lams
         They descend. If they are ``automatic``, a path takes only as many as it needs.
-    gate_lams
-        The values that were given for the gate, if any.
+    gate_lams, profile_lams
+        The values that were given for the gate, if any, and those for the nuclear norm.
     searches_deviations
         Whether the components are shrunk toward each other, by as much as predicts best.
+    max_rank, given
+        The setting, and the names of all that the user set, with "rank" and "lam" for the grid's.
     """
 
     ranks: Sequence[int]
@@ -55,22 +65,38 @@ class Grid:
     lams: Sequence[float]
     automatic: bool
     gate_lams: Sequence[float] | None
+    profile_lams: Sequence[float]
     searches_deviations: bool
+    max_rank: int | None
+    given: Collection[str]
 
 
 def grid_of(whole: Problem, settings: SweepSettings) -> Task[Grid]:
     automatic = isinstance(settings.lams, int)
     lams = settings.lams
     if isinstance(lams, int):
-        lams = yield from _automatic_lams(whole.having(rank=max(settings.ranks)), lams)
+        lams = (
+            []
+            if settings.preset
+            else (yield from _automatic_lams(whole.having(rank=max(settings.ranks)), lams))
+        )
     further_ranks = _further_ranks(max(settings.ranks), settings.max_rank or 1)
     model = whole.settings
     may_deviate = (whole.lasso > 0) & ~(whole.design.shared | whole.design.gate_only)
     searches_deviations = bool(
         model.gating and model.splines and model.deviation_factor is None and may_deviate.any()
     )
+    given = {*settings._given, *(() if automatic else ["lam"])}
     return Grid(
-        settings.ranks, further_ranks, lams, automatic, settings.gate_lam, searches_deviations
+        settings.ranks,
+        further_ranks,
+        lams,
+        automatic,
+        settings.gate_lam,
+        checks.as_tuple(settings.profile_lam),
+        searches_deviations,
+        settings.max_rank,
+        given | {"rank"} if "ranks" in given else given,
     )
 
 

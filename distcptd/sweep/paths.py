@@ -7,35 +7,35 @@ a grid that is not wholly the user's steps back down from its best rank.
 """
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
-from distcptd.engine.scheduling.rounds import TaskResult
-from distcptd.engine.scheduling.workflows import Workflow, WorkItem
-from distcptd.rows.tasks import Progress, ProgressCallback
+from distcptd.engine.scheduling.workflows import Workflow
+from distcptd.rows.tasks import Progress, Task
+from distcptd.solver.problem import Problem
 from distcptd.solver.search.arena import sample_size
 from distcptd.solver.search.lam_range import noise_level
+from distcptd.solver.search.onward import refine
 from distcptd.solver.search.path import (
-    Split,
     first_point,
     next_point,
     point_from_above,
     searched_point,
 )
+from distcptd.solver.search.stages import Start
 from distcptd.solver.search.warm import N_OPTIMA, WarmStart, warm_start
 from distcptd.sweep import choice
-from distcptd.sweep.grid import Grid, Lams
+from distcptd.sweep.grid import Lams
+from distcptd.sweep.points import Points, ranks_named
 from distcptd.sweep.trials import Trial
 
 # A search costs about as much as this many warm fits.
 _COLD_COST = 8
 # An automatic path is expected to have this many points.
 _USUAL_LENGTH = 5
-# A later fit of a point replaces an earlier one only if its objective is lower by more than this.
-_SAME_OPTIMUM = 1e-5
 # Other optima are also sought near this fraction of the best lam.
 _LOWER_LAM = 2 / 3
 # A search for deviation_factor begins here, and keeps within these bounds.
@@ -54,23 +54,14 @@ def grows_out_of(lower: int, rank: int) -> bool:
 def _warm_start(walked: Sequence[Trial], lams: Lams, split: int) -> WarmStart:
     """Return a start for one split from the trials so far, of which one at least succeeded."""
     recent = [trial for trial in walked if not trial.error][-N_OPTIMA:]
-    totals = [lam + (gate or 0) for lam, gate, _ in (*(trial.lams for trial in recent), lams)]
+    totals = [lam + (gate or 0) for lam, gate, *_ in (*(trial.lams for trial in recent), lams)]
     optima = [trial.points[split].result for trial in recent]
     return warm_start(recent[0].splits[split].problem, optima, totals)
 
 
-def _better(earlier: TaskResult, later: TaskResult) -> TaskResult:
-    """Return the result of the lower objective, with the cost of both."""
-    first, second = (np.inf if r.error else r.value.result.objective for r in (earlier, later))
-    kept = later if second < first - _SAME_OPTIMUM else earlier
-    return replace(
-        kept, passes=earlier.passes + later.passes, seconds=earlier.seconds + later.seconds
-    )
-
-
 @dataclass
-class Paths:
-    """The paths of one sweep. ``trials`` fills as the workflow :meth:`walk_all` runs.
+class Paths(Points):
+    """The paths of one sweep.
 
     If there is a gate but the grid has no values for it, ``gate_lam`` first equals ``lam``, and
     then is searched over the same values. Any search for ``deviation_factor`` follows that.
@@ -78,21 +69,11 @@ class Paths:
 
     Attributes
     ----------
-    stored
-        What a checkpoint held at the start, by key.
     has_levelled_off
         Whether the ranks ended because one more gained nothing.
     """
 
-    splits: Sequence[Split]
-    grid: Grid
-    on_progress: ProgressCallback
-    stored: Mapping[str, TaskResult]
-    trials: dict[tuple[int, Lams], Trial] = field(default_factory=dict)
     has_levelled_off: bool = False
-    _keys: set[str] = field(default_factory=set)
-    _n_done: int = 0
-    _n_planned: int = 0
 
     def walk_all(self) -> Workflow[None]:
         grid = self.grid
@@ -105,19 +86,34 @@ class Paths:
             yield from self._descend()
         # In a table so small, a penalty can hide components that differ only in their slopes.
         if sample_size(self.splits[0].problem) is None:
-            yield from self._search_again(self._less_penalized(self._best), "lower ")
+            yield from self._search_again(self._less_penalized(self.best), "lower ")
         # After rough fits, the refit to all rows does this search, once instead of once a fold.
         if not self.splits[0].rough:
-            yield from self._search_again(self._best)
+            yield from self._search_again(self.best)
         self._adopt_stored_points()
 
-    @property
-    def _best(self) -> Trial:
-        return choice.best_trial(list(self.trials.values()))
+    def refit(self, whole: Problem, chosen: Trial) -> Task[Start]:
+        optima_of_folds = [
+            whole.taken_from(split.problem, point.result.params)
+            for split, point in zip(chosen.splits, chosen.points, strict=True)
+        ]
+        return (yield from refine(whole, optima_of_folds[: 1 if whole.is_late else None]))
+
+    def left_out(self) -> list[str]:
+        grid, tried = self.grid, {rank for rank, _ in self.trials}
+        parts = ranks_named([rank for rank in grid.ranks if rank not in tried])
+        if grid.further_ranks and not self.has_levelled_off and max(tried) < grid.further_ranks[-1]:
+            parts.append(f"any further ranks up to {grid.further_ranks[-1]}")
+        if begun := sorted({rank for rank, _ in self.unfinished} & tried):
+            parts.append(f"other penalties or optima at {ranks_named(begun)[0]}")
+        return parts
 
     @property
-    def _gate_lams(self) -> Sequence[float | None]:
-        return [None] if self.grid.gate_lams is None else self.grid.gate_lams
+    def _given(self) -> list[Lams]:
+        """The other penalties of each series of paths. Their ``lam`` has no meaning."""
+        gate_lams: Sequence[float | None] = self.grid.gate_lams or ()
+        pairs = product(gate_lams or [None], self.grid.profile_lams)
+        return [Lams(0.0, gate_lam, None, profile_lam) for gate_lam, profile_lam in pairs]
 
     @property
     def _path_length(self) -> int:
@@ -125,7 +121,7 @@ class Paths:
         return min(n_lams, _USUAL_LENGTH) if self.grid.automatic else n_lams
 
     def _plan(self, n_ranks: int) -> None:
-        self._n_planned = self._n_done + n_ranks * self._path_length * len(self._gate_lams)
+        self._n_planned = self._n_done + n_ranks * self._path_length * len(self._given)
 
     def _best_of_ranks(self) -> list[Trial]:
         """Return each rank's best trial, by ascending rank."""
@@ -187,22 +183,24 @@ class Paths:
 
     def _climb_all(self, ranks: Sequence[int]) -> Workflow[None]:
         lower = [trial for trial in self._best_of_ranks() if trial.rank < ranks[0]]
-        yield [self._climb(ranks, lower[-1] if lower else None, g) for g in self._gate_lams]
+        yield [self._climb(ranks, lower[-1] if lower else None, g) for g in self._given]
 
-    def _climb(
-        self, ranks: Sequence[int], lower: Trial | None, gate_lam: float | None
-    ) -> Workflow[None]:
+    def _climb(self, ranks: Sequence[int], lower: Trial | None, given: Lams) -> Workflow[None]:
         """Walk the path of each rank. Given values are all fitted, so there no path need wait."""
         if not ranks:
             return
         rank, *higher = ranks
         lower = None if lower is None or lower.error else lower
         shrinks = self.grid.searches_deviations and rank > 1
-        path = self._path(gate_lam, _FIRST_DEVIATION_FACTOR if shrinks else None)
+        path = self._path(
+            given._replace(deviation_factor=_FIRST_DEVIATION_FACTOR if shrinks else None)
+        )
         is_tuned = False
         if lower and lower.lams.deviation_factor and self.grid.automatic:
-            own_gate_lam = lower.gate_lam if gate_lam is None else gate_lam
-            path = self._path(own_gate_lam, lower.lams.deviation_factor)
+            own_gate_lam = lower.gate_lam if given.gate_lam is None else given.gate_lam
+            path = self._path(
+                lower.lams._replace(gate_lam=own_gate_lam, profile_lam=given.profile_lam)
+            )
             is_tuned = True
         starts = None
         if lower and grows_out_of(lower.rank, rank):
@@ -212,13 +210,16 @@ class Paths:
         origin = yield from self._fit(rank, first, first_point, starts, "path", cost)
         if self.grid.automatic:
             best = yield from self._walk_rank(origin, path, is_tuned)
-            yield [self._climb(higher, best, gate_lam)]
+            yield [self._climb(higher, best, given)]
         else:
-            yield [self._climb(higher, origin, gate_lam), self._walk_rank(origin, path)]
+            yield [self._climb(higher, origin, given), self._walk_rank(origin, path)]
 
-    def _path(self, gate_lam: float | None, deviation_factor: float | None) -> list[Lams]:
-        tied = self.splits[0].problem.settings.gating and gate_lam is None
-        return [Lams(lam, lam if tied else gate_lam, deviation_factor) for lam in self.grid.lams]
+    def _path(self, like: Lams) -> list[Lams]:
+        tied = self.splits[0].problem.settings.gating and like.gate_lam is None
+        return [
+            like._replace(lam=lam, gate_lam=lam if tied else like.gate_lam)
+            for lam in self.grid.lams
+        ]
 
     def _values_around(self, value: float | None) -> Sequence[float]:
         """Return the values for the gate's or the shared part's penalty, which has ``value`` now.
@@ -236,7 +237,7 @@ class Paths:
         return [
             origin
             if lam == origin.lam
-            else Lams(lam, origin.gate_lam, float(f"{of_deviations / lam:.3g}"))
+            else origin._replace(lam=lam, deviation_factor=float(f"{of_deviations / lam:.3g}"))
             for lam in self._values_around(origin.lam)
             if lam == origin.lam or 0 < least * lam <= of_deviations <= most * lam
         ]
@@ -270,7 +271,7 @@ class Paths:
             best = yield from self._walk_both_ways(best, self._shared_path(best.lams), "shared")
         if (searches_gate or origin.lams.deviation_factor) and not is_tuned:
             self._n_planned += self._path_length - 1
-            best = yield from self._walk_both_ways(best, self._path(*best.lams[1:]), "responses")
+            best = yield from self._walk_both_ways(best, self._path(best.lams), "responses")
         return best
 
     def _walk_both_ways(self, origin: Trial, path: Sequence[Lams], stage: str) -> Workflow[Trial]:
@@ -297,7 +298,7 @@ class Paths:
 
     def _less_penalized(self, best: Trial) -> Trial | None:
         """Return a trial with a somewhat lower ``lam`` on the path of ``best``, if there is any."""
-        path = self._path(*best.lams[1:])
+        path = self._path(best.lams)
         below = (self.trials.get((best.rank, lams)) for lams in path if lams.lam < best.lam)
         wanted = _LOWER_LAM * best.lam
         return min(filter(None, below), key=lambda trial: abs(trial.lam - wanted), default=None)
@@ -315,29 +316,5 @@ class Paths:
         trial = yield from self._fit(known.rank, known.lams, searched_point, known.points, stage, 1)
         if trial.row["objective"] < known.row["objective"]:
             self._n_planned += self._path_length - 1
-            path = self._path(*known.lams[1:])
+            path = self._path(known.lams)
             yield from self._walk_both_ways(trial, path, f"{prefix}second path")
-
-    def _keep(self, rank: int, lams: Lams, results: Sequence[TaskResult]) -> None:
-        """Record a point's fit to each split, unless an earlier fit of it is better."""
-        if earlier := self.trials.get((rank, lams)):
-            results = list(map(_better, earlier.task_results, results))
-        self.trials[rank, lams] = Trial(rank, lams, self.splits, results)
-
-    def _fit(
-        self, rank: int, lams: Lams, task: Any, starts: Sequence[Any] | None, stage: str, cost: int
-    ) -> Workflow[Trial]:
-        """Fit a point to each split, and return its best trial so far."""
-        key = f"rank {rank}, {lams.key}, {stage}, split"
-        items: list[WorkItem | Workflow[None]] = []
-        for k, split in enumerate(self.splits):
-            arguments = (split.having(rank=rank, **lams.settings), starts and starts[k])
-            items.append(WorkItem(f"{key} {k}", task, arguments, rank * cost))
-        self._keys.add(f"{key} 0")
-        self._keep(rank, lams, (yield items))
-        self._n_done += 1
-        best = self._best
-        detail = f"best so far {best.score:.4f}, at rank {best.rank} and lam {best.lam:.3g}"
-        total = max(self._n_planned, self._n_done)
-        self.on_progress(Progress("Sweeping", detail, self._n_done, total))
-        return self.trials[rank, lams]

@@ -37,6 +37,7 @@ RESULT_COLUMNS = np.dtype(
         ("error", "O"),
         ("paired_se", "f8"),
         ("deviation_factor", "f8"),
+        ("profile_lam", "f8"),
     ]
 )
 
@@ -134,7 +135,7 @@ class Trial:
         gate_lam = np.nan if self.gate_lam is None else self.gate_lam
         values = (self.rank, self.lam, gate_lam, *figures, converged, passes, seconds)
         factor = self.lams.deviation_factor or self.splits[0].problem.settings.deviation_factor
-        last = (False, delta, self.error, np.nan, factor or np.nan)
+        last = (False, delta, self.error, np.nan, factor or np.nan, self.lams.profile_lam)
         return np.array((*values, *last), RESULT_COLUMNS)
 
     @property
@@ -150,5 +151,6 @@ def table(trials: Sequence[Trial], paired_errors: np.ndarray, chosen: Trial) -> 
     rows = np.array([trial.row for trial in trials], RESULT_COLUMNS)
     rows["chosen"] = [trial is chosen for trial in trials]
     rows["paired_se"] = paired_errors
-    penalties = (-np.nan_to_num(rows[name]) for name in ("deviation_factor", "gate_lam", "lam"))
+    names = "profile_lam", "deviation_factor", "gate_lam", "lam"
+    penalties = (-np.nan_to_num(rows[name]) for name in names)
     return rows[np.lexsort((*penalties, rows["rank"]))]

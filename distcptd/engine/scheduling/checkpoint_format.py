@@ -70,8 +70,10 @@ def stored_settings(settings: FitSettings, grid: SweepSettings | None) -> dict[s
     stored = {"job": "fit" if grid is None else "sweep", **vars(settings)}
     stored["seed"] = stored.pop("random_state")
     if grid:
-        stored |= {"gate_lams" if k == "gate_lam" else k: value for k, value in vars(grid).items()}
-    stored.pop("max_rank", None)  # no stored point depends on it, so a resumed sweep may raise it
+        plural = {"gate_lam": "gate_lams", "profile_lam": "profile_lams"}
+        stored |= {plural.get(name, name): value for name, value in vars(grid).items()}
+    for name in ("max_rank", "max_seconds", "_given"):
+        stored.pop(name, None)  # no stored point depends on it, so a resumed sweep may change it
     return stored
 
 

@@ -18,6 +18,10 @@ Result = TypeVar("Result")
 Workflow: TypeAlias = Generator[list["WorkItem | Workflow[Any]"], list[Any], Result]
 
 
+class OutOfTime(Exception):
+    """A work item was given up at a deadline. That ends its workflow."""
+
+
 @dataclass(frozen=True, eq=False)
 class WorkItem:
     """The task ``function(*arguments)``, as a unit of scheduling and of checkpoints.
@@ -111,12 +115,22 @@ class _Scheduler:
 
 
 def run_workflow(workflow: Workflow[Result], runner: Runner, checkpoint: Checkpoint) -> Result:
-    """Run a workflow to its end. An item that the checkpoint holds is not run again."""
+    """Run a workflow to its end. An item that the checkpoint holds is not run again.
+
+    If one is :class:`OutOfTime`, that is raised once the others that have started have ended.
+    """
     scheduler = _Scheduler()
     scheduler.advance(_WaitingWorkflow(workflow, None))
+    n_running, is_late = 0, False
     while not scheduler.results:
-        if not (scheduler.ready and runner.can_start):
+        if is_late and not n_running:
+            raise OutOfTime
+        if is_late or not (scheduler.ready and runner.can_start):
             item, result = runner.finish_one()
+            n_running -= 1
+            if isinstance(result.error, OutOfTime):
+                is_late = True
+                continue
             if item.key and result.error is None:
                 checkpoint.put(item.key, result, replacing=(item.transcript_key, item.iterate_key))
             scheduler.finish(item, result)
@@ -124,7 +138,9 @@ def run_workflow(workflow: Workflow[Result], runner: Runner, checkpoint: Checkpo
         *_, item = heapq.heappop(scheduler.ready)
         if saved := checkpoint.get(item.key):
             scheduler.finish(item, saved)
-        elif reached := checkpoint.get(item.iterate_key):
+            continue
+        n_running += 1
+        if reached := checkpoint.get(item.iterate_key):
             resumed = replace(item, arguments=(*item.arguments[:-1], reached.value))
             scheduler.recipients[resumed] = scheduler.recipients.pop(item)
             runner.start(resumed, checkpoint)

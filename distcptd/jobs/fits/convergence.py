@@ -56,9 +56,11 @@ def warn_separated(model: FittedModel) -> None:
     )
 
 
-def warn_unconverged(model: FittedModel) -> None:
+def warn_unconverged(model: FittedModel, is_late: bool) -> None:
     settings = model.settings
-    if len(model.statistics.history) < settings.max_iter:
+    if is_late:
+        cause = "max_seconds stopped it. Fit on from this model with warm_start, or allow more."
+    elif len(model.statistics.history) < settings.max_iter:
         cause = "rounding errors stopped it. Raise tol."
     else:
         cause = f"max_iter={settings.max_iter} stopped it. Raise max_iter or tol."

@@ -146,10 +146,11 @@ def fitted_model(
         labels=table.data.labels,
     )
     if not result.converged:
-        warn_unconverged(model)
+        warn_unconverged(model, problem.is_late)
     elif separated:
         warn_separated(model)
-    if (cells := runner.run(too_few_cells(problem, result.params))) is not None:
+    is_shrunk = problem.settings.profile_lam > 0  # its summary says what its components are
+    if not is_shrunk and (cells := runner.run(too_few_cells(problem, result.params))) is not None:
         warn(
             f"{not_identified(n_parameters(problem, result.params), cells)} Its predictions hold, "
             "but its components are one of many sets that fit as well. Use a lower rank.",

@@ -110,7 +110,8 @@ def _measure_sample(whole: Problem) -> Task[Problem]:
         problem.has_intercept / problem.effective_rows,
     )
     subset = replace(problem.subset, single=problem.n_columns > 0 and not problem.has_long_runs)
-    return replace(problem, subset=subset, smoothing=smoothing, frequencies=whole.frequencies)
+    problem = replace(problem, frequencies=whole.frequencies, deadline=whole.deadline)
+    return replace(problem, subset=subset, smoothing=smoothing)
 
 
 def arena_of(problem: Problem, size: int | None, for_batches: bool = False) -> Task[Arena]:

@@ -36,6 +36,20 @@ def rough_fit(
     return (yield from em.minimize(rough, start, screened, stopping=effort.stopping))
 
 
+def without_the_norm(problem: Problem, start: Params) -> Task[Params]:
+    """Let components that were split part for a while, lest the nuclear norm pull them together."""
+    brief = Effort(StoppingRule(0), iterations=BRIEF)
+    return (yield from rough_fit(problem.having(profile_lam=0.0), brief, start)).params
+
+
+def _from_noise(
+    problem: Problem, effort: Effort, start: Params, screened: bool = False
+) -> Task[SolverResult]:
+    if problem.settings.profile_lam and not effort.batch_rows:
+        start = yield from without_the_norm(problem, start)
+    return (yield from rough_fit(problem, effort, start, screened))
+
+
 def from_split(
     problem: Problem, effort: Effort, params: Params, rng: np.random.Generator
 ) -> Task[SolverResult]:
@@ -46,7 +60,7 @@ def from_split(
     """
     start = moves.split(problem, params, problem.settings.rank, rng)
     classes_first = problem.has_rare_outcomes and not len(start.columns) and problem.n_columns > 0
-    return rough_fit(problem, effort, start, screened=classes_first)
+    return _from_noise(problem, effort, start, screened=classes_first)
 
 
 def from_slopes(
@@ -54,7 +68,7 @@ def from_slopes(
 ) -> Task[SolverResult]:
     """Start from ``params``, split into components that differ only in their slopes."""
     start = moves.split(problem, params, problem.settings.rank, rng, in_slopes=True)
-    return rough_fit(problem, effort, start)
+    return _from_noise(problem, effort, start)
 
 
 def from_surplus(
@@ -68,7 +82,7 @@ def from_surplus(
     rank = problem.settings.rank
     start = moves.split(problem, params, rank + min(rank, _MOST_SURPLUS), rng)
     brief = Effort(replace(effort.stopping, rival=np.inf), iterations=BRIEF)
-    found = yield from rough_fit(problem, brief, start)
+    found = yield from rough_fit(problem.having(profile_lam=0.0), brief, start)
     start = moves.merged(problem, found.params, rank, found.delta)
     return (yield from rough_fit(problem, effort, start))
 

@@ -8,7 +8,7 @@ import numpy as np
 from distcptd.model.params import Params
 from distcptd.rows.tasks import Task
 from distcptd.solver.problem import Problem
-from distcptd.solver.search import moves, rivals
+from distcptd.solver.search import high_rank, moves, rivals
 from distcptd.solver.search.arena import all_rows
 from distcptd.solver.search.candidates import BRIEF, Effort, from_slopes, from_surplus, rough_fit
 from distcptd.solver.search.opening import LEAST_GAIN_IN_A_SAMPLE, new_race, rng_at_this_rank
@@ -29,6 +29,8 @@ def _enter_grown(race: Race, problem: Problem, lower: Params, effort: Effort) ->
 
 def grow(problem: Problem, lower: Params) -> Task[Start]:
     """Return a start from a short search, which adds components to ``lower``."""
+    if high_rank.needs_no_search(problem):
+        return (yield from find_start(problem))
     race = yield from new_race(problem)
     race.batch_rows //= 2  # most components are in place already
     effort = race.effort
@@ -60,6 +62,8 @@ def shrink(problem: Problem, higher: Params) -> Task[Params]:
 
 def regain(problem: Problem, params: Params, n_moves: int = 2) -> Task[Params]:
     """Return ``params`` grown to the full rank if a move shows that it helps, else as they are."""
+    if high_rank.needs_no_search(problem):
+        return params
     seeds = [problem.settings.random_state, np.float32(problem.settings.lam).view(np.uint32)]
     race = Race(all_rows(problem), np.random.default_rng(seeds))
     (kept,) = yield from race.fit([params])
@@ -81,6 +85,8 @@ def _contest(race: Race, n_init: int, with_moves: bool = True) -> Task[None]:
 
 def challenge(problem: Problem, params: Params, with_moves: bool) -> Task[Params | None]:
     """Return a start that beats the optimum ``params``, if a short search finds one."""
+    if high_rank.needs_no_search(problem):
+        return None
     race = yield from new_race(problem)
     (incumbent,) = yield from race.fit([race.arena.problem.taken_from(problem, params)])
     yield from _contest(race, problem.settings.n_init, with_moves)
@@ -91,7 +97,7 @@ def refine(problem: Problem, known: Sequence[Params]) -> Task[Start]:
     """Search on from ``known``, the optima of much the same rows."""
     if problem.settings.rank == 1:
         return (yield from find_start(problem))
-    if len(known) == 1:
+    if len(known) == 1 or high_rank.needs_no_search(problem):
         return Start(known[0])
     race = yield from new_race(problem)
     results = yield from race.fit(race.arena.problem.taken_from(problem, p) for p in known)
@@ -105,6 +111,10 @@ def refine(problem: Problem, known: Sequence[Params]) -> Task[Start]:
 def resume(problem: Problem, params: Params) -> Task[Start]:
     """Return the earlier model ``params``, with as many components as are now wanted."""
     rank = problem.settings.rank
+    if params.rank < rank and high_rank.needs_no_search(problem):
+        return Start(
+            (yield from high_rank.by_doubling(problem, params, rng_at_this_rank(problem))).params
+        )
     if params.rank < rank:
         return Start((yield from regain(problem, params)))
     return Start(

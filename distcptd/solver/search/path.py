@@ -11,7 +11,7 @@ from distcptd.solver import em
 from distcptd.solver.methods import SOLVERS
 from distcptd.solver.problem import CountedSubset, Problem
 from distcptd.solver.result import SolverResult, StoppingRule
-from distcptd.solver.search import onward, stages
+from distcptd.solver.search import high_rank, onward, stages
 from distcptd.solver.search.arena import all_rows
 from distcptd.solver.search.warm import WarmStart
 
@@ -31,9 +31,6 @@ class Split:
     problem: Problem
     held_out: CountedSubset | None
     rough: bool = False
-
-    def having(self, **settings: float | None) -> "Split":
-        return replace(self, problem=self.problem.having(**settings))
 
     def held_out_loss(self, params: Params) -> EStep:
         """Return the request for the loss of ``params`` on the held-out rows."""
@@ -99,6 +96,12 @@ def next_point(split: Split, warm: WarmStart) -> Task[PathPoint]:
         n_moves = 1 if split.rough else 2
         warm = WarmStart((yield from onward.regain(split.problem, warm.params.pruned(), n_moves)))
     return (yield from _scored(split, (yield from _solve(split, warm)), 0))
+
+
+def point_of_high_rank(split: Split, known: Params) -> Task[PathPoint]:
+    """Fit from one start, which :func:`high_rank.fit` makes of a ``known`` optimum."""
+    result = yield from high_rank.fit(split.problem, known)
+    return (yield from _scored(split, replace(result, converged=True), 0))
 
 
 def point_from_above(split: Split, higher: Params) -> Task[PathPoint]:

@@ -8,7 +8,7 @@ from distcptd.model.params import Params
 from distcptd.rows.tasks import Progress, Task, ask
 from distcptd.solver.problem import Problem
 from distcptd.solver.result import SolverResult, StoppingRule
-from distcptd.solver.search import agreement, rivals, starts
+from distcptd.solver.search import agreement, high_rank, rivals, starts
 from distcptd.solver.search.arena import LEAST_ROWS, arena_of, sample_size
 from distcptd.solver.search.candidates import Effort, rough_fit
 from distcptd.solver.search.opening import new_race
@@ -65,11 +65,27 @@ def _improve(race: Race, n_init: int) -> Task[None]:
     most = _MOST_ROUNDS_BY_BATCHES if race.batch_rows else most
     n_left = max(round(n_init * np.clip(affordable, 1 / 2, most)), _LEAST_MOVES)
     while n_left > 0 and not (race.is_settled and (race.n_rounds or not race.is_exact)):
+        if problem.is_late:
+            break
         detail = f"round {race.n_rounds + 1}, objective {race.best.objective:.4f}"
         yield from ask(Progress("Searching", detail))
         count = min(max(n_init, _LEAST_MOVES), n_left)
         yield from race.improve(count)
         n_left -= count
+
+
+def _best_of_high_rank(problem: Problem) -> Task[Start]:
+    """Return the best of ``n_init`` starts, which never end at the same optimum."""
+    one = yield from rough_fit(
+        problem.having(rank=1), Effort(StoppingRule(1e-4)), starts.null(problem)
+    )
+    best = yield from high_rank.fit(problem, one.params)
+    for seed in range(1, problem.settings.n_init):
+        if problem.is_late:
+            break
+        other = yield from high_rank.fit(problem, one.params, seed)
+        best = min(best, other, key=lambda result: result.objective)
+    return Start(best.params, 1)
 
 
 def find_start(problem: Problem, with_rivals: bool = True) -> Task[Start]:
@@ -80,6 +96,8 @@ def find_start(problem: Problem, with_rivals: bool = True) -> Task[Start]:
     settings = problem.settings
     if settings.rank == 1:
         return Start((yield from _start_of_rank_one(problem)), settings.n_init)
+    if high_rank.needs_no_search(problem):
+        return (yield from _best_of_high_rank(problem))
     if settings.n_init == 1 and (settings.solver == "rowwise" or not sample_size(problem)):
         rng = np.random.default_rng(settings.random_state)
         return Start(starts.scattered(problem, starts.null(problem), rng), 1)
