@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distcptd.compiled.jit import inlined, method
+from distcptd.compiled.jit import in_line, method
 from distcptd.compiled.simd import (
     aligned_zeros,
     filled,
@@ -191,7 +191,7 @@ class SharedSlopes(NamedTuple):
         """Each tile has added all its sums."""
 
 
-@inlined
+@in_line
 def _scale_odds(kernel: SharedSlopes, y: np.ndarray, i: int) -> None:
     """Fill in one vector of ``odds`` and ``observed``, and in ``scratch`` the observed log odds."""
     logits, n_levels, top = kernel.common.logits, kernel.common.model.n_levels, kernel.top
@@ -211,7 +211,7 @@ def _scale_odds(kernel: SharedSlopes, y: np.ndarray, i: int) -> None:
     store(kernel.scratch, 0, i, log_odds)
 
 
-@inlined
+@in_line
 def _add_residuals(kernel: SharedSlopes, r: int, m: int, first: int, size: int) -> None:
     """Sum component ``r``'s part in response ``m``, and add its residuals to the common ones."""
     odds, factors, common, sums = kernel.odds, kernel.factors, kernel.common, kernel.sums

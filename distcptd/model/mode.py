@@ -17,6 +17,8 @@ from distcptd.model.levels import has_many_levels, level_starts, n_outcomes
 NODE_BUDGET = 1_000_000
 # Outcomes that tie up to rounding are not told apart; there may be 2^M of them.
 _MARGIN = 1 + 1e-12
+_CELLS_IN_A_SEARCH = 2**20
+_MOST_SEEDS = 32
 
 
 @compiled_with_arrays
@@ -78,11 +80,13 @@ def _may_be_among(terms: np.ndarray, old: np.ndarray, new: np.ndarray, least: fl
 
 @compiled_with_arrays
 def _seed(
-    ratio: np.ndarray, height: np.ndarray, bounds: np.ndarray, best: np.ndarray, values: np.ndarray
+    ratio: np.ndarray, height: np.ndarray, least: float, bounds: np.ndarray, best: np.ndarray, values: np.ndarray
 ) -> None:
-    """Offer each component's own mode, then the neighbours of the best, to prune from the start."""
+    """Offer the highest components' own modes, then the best ones' neighbours, to prune early."""
     outcome = np.empty(best.shape[1], np.int64)
     for r in range(len(height)):
+        if height[r] < least:
+            continue
         for m in range(len(outcome)):
             outcome[m] = bounds[m]
             for level in range(bounds[m], bounds[m + 1]):
@@ -110,6 +114,7 @@ def _seed(
 def _search(
     ratios: np.ndarray,
     heights: np.ndarray,
+    least_seeds: np.ndarray,
     orders: np.ndarray,
     bounds: np.ndarray,
     budget: int,
@@ -126,7 +131,7 @@ def _search(
     for i in range(len(best)):
         ratio = ratios[i]
         order = orders[i]
-        _seed(ratio, heights[i], bounds, best[i], values[i])
+        _seed(ratio, heights[i], least_seeds[i], bounds, best[i], values[i])
         if values.shape[1] == 1:
             for m in range(n_responses):
                 for level in range(bounds[m], bounds[m + 1]):
@@ -196,22 +201,11 @@ def _of_the_disputed(
     return found._replace(codes=codes)
 
 
-def most_probable(distribution: Distribution, k: int = 1, budget: int = NODE_BUDGET) -> Modes:
-    """Return each row's ``k`` most probable outcomes, or all if there are fewer."""
-    n_levels = distribution.n_levels
-    log_p = distribution.log_p
+def _searched(
+    below_peaks: np.ndarray, log_heights: np.ndarray, n_levels: np.ndarray, k: int, budget: int
+) -> Modes:
     starts = level_starts(n_levels)
-    k = min(k, n_outcomes(n_levels))
-    peaks = np.maximum.reduceat(log_p, starts, axis=2)
-    below_peaks = log_p - peaks.repeat(n_levels, axis=2)
-    if (
-        k == 1
-        and has_many_levels(n_levels)
-        and (found := _of_the_disputed(distribution, peaks, below_peaks, budget))
-    ):
-        return found
-    ratios = np.broadcast_to(np.exp(below_peaks), (len(distribution.log_delta), *log_p.shape[1:]))
-    log_heights = distribution.log_delta + peaks.sum(axis=2)
+    ratios = np.broadcast_to(np.exp(below_peaks), (len(log_heights), *below_peaks.shape[1:]))
     top = log_heights.max(axis=1, keepdims=True)
     heights = np.ascontiguousarray(np.exp(log_heights - top))
     # Responses on which the components disagree most come first: they lower the bound most.
@@ -223,5 +217,44 @@ def most_probable(distribution: Distribution, k: int = 1, budget: int = NODE_BUD
     values = np.full((n_rows, k), -1.0)
     proven = np.empty(n_rows, np.bool_)
     by_level = np.ascontiguousarray(ratios.transpose(0, 2, 1))
-    _search(by_level, heights, orders, bounds, budget, best, values, proven)
+    least_seeds = np.sort(heights, axis=1)[:, -_MOST_SEEDS:][:, 0].copy()
+    _search(by_level, heights, least_seeds, orders, bounds, budget, best, values, proven)
     return Modes(best - starts, values * np.exp(top), proven)
+
+
+def _first_of_its_kind(distribution: Distribution) -> np.ndarray:
+    """Return for each row the first one that has the same distribution, if that is easy to see."""
+    log_delta, log_p = distribution.log_delta, distribution.log_p
+    rows = np.arange(len(log_delta))
+    key = log_delta @ np.sqrt(2 + np.arange(log_delta.shape[1])) + log_p[:, 0].sum(axis=1)
+    _, firsts, kinds = np.unique(key, return_index=True, return_inverse=True)
+    if len(firsts) == len(rows):
+        return rows
+    firsts = firsts[kinds]
+    is_same = (log_delta == log_delta[firsts]).all(axis=1)
+    if len(log_p) > 1:
+        is_same &= (log_p == log_p[firsts]).all(axis=(1, 2))
+    return np.where(is_same, firsts, rows)
+
+
+def most_probable(distribution: Distribution, k: int = 1, budget: int = NODE_BUDGET) -> Modes:
+    """Return each row's ``k`` most probable outcomes, or all if there are fewer."""
+    n_levels = distribution.n_levels
+    log_p = distribution.log_p
+    k = min(k, n_outcomes(n_levels))
+    peaks = np.maximum.reduceat(log_p, level_starts(n_levels), axis=2)
+    below_peaks = log_p - peaks.repeat(n_levels, axis=2)
+    if (
+        k == 1
+        and has_many_levels(n_levels)
+        and (found := _of_the_disputed(distribution, peaks, below_peaks, budget))
+    ):
+        return found
+    log_heights = distribution.log_delta + peaks.sum(axis=2)
+    distinct, places = np.unique(_first_of_its_kind(distribution), return_inverse=True)
+    n_parts = -(-len(distinct) * log_p[:1].size // _CELLS_IN_A_SEARCH)
+    parts = [
+        _searched(below_peaks[rows] if len(log_p) > 1 else below_peaks, log_heights[rows], n_levels, k, budget)
+        for rows in np.array_split(distinct, np.clip(n_parts, 1, max(len(distinct), 1)))
+    ]
+    return Modes(*(np.concatenate(arrays)[places] for arrays in zip(*parts, strict=True)))

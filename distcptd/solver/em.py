@@ -34,7 +34,7 @@ from distcptd.solver.working_set import choose_working_set
 _MOST_ITERATIONS_ON_A_WORKING_SET = 25
 _MOST_DAMPING = 1e9
 _BACKTRACKING_FRACTION = 0.3
-_FADING_DELTA = 2e-3
+_FADING_DELTA, _FADING_SHARE = 2e-3, 0.02
 
 
 def run_em(
@@ -199,7 +199,9 @@ def _without_fading_components(problem: Problem, current: Iterate) -> Task[Itera
     """
     delta = current.smooth.mean_delta
     shrinking = current.smooth.mean_resp < 0.98 * delta
-    fading = ((delta < _FADING_DELTA) & shrinking) | (delta < 1e-9)
+    # The nuclear norm is for ranks at which all δ are small, and dropping any lowers it at first.
+    small = min(_FADING_DELTA, _FADING_SHARE / len(delta) if current.smooth.nuclear_norm else 1)
+    fading = ((delta < small) & shrinking) | (delta < 1e-9)
     if not fading.any() or fading.all() or problem.correction:
         return None
     smaller = yield from full_e_step(problem, current.params.components(np.flatnonzero(~fading)))

@@ -14,18 +14,15 @@ from itertools import product
 import numpy as np
 
 from distcptd.engine.scheduling.workflows import Workflow
-from distcptd.rows.tasks import Progress, Task
-from distcptd.solver.problem import Problem
+from distcptd.rows.tasks import Progress
 from distcptd.solver.search.arena import sample_size
 from distcptd.solver.search.lam_range import noise_level
-from distcptd.solver.search.onward import refine
 from distcptd.solver.search.path import (
     first_point,
     next_point,
     point_from_above,
     searched_point,
 )
-from distcptd.solver.search.stages import Start
 from distcptd.solver.search.warm import N_OPTIMA, WarmStart, warm_start
 from distcptd.sweep import choice
 from distcptd.sweep.grid import Lams
@@ -91,13 +88,6 @@ class Paths(Points):
         if not self.splits[0].rough:
             yield from self._search_again(self.best)
         self._adopt_stored_points()
-
-    def refit(self, whole: Problem, chosen: Trial) -> Task[Start]:
-        optima_of_folds = [
-            whole.taken_from(split.problem, point.result.params)
-            for split, point in zip(chosen.splits, chosen.points, strict=True)
-        ]
-        return (yield from refine(whole, optima_of_folds[: 1 if whole.is_late else None]))
 
     def left_out(self) -> list[str]:
         grid, tried = self.grid, {rank for rank, _ in self.trials}

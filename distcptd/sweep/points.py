@@ -13,6 +13,7 @@ from distcptd.engine.scheduling.workflows import OutOfTime, Workflow, WorkItem
 from distcptd.errors import listing
 from distcptd.rows.tasks import Progress, ProgressCallback, Task
 from distcptd.solver.problem import Problem
+from distcptd.solver.search.onward import refine
 from distcptd.solver.search.path import PathPoint, Split
 from distcptd.solver.search.stages import Start
 from distcptd.sweep import choice
@@ -86,13 +87,21 @@ class Points(ABC):
         """Return the problem of the same rows, in the form of model that ``lams`` stand for."""
         return problem
 
-    @abstractmethod
     def refit(self, whole: Problem, chosen: Trial) -> Task[Start]:
         """Return the start for the fit of the ``chosen`` point to all rows."""
+        optima_of_folds = [
+            whole.taken_from(split.problem, point.result.params)
+            for split, point in zip(chosen.splits, chosen.points, strict=True)
+        ]
+        return (yield from refine(whole, optima_of_folds[: 1 if whole.is_late else None]))
 
     @abstractmethod
     def left_out(self) -> list[str]:
         """Name what a sweep that was stopped would have gone on to, after the unfinished points."""
+
+    def _on(self, split: Split, lams: Lams) -> Lams:
+        """Return the penalties that stand for ``lams`` on the rows of one ``split``."""
+        return lams
 
     def _splits_for(self, lams: Lams) -> Sequence[Split]:
         return self.splits
@@ -120,7 +129,7 @@ class Points(ABC):
         key, deadline = f"rank {rank}, {lams.key}, {stage}, split", self._deadline_of_fits()
         items: list[WorkItem | Workflow[None]] = []
         for k, split in enumerate(self._splits_for(lams)):
-            problem = replace(split.problem, deadline=deadline).having(rank=rank, **lams.settings)
+            problem = replace(split.problem, deadline=deadline).having(rank=rank, **self._on(split, lams).settings)
             arguments = task, replace(split, problem=problem), starts and starts[k]
             items.append(WorkItem(f"{key} {k}", _in_time, arguments, rank * cost))
         self._keys.add(f"{key} 0")

@@ -149,7 +149,8 @@ def map_chunks(
     width = max(cells_per_row, model.mixture.intercept.size, dense_width)
     chunk_size = max(16 if width <= _CELLS_IN_A_CALL else 1, _CELLS_IN_A_CHUNK // width)
     if in_parts and has_many_levels(model.mixture.n_levels):
-        chunk_size = max(chunk_size, _CELLS_IN_A_CALL // max(cells_per_row, dense_width, 256))
+        width = max(cells_per_row, dense_width, 256, 4 * len(model.mixture.delta))
+        chunk_size = max(chunk_size, _CELLS_IN_A_CALL // width)
     mapper = _ChunkMapper(
         model=model,
         row_filter=row_filter,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from distcptd.compiled.jit import read_only
-from distcptd.compiled.simd import aligned_zeros
+from distcptd.compiled.simd import aligned_zeros, whole_vectors
 from distcptd.kernels.hessian import HessianLayout
 from distcptd.kernels.runs.densities import Runs, Table
 from distcptd.kernels.runs.gate import GateSums
@@ -44,6 +44,8 @@ def _new_kernel(
     pairs = layout or HessianLayout((True,), (False,), 0, False, rank)
     in_gate = Columns.of(terms, x.dense_columns)
     of_gate = np.zeros(4 * rank, dtype)
+    # Rows that are a large power of two apart would evict each other from the processor's cache.
+    width = rank + (whole_vectors(rank, float) % 64 == 0)
     return Runs(
         theta=logits.params.theta,
         fill=np.empty(0),
@@ -54,13 +56,13 @@ def _new_kernel(
         ahead=Point.empty(coef),
         behind=Point.empty(coef),
         tile=TileKeys.empty(n_entries, size, coef.slots, n_gaps),
-        table=Table(aligned_zeros(n_keys + 1, rank), np.zeros(n_keys, np.intp)),
-        counts=Counts.empty(n_keys, rank),
+        table=Table(aligned_zeros(n_keys + 1, width), np.zeros(n_keys, np.intp)),
+        counts=Counts.empty(n_keys, width),
         of_responses=ResponseSums.empty(roles, pairs, coef.own),
         gate=GateSums.empty(in_gate, n_terms * logits.gating, rank, pairs.gate_rows),
         wants_hessian=layout is not None,
         state=np.zeros(4, np.intp),
-        by_row=aligned_zeros(size, rank),
+        by_row=aligned_zeros(size, width),
         by_component=aligned_zeros(rank, size + 1, dtype),
         gate_logits=aligned_zeros(rank * logits.gating, size + 1, dtype),
         sums=Sums(of_gate, *np.split(of_gate, [rank, 2 * rank, 3 * rank, 3 * rank])),

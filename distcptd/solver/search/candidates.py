@@ -36,17 +36,13 @@ def rough_fit(
     return (yield from em.minimize(rough, start, screened, stopping=effort.stopping))
 
 
-def without_the_norm(problem: Problem, start: Params) -> Task[Params]:
-    """Let components that were split part for a while, lest the nuclear norm pull them together."""
-    brief = Effort(StoppingRule(0), iterations=BRIEF)
-    return (yield from rough_fit(problem.having(profile_lam=0.0), brief, start)).params
-
-
 def _from_noise(
     problem: Problem, effort: Effort, start: Params, screened: bool = False
 ) -> Task[SolverResult]:
+    """Let the components part without any nuclear norm, which could pull them together for good."""
     if problem.settings.profile_lam and not effort.batch_rows:
-        start = yield from without_the_norm(problem, start)
+        brief = Effort(StoppingRule(0), iterations=BRIEF // 2)
+        start = (yield from rough_fit(problem.having(profile_lam=0.0), brief, start)).params
     return (yield from rough_fit(problem, effort, start, screened))
 
 
