@@ -51,6 +51,8 @@ def rows_json(rows: "RowOptions") -> dict[str, Any]:
 
 def model_json(model: "FittedModel") -> dict[str, Any]:
     """Return what ``--json`` prints of a model."""
+    from distcptd.results.profile_map import n_directions
+
     statistics = model.statistics
     encoding = model.encoding
     return {
@@ -66,6 +68,7 @@ def model_json(model: "FittedModel") -> dict[str, Any]:
         ],
         "rank": len(model.mixture.delta),
         "effective_rank": model.mixture.effective_rank,
+        "profile_directions": n_directions(model),
         "lam": model.settings.lam,
         "delta": model.mixture.delta,
         "levels": {response.name: response.levels for response in encoding.responses},

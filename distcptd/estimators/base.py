@@ -17,6 +17,7 @@ from distcptd.jobs.running.progress import showing_progress
 from distcptd.results import model_file
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import coefficients
+from distcptd.results.profile_map import n_directions
 from distcptd.results.sections import Section, as_html, as_text
 from distcptd.results.summary import model_summary
 from distcptd.settings.declaration import declarations
@@ -47,6 +48,8 @@ shapes_ : dict
     For each predictor that has a spline, "absent", "linear" or "curved".
 effective_rank_ : int
     The number of components that are not empty.
+profile_directions_ : int
+    The number of directions along which their profiles differ, which ``profile_lam`` lowers.
 objective_, converged_, n_iter_
     The penalized objective, whether the KKT residual reached ``tol``, and the iterations taken.
 history_ : (n_iter_,)
@@ -140,6 +143,7 @@ class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
         self.n_best_starts_ = statistics.n_best_starts
         self.runners_up_ = statistics.runners_up
         self.effective_rank_ = mixture.effective_rank
+        self.profile_directions_ = n_directions(model)
         self.selected_features_ = names[model.selected] if model.x_has_names else model.selected
         self.selected_effects_ = [model.encoding.effects[j].name for j in model.selected_effects]
         self.varying_features_ = names[model.varying] if model.x_has_names else model.varying

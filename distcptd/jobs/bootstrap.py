@@ -87,6 +87,8 @@ def resample(
 ) -> Replicates:
     """Fit the replicates, each starting from ``model`` and with its rank and penalty."""
     reloading.require_fitted_as_a_whole(model)
+    if settings.refit:
+        reloading.refuse_nuclear_norm("A bootstrap with refit", model)
     seconds = driver_seconds(data, model.settings.rank, 30 * settings.n_replicates)
     with reloading.reloaded(model, data, execution, serial_seconds=seconds) as loaded:
         groups, columns = data.roles.groups, loaded.table.scan.columns
@@ -98,6 +100,8 @@ def resample(
                 DataWarning,
             )
         problem = loaded.problem
+        if reloading.has_nuclear_norm(model):  # at a preset's tol, replicates would hardly move
+            problem = problem.having(tol=min(problem.settings.tol, FitSettings.tol))
         refitted = None
         if settings.refit:
             whole = loaded.run(_without_penalty(problem, loaded.params))

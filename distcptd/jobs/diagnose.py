@@ -42,6 +42,10 @@ _REFITTED = (
     "The residuals are those of a fit of the selected effects without a penalty, since shrunk "
     "effects would leave some dependence too."
 )
+_HELD_TOGETHER = (
+    "The residuals are those of the fit with profile_lam. It shrinks the dependence between "
+    "responses, and the tests allow for no estimate, so the p-values are rough."
+)
 # The χ² distribution holds for a table that has this many rows for each cell.
 _ROWS_FOR_A_CELL = 5
 
@@ -53,6 +57,9 @@ def _for_residuals(
 
     ``n_other`` is the number of the fit's rows, if these are others.
     """
+    if problem.settings.profile_lam:
+        notes.append(_HELD_TOGETHER)
+        return RowEvaluator.of(problem, params), Estimated(Directions([]), False, n_other)
     free, kept = unpenalized(problem, params)
     terms = terms_of(encoding, free, kept, {})
     count = len(terms.directions(free, params.rank))
@@ -94,7 +101,9 @@ def _among_many(
         )
     if len(candidates) < 2:
         return [], 0
-    if problem.is_penalized and len(params.columns) and n_other is None:
+    if problem.settings.profile_lam:
+        notes.append(_HELD_TOGETHER)
+    elif problem.is_penalized and len(params.columns) and n_other is None:
         problem = unpenalized(problem, params)[0].having(max_iter=_MOST_ITERATIONS_AMONG_MANY)
         params = (yield from quietly(em.minimize(problem, params))).params
         notes.append(_REFITTED)
@@ -172,7 +181,7 @@ def diagnose_loaded(loaded: Reloaded) -> Table:
         **criteria(problem, loaded.loss, count, classes),
         **_of_patterns(patterns, classes.n_rows, count * (n_other is None), is_plain, notes),
         "n_pairs": n_pairs,
-        "is_penalized": problem.is_penalized,
+        "is_penalized": problem.is_penalized or problem.settings.profile_lam > 0,
         "is_training_data": not loaded.mismatch,
         "sampling": loaded.described(sampling),
     }

@@ -12,7 +12,7 @@ from distcptd.inference.degrees_of_freedom import count_informing_units
 from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.maximum import MOST_PARAMETERS, Maximum, informed
 from distcptd.inference.terms import terms_of
-from distcptd.jobs.fits.reloading import Reloaded, reloaded
+from distcptd.jobs.fits.reloading import Reloaded, refuse_nuclear_norm, reloaded
 from distcptd.jobs.running.execution import Execution
 from distcptd.results.distal import Outcome, distal_table
 from distcptd.results.fitted import FittedModel
@@ -85,6 +85,7 @@ def distal(
     model: FittedModel, data: InputTable, settings: DistalSettings, execution: Execution
 ) -> Table:
     """Estimate each outcome's mean, or its levels' shares, in each component."""
+    refuse_nuclear_norm("distal", model)
     _check_outcomes(model, data)
     categorical = matching(settings.categorical, data.source, "categorical")
     notes: list[str] = []

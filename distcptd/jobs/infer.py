@@ -12,7 +12,12 @@ from distcptd.inference.log_odds import references_of
 from distcptd.inference.matching import matched_components
 from distcptd.inference.maximum import BOUNDARY, MOST_PARAMETERS, maximize
 from distcptd.inference.terms import terms_of
-from distcptd.jobs.fits.reloading import Reloaded, reloaded, require_fitted_as_a_whole
+from distcptd.jobs.fits.reloading import (
+    Reloaded,
+    refuse_nuclear_norm,
+    reloaded,
+    require_fitted_as_a_whole,
+)
 from distcptd.jobs.running.execution import Execution
 from distcptd.model.levels import has_many_levels
 from distcptd.model.params import Params
@@ -168,6 +173,7 @@ def infer(
     """Maximize the likelihood over the selected effects, and estimate their covariance."""
     require_fitted_as_a_whole(model)
     references_of(model.encoding, settings.reference)  # a mistake is then told at once
+    refuse_nuclear_norm("infer", model)
     with reloaded(model, data, execution, splitter=splitter_for(data, settings)) as loaded:
         return infer_loaded(loaded, settings)
 

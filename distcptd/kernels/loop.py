@@ -2,7 +2,8 @@
 
 The steps are methods of named tuples, and the loop is compiled for each pair of their classes:
 
-- The *densities* (``regression.py``, ``shared_slopes.py``, ``runs/``) take the first step and the third.
+- The *densities* (``regression.py``, ``shared_slopes.py``, ``runs/``) take the first step and the
+  third.
 - The *posterior* (``posteriors.py``) takes the second.
 
 Rows are the last axis of the arrays that they pass on, and are taken a vector at a time.

@@ -80,7 +80,12 @@ def _may_be_among(terms: np.ndarray, old: np.ndarray, new: np.ndarray, least: fl
 
 @compiled_with_arrays
 def _seed(
-    ratio: np.ndarray, height: np.ndarray, least: float, bounds: np.ndarray, best: np.ndarray, values: np.ndarray
+    ratio: np.ndarray,
+    height: np.ndarray,
+    least: float,
+    bounds: np.ndarray,
+    best: np.ndarray,
+    values: np.ndarray,
 ) -> None:
     """Offer the highest components' own modes, then the best ones' neighbours, to prune early."""
     outcome = np.empty(best.shape[1], np.int64)
@@ -254,7 +259,13 @@ def most_probable(distribution: Distribution, k: int = 1, budget: int = NODE_BUD
     distinct, places = np.unique(_first_of_its_kind(distribution), return_inverse=True)
     n_parts = -(-len(distinct) * log_p[:1].size // _CELLS_IN_A_SEARCH)
     parts = [
-        _searched(below_peaks[rows] if len(log_p) > 1 else below_peaks, log_heights[rows], n_levels, k, budget)
+        _searched(
+            below_peaks[rows] if len(log_p) > 1 else below_peaks,
+            log_heights[rows],
+            n_levels,
+            k,
+            budget,
+        )
         for rows in np.array_split(distinct, np.clip(n_parts, 1, max(len(distinct), 1)))
     ]
     return Modes(*(np.concatenate(arrays)[places] for arrays in zip(*parts, strict=True)))

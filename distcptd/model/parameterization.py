@@ -209,9 +209,12 @@ class Parameterization:
         starts = level_starts(self.n_levels)
         n_nonzero = np.add.reduceat(slopes != 0, starts, axis=2, dtype=int)
         if self.may_share is not None:
-            for r in range(1, rank):
-                is_equal = np.logical_and.reduceat(slopes[:, :r] == slopes[:, [r]], starts, axis=2)
-                n_nonzero[:, r] *= ~is_equal.any(axis=1)
+            differs = (slopes != slopes[:, :1]).any(axis=(1, 2))
+            n_nonzero[~differs, 1:] = 0
+            own = slopes[differs]
+            for r in range(1, rank if len(own) else 0):
+                is_equal = np.logical_and.reduceat(own[:, :r] == own[:, [r]], starts, axis=2)
+                n_nonzero[differs, r] *= ~is_equal.any(axis=1)
         n_nonzero = n_nonzero.reshape(len(slopes), -1).T
         dimensions = np.tile(self.ordinal.n_slopes, rank)
         is_full = n_nonzero >= dimensions[:, None]

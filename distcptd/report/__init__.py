@@ -9,6 +9,7 @@ if importlib.util.find_spec("matplotlib") is None:
 
 from distcptd.report.curves import plot_effect
 from distcptd.report.forest import plot_odds_ratios
+from distcptd.report.map import plot_map
 from distcptd.report.page import write_report
 from distcptd.report.plots import (
     plot_association,
@@ -26,6 +27,7 @@ __all__ = [
     "plot_convergence",
     "plot_delta_path",
     "plot_effect",
+    "plot_map",
     "plot_odds_ratios",
     "plot_predictors",
     "plot_profiles",

@@ -10,7 +10,13 @@ from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.log_odds import references_of
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.diagnose import diagnose_loaded
-from distcptd.jobs.fits.reloading import Reloaded, reloaded, require_fitted_as_a_whole
+from distcptd.jobs.fits.reloading import (
+    Reloaded,
+    has_nuclear_norm,
+    refuse_nuclear_norm,
+    reloaded,
+    require_fitted_as_a_whole,
+)
 from distcptd.jobs.infer import infer_loaded, splitter_for
 from distcptd.jobs.running.execution import Execution
 from distcptd.jobs.score import association
@@ -86,6 +92,10 @@ def findings_of(
     if model.settings.lam:
         found.no_intervals = _SHRUNK
     is_asked_for = settings.split or given.groups is not None or given.strata is not None
+    if has_nuclear_norm(model):
+        found.no_intervals = "They are shrunk by the penalties, and have no valid intervals."
+        if settings.split:
+            refuse_nuclear_norm("split", model)
     if given.X is None:
         if is_asked_for:
             raise InputError("split, clusters and strata need the training data.")
@@ -118,6 +128,8 @@ def _analyse(found: Findings, loaded: Reloaded, settings: InferenceSettings) -> 
         for category in (DataWarning, ConvergenceWarning):
             warnings.simplefilter("ignore", category)  # the page has them
         found.diagnosis = diagnose_loaded(loaded)
+        if has_nuclear_norm(loaded.model):
+            return
         if splitter := splitter_for(data, settings):
             loaded = loaded.with_folds(splitter)
         elif loaded.mismatch:

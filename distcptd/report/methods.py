@@ -9,6 +9,7 @@ from distcptd.errors import counted, listing
 from distcptd.report.findings import Findings
 from distcptd.results.fitted import FittedModel
 from distcptd.results.inference import described_covariance
+from distcptd.results.profile_map import n_directions
 from distcptd.results.ranks import best_ranks
 from distcptd.version import __version__
 
@@ -69,7 +70,11 @@ def _fit(model: FittedModel, is_refitted: bool) -> Iterator[str]:
     software = f"distcptd {__version__}"
     if not len(model.statistics.history):
         return
-    how = "maximum likelihood"
+    how = (
+        "penalized maximum likelihood"
+        if settings.profile_lam and rank > 1
+        else "maximum likelihood"
+    )
     if settings.lam and model.encoding.predictors:
         ridge = f", {1 - settings.l1_ratio:.0%} of it a ridge" if settings.l1_ratio < 1 else ""
         predictors = counted(len(model.encoding.predictors), "predictor")
@@ -80,6 +85,11 @@ def _fit(model: FittedModel, is_refitted: bool) -> Iterator[str]:
         yield (
             "Each effect was a shared part plus deviations for the components, which had "
             f"{settings.deviation_factor:.3g} times the penalty."
+        )
+    if settings.profile_lam and rank > 1:
+        yield (
+            "The nuclear norm of the components' centred intercepts was penalized with a weight of "
+            f"{settings.profile_lam:.3g}, which left {counted(n_directions(model), 'direction')}."
         )
     if settings.smoothing and not (is_refitted and how == "maximum likelihood"):
         noun = "observation" if settings.smoothing == 1 else "observations"

@@ -16,11 +16,13 @@ from distcptd.jobs.arguments import outputs
 from distcptd.jobs.running.execution import seed_of
 from distcptd.report import curves, forest, markup, plots
 from distcptd.report.findings import TABLES, Findings, findings_of
+from distcptd.report.map import plot_map
 from distcptd.report.markup import pair, section
 from distcptd.report.methods import methods_paragraph
 from distcptd.results import enrichment, summary
 from distcptd.results.inference import Inference, described_covariance
 from distcptd.results.model_tables import level_names, levels_to_show
+from distcptd.results.profile_map import n_directions, needs_a_map
 from distcptd.results.ranks import difference_from, read_ranks
 from distcptd.results.sections import Section, as_html
 from distcptd.results.sweep_table import sweep_summary
@@ -60,10 +62,12 @@ def _choice_of_rank(results: np.ndarray | None, found: Findings) -> Iterator[str
         validation, path = (
             partial(p, results) for p in (plots.plot_validation, plots.plot_delta_path)
         )
-        yield pair(
-            _plot("Validation by rank", "Lower is better.", validation, _HALF),
-            _plot("δ along the path", "The dotted line is the chosen lam.", path, _HALF),
-        )
+        drawn = [_plot("Validation by rank", "Lower is better.", validation, _HALF)]
+        if plots.has_paths(results):
+            drawn.append(
+                _plot("δ along the path", "The dotted line is the chosen lam.", path, _HALF)
+            )
+        yield pair(*drawn)
         yield f"<section>{as_html([sweep_summary(results, '')])}</section>"
 
 
@@ -119,7 +123,7 @@ def _forests(model: Predictions, found: Findings) -> Iterator[str]:
         ),
         (of_responses, "Odds ratios for the responses", "a level rather than the reference level"),
     ):
-        if not drawn.panels:
+        if not drawn.panels or (drawn is of_gate and needs_a_map(fitted)):
             continue
         is_mixed = drawn is of_responses and model.effective_rank_ > 1
         within = ", within a component" if is_mixed else ""
@@ -193,6 +197,9 @@ def _sections(model: Predictions, found: Findings, results: np.ndarray | None) -
     *overview, profiles = summary.model_summary(fitted)
     yield f"<section>{as_html(overview)}</section>"
     yield from _warnings(model, found)
+    if needs_a_map(fitted) and n_directions(fitted):
+        note = "Circles are components, sized by δ. A level is likelier in those that lie its way."
+        yield _plot("Map of the components", note, partial(plot_map, model), _WIDE, 30)
     methods = html.escape(printable(methods_paragraph(fitted, results, found)))
     yield section("Methods", "A draft to adapt.", f"<blockquote>{methods}</blockquote>")
     yield from _choice_of_rank(results, found)

@@ -19,6 +19,7 @@ from distcptd.results.sweep_table import criterion
 
 _LONGEST_LABEL = 36
 _MOST_NUMBERED_COLUMNS = 12
+_MOST_COMPONENTS = 32
 
 
 def given_or_new(ax: Axes | None, n_lines: int = 0) -> Axes:
@@ -84,7 +85,15 @@ def _component_heatmap(
 
 
 def _components(model: Predictions) -> list[str]:
-    return [f"{r}\nδ {d:.2f}" for r, d in enumerate(model.delta_[: model.effective_rank_], 1)]
+    """Return the headings of the components that a plot has room for."""
+    delta = model.delta_[: min(model.effective_rank_, _MOST_COMPONENTS)]
+    return [f"{r}\nδ {d:.2f}" for r, d in enumerate(delta, 1)]
+
+
+def _say_if_some(model: Predictions, ax: Axes) -> Axes:
+    if model.effective_rank_ > _MOST_COMPONENTS:
+        ax.set_xlabel(f"the {_MOST_COMPONENTS} largest of {model.effective_rank_} components")
+    return ax
 
 
 def plot_profiles(model: Predictions, ax: Axes | None = None, *, most: int = 200) -> Axes:
@@ -114,10 +123,11 @@ def plot_profiles(model: Predictions, ax: Axes | None = None, *, most: int = 200
         levels, table = model_tables.levels_to_show(fitted)[:most], model_tables.profiles(fitted)
         names, meaning = list(map(" = ".join, model_tables.level_names(fitted))), "probability"
     ax = given_or_new(ax, len(levels))
+    columns = _components(model)
     _component_heatmap(
-        ax, table[:, levels].T, [names[c] for c in levels], _components(model), meaning, 1
+        ax, table[: len(columns), levels].T, [names[c] for c in levels], columns, meaning, 1
     )
-    return ax
+    return _say_if_some(model, ax)
 
 
 def plot_predictors(model: Predictions, ax: Axes | None = None, *, most: int = 40) -> Axes:
@@ -138,7 +148,7 @@ def plot_predictors(model: Predictions, ax: Axes | None = None, *, most: int = 4
     """
     fitted = model._model
     columns = _components(model)
-    sizes = fitted.effect_sizes()[:, : model.effective_rank_]
+    sizes = fitted.effect_sizes()[:, : len(columns)]
     if fitted.mixture.gating:
         sizes = np.column_stack([sizes, fitted.gate_sizes()])
         columns = [*columns, "gate"]
@@ -154,7 +164,7 @@ def plot_predictors(model: Predictions, ax: Axes | None = None, *, most: int = 4
     _component_heatmap(
         ax, sizes[order], names, columns, "norm of standardized coefficients", sizes.max()
     )
-    return ax
+    return _say_if_some(model, ax)
 
 
 def _results(search: Any) -> np.ndarray:
@@ -171,6 +181,34 @@ def _path(results: np.ndarray, rank: int) -> np.ndarray:
     return np.asarray(rows[np.diff(rows["lam"], prepend=np.inf) != 0])
 
 
+def has_paths(results: np.ndarray) -> bool:
+    """Whether a sweep went along ``lam``. One that went along ``profile_lam`` more did not."""
+    if "profile_lam" not in (results.dtype.names or ()):
+        return True
+    return len(set(results["profile_lam"])) <= max(len(set(results["lam"])) // 2, 1)
+
+
+def _by_rank(results: np.ndarray, ax: Axes) -> None:
+    ranks, losses = np.unique(results["rank"]), criterion(results)
+    ax.plot(results["rank"], losses, ".", color="grey", label="a point")
+    ax.plot(ranks, [losses[results["rank"] == rank].min() for rank in ranks], label="the best")
+    ax.set(xscale="log", xlabel="rank")
+    ax.set_xticks(ranks, list(map(str, ranks)))
+    ax.minorticks_off()
+
+
+def _by_lam(results: np.ndarray, ax: Axes) -> None:
+    ranks = np.unique(results["rank"])
+    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(ranks)))
+    for rank, colour in zip(ranks, colours, strict=True):
+        path = _path(results, rank)
+        score = criterion(path)
+        error = np.nan_to_num(path["validation_se"])
+        ax.plot(path["lam"], score, ".-", color=colour, label=f"rank {rank}")
+        ax.fill_between(path["lam"], score - error, score + error, color=colour, alpha=0.12, lw=0)
+    _lam_axis(ax, results["lam"])
+
+
 def _lam_axis(ax: Axes, lams: np.ndarray) -> None:
     least = lams[lams > 0].min(initial=1.0)
     ax.set_xscale("log") if lams.all() else ax.set_xscale("symlog", linthresh=least)
@@ -183,6 +221,8 @@ def _lam_axis(ax: Axes, lams: np.ndarray) -> None:
 
 def plot_validation(search: Any, ax: Axes | None = None) -> Axes:
     """Show the validation loss, or BIC, along each rank's path of ``lam``.
+
+    For a sweep that tuned ``profile_lam``, it is shown by rank.
 
     Parameters
     ----------
@@ -197,26 +237,19 @@ def plot_validation(search: Any, ax: Axes | None = None) -> Axes:
     """
     results = _results(search)
     ax = given_or_new(ax)
-    ranks = np.unique(results["rank"])
-    for rank, colour in zip(
-        ranks, matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(ranks))), strict=True
-    ):
-        path = _path(results, rank)
-        score = criterion(path)
-        error = np.nan_to_num(path["validation_se"])
-        ax.plot(path["lam"], score, ".-", color=colour, label=f"rank {rank}")
-        ax.fill_between(path["lam"], score - error, score + error, color=colour, alpha=0.12, lw=0)
+    draw, along = (_by_lam, "lam") if has_paths(results) else (_by_rank, "rank")
+    draw(results, ax)
     chosen = results[results["chosen"]]
-    ax.plot(chosen["lam"], criterion(chosen), "*", color="crimson", markersize=13, label="chosen")
-    _lam_axis(ax, results["lam"])
+    ax.plot(chosen[along], criterion(chosen), "*", color="crimson", markersize=13, label="chosen")
     validated = np.isfinite(results["validation_loss"]).any()
-    ax.set_ylabel("validation loss ± standard error" if validated else "BIC")
+    loss = "validation loss ± standard error" if along == "lam" else "validation loss"
+    ax.set_ylabel(loss if validated else "BIC")
     ax.legend(
         loc="upper left",
         bbox_to_anchor=(1, 1),
         frameon=False,
         fontsize=8,
-        ncols=1 + len(ranks) // 16,
+        ncols=1 + len(set(results["rank"])) // 16,
     )
     return ax
 

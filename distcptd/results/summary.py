@@ -4,10 +4,11 @@ import numpy as np
 
 from distcptd.data.encoding.derived import Curve, Interaction
 from distcptd.data.encoding.variables import Variable
-from distcptd.errors import listing
+from distcptd.errors import counted, listing
 from distcptd.results import enrichment
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import level_names, levels_to_show, profiles
+from distcptd.results.profile_map import ProfileMap, n_directions, needs_a_map
 from distcptd.results.sections import Section
 
 _MOST_NAMES = 6
@@ -16,6 +17,8 @@ _MOST_PROFILE_RESPONSES = 30
 _MOST_PROFILE_COMPONENTS = 8
 _MOST_ENRICHED_COMPONENTS = 32
 _ENRICHED_LEVELS = 4
+# Of very many components, so many of the largest are shown, and so many of their directions.
+_LARGEST_COMPONENTS, _LEADING_DIRECTIONS = 8, 5
 
 
 def _overview(model: FittedModel) -> Section:
@@ -31,6 +34,8 @@ def _overview(model: FittedModel) -> Section:
         title += f", gated with gate_lam {gate_lam:.4g}"
     if settings.deviation_factor and rank > 1:
         title += f", deviation_factor {settings.deviation_factor:.3g}"
+    if settings.profile_lam and rank > 1:
+        title += f", profile_lam {settings.profile_lam:.3g}"
     sizes = (
         f"{statistics.n_rows:,} rows, {len(encoding.responses):,} responses, "
         f"{len(model.selected):,} of {len(encoding.predictors):,} predictors selected"
@@ -94,6 +99,45 @@ def _components(model: FittedModel) -> Section:
     return Section([], ["component", "δ", "predictors", "strongest first"], rows, [3])
 
 
+def _directions(model: FittedModel) -> Section:
+    found, names = ProfileMap.of(model), enrichment.label_names(model)
+    rows = [
+        [
+            str(k + 1),
+            f"{share:.0%}",
+            *(", ".join(names[c] for c in end) for end in found.ends(k, 4)),
+        ]
+        for k, share in enumerate(found.shares[:_LEADING_DIRECTIONS])
+    ]
+    lines = [
+        f"The {model.mixture.effective_rank} components differ along "
+        f"{counted(n_directions(model), 'direction')}.",
+        "They are a means to predict, and not classes: another seed gives other ones.",
+    ]
+    return Section(
+        lines, ["direction", "variance", "rise along it", "fall"] if rows else [], rows, [2, 3]
+    )
+
+
+def _largest_components(model: FittedModel) -> Section:
+    delta = model.mixture.delta[: model.mixture.effective_rank]
+    order = enrichment.Enrichment.of(model, _ENRICHED_LEVELS).order
+    names = enrichment.label_names(model)
+    rows = [
+        [str(r + 1), f"{share:.4f}", ", ".join(names[c] for c in order[r] if c >= 0)]
+        for r, share in enumerate(delta[:_LARGEST_COMPONENTS])
+    ]
+    if len(others := delta[len(rows) :]):
+        rows.append([f"{len(others)} more", f"{others.sum():.4f}", ""])
+    lines = ["The largest components"]
+    if len(model.selected):
+        sizes = np.sqrt(delta @ model.effect_sizes()[:, : len(delta)].T ** 2)
+        for where, own in (("responses", sizes), ("gate", model.gate_sizes())):
+            if own.any():
+                lines.insert(-1, f"Predictors of the {where}: {_strongest(model, own)[1]}")
+    return Section(lines, ["component", "δ", "most enriched"], rows, [2])
+
+
 def _effects(model: FittedModel) -> Section:
     """Say of each effect whether it is selected, and whether it differs between components."""
     encoding = model.encoding
@@ -139,7 +183,8 @@ def _profiles(model: FittedModel) -> Section:
 
 
 def _enriched(model: FittedModel) -> Section:
-    rank = min(model.mixture.effective_rank, _MOST_ENRICHED_COMPONENTS)
+    most = _LARGEST_COMPONENTS if needs_a_map(model) else _MOST_ENRICHED_COMPONENTS
+    rank = min(model.mixture.effective_rank, most)
     found = enrichment.Enrichment.of(model, max(_ENRICHED_LEVELS, 20 // rank))
     names = enrichment.label_names(model)
     rows = [
@@ -173,4 +218,6 @@ def model_summary(model: FittedModel) -> list[Section]:
     is_structured = model.encoding.derived or settings.shared or settings.deviation_factor
     effects = [_effects(model)] if is_structured else []
     last = _enriched(model) if enrichment.is_wide(model) else _profiles(model)
+    if needs_a_map(model):
+        return [_overview(model), _directions(model), _largest_components(model), *effects, last]
     return [_overview(model), _components(model), *effects, last]

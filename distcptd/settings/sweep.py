@@ -146,7 +146,8 @@ class SweepSettings:
     max_seconds: float | None = setting(
         None,
         partial(checks.number, positive=True),
-        "Stop after about this long, with the best model so far and a warning of what was left out.",
+        "Stop after about this many seconds, with the best model so far and a warning that says "
+        "what was left out.",
     )
     # The names of the settings that the user set, which a preset leaves alone.
     _given = frozenset[str]()

@@ -15,8 +15,8 @@ class Coordinates:
     """A binary response has one, and so have an ordinal one's slopes. The intercepts' come first.
 
     Each is a row of ``in_theta``, which gives the flat θ, and of ``in_logits``, which gives the
-    kernel's terms by its logits. ``squares`` has the squares of the first, and ``sizes`` their sums.
-    ``n_intercepts`` is the number of one component's.
+    kernel's terms by its logits. ``squares`` has the squares of the first, and ``sizes`` their
+    sums. ``n_intercepts`` is the number of one component's.
     """
 
     in_theta: scipy.sparse.csr_array

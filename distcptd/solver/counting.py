@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from distcptd.model.params import Params
+from distcptd.model.spectrum import Spectrum
 from distcptd.solver.problem import Problem
 
 # A column is aliased if the others leave no more than this share of its variance unexplained.
@@ -37,6 +38,10 @@ def n_parameters(problem: Problem, params: Params) -> int:
     Under a penalty, these are the ones in use. Without one, a zero or a lost component counts too.
     """
     parameterization = problem.parameterization
+    rank, n_lacking = problem.settings.rank, 0
+    if problem.settings.profile_lam:  # profiles along k directions are a matrix of that rank
+        rank, k = params.rank, len(Spectrum.of_profiles(params.intercepts).values)
+        n_lacking = (rank - 1 - k) * (int((problem.design.n_levels - 1).sum()) - k)
     if not problem.is_penalized:
-        params = parameterization.all_free(problem.settings.rank)
-    return parameterization.count(params, partial(_n_independent, problem))
+        params = parameterization.all_free(rank)
+    return parameterization.count(params, partial(_n_independent, problem)) - n_lacking

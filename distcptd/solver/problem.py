@@ -248,7 +248,12 @@ class Problem:
             whole.gate[0] = np.log(delta[order])
         posterior = self.parameterization.posterior
         found = Mixture(whole, delta[order], design.n_levels, self.settings.gating, posterior)
-        return found.padded(self.settings.rank)
+        found = found.padded(self.settings.rank)
+        if self.settings.profile_lam:  # there, empty components add nothing to the norm
+            found.intercept[params.rank :] = centred(
+                params.intercepts.mean(axis=0), design.n_levels
+            )
+        return found
 
     def params(self, mixture: Mixture) -> Params:
         """Undo :meth:`mixture`."""

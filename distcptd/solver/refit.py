@@ -45,6 +45,7 @@ def unpenalized(problem: Problem, selected: Params) -> tuple[Problem, np.ndarray
     free = restricted.having(
         lam=0.0,
         gate_lam=None,
+        profile_lam=0.0,
         deviation_factor=None,
         penalty="global",
         shared=tuple(np.flatnonzero(shared).tolist()) or None,

@@ -1,4 +1,4 @@
-"""Warning of a sweep's failed points, of those that it had no time for, and of a choice on the edge of its grid."""
+"""Warning of a sweep's failed points, of those left out, and of a choice on the grid's edge."""
 
 from distcptd.errors import ConvergenceWarning, GridWarning, counted, warn
 from distcptd.sweep import choice
@@ -16,8 +16,9 @@ def warn_of_failures(points: Points) -> None:
 
 def warn_of_time(points: Points, max_seconds: float) -> None:
     """Say what a sweep left out when its time was up."""
+    done = counted(len(points.trials), "point")
     warn(
-        f"max_seconds={max_seconds:g} stopped the sweep after {counted(len(points.trials), 'point')}, "
+        f"max_seconds={max_seconds:g} stopped the sweep after {done}, "
         f"of which this model is the best. It left out {'; '.join(points.left_out())}. "
         "With a checkpoint, another run goes on from there.",
         GridWarning,

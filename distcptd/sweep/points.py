@@ -129,7 +129,9 @@ class Points(ABC):
         key, deadline = f"rank {rank}, {lams.key}, {stage}, split", self._deadline_of_fits()
         items: list[WorkItem | Workflow[None]] = []
         for k, split in enumerate(self._splits_for(lams)):
-            problem = replace(split.problem, deadline=deadline).having(rank=rank, **self._on(split, lams).settings)
+            problem = replace(split.problem, deadline=deadline).having(
+                rank=rank, **self._on(split, lams).settings
+            )
             arguments = task, replace(split, problem=problem), starts and starts[k]
             items.append(WorkItem(f"{key} {k}", _in_time, arguments, rank * cost))
         self._keys.add(f"{key} 0")

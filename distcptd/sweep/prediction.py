@@ -97,7 +97,11 @@ class ForPrediction(Points):
         if self._problem.subset.fold is None or whole.is_late:
             return Start(own)
         result = yield from high_rank.fit(whole, origin)
-        return Start(own if whole.is_late and high_rank.suits_batches(whole) else result.params)
+        if not high_rank.suits_batches(whole):
+            return Start(result.params)
+        return Start(
+            own if whole.is_late else (yield from high_rank.with_zeros(whole, result.params))
+        )
 
     def left_out(self) -> list[str]:
         tried = {rank for rank, _ in self.trials}

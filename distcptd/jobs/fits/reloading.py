@@ -133,6 +133,20 @@ def require_fitted_as_a_whole(model: FittedModel) -> None:
         raise InputError("This model was not fitted as a whole, so it cannot be fitted again.")
 
 
+def has_nuclear_norm(model: FittedModel) -> bool:
+    return model.settings.profile_lam > 0 and model.mixture.effective_rank > 1
+
+
+def refuse_nuclear_norm(what: str, model: FittedModel) -> None:
+    """Refuse an analysis that takes the components for classes, if they are held together."""
+    if has_nuclear_norm(model):
+        raise InputError(
+            f"{what} does not apply to a model with profile_lam, as preset='prediction' makes: its "
+            "components are shrunk toward each other, and are a means to predict, not classes. "
+            "Fit a low rank with profile_lam=0 for that."
+        )
+
+
 def _outcome(name: str, data: InputTable, scan: Scan, categorical: Collection[str]) -> Variable:
     scanned = scan.columns[name]
     if not scanned.n_values:

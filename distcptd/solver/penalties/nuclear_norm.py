@@ -1,8 +1,8 @@
 """The penalty ``profile_lam``·‖A - mean(A)‖_*, on the components' intercepts A (R, C).
 
 It is to singular values what the group lasso is to the norms of groups: it shrinks them, and sets
-the small ones to zero. EM treats it as part of the smooth objective, with the subgradient that comes
-nearest to cancelling the loss's gradient. A proximal step then mends each M-step.
+the small ones to zero. EM treats it as part of the smooth objective, with the subgradient that
+comes nearest to cancelling the loss's gradient. A proximal step then mends each M-step.
 """
 
 from dataclasses import dataclass
@@ -106,7 +106,7 @@ class NuclearNorm:
         )
 
     def truncate(self, intercepts: np.ndarray, *like: np.ndarray) -> None:
-        """Leave the ``intercepts`` no more directions than any of those ``like`` them has, in place.
+        """Leave the ``intercepts`` no more directions than those ``like`` them have, in place.
 
         A step along a line leaves the set of low rank, and would add many tiny directions.
         """

@@ -96,6 +96,12 @@ def _in_one_place(problem: Problem, known: Params, rng: np.random.Generator) -> 
     return result
 
 
+def with_zeros(problem: Problem, params: Params) -> Task[Params]:
+    """Let a few M-steps set to zero what mini-batches can only make small."""
+    brief = Effort(StoppingRule(0), iterations=BRIEF // 2)
+    return (yield from rough_fit(_for_rough_fits(problem), brief, params)).params
+
+
 def fit(problem: Problem, known: Params, seed: int = 0) -> Task[SolverResult]:
     """Fit until little is left to gain, from a ``known`` optimum of no higher rank.
 
