@@ -70,6 +70,20 @@ def simulated():
     return table.to_pandas(), simulated_cohort.RESPONSES
 
 
+def rare_diagnoses():
+    """19,000 discharges with age and sex, and the 41 diagnoses that follow the ten commonest."""
+    table = pd.read_parquet(nhds()).sample(19_000, random_state=0).reset_index(drop=True)
+    codes = table["dx3"].str.get_dummies("|")
+    codes = codes[codes.sum().sort_values(ascending=False, kind="stable").index[10:51]]
+    people = table[["age_years", "sex"]].astype({"age_years": float, "sex": str})
+    return people.join(codes.add_prefix("dx")), [f"dx{code}" for code in codes]
+
+
+def density(name, part):
+    """One part, such as "train", of a data set of the benchmark for density estimation."""
+    return pd.read_csv(_path(f"density/{name}.{part}.data.gz"), header=None).add_prefix("v")
+
+
 def nhds():
     """The file of hospital discharges, whose diagnoses are read where they are used."""
     return _path("nhds2010.parquet")

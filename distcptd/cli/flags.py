@@ -9,7 +9,7 @@ import inspect
 import typing
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any
 
 from typer import Context, Option
 
@@ -17,11 +17,16 @@ from distcptd.cli.output import Result
 from distcptd.settings import checks
 from distcptd.settings.declaration import Declaration, declarations
 
-Values: TypeAlias = dict[str, Any]
 _JsonFlag = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 _AS_JSON = inspect.Parameter(
     "as_json", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=_JsonFlag
 )
+
+
+class Values(dict[str, Any]):
+    """Settings by name. Those that are ``named`` were given on the command line."""
+
+    named: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -56,8 +61,8 @@ class _SettingFlag:
     def parameter(self) -> inspect.Parameter:
         flag = self.declared.flag
         kind, default = self._type_and_default()
-        # A switch that is off by default needs no --no- form.
-        spellings = [self.spelling, *filter(None, [flag.short])] if default is False else []
+        is_plain = default is False and not flag.negatable
+        spellings = [self.spelling, *filter(None, [flag.short])] if is_plain else []
         text = flag.help or self.declared.help
         if self.optional and default is not None:
             text = f"{text} The default is {default:g}."
@@ -121,11 +126,13 @@ def with_flags(command: Callable[..., Result]) -> Callable[..., None]:
 
 def _values(members: list[_SettingFlag], given: dict[str, Any], context: Context) -> Values:
     """Take the members' flags out of ``given``, and return their values by setting."""
-    values = {}
+    values = Values()
     for member in members:
         value = member.parsed(given.pop(member.name))
         source = context.get_parameter_source(member.name)
-        if value is not None and member.declared.flag.parse and source and source.name == "DEFAULT":
+        if source and source.name != "DEFAULT":
+            values.named |= {member.setting}
+        elif value is not None and member.declared.flag.parse and source:
             value = member.declared.default  # the object itself, which may mark a default
         if value is not None or not member.optional:
             values[member.setting] = value

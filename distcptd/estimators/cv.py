@@ -1,8 +1,9 @@
 """The estimator that chooses its own rank and penalty."""
 
+import functools
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.model_selection import check_cv
@@ -24,9 +25,26 @@ from distcptd.settings.declaration import declarations, describing
 from distcptd.settings.fit import ModelSettings
 from distcptd.settings.sweep import DEFAULT_RANKS, MOST_FOLDS, SweepSettings, sweep_settings
 
+Estimator = TypeVar("Estimator")
+
+
+def _remembering_names(kind: Estimator) -> Estimator:
+    """Make an estimator remember which of its settings were named, since those win over a preset."""
+    own: Any = kind
+    initialize = own.__init__
+
+    @functools.wraps(initialize)
+    def remembering(self: Any, *values: Any, **named: Any) -> None:
+        initialize(self, *values, **named)
+        self._name(named)
+
+    own.__init__ = remembering
+    return kind
+
 
 @exported
 @describing(attributes=FITTED_ATTRIBUTES)
+@_remembering_names
 @dataclass(eq=False, repr=False)
 class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
     """Sweeps the rank and the penalty, and keeps the best :class:`CPTDClassifier`.
@@ -47,12 +65,6 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
         A record array with the columns of ``results.csv``. ``pandas.DataFrame`` takes it.
     {attributes}
     """
-
-    def __new__(cls, *_: Any, **named: Any) -> Self:
-        """Remember which settings were named, since those win over a preset."""
-        self = super().__new__(cls)
-        self._name(named)
-        return self
 
     def _name(self, named: Collection[str]) -> None:
         # All of them are named only by a copy of some estimator's parameters, which says nothing.

@@ -431,9 +431,12 @@ class Predictions(BaseCPTD):
         """
         rng = np.random.default_rng(seed_of(random_state))
         data, query = self._open_query(X)
-        width = 1 + len(query.responses)
-        parts = map_chunks(self._model, data, query)
-        codes = [part.sample(rng.random((len(part.log_delta), width))) for part in parts]
+        codes = []
+        for chunk in map_chunks(self._model, data, lambda chunk: chunk, in_parts=True):
+            uniform = rng.random((len(chunk.rows), 1 + len(query.responses)))
+            codes.append(np.empty((len(uniform), len(query.responses)), np.int16))
+            for rows, part in chunk.parts():
+                codes[-1][rows] = query(part).sample(uniform[rows])
         return self._labels(np.concatenate(codes), query.responses)
 
     def _open_query(

@@ -18,6 +18,7 @@ from distcptd.model.levels import level_starts
 from distcptd.report.plots import given_or_new, shortened
 
 _MOST_LEVELS_UPRIGHT = 6
+_MOST_COMPONENTS, _LARGEST_COMPONENTS = 32, 8
 _MOST_IN_A_LEGEND = 15
 
 
@@ -78,6 +79,8 @@ def plot_effect(
 ) -> Axes:
     """Show a response's probability along a predictor: overall, and in each component.
 
+    Of more than 32 components, it shows the eight largest.
+
     Parameters
     ----------
     model
@@ -112,7 +115,8 @@ def plot_effect(
     rank = model.effective_rank_
     ax = given_or_new(ax)
     marker = "o" if variable.levels else None
-    n_colours = len(codes) if len(codes) > 1 else rank
+    n_shown = rank if rank <= _MOST_COMPONENTS else _LARGEST_COMPONENTS
+    n_colours = len(codes) if len(codes) > 1 else n_shown
     colours = matplotlib.colormaps["tab10"](np.arange(n_colours))
     if n_colours > matplotlib.colormaps["tab10"].N:
         colours = matplotlib.colormaps["viridis"](np.linspace(0.1, 0.9, n_colours))
@@ -126,7 +130,7 @@ def plot_effect(
             ax.plot(x, overall, color=colours[k], lw=2.5, marker=marker, label=_plain(f" {label}"))
         else:
             ax.plot(x, overall, color="black", lw=2.5, marker=marker, label="overall", zorder=3)
-        for r, curve in enumerate(of_components if rank > 1 else ()):
+        for r, curve in enumerate(of_components[:n_shown] if rank > 1 else ()):
             if len(codes) > 1:
                 ax.plot(x, curve, color=colours[k], lw=0.7, alpha=0.5)
             else:

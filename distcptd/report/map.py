@@ -61,19 +61,20 @@ def plot_map(
     )
     ax = given_or_new(ax, 26)
     delta = fitted.mixture.delta[: len(scores)]
-    ax.scatter(*scores.T, s=3 + 400 * delta / delta.max(), alpha=0.3, linewidths=0)
-    for r, point in enumerate(scores[:_MOST_NUMBERED], 1):
-        ax.text(*point, str(r), ha="center", va="center", fontsize=8)
+    ax.scatter(scores[:, 0], scores[:, 1], s=3 + 400 * delta / delta.max(), alpha=0.3, linewidths=0)
+    for r, (x, y) in enumerate(scores[:_MOST_NUMBERED], 1):
+        ax.text(x, y, str(r), ha="center", va="center", fontsize=8)
     reach = np.abs(scores).max()
     tips = loadings * 0.85 * reach / np.abs(loadings).max()
     names, shown = label_names(fitted), list[int]()
     for k in np.argsort(-np.hypot(*tips.T), kind="stable"):
         if len(shown) < most and (np.abs(tips[shown] - tips[k]) > 2 * reach * _ROOM).any(1).all():
             shown.append(k)
-            ax.plot(*np.array([[0, 0], tips[k]]).T, color="crimson", linewidth=0.6, alpha=0.5)
-            side = "bottom" if tips[k, 1] >= 0 else "top"
+            x, y = tips[k]
+            ax.plot([0, x], [0, y], color="crimson", linewidth=0.6, alpha=0.5)
+            side = "bottom" if y >= 0 else "top"
             text = shortened(names[found.levels[k]], 24)
-            ax.text(*tips[k], text, ha="center", va=side, size=8, c="darkred", parse_math=False)
+            ax.text(x, y, text, ha="center", va=side, size=8, c="darkred", parse_math=False)
     for axis, k, share in zip((ax.xaxis, ax.yaxis), chosen, shares, strict=True):
         axis.set_label_text(f"direction {k + 1} ({share:.0%} of the variance)")
     ax.margins(0.1)

@@ -124,7 +124,7 @@ def _largest_components(model: FittedModel) -> Section:
     order = enrichment.Enrichment.of(model, _ENRICHED_LEVELS).order
     names = enrichment.label_names(model)
     rows = [
-        [str(r + 1), f"{share:.4f}", ", ".join(names[c] for c in order[r] if c >= 0)]
+        [str(r + 1), f"{share:.4f}", ", ".join(names[c] for c in order[r] if c >= 0) or "none"]
         for r, share in enumerate(delta[:_LARGEST_COMPONENTS])
     ]
     if len(others := delta[len(rows) :]):

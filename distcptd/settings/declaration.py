@@ -30,6 +30,8 @@ class Flag:
         What ``--help`` shows in place of the value.
     short
         A second spelling of one letter, such as ``-q``.
+    negatable
+        Whether a switch that is off by default has a --no- form, since a preset may turn it on.
     name, default, help
         The flag's own, if they differ from the setting's. A default must then be an integer.
     """
@@ -38,6 +40,7 @@ class Flag:
     repeatable: bool = False
     metavar: str | None = None
     short: str | None = None
+    negatable: bool = False
     name: str | None = None
     default: int | None = None
     help: str | None = None

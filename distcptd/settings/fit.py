@@ -47,7 +47,10 @@ class ModelSettings:
         flag=Flag(parsing.named_numbers, repeatable=True, metavar="NAME=VALUE"),
     )
     gating: bool = setting(
-        False, checks.switch, "Let the mixing weights δ depend on the predictors."
+        False,
+        checks.switch,
+        "Let the mixing weights δ depend on the predictors.",
+        flag=Flag(negatable=True),
     )
     gate_only: Any = setting(
         None,

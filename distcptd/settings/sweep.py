@@ -139,9 +139,9 @@ class SweepSettings:
     preset: str | None = setting(
         None,
         checks.one_of("prediction"),
-        "'prediction' seeks the best joint probabilities, and not classes to interpret. It chooses "
-        "the gate, splines, shared slopes, smoothing, the penalties and a rank of up to 512, "
-        "except for what you set yourself.",
+        "With 'prediction', seek the best joint probabilities, and not classes to interpret. That "
+        "chooses the gate, splines, shared slopes, smoothing, the penalties and a rank of up to "
+        "512, except for what you set yourself.",
     )
     max_seconds: float | None = setting(
         None,

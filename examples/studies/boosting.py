@@ -1,4 +1,4 @@
-"""A gated sweep with splines against a chain of boosted trees, on real cohorts.
+"""The preset for prediction against a chain of boosted trees, on real cohorts.
 
 Both are tuned on four fifths of the rows, and scored on the rest. It needs the extra ``studies``,
 and the variable COHORTS for the folder that holds the cohorts.
@@ -14,11 +14,11 @@ import lightgbm
 import numpy as np
 import pandas as pd
 from common import print_table
-from gating import GATED
 
-from distcptd import CPTDClassifier, CPTDClassifierCV
+from distcptd import CPTDClassifierCV
 
 CHAIN = {"num_leaves": 15, "learning_rate": 0.06, "verbose": -1}
+COHORTS = ["brfss", "chest_x_rays_by_patient", "chest_x_rays", "yeast", "rare_diagnoses"]
 
 
 def split(name, seed, by_patient=False):
@@ -67,52 +67,43 @@ def chain(train, test, seed):
     return loss, seconds
 
 
-def compare(name, seed, flags):
-    train, test = split(name, seed, flags.by_patient)
-    numbers = list(train[0].select_dtypes("number").columns.drop("group", errors="ignore"))
-    groups = {"groups": "group"} if flags.by_patient else {}
+def compare(name, seed):
+    by_patient = name.endswith("_by_patient")
+    train, test = split(name.removesuffix("_by_patient"), seed, by_patient)
+    groups = {"groups": "group"} if by_patient else {}
     independent = (
         CPTDClassifierCV([1], random_state=seed).fit(*train, **groups).evaluate(*test).loss
     )
     boosted, boosted_seconds = chain(train, test, seed)
-    settings = {"gating": True, "splines": numbers}
-    if flags.rank_100:
-        settings = GATED | {"ranks": [100], "cv": 0.2}
     began = time.perf_counter()
-    search = CPTDClassifierCV(**settings, random_state=seed).fit(*train, **groups)
+    search = CPTDClassifierCV(preset="prediction", random_state=seed).fit(*train, **groups)
     seconds = time.perf_counter() - began
-
-    def share(loss):
-        return f"{(independent - loss) / (independent - boosted):.1%}"
-
-    loss = search.evaluate(*test).loss
+    loss = -search.log_likelihood(*test).mean()
     return {
         "cohort": name,
         "seed": seed,
         "rank 1": f"{independent:.4f}",
         "chain": f"{boosted:.4f}",
-        "sweep": f"{loss:.4f}",
-        "share of the chain's gain": share(loss),
+        "preset": f"{loss:.4f}",
+        "share of the chain's gain": f"{(independent - loss) / (independent - boosted):.1%}",
         "rank": search.rank_,
-        "seconds": f"{seconds:.0f}",
+        "seconds": f"{seconds:.1f}",
         "times the chain's": f"{seconds / boosted_seconds:.1f}",
     }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cohorts", nargs="*", default=["brfss", "chest_x_rays", "yeast"])
+    parser.add_argument("cohorts", nargs="*", default=COHORTS)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--rank-100", action="store_true", help="use the model of gating.py")
-    parser.add_argument("--by-patient", action="store_true", help="split the X-rays by patient")
     flags = parser.parse_args()
-    if flags.by_patient and flags.cohorts != ["chest_x_rays"]:
-        parser.error("--by-patient is for chest_x_rays alone")
     warnings.simplefilter("ignore", UserWarning)
-    # The first fit on a machine compiles the kernels, which is not what is timed.
-    X, Y = (part[:5000] for part in split(flags.cohorts[0], 0)[0])
-    CPTDClassifier(2, gating=True, deviation_factor=2, n_init=2).fit(X, Y)
-    rows = [compare(name, seed, flags) for name in flags.cohorts for seed in range(flags.seeds)]
+    rows = []
+    for name in flags.cohorts:
+        # The first fit on a machine compiles the kernels, which is not what is timed.
+        X, Y = (part[:8000] for part in split(name.removesuffix("_by_patient"), 0)[0])
+        CPTDClassifierCV(preset="prediction", max_rank=4).fit(X, Y)
+        rows += [compare(name, seed) for seed in range(flags.seeds)]
     print_table(list(rows[0]), [row.values() for row in rows])
 
 

@@ -205,6 +205,37 @@ def test_a_sweep_gives_the_same_table_on_a_pool_and_on_shards(backend, memory):
     assert_same_model(*searches, 0)
 
 
+def test_the_preset_gives_the_same_table_and_model(backend):
+    searches = [
+        CPTDClassifierCV(preset="prediction", max_rank=8, random_state=0, **where).fit(*weak(1500))
+        for where in ({"backend": backend, "n_workers": 2}, ONE_THREAD)
+    ]
+    tables = [pd.DataFrame(search.results_).drop(columns="seconds") for search in searches]
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
+    assert_same_model(*searches, 0)
+
+
+@slow_on_clusters
+def test_the_nuclear_norm_gives_the_same_model(backend):
+    X, Y = small(3000, n_responses=8)
+    there, here = (
+        searching(rank=40, profile_lam=3e-3, tol=1e-4, **where).fit(X[:, :0], Y)
+        for where in ({"backend": backend, "n_workers": 2}, ONE_THREAD)
+    )
+    assert_same_model(there, here, 0)
+
+
+@slow_on_clusters
+@pytest.mark.parametrize("memory", [None, "300kB"], ids=["pool", "shards"])
+def test_a_sweep_whose_time_is_up_returns_its_first_point(backend, memory):
+    search = CPTDClassifierCV(
+        max_seconds=1e-3, backend=replace(backend, memory=memory), n_workers=2
+    )
+    with pytest.warns(UserWarning, match="max_seconds"):
+        search.fit(*small(3000))
+    assert search.rank_ == len(search.results_) == 1
+
+
 @slow_on_clusters
 def test_a_bootstrap_gives_the_same_replicates(backend):
     model = searching().fit(*small())

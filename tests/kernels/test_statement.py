@@ -68,7 +68,7 @@ def predictors(rng, storage, n):
     return scipy.sparse.csr_array(X) if storage == "sparse" else X, X
 
 
-def drawn_case(rng, storage, gating):
+def drawn_case(rng, storage, gating, **changes):
     n_levels = rng.integers(1, 6, rng.integers(1, 5))
     if storage == "wide":
         n_levels = np.append(n_levels, rng.choice([1, 2, 2, 2, 2, 3], 70))
@@ -96,7 +96,7 @@ def drawn_case(rng, storage, gating):
     weight = weight / weight.sum()
     mean = weight @ np.nan_to_num(numbers) / (weight @ ~np.isnan(numbers))
     centred = np.nan_to_num(numbers - mean)
-    return Case(data, settings, centred / np.sqrt(weight @ centred**2), codes, weight)
+    return Case(data, settings | changes, centred / np.sqrt(weight @ centred**2), codes, weight)
 
 
 def drawn_params(rng, problem):
@@ -169,13 +169,27 @@ def assert_gradient(problem, params, gradient, stated, weight, close):
 @pytest.mark.parametrize("storage", STORAGES)
 def test_the_e_step_of_either_kernel_in_either_precision(storage, gating, seed):
     rng = np.random.default_rng([STORAGES.index(storage), gating, seed])
-    case = drawn_case(rng, storage, gating and storage != "none")
+    assert_e_steps(rng, drawn_case(rng, storage, gating and storage != "none"))
+
+
+@pytest.mark.parametrize("steepness", [1, 12, 60])
+@pytest.mark.parametrize("gating", [False, True], ids=["no gate", "gate"])
+@pytest.mark.parametrize("storage", [storage for storage in STORAGES if storage != "none"])
+def test_the_e_step_where_all_slopes_are_shared(storage, gating, steepness):
+    """The steepest intercepts are too far apart for that kernel, which must then give way."""
+    rng = np.random.default_rng([STORAGES.index(storage), gating, steepness])
+    assert_e_steps(rng, drawn_case(rng, storage, gating, shared="*", rank=5), steepness)
+
+
+def assert_e_steps(rng, case, steepness=1):
     with problem_of(quick(**case.settings), *case.data) as (runner, double):
         params = drawn_params(rng, double)
+        params.coef[:] *= steepness
+        params.shared[:] *= steepness
         stated = Stated(case, double, params)
         for single, by_runs in itertools.product([False, True], repeat=2):
             problem = replace(double, subset=replace(double.subset, single=single, by_runs=by_runs))
-            tolerance = 2e-5 if single else 1e-10
+            tolerance = 2e-5 * steepness if single else 1e-10
 
             def close(found, expected, tolerance=tolerance):
                 np.testing.assert_allclose(found, expected, tolerance, tolerance)
@@ -187,6 +201,8 @@ def test_the_e_step_of_either_kernel_in_either_precision(storage, gating, seed):
             assert_gradient(problem, params, smooth.gradient, stated, case.weight, close)
             request = EStep(problem.subset, problem.parameterization.expand(params), LOSS_ONLY)
             totals = request.unpack(runner.run(ask(request)))
+            if case.settings.get("shared") == "*" and steepness == 1:
+                assert request.shares_slopes != by_runs
             close(totals.loss, smooth.loss)
             close(totals.loss_square, case.weight @ stated.log_likelihood**2)
 

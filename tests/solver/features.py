@@ -13,6 +13,8 @@ FEATURES = {
     "gate": ({"gating": True, "gate_only": ["x1"]}, {}),
     "shared and ordinal": ({"shared": ["x0"], "ordinal": {"y0": [0, 1, 2]}}, {}),
     "shrunk": ({"deviation_factor": 2, "gating": True}, {}),
+    "all shared": ({"shared": "*", "gating": True}, {}),
+    "nuclear norm": ({"profile_lam": 2e-3}, {}),
     "no intercept": ({"fit_intercept": False}, {}),
     "weights": ({}, {"weight": "w"}),
     "counts": ({}, {"count": "n"}),

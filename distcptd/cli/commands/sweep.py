@@ -34,7 +34,7 @@ def sweep(
     run: ResumableRunFlags,
 ) -> Result:
     """Choose the rank and the penalty, and save the best model."""
-    grid, settings = sweep_settings(values)
+    grid, settings = sweep_settings(values, values.named)
     from distcptd import storage
     from distcptd.data.formats import writing
     from distcptd.data.inputs.input_table import Arguments

@@ -110,9 +110,11 @@ class NuclearNorm:
 
         A step along a line leaves the set of low rank, and would add many tiny directions.
         """
-        reduced, *others = (self.columns.reduced(each) for each in (intercepts, *like))
+        reduced, *others = (
+            self.columns.reduced(centred(each, self.n_levels)) for each in (intercepts, *like)
+        )
         count = max(len(Spectrum.of_profiles(other).values) for other in others)
         if count < min(len(reduced) - 1, reduced.shape[1]):
             spectrum = Spectrum.of_profiles(reduced)
-            surplus = spectrum.values * (np.arange(len(spectrum.values)) >= count)
-            intercepts -= self.columns.whole(spectrum.having(surplus))
+            kept = spectrum.values * (np.arange(len(spectrum.values)) < count)
+            intercepts[:] = self.columns.whole(reduced.mean(axis=0) + spectrum.having(kept))
