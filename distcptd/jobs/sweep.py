@@ -31,7 +31,7 @@ from distcptd.jobs.running.execution import Execution
 from distcptd.results.fitted import FittedModel
 from distcptd.rows.tasks import Progress
 from distcptd.settings.fit import FitSettings
-from distcptd.settings.sweep import SweepSettings, for_predictors
+from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.e_step import full_e_step
 from distcptd.solver.problem import Problem
 from distcptd.sweep import advice, choice, folds, trials
@@ -75,7 +75,6 @@ def _started(
         held_out = inputs.for_validating(data, validation)  # a mistake is then told at once
     _check_judge(data, grid, validation is not None)
     checkpoint = Checkpoint(execution.checkpoint, data.storage_options)
-    settings = for_predictors(grid, settings, len(data.roles.predictors))
     settings = prepare(settings, data, checkpoint, grid)
     backend = execution.backend_for(
         data, _serial_seconds(data, settings, grid, validation is not None)

@@ -28,8 +28,6 @@ _DEFAULT_MAX_RANK = 32
 _MOST_LISTED = 100_000
 # What the preset sets. Its fits stop by their progress, long before a tight tol would be met.
 _PREDICTION: dict[str, Any] = {"gating": True, "smoothing": 4.0, "n_init": 1, "tol": 1e-3}
-# It gives curves to up to so many predictors, and beyond the second number only the simplest.
-_MOST_CURVED, _MOST_WITH_ALL_KNOTS = 300, 32
 
 
 def _items(name: str, value: Any) -> list[Any]:
@@ -140,8 +138,8 @@ class SweepSettings:
         None,
         checks.one_of("prediction"),
         "With 'prediction', seek the best joint probabilities, and not classes to interpret. That "
-        "chooses the gate, splines, shared slopes, smoothing, the penalties and a rank of up to "
-        "512, except for what you set yourself.",
+        "chooses the gate, splines, interactions, shared slopes, smoothing, the penalties and a "
+        "rank of up to 512, except for what you set yourself.",
     )
     max_seconds: float | None = setting(
         None,
@@ -203,15 +201,3 @@ def _for_prediction(grid: SweepSettings, shared: FitSettings) -> FitSettings:
     if not shared.fit_intercept:
         grid._given |= {"profile_lam"}
     return replace(shared, **{k: v for k, v in _PREDICTION.items() if k not in grid._given})
-
-
-def for_predictors(grid: SweepSettings, shared: FitSettings, count: int) -> FitSettings:
-    """Return ``shared`` with what any preset chooses for ``count`` predictors."""
-    chosen: dict[str, Any] = {}
-    if not count:
-        chosen = {"gating": False}
-    elif count <= _MOST_CURVED:
-        chosen = {"splines": "*"} | ({"n_knots": 3} if count > _MOST_WITH_ALL_KNOTS else {})
-    return replace(
-        shared, **{k: v for k, v in chosen.items() if grid.preset and k not in grid._given}
-    )

@@ -8,12 +8,16 @@ are those that have a ``deviation_factor``, and it is only tuned if a first fit 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from distcptd.data.encoding.variables import Encoding
 from distcptd.engine.scheduling.workflows import Workflow
 from distcptd.rows.tasks import Task
+from distcptd.settings.fit import FitSettings
+from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.problem import Problem
 from distcptd.solver.search import high_rank
 from distcptd.solver.search.lam_range import noise_level
@@ -25,6 +29,9 @@ from distcptd.sweep.grid import Lams
 from distcptd.sweep.points import Points, ranks_named
 from distcptd.sweep.trials import Trial
 
+# Up to so many numbers get curves, beyond the second bound only the simplest. All pairs of
+# predictors get an interaction if that takes no more than so many columns.
+_MOST_CURVED, _MOST_WITH_ALL_KNOTS, _MOST_PRODUCTS = 300, 32, 16
 # Each penalty's first value, times the number of rows, and the factor between two of its values.
 _FIRST = {"profile_lam": (4, 2), "gate_lam": (24, 2), "lam": (40, 3)}
 _PENALTIES, _N_STEPS = ("lam", "gate_lam", "profile_lam"), 8
@@ -39,6 +46,22 @@ _FEW, _FIRST_OF_FEW, _N_STARTS, _FINE_FACTOR = (2, 3, 4, 6, 8, 12, 16), 4, 4, 1.
 # It is tuned if its first fit has this share of the other form's gain.
 _CLOSE = 0.95
 _USUAL_POINTS = 14
+
+
+def with_effects_for_prediction(
+    settings: FitSettings, grid: SweepSettings, encoding: Encoding
+) -> FitSettings:
+    """Add the curves and the interactions that cost little, unless the user has said which."""
+    predictors = encoding.predictors
+    chosen: dict[str, Any] = {} if predictors else {"gating": False}
+    if 0 < (n_numbers := sum(not v.levels for v in predictors)) <= _MOST_CURVED:
+        chosen["splines"] = ["*"]
+        if n_numbers > _MOST_WITH_ALL_KNOTS:
+            chosen["n_knots"] = 3
+    widths = np.array([v.width for v in predictors])
+    if 0 < (widths.sum() ** 2 - widths @ widths) / 2 <= _MOST_PRODUCTS:
+        chosen["interactions"] = [[a.name, b.name] for a, b in combinations(predictors, 2)]
+    return replace(settings, **{k: value for k, value in chosen.items() if k not in grid._given})
 
 
 def _series(first: float, factor: float) -> list[float]:
@@ -155,6 +178,10 @@ class ForPrediction(Points):
         }
         of_a_component = (1 + problem.n_columns) * problem.design.n_levels.sum()
         most = np.clip(_CHEAP_PARAMETERS // of_a_component, _FIRST_RANK, _MOST_RANK)
+        if high_rank.suits_batches(problem):
+            most = min(
+                most, _MOST_RANK // 2
+            )  # each fit begins anew, and the last doubling costs most
         most = min(most, _MOST_PARAMETERS // of_a_component, problem.n_rows // 4)
         most = int(grid.max_rank or max(most, 2))
         values["rank"] = sorted({1 << k for k in range(most.bit_length())} | {grid.max_rank or 1})

@@ -138,6 +138,8 @@ def test_it_resumes_from_a_checkpoint(tmp_path, monkeypatch):
     monkeypatch.setattr(prediction, "point_of_high_rank", None)
     assert_same_model(search.fit(*weak(1200)), first, 0)
     assert not any(search.results_.error)
+    with pytest.raises(InputError, match="is of a run with settings given"):
+        search.set_params(splines=[]).fit(*weak(1200))
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,7 @@ from distcptd.solver.design import Design
 from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.result import SolverResult
 from distcptd.solver.separation import runaways
+from distcptd.sweep.prediction import with_effects_for_prediction
 
 
 def prepare(
@@ -81,9 +82,18 @@ def scan_and_encode(
         if response.name in ordinal and ordinal[response.name] is None:
             labels = data.source.value_labels.get(response.name, {})
             warn_of_uneven_steps(response, scan.columns[response.name].orders, labels)
+    if grid and grid.preset:
+        settings = with_effects_for_prediction(settings, grid, encoding)
     encoding = with_derived_effects(workers, data, encoding, settings)
-    check_limits(encoding, max(grid.ranks) if grid else settings.rank)
+    check_limits(encoding, _largest_rank(settings, grid))
     return ScannedTable(data, scan, encoding), settings
+
+
+def _largest_rank(settings: FitSettings, grid: SweepSettings | None) -> int:
+    """Return the largest rank that the job must fit. A preset keeps its own within bounds."""
+    if grid is None:
+        return settings.rank
+    return 2 if grid.preset and "ranks" not in grid._given else max(grid.ranks)
 
 
 def whole_problem(

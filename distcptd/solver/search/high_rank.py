@@ -21,8 +21,8 @@ from distcptd.solver.search.race import LEAST_GAIN
 _MOST_RANK_WITH_MOVES = 32
 # Mini-batches take the rows dense, with up to so many columns and later levels.
 _MOST_COLUMNS, _MOST_LEVELS = 1024, 256
-# They take each of n rows this many times √n, within these bounds on the rows in all.
-_EPOCHS, _LEAST_ROWS, _MOST_ROWS = 0.15, 150_000, 4_000_000
+# They take each row so many times, within these bounds on the rows in all.
+_EPOCHS, _LEAST_ROWS, _MOST_ROWS = 15, 150_000, 4_000_000
 # EM stops once a few iterations add less than this share to the gain over independence.
 _LEAST_PROGRESS = 5e-4
 # A start that has this share of the components is not split.
@@ -66,7 +66,7 @@ def _by_batches(problem: Problem, one: Params, rng: np.random.Generator) -> Task
     """Scatter all components at once. Only if the batches are of a sample does EM go on."""
     arena = yield from arena_of(problem, sample_size(problem, problem.n_distinct, True), True)
     start = moves.split(problem, one, problem.settings.rank, rng)
-    n_rows = int(np.clip(_EPOCHS * problem.n_rows**1.5, _LEAST_ROWS, _MOST_ROWS))
+    n_rows = int(np.clip(_EPOCHS * problem.n_rows, _LEAST_ROWS, _MOST_ROWS))
     found = yield from arena.one(
         mini_batches.descend, arena.problem.taken_from(problem, start), n_rows
     )
