@@ -38,11 +38,13 @@ _PENALTIES, _N_STEPS = ("lam", "gate_lam", "profile_lam"), 8
 # Penalties are first tuned at this rank, or at one that leaves a component so many rows.
 _FIRST_RANK, _ROWS_FOR_A_COMPONENT = 64, 16
 # Higher ranks than that keep within the first number of parameters, and all within the second.
-_MOST_RANK, _CHEAP_PARAMETERS, _MOST_PARAMETERS = 512, 2**21, 2**24
+_MOST_RANK, _CHEAP_PARAMETERS, _MOST_PARAMETERS = 512, 3 * 2**20, 2**24
 # A walk goes on while a step adds this share to the gain over rank 1.
 _LEAST_GAIN = 2e-3
 # The paper's form: its ranks, its first one, its starts, and the factor between its values of lam.
 _FEW, _FIRST_OF_FEW, _N_STARTS, _FINE_FACTOR = (2, 3, 4, 6, 8, 12, 16), 4, 4, 1.4
+# With more rows than this, half the starts do.
+_MANY_ROWS = 5000
 # It is tuned if its first fit has this share of the other form's gain.
 _CLOSE = 0.95
 _USUAL_POINTS = 14
@@ -103,7 +105,8 @@ class ForPrediction(Points):
 
     def problem_at(self, problem: Problem, lams: Lams) -> Problem:
         if lams.deviation_factor:
-            return problem.having(n_init=_N_STARTS) if self._is_open("n_init") else problem
+            n_init = _N_STARTS // (2 if problem.design.n_rows > _MANY_ROWS else 1)
+            return problem.having(n_init=n_init) if self._is_open("n_init") else problem
         if self._shares_slopes:
             design = replace(problem.design, shared=np.ones_like(problem.design.shared))
             problem = replace(problem, design=design).having(shared=list(self.names))
@@ -184,7 +187,8 @@ class ForPrediction(Points):
             )  # each fit begins anew, and the last doubling costs most
         most = min(most, _MOST_PARAMETERS // of_a_component, problem.n_rows // 4)
         most = int(grid.max_rank or max(most, 2))
-        values["rank"] = sorted({1 << k for k in range(most.bit_length())} | {grid.max_rank or 1})
+        top = grid.max_rank or max(most // _FIRST_RANK * _FIRST_RANK, 1)
+        values["rank"] = sorted({1 << k for k in range(most.bit_length())} | {top})
         if few:
             values["rank"] = [rank for rank in _FEW if rank <= most]
             values["lam"], values["profile_lam"] = (
@@ -213,7 +217,10 @@ class ForPrediction(Points):
         if grown.rank != trial.rank and grown.lams.deviation_factor:
             return (yield from self._walk(grown, "lam"))
         if grown.rank != trial.rank and not high_rank.suits_batches(self._problem):
-            return (yield from self._walk(grown, "profile_lam"))
+            # The best value stays or falls, and a larger one would take long to lose components.
+            values = self._values(few=False)["profile_lam"]
+            lower = [value for value in values[::-1] if value < grown.lams.profile_lam]
+            return (yield from self._steps(grown, "profile_lam", lower))
         return grown
 
     def _walk(self, origin: Trial, name: str) -> Workflow[Trial]:

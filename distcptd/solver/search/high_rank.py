@@ -22,7 +22,9 @@ _MOST_RANK_WITH_MOVES = 32
 # Mini-batches take the rows dense, with up to so many columns and later levels.
 _MOST_COLUMNS, _MOST_LEVELS = 1024, 256
 # They take each row so many times, within these bounds on the rows in all.
-_EPOCHS, _LEAST_ROWS, _MOST_ROWS = 15, 150_000, 4_000_000
+_EPOCHS, _LEAST_ROWS, _MOST_ROWS = 12, 150_000, 4_000_000
+# With fewer later levels than this, components need a wider scatter, by up to a factor, to part.
+_LEVELS_TO_PART, _WIDEST = 32, 2.5
 # EM stops once a few iterations add less than this share to the gain over independence.
 _LEAST_PROGRESS = 5e-4
 # A start that has this share of the components is not split.
@@ -66,6 +68,8 @@ def _by_batches(problem: Problem, one: Params, rng: np.random.Generator) -> Task
     """Scatter all components at once. Only if the batches are of a sample does EM go on."""
     arena = yield from arena_of(problem, sample_size(problem, problem.n_distinct, True), True)
     start = moves.split(problem, one, problem.settings.rank, rng)
+    scatter = np.clip(_LEVELS_TO_PART / max((problem.design.n_levels - 1).sum(), 1), 1, _WIDEST)
+    start.intercepts[:] += (scatter - 1) * (start.intercepts - start.intercepts.mean(axis=0))
     n_rows = int(np.clip(_EPOCHS * problem.n_rows, _LEAST_ROWS, _MOST_ROWS))
     found = yield from arena.one(
         mini_batches.descend, arena.problem.taken_from(problem, start), n_rows
