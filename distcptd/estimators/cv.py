@@ -29,7 +29,7 @@ Estimator = TypeVar("Estimator")
 
 
 def _remembering_names(kind: Estimator) -> Estimator:
-    """Make an estimator remember which of its settings were named, since those win over a preset."""
+    """Make an estimator remember which settings were named, since those win over a preset."""
     own: Any = kind
     initialize = own.__init__
 

@@ -142,9 +142,7 @@ def _sweep(job: _Job, grid: SweepSettings, deadline: float) -> SweepResult:
             run_workflow(points.walk_all(), fitter, checkpoint)
         tried = list(points.trials.values())
         errors = run_workflow(choice.paired_errors(tried, points.best), fitter, checkpoint)
-    chosen = points.best if grid.preset else choice.least_loss(tried, errors)
-    if grid.rule == "one_se":
-        chosen = choice.simplest_within_error(tried, errors)
+    chosen = points.chosen(errors, grid.rule)
     for task_result in chosen.task_results:
         task_result.unwrap()  # this raises only if every point failed
     workers.on_progress(Progress("Refitting", f"rank {chosen.rank}, lam {chosen.lam:.3g}"))

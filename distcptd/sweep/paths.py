@@ -91,7 +91,7 @@ class Paths(Points):
 
     def left_out(self) -> list[str]:
         grid, tried = self.grid, {rank for rank, _ in self.trials}
-        parts = ranks_named([rank for rank in grid.ranks if rank not in tried])
+        parts = ranks_named(sorted({*grid.ranks, *(rank for rank, _ in self.unfinished)} - tried))
         if grid.further_ranks and not self.has_levelled_off and max(tried) < grid.further_ranks[-1]:
             parts.append(f"any further ranks up to {grid.further_ranks[-1]}")
         if begun := sorted({rank for rank, _ in self.unfinished} & tried):

@@ -83,6 +83,11 @@ class Points(ABC):
     def best(self) -> Trial:
         return choice.best_trial(list(self.trials.values()))
 
+    def chosen(self, errors: np.ndarray, rule: str) -> Trial:
+        """Return the trial that the ``rule`` takes, given all their paired ``errors``."""
+        choose = choice.simplest_within_error if rule == "one_se" else choice.least_loss
+        return choose(list(self.trials.values()), errors)
+
     def problem_at(self, problem: Problem, lams: Lams) -> Problem:
         """Return the problem of the same rows, in the form of model that ``lams`` stand for."""
         return problem

@@ -103,6 +103,19 @@ class ForPrediction(Points):
                 self._n_planned += _USUAL_POINTS
                 yield from self._tuned(few)
 
+    def chosen(self, errors: np.ndarray, rule: str) -> Trial:
+        """Take the least loss. But rank 1, if it is allowed, must be beaten beyond chance."""
+        tried, ranks = list(self.trials.values()), self._values(few=False)["rank"]
+        if 1 in ranks and self._gain(self.best) <= 2 * errors[0]:
+            return choice.best_trial([trial for trial in tried if trial.rank == 1])
+        places = [k for k, t in enumerate(tried) if not t.error and (t.rank > 1 or 1 in ranks)] or [
+            0
+        ]
+        allowed = [tried[k] for k in places]
+        if rule == "one_se":
+            return choice.simplest_within_error(allowed, errors[places])
+        return choice.best_trial(allowed)
+
     def problem_at(self, problem: Problem, lams: Lams) -> Problem:
         if lams.deviation_factor:
             n_init = _N_STARTS // (2 if problem.design.n_rows > _MANY_ROWS else 1)
@@ -243,6 +256,7 @@ class ForPrediction(Points):
             else:
                 trial = yield from self._point(best.rank, best.lams._replace(**{name: value}), best)
             is_worthwhile = best.score - trial.score > _LEAST_GAIN * abs(self._gain(best))
+            is_worthwhile &= not choice.ties(best, trial)
             best = trial if trial.score < best.score else best
             if self._is_open(name) and not is_worthwhile:
                 break

@@ -156,14 +156,16 @@ def test_a_high_rank_predicts_better_with_it():
     assert shrunk < low < free
 
 
-def test_it_converges_by_way_of_a_part_of_the_rows(monkeypatch):
-    monkeypatch.setattr(subsampled_descent, "_LEAST_ROWS", 2**12)
-    monkeypatch.setattr(subsampled_descent, "_ROWS_FOR_A_PARAMETER", 1)
-    model = quick(rank=4, lam=1e-3, profile_lam=3e-3).fit(*weak(40_000))
-    with problem_of(model, *weak(40_000)) as (_, problem):
-        assert subsampled_descent.stride_for(problem, problem.params(model._model.mixture)) > 1
-    assert model.converged_
-    assert model.n_iter_ < 30
+def test_steps_on_a_part_of_the_rows_lead_to_the_optimum_of_all():
+    X, Y, _ = table(40_000)
+    X = X + np.random.default_rng(0).normal(0, 0.3, X.shape)  # or the rows would merge into few
+    model = quick(rank=4, lam=1e-3, profile_lam=WEIGHT).fit(X, Y)
+    with problem_of(model, X, Y) as (runner, problem):
+        start = problem.params(model._model.mixture)
+        found = runner.run(subsampled_descent.approach(problem, start, 4, keep_screening=False))
+    assert found.converged
+    assert found.history["objective"][0] > model.objective_ + 1e-4
+    assert found.objective == pytest.approx(model.objective_, abs=1e-6)
 
 
 @pytest.mark.parametrize("shape", [(5, 9), (9, 5)])

@@ -101,6 +101,13 @@ def test_what_the_user_sets_wins_even_if_it_is_the_default():
         assert not table.profile_lam.any()
 
 
+def test_independent_responses_get_rank_one_unless_the_ranks_are_given():
+    Y = np.random.default_rng(0).integers(2, size=(1500, 6))
+    search = preset().fit(Y[:, :0], Y)
+    assert search.rank_ == 1
+    assert search.set_params(ranks=[40]).fit(Y[:, :0], Y).rank_ == 40
+
+
 def test_a_copy_of_all_parameters_leaves_the_choices_to_the_preset():
     search = preset(max_rank=4)
     copy = CPTDClassifierCV(**search.get_params())

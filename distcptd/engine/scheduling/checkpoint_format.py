@@ -73,7 +73,14 @@ def stored_settings(settings: FitSettings, grid: SweepSettings | None) -> dict[s
         plural = {"gate_lam": "gate_lams", "profile_lam": "profile_lams"}
         stored |= {plural.get(name, name): value for name, value in vars(grid).items()}
         if grid.preset:  # it would choose these otherwise than their defaults say
-            left_alone = "splines interactions n_knots shared deviation_factor n_init".split()
+            left_alone = (
+                "splines",
+                "interactions",
+                "n_knots",
+                "shared",
+                "deviation_factor",
+                "n_init",
+            )
             stored["settings given"] = [name for name in left_alone if name in grid._given]
     for name in ("max_rank", "max_seconds", "_given"):
         stored.pop(name, None)  # no stored point depends on it, so a resumed sweep may change it
