@@ -15,11 +15,10 @@ from distcptd.report.plots import (
     plot_association,
     plot_calibration,
     plot_convergence,
-    plot_delta_path,
     plot_predictors,
     plot_profiles,
-    plot_validation,
 )
+from distcptd.report.sweep_plots import plot_delta_path, plot_validation
 
 __all__ = [
     "plot_association",

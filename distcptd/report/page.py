@@ -14,7 +14,7 @@ from distcptd.errors import DataWarning, InputError, printable, warn
 from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.arguments import outputs
 from distcptd.jobs.running.execution import seed_of
-from distcptd.report import curves, forest, markup, plots
+from distcptd.report import curves, forest, markup, plots, sweep_plots
 from distcptd.report.findings import TABLES, Findings, findings_of
 from distcptd.report.map import plot_map
 from distcptd.report.markup import pair, section
@@ -60,10 +60,10 @@ def _choice_of_rank(results: np.ndarray | None, found: Findings) -> Iterator[str
         yield section("Ranks compared", found.of_other_ranks, found.ranks._repr_html_())
     if results is not None:
         validation, path = (
-            partial(p, results) for p in (plots.plot_validation, plots.plot_delta_path)
+            partial(p, results) for p in (sweep_plots.plot_validation, sweep_plots.plot_delta_path)
         )
         drawn = [_plot("Validation by rank", "Lower is better.", validation, _HALF)]
-        if plots.has_paths(results):
+        if sweep_plots.has_paths(results):
             drawn.append(
                 _plot("δ along the path", "The dotted line is the chosen lam.", path, _HALF)
             )

@@ -108,9 +108,8 @@ class ForPrediction(Points):
         tried, ranks = list(self.trials.values()), self._values(few=False)["rank"]
         if 1 in ranks and self._gain(self.best) <= 2 * errors[0]:
             return choice.best_trial([trial for trial in tried if trial.rank == 1])
-        places = [k for k, t in enumerate(tried) if not t.error and (t.rank > 1 or 1 in ranks)] or [
-            0
-        ]
+        places = [k for k, t in enumerate(tried) if not t.error and (t.rank > 1 or 1 in ranks)]
+        places = places or [0]  # nothing else has ended
         allowed = [tried[k] for k in places]
         if rule == "one_se":
             return choice.simplest_within_error(allowed, errors[places])
