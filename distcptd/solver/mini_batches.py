@@ -146,7 +146,7 @@ def descend(problem: Problem, start: Params, n_rows: int) -> Task[Params]:
         not e_step.shares_slopes,
     )
     adam = Adam(*np.zeros((len(Adam._fields), len(coordinates.sizes)), np.float32))
-    adam.values[:] = coordinates.in_theta @ params.theta.ravel() / coordinates.sizes
+    adam.values[:] = values = coordinates.in_theta @ params.theta.ravel() / coordinates.sizes
     adam.rate[:] = coordinates.squares @ _rates(problem, params).ravel() / coordinates.sizes
     kernel = _kernel(e_step, block, coordinates.in_logits)
     penalty = penalty_on(problem, columns, params.rank)
@@ -156,13 +156,14 @@ def descend(problem: Problem, start: Params, n_rows: int) -> Task[Params]:
         if problem.is_late:
             break
         # A group that is zero must be able to grow, so no norm counts as less than a step.
-        step, values = cooling[first] * _RATE, adam.values.astype(float)
+        step = cooling[first] * _RATE
         norms = np.maximum(np.sqrt(in_groups @ values**2), step / np.sqrt(len(params.theta)))
         ridge = (penalty.lasso.ravel() / norms + penalty.ridge.ravel()) @ in_groups
         adam.ridge[:] = np.minimum(ridge, 1e20)
         coupling = _coupling(problem, coordinates, values, params.rank, step * params.rank**0.5 / 2)
         take_steps(*kernel, adam, coupling, batches[first:stop], cooling[first:stop], first)
-    theta = (adam.values.astype(float) @ coordinates.in_theta).reshape(params.theta.shape)
+        values = adam.values.astype(float)
+    theta = (values @ coordinates.in_theta).reshape(params.theta.shape)
     theta[np.abs(theta) < 1e-12] = 0
     found = params.like(theta)
     coef = centred(found.coef, design.n_levels)
