@@ -37,8 +37,8 @@ from distcptd.solver.problem import Problem
 from distcptd.sweep import advice, choice, folds, trials
 from distcptd.sweep.grid import grid_of
 from distcptd.sweep.paths import Paths, grows_out_of
-from distcptd.sweep.points import Points
-from distcptd.sweep.prediction import ForPrediction
+from distcptd.sweep.points import BaseSweep
+from distcptd.sweep.prediction import PredictionSweep
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ def _sweep(job: _Job, grid: SweepSettings, deadline: float) -> SweepResult:
     splits = runner.run(trials.make_splits(whole, cv, validated, laid_out.automatic))
     arguments = splits, laid_out, workers.on_progress, checkpoint.results(), deadline
     names = table.encoding.predictor_names
-    points = ForPrediction(*arguments, names=names) if grid.preset else Paths(*arguments)
+    points = PredictionSweep(*arguments, names=names) if grid.preset else Paths(*arguments)
     with workers.silent():
         fitter = PoolRunner(workers) if job.pool else runner
         with suppress(OutOfTime):
@@ -190,7 +190,7 @@ def _serial_seconds(
     return seconds * (cv if isinstance(cv, int) else 1)
 
 
-def _final_fit(problem: Problem, points: Points, chosen: trials.Trial) -> Workflow[Solution]:
+def _final_fit(problem: Problem, points: BaseSweep, chosen: trials.Trial) -> Workflow[Solution]:
     """Return the chosen point's fit to all rows. It may have that already."""
     split = chosen.splits[0]
     if split.problem.subset.fold is None and not split.rough:

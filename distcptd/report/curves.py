@@ -16,9 +16,9 @@ from distcptd.jobs.arguments.queries import predictor_indices, response_indices
 from distcptd.jobs.effects import effect_curve
 from distcptd.model.levels import level_starts
 from distcptd.report.plots import given_or_new, shortened
+from distcptd.results.profile_map import LARGEST_COMPONENTS, MANY_COMPONENTS
 
 _MOST_LEVELS_UPRIGHT = 6
-_MOST_COMPONENTS, _LARGEST_COMPONENTS = 32, 8
 _MOST_IN_A_LEGEND = 15
 
 
@@ -115,7 +115,7 @@ def plot_effect(
     rank = model.effective_rank_
     ax = given_or_new(ax)
     marker = "o" if variable.levels else None
-    n_shown = rank if rank <= _MOST_COMPONENTS else _LARGEST_COMPONENTS
+    n_shown = rank if rank <= MANY_COMPONENTS else LARGEST_COMPONENTS
     n_colours = len(codes) if len(codes) > 1 else n_shown
     colours = matplotlib.colormaps["tab10"](np.arange(n_colours))
     if n_colours > matplotlib.colormaps["tab10"].N:

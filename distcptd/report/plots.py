@@ -14,10 +14,10 @@ from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.score import association
 from distcptd.results import enrichment, model_tables
+from distcptd.results.profile_map import MANY_COMPONENTS
 
 _LONGEST_LABEL = 36
 _MOST_NUMBERED_COLUMNS = 12
-_MOST_COMPONENTS = 32
 
 
 def given_or_new(ax: Axes | None, n_lines: int = 0) -> Axes:
@@ -84,13 +84,13 @@ def _component_heatmap(
 
 def _components(model: Predictions) -> list[str]:
     """Return the headings of the components that a plot has room for."""
-    delta = model.delta_[: min(model.effective_rank_, _MOST_COMPONENTS)]
+    delta = model.delta_[: min(model.effective_rank_, MANY_COMPONENTS)]
     return [f"{r}\nδ {d:.2f}" for r, d in enumerate(delta, 1)]
 
 
 def _say_if_some(model: Predictions, ax: Axes) -> Axes:
-    if model.effective_rank_ > _MOST_COMPONENTS:
-        ax.set_xlabel(f"the {_MOST_COMPONENTS} largest of {model.effective_rank_} components")
+    if model.effective_rank_ > MANY_COMPONENTS:
+        ax.set_xlabel(f"the {MANY_COMPONENTS} largest of {model.effective_rank_} components")
     return ax
 
 

@@ -8,17 +8,17 @@ from distcptd.model.spectrum import Spectrum
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import levels_to_show
 
-# More components than this are not read one by one.
-_MANY_COMPONENTS = 32
+# More components than this are not read one by one. Only so many of the largest then are.
+MANY_COMPONENTS, LARGEST_COMPONENTS = 32, 8
 
 
 def needs_a_map(model: FittedModel) -> bool:
     """Whether the components are better read along their directions than as classes."""
     rank = model.mixture.effective_rank
-    return rank > (1 if model.settings.profile_lam else _MANY_COMPONENTS)
+    return rank > (1 if model.settings.profile_lam else MANY_COMPONENTS)
 
 
-def _profiles(model: FittedModel) -> np.ndarray:
+def intercepts_at_the_mean(model: FittedModel) -> np.ndarray:
     """Return (effective rank, C): the intercepts at the columns' mean, which the norm acts on."""
     mixture = model.mixture
     at_mean = mixture.intercept + np.tensordot(model.mean, mixture.coef, 1)
@@ -27,7 +27,7 @@ def _profiles(model: FittedModel) -> np.ndarray:
 
 def n_directions(model: FittedModel) -> int:
     """Count the dimensions that the components' profiles span about their mean."""
-    return len(Spectrum.of_profiles(_profiles(model)).values)
+    return len(Spectrum.of_profiles(intercepts_at_the_mean(model)).values)
 
 
 class ProfileMap(NamedTuple):
@@ -53,7 +53,7 @@ class ProfileMap(NamedTuple):
 
     @classmethod
     def of(cls, model: FittedModel) -> "ProfileMap":
-        profiles, n_levels = _profiles(model), model.mixture.n_levels
+        profiles, n_levels = intercepts_at_the_mean(model), model.mixture.n_levels
         delta = model.mixture.delta[: len(profiles)]
         root = np.sqrt(delta / delta.sum())[:, None]
         left, values, right = Spectrum.of(root * (profiles - root.T**2 @ profiles))

@@ -8,7 +8,7 @@ from distcptd.errors import counted, listing
 from distcptd.results import enrichment
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import level_names, levels_to_show, profiles
-from distcptd.results.profile_map import ProfileMap, n_directions, needs_a_map
+from distcptd.results.profile_map import LARGEST_COMPONENTS, ProfileMap, n_directions, needs_a_map
 from distcptd.results.sections import Section
 
 _MOST_NAMES = 6
@@ -17,8 +17,7 @@ _MOST_PROFILE_RESPONSES = 30
 _MOST_PROFILE_COMPONENTS = 8
 _MOST_ENRICHED_COMPONENTS = 32
 _ENRICHED_LEVELS = 4
-# Of very many components, so many of the largest are shown, and so many of their directions.
-_LARGEST_COMPONENTS, _LEADING_DIRECTIONS = 8, 5
+_LEADING_DIRECTIONS = 5
 
 
 def _overview(model: FittedModel) -> Section:
@@ -125,7 +124,7 @@ def _largest_components(model: FittedModel) -> Section:
     names = enrichment.label_names(model)
     rows = [
         [str(r + 1), f"{share:.4f}", ", ".join(names[c] for c in order[r] if c >= 0) or "none"]
-        for r, share in enumerate(delta[:_LARGEST_COMPONENTS])
+        for r, share in enumerate(delta[:LARGEST_COMPONENTS])
     ]
     if len(others := delta[len(rows) :]):
         rows.append([f"{len(others)} more", f"{others.sum():.4f}", ""])
@@ -183,7 +182,7 @@ def _profiles(model: FittedModel) -> Section:
 
 
 def _enriched(model: FittedModel) -> Section:
-    most = _LARGEST_COMPONENTS if needs_a_map(model) else _MOST_ENRICHED_COMPONENTS
+    most = LARGEST_COMPONENTS if needs_a_map(model) else _MOST_ENRICHED_COMPONENTS
     rank = min(model.mixture.effective_rank, most)
     found = enrichment.Enrichment.of(model, max(_ENRICHED_LEVELS, 20 // rank))
     names = enrichment.label_names(model)

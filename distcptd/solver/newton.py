@@ -124,16 +124,15 @@ def update_by_blocks(problem: Problem, current: Iterate, damping: float) -> np.n
     factor = damping * (n_levels / np.maximum(n_levels - 1, 1)).repeat(n_levels)
     model = _model(problem, current, factor, damping)
     ridge, is_kept = penalty.parabola(params.theta, gradient, _bound(model, params))
-    # The part of the intercepts' step that they would take alone is replaced by a better one.
-    alone = -params.like(gradient).intercepts / model.of_components[0, 0]
-    correction = _change_in_log_odds(current) / factor - alone
-    of_intercepts = model.of_components[0, 0].copy()
+    norm, of_intercepts = current.smooth.nuclear_norm, model.of_components[0, 0].copy()
     result = _newton_step(model, params.like(ridge), params.like(ridge * params.theta + gradient))
+    if not norm:
+        # The part of the intercepts' step that they would take alone is replaced by a better one.
+        alone = -params.like(gradient).intercepts / of_intercepts
+        result.intercepts[:] += _change_in_log_odds(current) / factor - alone
     result.theta[:] += params.theta
-    if norm := current.smooth.nuclear_norm:
+    if norm:
         result.intercepts[:] = norm.prox(result.intercepts, of_intercepts, damping)
-    else:
-        result.intercepts[:] += correction
     penalty.scale_groups(result.theta, is_kept)
     sizes = np.tile(n_levels, params.rank + bool(params.n_shared))
     centre_levels(result.theta if penalty.least_when_centred else result.theta[:1], sizes)

@@ -3,18 +3,18 @@
 from distcptd.errors import ConvergenceWarning, GridWarning, counted, warn
 from distcptd.sweep import choice
 from distcptd.sweep.paths import Paths
-from distcptd.sweep.points import Points
+from distcptd.sweep.points import BaseSweep
 from distcptd.sweep.trials import Trial
 
 
-def warn_of_failures(points: Points) -> None:
+def warn_of_failures(points: BaseSweep) -> None:
     tried = points.trials.values()
     if failed := [trial for trial in tried if trial.error]:
         message = f"{len(failed)} of {len(tried)} points failed; the first with {failed[0].error}"
         warn(message, ConvergenceWarning)
 
 
-def warn_of_time(points: Points, max_seconds: float) -> None:
+def warn_of_time(points: BaseSweep, max_seconds: float) -> None:
     """Say what a sweep left out when its time was up."""
     done = counted(len(points.trials), "point")
     warn(

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,6 +98,11 @@ def grid_of(whole: Problem, settings: SweepSettings) -> Task[Grid]:
         settings.max_rank,
         given | {"rank"} if "ranks" in given else given,
     )
+
+
+def nearest(values: Sequence[Any], wanted: float) -> Any:
+    """Return the one of ``values`` that is nearest to ``wanted`` on a log scale."""
+    return min(values, key=lambda value: abs(np.log((value + 1e-150) / (wanted + 1e-150))))
 
 
 def _further_ranks(rank: int, max_rank: int) -> list[int]:

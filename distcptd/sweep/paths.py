@@ -11,8 +11,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
-import numpy as np
-
 from distcptd.engine.scheduling.workflows import Workflow
 from distcptd.rows.tasks import Progress
 from distcptd.solver.search.arena import sample_size
@@ -25,8 +23,8 @@ from distcptd.solver.search.path import (
 )
 from distcptd.solver.search.warm import N_OPTIMA, WarmStart, warm_start
 from distcptd.sweep import choice
-from distcptd.sweep.grid import Lams
-from distcptd.sweep.points import Points, ranks_named
+from distcptd.sweep.grid import Lams, nearest
+from distcptd.sweep.points import BaseSweep, ranks_named
 from distcptd.sweep.trials import Trial
 
 # A search costs about as much as this many warm fits.
@@ -57,7 +55,7 @@ def _warm_start(walked: Sequence[Trial], lams: Lams, split: int) -> WarmStart:
 
 
 @dataclass
-class Paths(Points):
+class Paths(BaseSweep):
     """The paths of one sweep.
 
     If there is a gate but the grid has no values for it, ``gate_lam`` first equals ``lam``, and
@@ -99,7 +97,7 @@ class Paths(Points):
         return parts
 
     @property
-    def _given(self) -> list[Lams]:
+    def _series(self) -> list[Lams]:
         """The other penalties of each series of paths. Their ``lam`` has no meaning."""
         gate_lams: Sequence[float | None] = self.grid.gate_lams or ()
         pairs = product(gate_lams or [None], self.grid.profile_lams)
@@ -111,7 +109,7 @@ class Paths(Points):
         return min(n_lams, _USUAL_LENGTH) if self.grid.automatic else n_lams
 
     def _plan(self, n_ranks: int) -> None:
-        self._n_planned = self._n_done + n_ranks * self._path_length * len(self._given)
+        self._n_planned = self._n_done + n_ranks * self._path_length * len(self._series)
 
     def _best_of_ranks(self) -> list[Trial]:
         """Return each rank's best trial, by ascending rank."""
@@ -173,7 +171,7 @@ class Paths(Points):
 
     def _climb_all(self, ranks: Sequence[int]) -> Workflow[None]:
         lower = [trial for trial in self._best_of_ranks() if trial.rank < ranks[0]]
-        yield [self._climb(ranks, lower[-1] if lower else None, g) for g in self._given]
+        yield [self._climb(ranks, lower[-1] if lower else None, g) for g in self._series]
 
     def _climb(self, ranks: Sequence[int], lower: Trial | None, given: Lams) -> Workflow[None]:
         """Walk the path of each rank. Given values are all fitted, so there no path need wait."""
@@ -239,7 +237,7 @@ class Paths(Points):
         if lower and self.grid.automatic:
             # Where the loss is flat, the largest penalty converges soonest and overfits least.
             wanted = min(wanted, choice.largest_tying_lam(self.trials.values(), lower))
-        return min(path, key=lambda lams: abs(np.log((lams.lam + 1e-150) / (wanted + 1e-150))))
+        return path[self.grid.lams.index(nearest(self.grid.lams, wanted))]
 
     def _walk_rank(
         self, origin: Trial, path: Sequence[Lams], is_tuned: bool = False

@@ -50,7 +50,7 @@ def ranks_named(ranks: Sequence[int]) -> list[str]:
 
 
 @dataclass
-class Points(ABC):
+class BaseSweep(ABC):
     """The points of one sweep. ``trials`` fills as the workflow :meth:`walk_all` runs.
 
     Attributes

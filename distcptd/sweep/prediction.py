@@ -25,8 +25,8 @@ from distcptd.solver.search.path import Split, first_point, next_point, point_of
 from distcptd.solver.search.stages import Start
 from distcptd.solver.search.warm import WarmStart
 from distcptd.sweep import choice
-from distcptd.sweep.grid import Lams
-from distcptd.sweep.points import Points, ranks_named
+from distcptd.sweep.grid import Lams, nearest
+from distcptd.sweep.points import BaseSweep, ranks_named
 from distcptd.sweep.trials import Trial
 
 # Up to so many numbers get curves, beyond the second bound only the simplest. All pairs of
@@ -70,12 +70,8 @@ def _series(first: float, factor: float) -> list[float]:
     return [float(f"{first * factor**k:.3g}") for k in range(-_N_STEPS, _N_STEPS + 1)]
 
 
-def _nearest(values: Sequence[Any], wanted: float) -> Any:
-    return min(values, key=lambda value: abs(np.log((value + 1e-150) / (wanted + 1e-150))))
-
-
 @dataclass
-class ForPrediction(Points):
+class PredictionSweep(BaseSweep):
     """A walk from the best point so far, along one setting at a time, for as long as that gains.
 
     Values that the user gave are all tried. ``names`` are those of the predictors.
@@ -91,14 +87,14 @@ class ForPrediction(Points):
         if (yield from self._point(1, lams)).error:
             return
         wanted = min(_FIRST_RANK, self._problem.effective_rows / _ROWS_FOR_A_COMPONENT)
-        rank = _nearest([rank for rank in values["rank"] if rank > 1] or [1], wanted)
+        rank = nearest([rank for rank in values["rank"] if rank > 1] or [1], wanted)
         many = yield from self._tuned((yield from self._point(rank, lams)))
         values = self._values(few=True)
         if self._shares_slopes and values["rank"] and high_rank.suits_batches(self._problem):
             self._n_planned = self._n_done + 1
-            lam = _nearest(values["lam"], noise_level(self._problem))
+            lam = nearest(values["lam"], noise_level(self._problem))
             lams = Lams(lam, many.gate_lam, 1.0, values["profile_lam"][0])
-            few = yield from self._point(_nearest(values["rank"], _FIRST_OF_FEW), lams)
+            few = yield from self._point(nearest(values["rank"], _FIRST_OF_FEW), lams)
             if self._gain(few) > _CLOSE * self._gain(many):
                 self._n_planned += _USUAL_POINTS
                 yield from self._tuned(few)

@@ -6,6 +6,7 @@ from distcptd.errors import ConvergenceWarning, listing, warn
 from distcptd.model.levels import log_softmax, logit_spans
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import level_names
+from distcptd.results.profile_map import intercepts_at_the_mean
 
 # A log odds ratio over one standard deviation, or a log probability, of this size is running off.
 _STEEP = 5.0
@@ -38,9 +39,7 @@ def _steep_slopes(model: FittedModel) -> list[str]:
 
 def _vanishing_levels(model: FittedModel) -> list[str]:
     """Name the levels that a component all but rules out, at the predictors' mean."""
-    mixture = model.mixture
-    at_mean = mixture.intercept + np.tensordot(model.mean, mixture.coef, 1)
-    log_p = log_softmax(at_mean[: mixture.effective_rank], mixture.n_levels)
+    log_p = log_softmax(intercepts_at_the_mean(model), model.mixture.n_levels)
     names = level_names(model)
     vanishing = sorted(np.argwhere(log_p < _IMPROBABLE).tolist(), key=lambda at: log_p[tuple(at)])
     return [f"{'='.join(names[c])} in component {r + 1}" for r, c in vanishing]

@@ -18,7 +18,7 @@ _RHO = 0.3
 
 
 @dataclass(frozen=True)
-class _Columns:
+class _OneColumnPerBinary:
     """Keeps one of a binary response's two opposite columns, times √2, which changes no norm."""
 
     kept: np.ndarray
@@ -26,7 +26,7 @@ class _Columns:
     factors: np.ndarray
 
     @classmethod
-    def of(cls, n_levels: np.ndarray) -> "_Columns":
+    def of(cls, n_levels: np.ndarray) -> "_OneColumnPerBinary":
         is_own = own_curvatures(n_levels)
         factors = np.where(n_levels == 2, 0.5**0.5, 1).repeat(n_levels)
         factors[level_starts(n_levels)[n_levels == 2]] *= -1
@@ -51,7 +51,7 @@ class NuclearNorm:
 
     lam: float
     n_levels: np.ndarray
-    columns: _Columns
+    columns: _OneColumnPerBinary
     profiles: np.ndarray
     spectrum: Spectrum
     subgradient: np.ndarray
@@ -60,7 +60,7 @@ class NuclearNorm:
     def at(
         cls, lam: float, n_levels: np.ndarray, intercepts: np.ndarray, gradient: np.ndarray
     ) -> "NuclearNorm":
-        columns = _Columns.of(n_levels)
+        columns = _OneColumnPerBinary.of(n_levels)
         profiles = columns.reduced(centred(intercepts, n_levels))
         spectrum = Spectrum.of_profiles(profiles)
         # Where the profiles do not vary, it may be any matrix whose singular values are up to lam.
@@ -72,10 +72,6 @@ class NuclearNorm:
     @property
     def value(self) -> float:
         return self.lam * float(self.spectrum.values.sum())
-
-    @property
-    def n_directions(self) -> int:
-        return len(self.spectrum.values)
 
     def prox(self, target: np.ndarray, curvature: np.ndarray, damping: float) -> np.ndarray:
         """Return the intercepts that minimize the M-step's model with the penalty itself.
