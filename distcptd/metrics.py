@@ -4,9 +4,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from sklearn.pipeline import Pipeline
 
+from distcptd.data.inputs.input_table import Arguments
 from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
+from distcptd.jobs import score
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.arguments.queries import Query
 from distcptd.jobs.running.chunks import map_chunks
@@ -14,8 +17,86 @@ from distcptd.model import distance
 from distcptd.model.distribution import Distribution
 from distcptd.model.levels import n_outcomes
 from distcptd.results.fitted import FittedModel
+from distcptd.results.table import Table
 
-__all__ = ["deviance", "hamming_loss", "hellinger_distance", "kl_divergence", "subset_accuracy"]
+__all__ = [
+    "calibration",
+    "deviance",
+    "hamming_loss",
+    "hellinger_distance",
+    "kl_divergence",
+    "log_likelihood_scorer",
+    "subset_accuracy",
+]
+
+
+def log_likelihood_scorer(
+    estimator: Any, X: Any, y: Any = None, sample_weight: Any = None
+) -> float:
+    """Compute the mean joint log-likelihood of a row, for which higher is better.
+
+    Pass this function itself as scikit-learn's ``scoring``. It tells models apart where subset
+    accuracy, the default, cannot: with rare outcomes, all predict none for nearly every row.
+
+    Parameters
+    ----------
+    estimator
+        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``, or a pipeline or a search around one.
+    X, y, sample_weight : (n, predictors), (n, M) and (n,)
+        The predictors, the responses and the rows' weights, or a ``Dataset`` alone.
+
+    Returns
+    -------
+    float
+    """
+    while not isinstance(estimator, Predictions):
+        if isinstance(estimator, Pipeline):
+            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+            estimator = estimator[-1]
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        else:
+            raise InputError(
+                f"This scorer needs a model of distcptd, not a {type(estimator).__name__}."
+            )
+    data = inputs.for_averaging(estimator._model, Arguments(X, y, sample_weight))
+    return score.mean_log_likelihood(estimator._model, data, estimator._predicting)
+
+
+def calibration(
+    model: Predictions,
+    X: Any,
+    Y: Any = None,
+    sample_weight: Any = None,
+    *,
+    counts: Any = None,
+    events: Any = None,
+) -> Table:
+    """Check the probability of each level, and of some events, against what happened.
+
+    The probabilities are from the predictors alone. An event is checked in the rows that have all
+    of its responses.
+
+    Parameters
+    ----------
+    model
+        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
+    X, Y, sample_weight : (n, predictors), (n, M) and (n,)
+        The predictors, the responses and the rows' weights, or a ``Dataset`` alone.
+    counts : (n,)
+        For a frequency table, the number of identical rows that each row stands for.
+    events
+        Conditions as for ``predict_event``: one, a list, or a dictionary by name.
+
+    Returns
+    -------
+    Table
+        It has the columns event, response, level, observed, predicted, slope, auc and brier_score.
+        Its ``tables`` have "groups", with the points of a calibration plot.
+    """
+    targets = score.targets_of(model._model, events)
+    data = inputs.for_averaging(model._model, Arguments(X, Y, sample_weight, counts))
+    return score.calibration(model._model, data, targets, model._predicting)[0]
 
 
 def deviance(

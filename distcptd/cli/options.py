@@ -14,6 +14,7 @@ from distcptd.engine.backends import ClusterBackend, DaskBackend, LocalBackend, 
 from distcptd.errors import InputError, recording
 from distcptd.settings.declaration import Flag, declarations, setting
 from distcptd.settings.fit import RunSettings
+from distcptd.settings.prediction import PredictionSettings
 
 if TYPE_CHECKING:
     from distcptd.engine.backends.placement import Placement
@@ -49,6 +50,7 @@ Clusters = Annotated[
 Strata = Annotated[
     str | None, Option(help="The column of strata, within which clusters nest.", metavar="NAME")
 ]
+EventFlags = Annotated[Values, Flags(PredictionSettings, only=["events"])]
 RoleFlags = Annotated[Values, Flags(Dataset, only=_ROLES)]
 ReadingFlags = Annotated[Values, Flags(Dataset, without=_ROLES)]
 StorageFlags = Annotated[Values, Flags(Dataset, only=["storage_options"])]

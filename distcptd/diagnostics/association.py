@@ -1,4 +1,4 @@
-"""A model against data: the association between responses, and calibration."""
+"""A model against data: the association between responses."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,12 +13,11 @@ from distcptd.rows.block import Rows
 
 MOST_RESPONSES = 60
 _MOST_LEVELS = 2000
-_N_BINS = 20
 
 
 @dataclass(frozen=True)
 class Association:
-    """The figures behind the association and calibration plots.
+    """The figures behind the plot of association.
 
     Attributes
     ----------
@@ -26,9 +25,6 @@ class Association:
         The responses that are compared in pairs: the first ones, or some that were chosen.
     observed, expected : (m, m)
         Cramér's V in the data and under the model, for each pair, over the rows that have both.
-    predicted, frequency, bin_weight : (bins,)
-        For bins of a level's predicted probability: its mean, how often the level occurred,
-        and the bin's weight.
     rows
         Says how the rows were weighted, counted or filtered, if they were.
     """
@@ -36,9 +32,6 @@ class Association:
     responses: list[int]
     observed: np.ndarray
     expected: np.ndarray
-    predicted: np.ndarray
-    frequency: np.ndarray
-    bin_weight: np.ndarray
     rows: str
 
     @classmethod
@@ -48,18 +41,8 @@ class Association:
         """Finish the totals of :func:`association_sums`, of the ``chosen`` responses or of all."""
         responses = list(range(len(n_levels))) if chosen is None else chosen
         n_levels = n_levels[responses]
-        pairs, bins = sums
-        predicted, occurred, bin_weight = bins[:, bins[2] > 0]
-        observed, expected = (_cramers_v(table, n_levels[: _n_paired(n_levels)]) for table in pairs)
-        return cls(
-            responses[: len(observed)],
-            observed,
-            expected,
-            predicted / bin_weight,
-            occurred / bin_weight,
-            bin_weight,
-            rows,
-        )
+        observed, expected = (_cramers_v(table, n_levels[: _n_paired(n_levels)]) for table in sums)
+        return cls(responses[: len(observed)], observed, expected, rows)
 
 
 def _n_paired(n_levels: np.ndarray) -> int:
@@ -70,17 +53,11 @@ def _n_paired(n_levels: np.ndarray) -> int:
 def association_sums(
     distribution: Distribution, y: np.ndarray, weight: np.ndarray
 ) -> list[np.ndarray]:
-    """Return the observed and expected tables of pairs, and the bins' sums, over some rows."""
+    """Return the observed and expected tables of pairs, over some rows."""
     n_levels = distribution.n_levels
     m = _n_paired(n_levels)
-    occurred = indicators(y, n_levels)
-    paired = occurred[:, : n_levels[:m].sum()] * np.sqrt(weight)[:, None]
-    pairs = [paired.T @ paired, distribution.of(range(m)).pairs(weight, y[:, :m] >= 0)]
-    p = distribution.marginals().ravel()
-    counted = (weight[:, None] * (y >= 0).repeat(n_levels, axis=1)).ravel()
-    bins = np.minimum(p * _N_BINS, _N_BINS - 1).astype(int)
-    terms = (counted * p, counted * occurred.ravel(), counted)
-    return [np.array(pairs), np.array([np.bincount(bins, term, _N_BINS) for term in terms])]
+    paired = indicators(y[:, :m], n_levels[:m]) * np.sqrt(weight)[:, None]
+    return [paired.T @ paired, distribution.of(range(m)).pairs(weight, y[:, :m] >= 0)]
 
 
 def _cramers_v(pairs: np.ndarray, n_levels: np.ndarray) -> np.ndarray:
@@ -102,7 +79,7 @@ class AssociationSum(ModelSum):
     def shapes(self) -> list[tuple[int, ...]]:
         n_levels = self.model.n_levels
         width = int(n_levels[: _n_paired(n_levels)].sum())
-        return [(2, width, width), (3, _N_BINS)]
+        return [(width, width)] * 2
 
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
         weight = self.model.weight_factor * rows.weight.astype(np.float64)

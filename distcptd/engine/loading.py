@@ -121,6 +121,7 @@ def _load_training(
         weight_unit=weight_unit,
         # A pseudo-row is one row of weight 1 among counts, and scales with any other weights.
         pseudo_row_weight=max(summary.least_weight / weight_unit, 2.0**-7),
+        extremes=np.nan_to_num([summary.statistics.least, summary.statistics.greatest]),
     )
     constants = summary.statistics.constants
     if constants.any():

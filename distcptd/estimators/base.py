@@ -97,7 +97,8 @@ class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
 
     @property
     def _model(self) -> FittedModel:
-        check_is_fitted(self)
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
         return self._fitted
 
     def _values(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The questions that a fitted estimator answers."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,17 +13,21 @@ from distcptd.data.values.labels import EXACT_IN_A_FLOAT
 from distcptd.errors import InputError
 from distcptd.estimators.base import BaseCPTD
 from distcptd.jobs import effects, labels
-from distcptd.jobs.arguments import inputs, queries
+from distcptd.jobs.arguments import events, inputs, queries
+from distcptd.jobs.predict import draws
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.jobs.running.chunks import map_chunks
 from distcptd.jobs.running.execution import seed_of
+from distcptd.jobs.running.one_row import one_row
 from distcptd.jobs.score import Scores, score
 from distcptd.model.distribution import Distribution, check_tensor_size
+from distcptd.model.events import count_distribution
 from distcptd.model.levels import level_starts, n_outcomes
 from distcptd.model.mode import NODE_BUDGET, Modes, most_probable
 from distcptd.pickles import exported
 from distcptd.results.table import Table
 from distcptd.settings import checks
+from distcptd.settings.prediction import check_draws
 
 
 @exported
@@ -76,7 +81,8 @@ class Predictions(BaseCPTD):
         Parameters
         ----------
         X : (n, predictors)
-            An array, a sparse matrix, a data frame or a ``Dataset``.
+            An array, a sparse matrix, a data frame or a ``Dataset``. One person may be a
+            dictionary or a row of a data frame.
         responses
             The names, globs or indices of the responses to predict. The others are summed out.
         given
@@ -148,22 +154,34 @@ class Predictions(BaseCPTD):
         data = inputs.for_applying(self._model, X, Y)
         return labels.label_table(top.tables(self._model, data, self._predicting))
 
-    def impute(self, X: Any, Y: Any = None) -> np.ndarray:
-        """Fill in missing responses with their jointly most probable values, given the known ones.
+    def impute(
+        self, X: Any, Y: Any = None, *, n_draws: int | None = None, random_state: Any = None
+    ) -> Any:
+        """Fill in missing responses, given the known ones: by their mode, or by random draws.
+
+        The jointly most probable value is seldom a rare level, so it makes those rarer still. For
+        prevalences, or any later analysis, take ``n_draws``.
 
         Parameters
         ----------
         X, Y : (n, predictors) and (n, M)
             The predictors and the incomplete responses, or a ``Dataset`` alone.
+        n_draws
+            The number of multiple imputations, if any are wanted.
+        random_state
+            For the draws: a seed, a NumPy generator, or None for the global one.
 
         Returns
         -------
-        array, (n, M)
+        array, (n, M), or a list of ``n_draws`` such
             The labels, with none missing.
         """
         if Y is None and not isinstance(X, Dataset):
             raise InputError("The responses Y are needed too, unless X is a Dataset.")
-        return self.predict(X, given=True if Y is None else Y)
+        given = True if Y is None else Y
+        if n_draws is None:
+            return self.predict(X, given=given)
+        return self._draws(X, None, given, check_draws("n_draws", n_draws), random_state)
 
     def predict_proba(self, X: Any, *, responses: Any = None, given: Any = None) -> Any:
         """Predict the marginal probabilities of each response's levels.
@@ -182,6 +200,49 @@ class Predictions(BaseCPTD):
         marginals = np.concatenate(self._ask(data, query, Distribution.marginals))
         starts = level_starts(self._n_levels(query))
         return marginals if self._model.y_is_vector else np.split(marginals, starts[1:], axis=1)
+
+    def predict_count(
+        self, X: Any, responses: Any = None, levels: Any = None, *, given: Any = None
+    ) -> np.ndarray:
+        """Predict how many of some responses are present. The probabilities are exact.
+
+        Parameters
+        ----------
+        X, responses, given
+            As for :meth:`predict`.
+        levels
+            What counts as present, where it is not the last sorted level of two: a dictionary such
+            as ``{"health": ["Fair", "Poor"]}``, an entry for each response, or one level for all.
+
+        Returns
+        -------
+        array, (n, K + 1)
+            The chance that 0, 1, … K of the K responses are present.
+        """
+        data, query = self._open_query(X, responses, given)
+        is_present = events.presence(self._model, query.responses, levels)
+        counting = partial(count_distribution, is_present=is_present)
+        return np.concatenate(self._ask(data, query, counting))
+
+    def predict_event(self, X: Any, event: str, *, given: Any = None) -> np.ndarray:
+        """Predict the probability of a condition on the responses. It is exact.
+
+        Parameters
+        ----------
+        X, given
+            As for :meth:`predict`.
+        event
+            A condition in the language of ``where``, such as ``"a == 'Yes' and b != 'Good'"``. It
+            may count responses and conditions: ``"n_present(a, 'dx.*', b == 'Poor') >= 3"``.
+
+        Returns
+        -------
+        array, (n,)
+        """
+        found = events.event_of(self._model, event)
+        data, query = self._open_query(X, None, given)
+        query = replace(query, responses=found.responses)
+        return np.concatenate(self._ask(data, query, found.probability, len(found.steps)))
 
     def predict_tensor(self, X: Any, *, responses: Any = None, given: Any = None) -> np.ndarray:
         """Predict the joint distribution of all or some responses. More than 4 GB is refused.
@@ -204,7 +265,9 @@ class Predictions(BaseCPTD):
         )
         # The size is checked before the first chunk and after each one, since the rows of a text
         # file are not counted in advance.
-        expected_rows = data.source.n_rows if data.source.is_counted else 1
+        expected_rows = 1
+        if isinstance(data, InputTable) and data.source.is_counted:
+            expected_rows = data.source.n_rows
         n_rows = 0
         parts: list[np.ndarray] = []
         while True:
@@ -324,7 +387,7 @@ class Predictions(BaseCPTD):
         array, (n, R)
             Without ``gating``, every row is ``delta_``.
         """
-        return self._of_rows(inputs.for_applying(self._model, X, responses=()), _delta)
+        return self._of_rows(self._open(X, None, ()), _delta)
 
     def class_weights(self, X: Any) -> np.ndarray:
         """Predict δ. This is another name for :meth:`mixing_weights`.
@@ -354,7 +417,7 @@ class Predictions(BaseCPTD):
         -------
         array, (n, R)
         """
-        return self._of_rows(inputs.for_applying(self._model, X, Y), _responsibilities)
+        return self._of_rows(self._open(X, Y), _responsibilities)
 
     def log_likelihood(self, X: Any, Y: Any = None) -> np.ndarray:
         """Compute log P(y | x) for each row. A missing response drops out.
@@ -368,7 +431,7 @@ class Predictions(BaseCPTD):
         -------
         array, (n,)
         """
-        return self._of_rows(inputs.for_applying(self._model, X, Y), _log_likelihood)
+        return self._of_rows(self._open(X, Y), _log_likelihood)
 
     def evaluate(
         self, X: Any, Y: Any = None, sample_weight: Any = None, *, counts: Any = None
@@ -414,13 +477,15 @@ class Predictions(BaseCPTD):
         Y = checks.one_argument(y=y, Y=Y)
         return self.evaluate(X, Y, sample_weight, counts=counts).subset_accuracy
 
-    def sample(self, X: Any, random_state: Any = None) -> np.ndarray:
-        """Draw responses from the model's joint distribution.
+    def sample(
+        self, X: Any, random_state: Any = None, *, responses: Any = None, given: Any = None
+    ) -> np.ndarray:
+        """Draw responses from the model's joint distribution. Those that are given stay.
 
         Parameters
         ----------
-        X : (n, predictors)
-            An array, a sparse matrix, a data frame or a ``Dataset``.
+        X, responses, given
+            As for :meth:`predict`.
         random_state
             A seed, a NumPy generator, or None for the global one.
 
@@ -429,37 +494,43 @@ class Predictions(BaseCPTD):
         array, (n, M)
             One outcome for each row, in the labels of the training data.
         """
-        rng = np.random.default_rng(seed_of(random_state))
-        data, query = self._open_query(X)
-        codes = []
-        for chunk in map_chunks(self._model, data, lambda chunk: chunk, in_parts=True):
-            uniform = rng.random((len(chunk.rows), 1 + len(query.responses)))
-            codes.append(np.empty((len(uniform), len(query.responses)), np.int16))
-            for rows, part in chunk.parts():
-                codes[-1][rows] = query(part).sample(uniform[rows])
-        return self._labels(np.concatenate(codes), query.responses)
+        return self._draws(X, responses, given, 1, random_state)[0]
+
+    def _draws(
+        self, X: Any, responses: Any, given: Any, n_draws: int, random_state: Any
+    ) -> list[np.ndarray]:
+        seed = seed_of(random_state)
+        data, query = self._open_query(X, responses, given)
+        codes = np.concatenate([c for _, c in draws(self._model, data, query, n_draws, seed)])
+        return [self._labels(codes[:, k], query.responses) for k in range(n_draws)]
+
+    def _open(self, X: Any, Y: Any, responses: Sequence[int] | None = None) -> InputTable | Chunk:
+        """Open data that must have the predictors, and these ``responses`` or else all."""
+        model = self._model
+        names = model.encoding.response_names
+        responses = range(len(names)) if responses is None else responses
+        row = one_row(model, X, Y, responses)
+        return row or inputs.for_applying(model, X, Y, responses=[names[m] for m in responses])
 
     def _open_query(
         self, X: Any, responses: Any = None, given: Any = None
-    ) -> tuple[InputTable, queries.Query]:
+    ) -> tuple[InputTable | Chunk, queries.Query]:
         """Open the arguments of :meth:`predict`. For a ``Dataset``, ``given=True`` names all."""
         model = self._model
         chosen = queries.response_indices(model, responses)
         if given is None:
-            return inputs.for_applying(model, X, responses=()), queries.Query(chosen)
-        names = model.encoding.response_names
+            return self._open(X, None, ()), queries.Query(chosen)
         if isinstance(X, Dataset):
             known = queries.response_indices(model, None if given is True else given)
             Y = None
         else:
             known = queries.responses_in(model, given)
-            Y = given
-        data = inputs.for_applying(model, X, Y, responses=[names[m] for m in known])
-        return data, queries.Query(chosen, known)
+            Y = given if known else None
+        return self._open(X, Y, known), queries.Query(chosen, known)
 
     def _ask(
         self,
-        data: InputTable,
+        data: InputTable | Chunk,
         query: queries.Query,
         question: Callable[[Distribution], Any],
         cells_per_row: int = 0,
@@ -473,7 +544,7 @@ class Predictions(BaseCPTD):
             map_chunks(model, data, ask, self._predicting, cells_per_row=cells, in_parts=True)
         )
 
-    def _of_rows(self, data: InputTable, ask: Callable[[Chunk], np.ndarray]) -> np.ndarray:
+    def _of_rows(self, data: InputTable | Chunk, ask: Callable[[Chunk], np.ndarray]) -> np.ndarray:
         parts = map_chunks(self._model, data, ask, self._predicting, in_parts=True)
         return np.concatenate(list(parts))
 

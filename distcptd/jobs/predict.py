@@ -18,6 +18,7 @@ from distcptd.data.inputs.input_table import Arguments, InputTable
 from distcptd.data.values.columns import label_column
 from distcptd.errors import InputError
 from distcptd.jobs.arguments import inputs
+from distcptd.jobs.arguments.events import named_events, presence
 from distcptd.jobs.arguments.kept_columns import KeptColumns
 from distcptd.jobs.arguments.queries import (
     Query,
@@ -30,9 +31,11 @@ from distcptd.jobs.labels import TopLabels
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.jobs.running.chunks import map_chunks
 from distcptd.jobs.running.execution import Execution
+from distcptd.model.events import Event, count_distribution
 from distcptd.model.levels import n_outcomes
 from distcptd.model.mode import Modes, most_probable
 from distcptd.results.fitted import FittedModel
+from distcptd.settings.declaration import declarations
 from distcptd.settings.prediction import PredictionSettings
 
 _MOST_JOINT_COLUMNS = 4096
@@ -66,6 +69,8 @@ class OutputColumns:
     odds_ratio, references
         The indices of the two responses of ``settings.odds_ratio``, or none, and the codes of
         their reference levels.
+    is_present
+        Marks the levels that are counted, if ``settings.n_present``.
     """
 
     settings: PredictionSettings
@@ -73,15 +78,25 @@ class OutputColumns:
     odds_ratio: tuple[int, ...]
     references: list[int]
     kept: KeptColumns
+    is_present: np.ndarray | None
+    events: dict[str, Event]
 
-    def __call__(self, chunk: Chunk) -> tuple[pa.Table, np.ndarray]:
-        """Return the chunk's table, and whether each row's search was exact."""
+    def __call__(
+        self, chunk: Chunk, drawn: np.ndarray | None = None
+    ) -> tuple[pa.Table, np.ndarray]:
+        """Return the chunk's table, and whether each row's search was exact.
+
+        Outcomes (n, draws, M) that were ``drawn`` take the place of the modes.
+        """
         responses = chunk.model.encoding.responses
         cells = max(
             self.query.cells_per_row(chunk.model, self.settings.top or 1), self.n_joint(chunk.model)
         )
         arrays = iter(chunk.by_parts(self._arrays, cells))
-        modes = Modes(next(arrays), next(arrays), next(arrays))
+        if drawn is None:
+            modes = Modes(next(arrays), next(arrays), next(arrays))
+        else:
+            modes = Modes(drawn, np.empty(0), np.ones(len(drawn), bool))
         n_rows, k, _ = modes.codes.shape
         source_row = np.arange(n_rows).repeat(k)
         copied = self.kept.of(chunk.batch, chunk.rows[source_row])
@@ -90,6 +105,8 @@ class OutputColumns:
             labels = label_column(responses[m].levels).take(modes.codes[:, :, index].ravel())
             name = responses[m].name
             columns.append((f"{name}_predicted" if name in self.kept.types else name, labels))
+        if drawn is not None:
+            columns.append(("draw", np.tile(np.arange(1, k + 1), n_rows)))
         if self.settings.top:
             columns.append(("place", np.tile(np.arange(1, k + 1), n_rows)))
             columns.append(("probability", modes.probability.ravel()))
@@ -110,11 +127,17 @@ class OutputColumns:
     def _arrays(self, part: Chunk) -> list[np.ndarray]:
         """Return the modes, and then the tables that :meth:`_numbers` names."""
         distribution = self.query(part)
-        arrays = list(most_probable(distribution, self.settings.top or 1))
+        arrays: list[np.ndarray] = []
+        if not self.settings.n_draws:
+            arrays += most_probable(distribution, self.settings.top or 1)
         if self.settings.proba:
             arrays.append(distribution.marginals())
         if self.n_joint(part.model):
             arrays.append(distribution.joint())
+        if self.is_present is not None:
+            arrays.append(count_distribution(distribution, self.is_present))
+        for event in self.events.values():
+            arrays.append(event.probability(Query(event.responses, self.query.given)(part)))
         if self.odds_ratio:
             ratios = Query(self.odds_ratio, self.query.given)(part).log_odds_ratios(self.references)
             arrays.append(np.exp(ratios).reshape(len(ratios), -1))
@@ -130,6 +153,10 @@ class OutputColumns:
                 yield from _cells("P", [response], marginals)
         if self.n_joint(chunk.model):
             yield from _cells("P", shown, next(tables))
+        if self.is_present is not None:
+            yield from ((f"P(n_present={k})", p) for k, p in enumerate(next(tables).T))
+        for name in self.events:
+            yield name, next(tables)
         if self.odds_ratio:
             pair = [responses[m] for m in self.odds_ratio]
             yield from _cells("OR", pair, next(tables), self.references)
@@ -137,10 +164,38 @@ class OutputColumns:
             return
         posterior = chunk.posterior()
         if settings.responsibilities:
-            for r, resp in enumerate(np.exp(posterior.log_resp).T, 1):
-                yield f"responsibility_{r}", resp
+            each = zip(chunk.model.component_labels, np.exp(posterior.log_resp).T, strict=True)
+            yield from ((f"responsibility_{label}", resp) for label, resp in each)
         if settings.log_likelihood:
             yield "log_likelihood", posterior.log_likelihood
+
+
+def draws(
+    model: FittedModel,
+    data: InputTable | Chunk,
+    query: Query,
+    n_draws: int,
+    seed: int,
+    **options: Any,
+) -> Iterator[tuple[Chunk, np.ndarray]]:
+    """Yield each chunk with level codes (n, draws, M). ``options`` are as for ``map_chunks``.
+
+    One generator serves the rows in their order, so the draws do not depend on how they are cut.
+    """
+    rng = np.random.default_rng(seed)
+    width = len(query.responses)
+    options = {"cells_per_row": n_draws * width, "in_parts": True} | options
+    for chunk in map_chunks(model, data, lambda chunk: chunk, **options):
+        uniform = rng.random((len(chunk.rows), n_draws, 1 + width))
+        codes = np.empty((len(uniform), n_draws, width), np.int16)
+        for rows, part in chunk.parts():
+            distribution = Query(query.responses, query.given, is_certain=False)(part)
+            for k in range(n_draws):
+                codes[rows, k] = distribution.sample(uniform[rows, k])
+        if query.given:
+            known = query.known(chunk)[:, None, query.responses]
+            codes = np.where(known >= 0, known, codes)
+        yield chunk, codes
 
 
 def open_for_prediction(
@@ -151,10 +206,19 @@ def open_for_prediction(
     if settings.top_labels:
         own = PredictionSettings(settings.keep, settings.responses, top_labels=settings.top_labels)
         if others := [name for name, value in vars(settings).items() if value != vars(own)[name]]:
-            flag = others[0].replace("_", "-")
+            flag = (declarations(settings)[others[0]].flag.name or others[0]).replace("_", "-")
             raise InputError(
                 f"--top-labels writes a table of its own, so --{flag} must be left out."
             )
+    if settings.effects is not None and (settings.n_present or settings.events or settings.n_draws):
+        raise InputError(
+            "--effects writes a table of its own, so --n-present, --event and --n-draws must be "
+            "left out. For the effects on an event, use the command effects with --of."
+        )
+    if settings.n_draws and settings.top:
+        raise InputError("--n-draws and --top each write several lines for a row. Choose one.")
+    if settings.levels and not settings.n_present:
+        raise InputError("--levels has no effect without --n-present.")
     if settings.impute and settings.given is not None:
         raise InputError("--impute conditions on all responses, so --given must be left out.")
     given: tuple[int, ...] = ()
@@ -177,7 +241,9 @@ def open_for_prediction(
     else:
         data = inputs.for_averaging(model, Arguments(dataset), responses)
     kept = KeptColumns.chosen(settings.keep, data.source, names)
-    return data, OutputColumns(settings, query, pair, references, kept)
+    is_present = presence(model, query.responses, settings.levels) if settings.n_present else None
+    events = named_events(model, settings.events)
+    return data, OutputColumns(settings, query, pair, references, kept, is_present, events)
 
 
 def write_predictions(
@@ -203,15 +269,20 @@ def write_predictions(
             f"The full tensor is too large: it would take {size} columns, and the limit is "
             f"{_MOST_JOINT_COLUMNS:,}. Choose fewer with --responses, or use --top."
         )
-    cells = (n_joint + n_levels.sum()) * (settings.top or 1)
+    cells = (n_joint + n_levels.sum()) * (settings.top or settings.n_draws or 1)
     inexact: list[int] = []
 
     def tables() -> Iterator[pa.Table]:
         n_rows = 0
         kept = tuple(columns.kept.names)
-        parts = map_chunks(
-            model, data, columns, execution, carried=kept, cells_per_row=cells, in_parts=True
-        )
+        options: dict[str, Any] = {"carried": kept, "cells_per_row": cells, "in_parts": True}
+        parts: Iterator[tuple[pa.Table, np.ndarray]]
+        if settings.n_draws:
+            seed = settings.random_state
+            drawn = draws(model, data, columns.query, settings.n_draws, seed, **options)
+            parts = itertools.starmap(columns, drawn)
+        else:
+            parts = map_chunks(model, data, columns, execution, **options)
         for table, exact in parts:
             inexact.extend((n_rows + np.flatnonzero(~exact)).tolist())
             n_rows += len(exact)

@@ -1,20 +1,28 @@
 """How well a model predicts a table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from distcptd.data.encoding.matching import MISSING
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.diagnostics.association import Association, association_sums
+from distcptd.diagnostics.calibration import Calibration, Targets
+from distcptd.jobs.arguments.events import named_events
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.jobs.running.chunks import added_up, sum_chunks
 from distcptd.jobs.running.execution import Execution
 from distcptd.model.mode import most_probable
 from distcptd.pickles import exported
+from distcptd.responses import has_any
+from distcptd.results.calibration import calibration_table
 from distcptd.results.enrichment import responses_to_compare
 from distcptd.results.fitted import FittedModel
+from distcptd.results.model_tables import levels_to_show
+from distcptd.results.table import Table
 
 
 @exported
@@ -61,9 +69,7 @@ def _sums(chunk: Chunk) -> list[float]:
     return [float(chunk.count @ answered), *(np.array(terms) @ chunk.weight).tolist()]
 
 
-def score(model: FittedModel, data: InputTable, execution: Execution) -> Scores:
-    """Read ``data`` once, and score the model on it."""
-    totals = sum_chunks(model, data, _sums, execution)
+def _scores(totals: Sequence[float]) -> Scores:
     n_rows, log_likelihood, answered, right, observed, wrong = totals
     return Scores(
         n_rows=int(n_rows),
@@ -73,6 +79,50 @@ def score(model: FittedModel, data: InputTable, execution: Execution) -> Scores:
         subset_accuracy=right / answered if answered else np.nan,
         hamming_loss=wrong / observed if observed else np.nan,
     )
+
+
+def score(model: FittedModel, data: InputTable, execution: Execution) -> Scores:
+    """Read ``data`` once, and score the model on it."""
+    return _scores(sum_chunks(model, data, _sums, execution))
+
+
+def _loss_sums(chunk: Chunk) -> list[float]:
+    return [
+        chunk.weight @ chunk.posterior().log_likelihood,
+        chunk.weight @ has_any(chunk.responses),
+    ]
+
+
+def mean_log_likelihood(model: FittedModel, data: InputTable, execution: Execution) -> float:
+    """Return minus the ``loss`` of :func:`score`, without its search for the modes."""
+    total, weight = sum_chunks(model, data, _loss_sums, execution)
+    return float(total / weight) if weight else np.nan
+
+
+def _calibration_sums(targets: Targets, with_scores: bool, chunk: Chunk) -> list[Any]:
+    sums = list(map(np.zeros, targets.shapes))
+    for _, part in chunk.parts():
+        targets.add(part.distribution, part.y, part.weight, sums)
+    return [*sums, *_sums(chunk)] if with_scores else sums
+
+
+def calibration(
+    model: FittedModel,
+    data: InputTable,
+    targets: Targets,
+    execution: Execution,
+    with_scores: bool = False,
+) -> tuple[Table, Scores | None]:
+    """Read ``data`` once, and check the probabilities of the ``targets``."""
+    ask = partial(_calibration_sums, targets, with_scores)
+    bins, squares, *totals = sum_chunks(model, data, ask, execution)
+    table = calibration_table(model, targets, Calibration(bins, squares), data.rows.described())
+    return table, _scores(totals) if totals else None
+
+
+def targets_of(model: FittedModel, events: Any) -> Targets:
+    """Return the ``events`` that the user gave, and each level but the first of two."""
+    return Targets(named_events(model, events), levels_to_show(model))
 
 
 def _association_sums(responses: list[int] | None, chunk: Chunk) -> list[np.ndarray]:
@@ -85,7 +135,7 @@ def _association_sums(responses: list[int] | None, chunk: Chunk) -> list[np.ndar
 
 
 def association(model: FittedModel, data: InputTable, execution: Execution) -> Association:
-    """Read ``data`` once, and compare its associations and frequencies with the model's."""
+    """Read ``data`` once, and compare its associations with the model's."""
     responses = responses_to_compare(model)
     sums = sum_chunks(model, data, partial(_association_sums, responses), execution)
     return Association.of(sums, model.mixture.n_levels, responses, data.rows.described())

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from distcptd.data.encoding.derived import Curve, Interaction
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.inputs.input_table import FrameLabels
 from distcptd.data.inputs.roles import RowOptions
+from distcptd.data.values.comparison import number_of
 from distcptd.data.values.labels import label_array
+from distcptd.model.events import Event
 from distcptd.model.mixture import Mixture
 from distcptd.settings.fit import FitSettings
 
@@ -17,6 +20,8 @@ RUNNER_UP_FIELDS = np.dtype(
     [("log_likelihood", "f8"), ("objective", "f8"), ("gain_lost", "f8"), ("rows_moved", "f8")]
 )
 _N_TYPICAL_ROWS = 200
+# Where a stored model lacks the range of a column, it is taken to reach this far from the mean.
+_DEVIATIONS_IN_A_RANGE = 8
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,10 @@ class FittedModel:
         Whether the predictors came with names, and whether Y had one axis only.
     rows
         The options that chose, weighted and grouped the training rows.
+    extremes : (2, p)
+        The least and the greatest value of those columns. A stored model may lack them.
+    component_names
+        Those that the user gave to the components that are not empty, if any.
     """
 
     mixture: Mixture
@@ -88,6 +97,39 @@ class FittedModel:
     y_is_vector: bool = False
     rows: RowOptions = field(default_factory=RowOptions)
     labels: FrameLabels = field(default_factory=FrameLabels)
+    extremes: np.ndarray | None = None
+    component_names: tuple[str, ...] = ()
+
+    @cached_property
+    def component_labels(self) -> list[str]:
+        """What each component is called: its name, or else its number."""
+        names = self.component_names
+        return [*names, *map(str, range(len(names) + 1, len(self.mixture.delta) + 1))]
+
+    @cached_property
+    def events(self) -> dict[str, Event]:
+        """The events that were last asked about, by their text."""
+        return {}
+
+    @cached_property
+    def ranges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The columns of the numbers and dates that the model uses, and their training range."""
+        encoding = self.encoding
+        variables = (encoding.predictors[j] for j in self.selected)
+        columns = np.array(
+            [encoding.columns_of[v.name].start for v in variables if not v.levels], int
+        )
+        extremes = self.extremes
+        if extremes is None:
+            extremes = self.mean + np.outer([-1, 1], _DEVIATIONS_IN_A_RANGE * self.deviation)
+        return columns, extremes[0, columns], extremes[1, columns]
+
+    @cached_property
+    def missing_numbers(self) -> frozenset[float]:
+        """The numbers that mean missing in some column."""
+        rules = self.encoding.rules
+        codes = chain(rules.na_values or (), *rules.na_values_by_column.values())
+        return frozenset(float(n) for n in map(number_of, codes) if n is not None)
 
     @cached_property
     def classes(self) -> list[np.ndarray]:

@@ -106,6 +106,8 @@ def to_bytes(model: FittedModel) -> bytes:
         "flat": model.y_is_vector,
         "mean": model.mean,
         "deviation": model.deviation,
+        "extremes": model.extremes,
+        "component_names": model.component_names,
         "delta": mixture.delta,
         "intercept": mixture.intercept,
         "columns": mixture.selected,
@@ -142,6 +144,8 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
                 as_arrays=_texts(contents.get("as_arrays", ())),
             ),
             labels=FrameLabels(**{role: _texts(texts) for role, texts in labels.items()}),
+            extremes=contents.get("extremes"),
+            component_names=_texts(contents.get("component_names", ())),
         )
         _check_types(model)
         return model
@@ -257,6 +261,8 @@ def _mixture(contents: Mapping[str, Any], encoding: Encoding) -> Mixture:
     ]
     if gate is not None:
         expected.append((gate, (1 + p, rank)))
+    if (extremes := contents.get("extremes")) is not None:
+        expected.append((extremes, (2, p)))
     if (members := contents.get("member_frequencies")) is not None:
         expected.append((members, (rank, width)))
     sound = all(
@@ -292,6 +298,8 @@ def _check_types(model: FittedModel) -> None:
         all(isinstance(text, str | None) for text in texts),
         statistics.history.dtype == HISTORY_FIELDS and statistics.history.ndim == 1,
         statistics.runners_up.dtype == RUNNER_UP_FIELDS and statistics.runners_up.ndim == 1,
+        len({*model.component_names}) == len(model.component_names),
+        len(model.component_names) in (0, model.mixture.effective_rank),
         len(model.labels.predictors) in (0, len(encoding.predictors)),
         len(model.labels.responses) in (0, len(encoding.responses)),
     )

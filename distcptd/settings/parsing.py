@@ -72,10 +72,23 @@ def _by_name(flag: str, texts: list[str], example: str) -> dict[str, str]:
     return {name.strip(): value.strip() for name, _, value in pairs}
 
 
-def named_names(flag: str, texts: list[str]) -> dict[str, list[str]] | None:
+def named_names(
+    flag: str, texts: list[str], example: str = "NAME=COLUMNS, such as 'dx=dx??'"
+) -> dict[str, list[str]] | None:
     """Parse ``dx=dx1,dx2``, one for each use of the flag."""
-    pairs = _by_name(flag, texts, "NAME=COLUMNS, such as 'dx=dx??'")
+    pairs = _by_name(flag, texts, example)
     return {name: names(flag, [listed]) for name, listed in pairs.items()} or None
+
+
+def named_conditions(flag: str, texts: list[str]) -> dict[str, str] | None:
+    """Parse ``ill=asthma == 'Yes'``, one for each use of the flag."""
+    example = "NAME=CONDITION, such as \"ill=asthma == 'Yes'\""
+    found = _by_name(flag, texts, example)
+    if any(name[-1] in "<>!" or text[0] == "=" for name, text in found.items()):
+        raise InputError(f"{flag} takes {example}, and a name is missing.")
+    if len(found) < len(texts):
+        raise InputError(f"{flag} has the same name more than once.")
+    return found or None
 
 
 def code_maps(flag: str, texts: list[str]) -> dict[str, int | str] | None:

@@ -1,12 +1,15 @@
 """The settings of ``distcptd predict``: which columns it writes."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 from distcptd.settings import checks, parsing
 from distcptd.settings.declaration import Flag, setting
+from distcptd.settings.fit import SEED_FLAG
 
 Names: TypeAlias = list[str] | None
+check_draws = partial(checks.whole_number, most=10_000)
 
 
 def _top(_name: str, value: Any) -> int:
@@ -33,8 +36,18 @@ class PredictionSettings:
         flag=parsing.NAMES,
     )
     impute: bool = setting(
-        False, None, "Condition on every response that is known, which fills in the missing ones."
+        False,
+        None,
+        "Condition on every response that is known, which fills in the missing ones. The most "
+        "probable value is seldom a rare one, so for an analysis add --n-draws.",
     )
+    n_draws: int | None = setting(
+        None,
+        check_draws,
+        "In place of the most probable responses, write this many random draws for each row, one "
+        "to a line. With --impute, they are multiple imputations.",
+    )
+    random_state: Any = setting(0, checks.seed, "The random seed of the draws.", flag=SEED_FLAG)
     top: int | None = setting(
         None, _top, "Write this many of the most probable outcomes for each row, one to a line."
     )
@@ -46,6 +59,29 @@ class PredictionSettings:
     )
     proba: bool = setting(False, None, "Add a column with the probability of each level.")
     joint: bool = setting(False, None, "Add a column with the probability of each joint outcome.")
+    n_present: bool = setting(
+        False,
+        None,
+        "Add the chance that 0, 1, 2 and so on of the responses are present. That is the last "
+        "sorted level of two, unless --levels says.",
+    )
+    levels: dict[str, list[str]] | None = setting(
+        None,
+        None,
+        "The levels of a response that --n-present counts as present.",
+        flag=Flag(
+            partial(parsing.named_names, example="NAME=LEVELS, such as health=Fair,Poor"),
+            repeatable=True,
+            metavar="NAME=LEVELS",
+        ),
+    )
+    events: dict[str, str] | None = setting(
+        None,
+        None,
+        "Add an event, which is a condition on the responses in the language of --where, such as "
+        "\"ill=asthma == 'Yes' or n_present(pain, worry, fatigue) >= 2\".",
+        flag=Flag(parsing.named_conditions, True, "NAME=CONDITION", name="event"),
+    )
     odds_ratio: Names = setting(
         None,
         None,

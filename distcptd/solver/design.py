@@ -39,6 +39,8 @@ class Design:
         The stored weight of one of the pseudo-rows of ``smoothing``.
     constant_column, constant
         The first column that has one value, other than zero, in all rows, if any; and that value.
+    extremes : (2, p)
+        The least and the greatest value of each column, in the user's units.
     """
 
     n_rows: int
@@ -58,6 +60,7 @@ class Design:
     pseudo_row_weight: float
     constant_column: int | None = None
     constant: float = 1.0
+    extremes: np.ndarray | None = None
 
     def has_intercept(self, settings: FitSettings) -> bool:
         """Whether solvers fit an intercept, which a constant column may stand for."""

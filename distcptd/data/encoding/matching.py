@@ -29,7 +29,7 @@ class Matcher:
 
     def __init__(self, levels: Sequence[Label]) -> None:
         self._levels = levels
-        self._exact = {level: code for code, level in enumerate(levels)}
+        self.exact = {level: code for code, level in enumerate(levels)}
         values = [labels.plain_number(labels.truth(level)) for level in levels]
         # Of the spellings of one value, the shortest stands for a number that comes typed.
         by_length = sorted(range(len(levels)), key=lambda code: -len(str(levels[code])))
@@ -45,10 +45,10 @@ class Matcher:
 
     def code(self, label: Label, notation: Notation) -> int:
         """Return the index of the level that ``label`` is, or ``UNSEEN``."""
-        if label in self._exact:
-            return self._exact[label]
+        if label in self.exact:
+            return self.exact[label]
         if isinstance(label, str) and not self._all_are_values:
-            return self._exact.get(unicodedata.normalize("NFC", label), UNSEEN)
+            return self.exact.get(unicodedata.normalize("NFC", label), UNSEEN)
         (standard,) = standard_labels([label], notation)
         value = labels.plain_number(labels.truth(standard))
         return UNSEEN if value is None else self._by_value.get(value, UNSEEN)
@@ -70,7 +70,7 @@ class Format1Matcher(Matcher):
 
     def __init__(self, levels: Sequence[Label]) -> None:
         super().__init__(levels)
-        self._by_value = {self._value(level): code for level, code in reversed(self._exact.items())}
+        self._by_value = {self._value(level): code for level, code in reversed(self.exact.items())}
 
     @staticmethod
     def _value(label: Label) -> Label:
@@ -80,7 +80,7 @@ class Format1Matcher(Matcher):
         return columns.distinct(columns.as_in_format_1(column))
 
     def code(self, label: Label, notation: Notation) -> int:
-        if label in self._exact:
-            return self._exact[label]
+        if label in self.exact:
+            return self.exact[label]
         (standard,) = standard_labels([label], notation)
         return self._by_value.get(self._value(standard), UNSEEN)

@@ -82,6 +82,10 @@ class Variable:
     def _matcher(self) -> Matcher:
         return (Format1Matcher if self.merges_numbers else Matcher)(self.levels)
 
+    def exact_code(self, label: Label) -> int | None:
+        """Return the code of the level that ``label`` equals, if any."""
+        return self._matcher.exact.get(label)
+
     def codes(self, batch: Batch, kept: np.ndarray, unseen: UnseenLevels) -> np.ndarray:
         """Return the level of each ``kept`` row, or ``MISSING`` or ``UNSEEN``."""
         matcher = self._matcher

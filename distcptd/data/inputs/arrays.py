@@ -1,7 +1,8 @@
 """The arguments X, Y, sample_weight and the others with a value for each row, as one table."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence, Set
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from distcptd.data.values.labels import EXACT_IN_A_FLOAT
 from distcptd.data.values.sparse_columns import SparseColumns
 from distcptd.errors import InputError
 from distcptd.responses import WIDE, as_csr
+from distcptd.settings import checks
 from distcptd.settings.names import Spellings
 
 # A dense Y is read as a sparse one if it has one of these types, and so few values other than 0.
@@ -42,6 +44,29 @@ def _as_array(value: Any, what: str) -> Any:
     # For one text in a list NumPy makes text of all, and for one NaN it rounds whole numbers.
     is_rounded = array.dtype.kind == "f" and (np.abs(array) >= EXACT_IN_A_FLOAT).any()
     return np.array(value, object) if array.dtype.kind == "U" or is_rounded else array
+
+
+def as_table(value: Any, names: Collection[str], lists: Set[str]) -> Any:
+    """Return a dictionary, a list of them, or a Series whose labels are ``names``, as a table.
+
+    A dictionary is one row, unless all its values are columns and none is of the multi-valued
+    ``lists``. Anything else stays as it is.
+    """
+    if memory.is_series(value) and hasattr(value, "index") and value.index.isin(names).any():
+        value = checks.by_label("The row", value)
+    if isinstance(value, Mapping):
+        are_columns = all(np.ndim(v) or isinstance(v, list | tuple) for v in value.values())
+        if not (value and are_columns) or not lists.isdisjoint(value):
+            value = [value]
+    if isinstance(value, list) and value and all(isinstance(row, Mapping) for row in value):
+        if not any(value):
+            return np.empty((len(value), 0))
+        value = {key: [row.get(key) for row in value] for key in dict.fromkeys(chain(*value))}
+    if not isinstance(value, Mapping):
+        return value
+    if len(set(map(len, value.values()))) > 1:
+        raise InputError("The columns of the dictionary differ in length.")
+    return pa.table({str(key): memory.as_column(v, str(key)) for key, v in value.items()})
 
 
 def _unused_name(name: str, taken: Collection[str]) -> str:
@@ -178,6 +203,10 @@ def names_columns(value: Any, n_rows: int | None = None) -> bool:
 
 def join(given: Arguments, expected: ExpectedColumns | None = None) -> InputTable:
     """Join the arguments as one table. Columns without names take the ``expected`` ones."""
+    if expected is not None:
+        lists = expected.rules.lists.keys()
+        X = as_table(given.X, expected.predictors, lists)
+        given = replace(given, X=X, Y=as_table(given.Y, expected.responses, lists))
     batch, predictors = _x_batch(given.X, expected)
     responses = []
     y_is_vector = False

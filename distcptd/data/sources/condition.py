@@ -2,6 +2,8 @@
 
 The text is parsed as Python but never run. As in SQL, a comparison with a missing value is
 neither true nor false, and its row is left out. ``x is None`` finds such rows.
+
+An event is written alike, and may also count: ``n_present(asthma, health == 'Poor') >= 2``.
 """
 
 import ast
@@ -11,6 +13,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -33,15 +36,24 @@ _ORDERINGS = {
 _MIRRORED = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
 _STRING_OR_NAME = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 _ESCAPE = "_column_"
+_COUNTING = "n_present"
+_EXAMPLES = {
+    "where": "age >= 18 and site in ['A', 'B'] and `blood type` is not None",
+    "event": "asthma == 'Yes' and (`dx.428` == 1 or n_present(pain, health == 'Poor') >= 2)",
+}
 
 
 @dataclass(frozen=True)
-class _Comparison:
+class Comparison:
     """A column against ``constants``: one, several for ``in``, or None for a missing value."""
 
     column: str
     operator: type[ast.cmpop]
     constants: tuple[Constant, ...] | None
+
+    @property
+    def is_negated(self) -> bool:
+        return self.operator in (ast.NotEq, ast.NotIn, ast.IsNot)
 
     def test(self, batch: Batch) -> pa.Array:
         if self.column not in batch.labels or not self.constants:
@@ -56,15 +68,13 @@ class _Comparison:
             for constants, column in ((of_codes, batch.codes[self.column]), (of_labels, labels))
             if constants
         ]
-        is_negated = self.operator in (ast.NotEq, ast.NotIn, ast.IsNot)
-        return functools.reduce(pc.and_ if is_negated else pc.or_, results)
+        return functools.reduce(pc.and_ if self.is_negated else pc.or_, results)
 
     def _test(self, batch: Batch, column: pa.Array) -> pa.Array:
         notation = batch.rules.notation(self.column)
         missing = columns.is_missing(column)
-        negated = self.operator in (ast.NotEq, ast.NotIn, ast.IsNot)
         if self.constants is None:
-            return pa.array(missing != negated)
+            return pa.array(missing != self.is_negated)
         if self.operator in _ORDERINGS:
             (constant,) = self.constants
             signs = comparison.signs(column, constant, notation)
@@ -82,7 +92,15 @@ class _Comparison:
                     "Write a date as '2020-01-31', a time as '13:45' and a duration in days."
                 )
         found = comparison.equals_any(column, self.constants, notation, batch.rules.merge_case)
-        return pa.array(found != negated, mask=missing)
+        return pa.array(found != self.is_negated, mask=missing)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A ``comparison`` of how many ``items`` hold: conditions, or names and globs of responses."""
+
+    items: tuple["Condition | str", ...]
+    comparison: Comparison
 
 
 @dataclass(frozen=True)
@@ -90,27 +108,29 @@ class Condition:
     """A condition on rows: the ``and``, ``or`` or ``not`` of comparisons and other conditions."""
 
     connective: type[ast.AST]
-    parts: tuple["Condition | _Comparison", ...]
+    parts: tuple[Any, ...]
 
     @classmethod
-    def parse(cls, text: str) -> "Condition":
+    def parse(cls, text: str, is_event: bool = False) -> "Condition":
+        """Its parts are comparisons and conditions. Only an event may also have a tally."""
+        what = "event" if is_event else "where"
         if len(text) > MOST_CHARACTERS:
-            raise InputError(f"where is longer than the limit of {MOST_CHARACTERS:,} characters.")
+            raise InputError(f"{what} is longer than the limit of {MOST_CHARACTERS:,} characters.")
         try:
             escaped = _STRING_OR_NAME.sub(lambda m: m[1] or _ESCAPE + m[2].encode().hex(), text)
             line = re.sub("[\r\n]", " ", escaped).strip()
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(line, mode="eval")
-            return _Parser(line.encode()).condition(tree.body, 0)
+            return _Parser(line.encode(), is_event).condition(tree.body, 0)
         except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError) as error:
             # Python's own parser has these three ways to say so.
             if isinstance(error, RecursionError | MemoryError) or "too many nested" in str(error):
                 raise InputError(
-                    f"where is nested deeper than the limit of {MOST_DEPTH}."
+                    f"{what} is nested deeper than the limit of {MOST_DEPTH}."
                 ) from None
             raise InputError(
-                f"Cannot understand where={text!r:.200}. Compare columns with constants, as in: "
-                "age >= 18 and site in ['A', 'B'] and `blood type` is not None"
+                f"Cannot understand {what}={text!r:.200}. Compare columns with constants, as in: "
+                + _EXAMPLES[what]
             ) from None
 
     @property
@@ -140,6 +160,7 @@ class _Parser:
     """Turns Python's tree of ``line`` into a condition. It raises ValueError for other code."""
 
     line: bytes
+    may_count: bool
 
     def condition(self, node: ast.expr, depth: int) -> Condition:
         if depth > MOST_DEPTH:
@@ -179,18 +200,34 @@ class _Parser:
                 return Decimal(node.value if isinstance(node.value, int) else self._text(node))
         raise ValueError
 
-    def _comparison(self, left: ast.expr, operator: ast.cmpop, right: ast.expr) -> _Comparison:
+    def _item(self, node: ast.expr) -> Condition | str:
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            return node.value
+        return self._name(node) or self.condition(node, 1)
+
+    def _comparison(
+        self, left: ast.expr, operator: ast.cmpop, right: ast.expr
+    ) -> Comparison | Tally:
         kind = type(operator)
-        several = kind in (ast.In, ast.NotIn)
-        if self._name(left) is None and not several:
+        is_subject = self._name(left) is not None or isinstance(left, ast.Call)
+        if not is_subject and kind not in (ast.In, ast.NotIn):
             left, right = right, left
             kind = _MIRRORED.get(kind, kind)
+        if isinstance(left, ast.Call) and self.may_count and self._name(left.func) == _COUNTING:
+            compared = self._against(_COUNTING, kind, right)
+            constants = compared.constants or [None]
+            if left.keywords or not all(isinstance(c, Decimal) for c in constants):
+                raise ValueError
+            return Tally(tuple(map(self._item, left.args)) or ("*",), compared)
         if (column := self._name(left)) is None:
             raise ValueError
-        if several:
+        return self._against(column, kind, right)
+
+    def _against(self, column: str, kind: type[ast.cmpop], right: ast.expr) -> Comparison:
+        if kind in (ast.In, ast.NotIn):
             if not isinstance(right, ast.List | ast.Tuple | ast.Set):
                 raise ValueError
-            return _Comparison(column, kind, tuple(map(self._constant, right.elts)))
+            return Comparison(column, kind, tuple(map(self._constant, right.elts)))
         if isinstance(right, ast.Constant) and right.value is None and kind not in _ORDERINGS:
-            return _Comparison(column, kind, None)
-        return _Comparison(column, kind, (self._constant(right),))
+            return Comparison(column, kind, None)
+        return Comparison(column, kind, (self._constant(right),))

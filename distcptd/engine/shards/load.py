@@ -271,7 +271,7 @@ def _store_dense(
         width = layout.n_dense_columns(plan.encoding)
         block.x = np.empty((n_tiles, width, layout.tile_rows), layout.dtype)
         block.origin = np.zeros(width)
-    moments = np.zeros((4, x.shape[1]))
+    moments = np.zeros((6, x.shape[1]))
     if x.size:
         scaling.store(x, np.asarray(block.x), first, moments)
     block.origin[first : first + x.shape[1]] = moments[0]

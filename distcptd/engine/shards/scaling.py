@@ -30,7 +30,8 @@ class Scaling:
 def store(x: np.ndarray, tiles: np.ndarray, first: int, moments: np.ndarray) -> None:
     """Write (n, q) ``x`` to q columns of ``tiles``, from ``first`` on.
 
-    ``moments`` (4, q) receives the origin, and the count, sum and sum of squares about it.
+    ``moments`` (6, q) receives the origin; the count, sum and sum of squares about it; and the
+    least and the greatest value.
     """
     n_rows, width = x.shape
     size = tiles.shape[2]
@@ -45,10 +46,12 @@ def store(x: np.ndarray, tiles: np.ndarray, first: int, moments: np.ndarray) -> 
         low, high = (a, b) if a < b else (b, a)
         median = low if c < low else high if c > high else c  # an outlier must not be the origin
         moments[0, j] = median if found == 3 else b if found == 2 else a
+        moments[4, j] = moments[5, j] = a
     for t in range(len(tiles)):
         for j in range(width):
             origin = moments[0, j]
             count = total = square = 0.0
+            least, greatest = moments[4, j] - origin, moments[5, j] - origin
             for i in range(size):
                 row = t * size + i
                 value = x[row, j] - origin if row < n_rows else np.nan
@@ -57,9 +60,12 @@ def store(x: np.ndarray, tiles: np.ndarray, first: int, moments: np.ndarray) -> 
                     count += 1
                     total += value
                     square += value * value
+                    least = value if value < least else least
+                    greatest = value if value > greatest else greatest
             moments[1, j] += count
             moments[2, j] += total
             moments[3, j] += square
+            moments[4, j], moments[5, j] = least + origin, greatest + origin
 
 
 @compiled
@@ -87,6 +93,8 @@ class ColumnStatistics:
         The number of zeros that a sparse matrix does not store.
     missing : (p,)
         The number of rows that lack a value, each as often as its count says.
+    least, greatest : (p,)
+        The extremes, which are NaN if no value is known.
     """
 
     count: np.ndarray
@@ -94,14 +102,17 @@ class ColumnStatistics:
     squares: np.ndarray
     zeros: np.ndarray
     missing: np.ndarray
+    least: np.ndarray
+    greatest: np.ndarray
 
     @classmethod
     def of_moments(cls, moments: np.ndarray, n_rows: int) -> "ColumnStatistics":
         """Convert what :func:`store` wrote of ``n_rows`` rows."""
-        origin, count, total, square = moments
+        origin, count, total, square = moments[:4]
         offset = total / np.maximum(count, 1)
         squares = np.maximum(square - total * offset, 0)
-        return cls(count, origin + offset, squares, 0 * count, n_rows - count)
+        extremes = np.where(count > 0, moments[4:], np.nan)
+        return cls(count, origin + offset, squares, 0 * count, n_rows - count, *extremes)
 
     @classmethod
     def of_sparse(cls, matrix: scipy.sparse.csr_array) -> "ColumnStatistics":
@@ -113,7 +124,10 @@ class ColumnStatistics:
         count = np.bincount(columns, minlength=p) + zeros
         mean = np.bincount(columns, data, p) / np.maximum(count, 1)
         squares = np.bincount(columns, (data - mean[columns]) ** 2, p) + zeros * mean**2
-        return cls(count, mean, squares, zeros, n_rows - count)
+        least, greatest = np.tile(np.where(zeros > 0, 0, np.nan), (2, 1))
+        np.fmin.at(least, columns, data)
+        np.fmax.at(greatest, columns, data)
+        return cls(count, mean, squares, zeros, n_rows - count, least, greatest)
 
     @classmethod
     def of_codes(cls, codes: np.ndarray, widths: np.ndarray) -> "ColumnStatistics":
@@ -122,7 +136,10 @@ class ColumnStatistics:
         ones = [np.bincount(column[column >= 0], minlength=width) for column, width in pairs]
         count = np.repeat([float(of_levels.sum()) for of_levels in ones], widths)
         mean = np.concatenate(ones) / np.maximum(count, 1)
-        return cls(count, mean, count * mean * (1 - mean), 0 * count, len(codes) - count)
+        zeros = 0 * count
+        return cls(
+            count, mean, count * mean * (1 - mean), zeros, len(codes) - count, zeros, zeros + 1
+        )
 
     def __getitem__(self, columns: np.ndarray) -> "ColumnStatistics":
         return ColumnStatistics(*(values[columns] for values in vars(self).values()))
@@ -143,6 +160,8 @@ class ColumnStatistics:
             squares,
             self.zeros + other.zeros,
             self.missing + other.missing,
+            np.fmin(self.least, other.least),
+            np.fmax(self.greatest, other.greatest),
         )
 
     @property

@@ -1,6 +1,6 @@
 """Which responses a question is about, and which it takes as given."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from distcptd.data.encoding.orders import has_level, level_code
 from distcptd.data.encoding.variables import Variable
 from distcptd.data.formats import memory
 from distcptd.data.inputs.alignment import has_names
+from distcptd.data.inputs.arrays import as_table
 from distcptd.errors import ConvergenceWarning, InputError, listing, warn
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.model.distribution import Distribution
@@ -67,10 +68,12 @@ def reference_codes(model: FittedModel, variables: Sequence[Variable], reference
 def responses_in(model: FittedModel, Y: Any) -> tuple[int, ...]:
     """Return the indices of the responses that a frame or a series has, or else of all."""
     known = model.labels.responses or model.encoding.response_names
+    if isinstance(Y, Mapping) and not model.labels.responses and Y.keys() <= set(known):
+        return tuple(map(known.index, Y))
     spellings = Spellings(known)
-    labels = memory.label_texts(Y)
+    labels = memory.label_texts(as_table(Y, known, model.encoding.rules.lists.keys()))
     found = [spellings.find(label, "The model") for label in labels]
-    if not any(found) or (None in found and not has_names(Y)):
+    if not any(found) or (None in found and not (has_names(Y) or isinstance(Y, Mapping))):
         return response_indices(model, None)
     return response_indices(model, labels)
 
@@ -85,10 +88,19 @@ class Query:
         The indices of the responses to keep. The others are summed out.
     given
         The indices of the responses to condition on, in the rows where they are observed.
+    is_certain
+        Whether a response that is both kept and given becomes certain. If not, it only moves δ.
     """
 
     responses: tuple[int, ...]
     given: tuple[int, ...] = ()
+    is_certain: bool = True
+
+    def known(self, chunk: Chunk) -> np.ndarray:
+        """Return the codes (n, M) of the given responses, and -1 for all others."""
+        is_given = np.zeros(chunk.y.shape[1], bool)
+        is_given[list(self.given)] = True
+        return np.where(is_given, chunk.y, np.int16(-1))
 
     def __call__(self, chunk: Chunk) -> Distribution:
         distribution = chunk.distribution
@@ -97,13 +109,13 @@ class Query:
             distribution = distribution.of(self.responses)
         if not self.given:
             return distribution
-        known = np.where(np.isin(np.arange(n_responses), self.given), chunk.y, np.int16(-1))
+        known = self.known(chunk)
         distribution = replace(distribution, log_delta=chunk.posterior(known).log_resp)
         return distribution.certain_of(known[:, self.responses]) if self._overlaps else distribution
 
     @cached_property
     def _overlaps(self) -> bool:
-        return not set(self.given).isdisjoint(self.responses)
+        return self.is_certain and not set(self.given).isdisjoint(self.responses)
 
     def cells_per_row(self, model: FittedModel, k: int = 1) -> int:
         """Return the size of what one row takes, in a search for its ``k`` best outcomes."""

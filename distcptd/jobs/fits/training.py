@@ -154,6 +154,7 @@ def fitted_model(
         y_is_vector=table.data.y_is_vector,
         rows=table.data.rows,
         labels=table.data.labels,
+        extremes=design.extremes,
     )
     if not result.converged:
         warn_unconverged(model, problem.is_late)

@@ -25,6 +25,7 @@ from distcptd.engine.spans import map_spans
 from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.jobs.running.execution import Execution
+from distcptd.jobs.running.extrapolation import FarValues
 from distcptd.model.levels import has_many_levels
 from distcptd.responses import Responses
 from distcptd.results.fitted import FittedModel
@@ -38,16 +39,18 @@ _CELLS_IN_A_CALL = 2**24
 
 @dataclass
 class _ChunkSummary:
-    """The number of rows read, and the missing values and unseen levels among them."""
+    """The number of rows read, and the missing, unseen and far values among them."""
 
     n_rows: int = 0
     missing: Counter[str] = field(default_factory=Counter)
     unseen: UnseenLevels = field(default_factory=UnseenLevels)
+    far: FarValues = field(default_factory=FarValues)
 
     def merge(self, other: "_ChunkSummary") -> None:
         self.n_rows += other.n_rows
         self.missing.update(other.missing)
         self.unseen.merge(other.unseen)
+        self.far.merge(other.far)
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,7 @@ class _ChunkMapper(Generic[Answer]):
         summary = _ChunkSummary(len(weight))
         summary.unseen.note_unlisted(batch.unlisted)
         x = self._imputed_x(batch, kept, summary)
+        summary.far = FarValues.of(self.model, x)
         y = self._y(batch, kept, summary.unseen)
         chunk = Chunk(self.model, batch, np.flatnonzero(kept), count, weight * count, x, y)
         return self.ask(chunk), summary
@@ -115,7 +119,7 @@ class _ChunkMapper(Generic[Answer]):
 
 def map_chunks(
     model: FittedModel,
-    data: InputTable,
+    data: InputTable | Chunk,
     ask: Callable[[Chunk], Answer],
     execution: Execution | None = None,
     *,
@@ -124,10 +128,12 @@ def map_chunks(
     cells_per_row: int = 0,
     in_parts: bool = False,
 ) -> Iterator[Answer]:
-    """Yield ``ask(chunk)`` in the table's order, then warn of what was missing or unseen.
+    """Yield ``ask(chunk)`` in the table's order, then warn of what was missing, unseen or far.
 
     Parameters
     ----------
+    data
+        A table, or the chunk of one row.
     execution
         By default, the work is done in this process.
     weighted
@@ -139,6 +145,10 @@ def map_chunks(
     in_parts
         Whether ``ask`` takes a chunk of a wide model in parts. Then its chunks can be far larger.
     """
+    if isinstance(data, Chunk):
+        yield ask(data)
+        FarValues.of(model, data.x).warn(model)
+        return
     execution = execution or Execution(Placement("local"))
     roles = data.roles
     row_filter = (
@@ -214,6 +224,7 @@ def _report(summary: _ChunkSummary, model: FittedModel, data: InputTable) -> Non
         raise InputError(f"{data.source.name} has no rows that count.")
     summary.unseen.check_labels(roles.responses, summary.n_rows)
     summary.unseen.warn(roles.responses, model.encoding.predictor_names)
+    summary.far.warn(model)
     if missing := [f"{name} ({count:,})" for name, count in summary.missing.items() if count]:
         if roles.refuse_missing:
             raise InputError(f"Predictors have missing values: {listing(missing, 30)}.")
