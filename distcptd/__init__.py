@@ -28,12 +28,15 @@ __all__ = [
     "TopOutcomes",
     "bootstrap",
     "compare_ranks",
+    "describe",
     "diagnose",
     "distal",
     "fit_separately",
     "infer",
     "load",
+    "marginal_effects",
     "simulate",
+    "stability",
 ]
 
 # These are imported on first use, so that a worker does not pay for scikit-learn, nor --help for
@@ -46,29 +49,40 @@ _MODULES = {
     "Dataset": "data.dataset",
     "Inference": "results.inference",
     "LocalBackend": "engine.backends",
-    "RankComparison": "estimators.analysis",
+    "RankComparison": "estimators.ranks",
     "RayBackend": "engine.backends",
     "Scores": "jobs.score",
     "Simulation": "estimators.simulation",
     "Table": "results.table",
     "TopOutcomes": "estimators.predictions",
     "bootstrap": "estimators.uncertainty",
-    "compare_ranks": "estimators.analysis",
+    "compare_ranks": "estimators.ranks",
+    "describe": "estimators.analysis",
     "diagnose": "estimators.analysis",
     "distal": "estimators.analysis",
     "fit_separately": "estimators.separate",
     "infer": "estimators.analysis",
     "load": "estimators.classifier",
+    "marginal_effects": "estimators.analysis",
     "simulate": "estimators.simulation",
+    "stability": "estimators.analysis",
 }
 
 if TYPE_CHECKING:
     from distcptd.data.dataset import Dataset
     from distcptd.engine.backends import DaskBackend, LocalBackend, RayBackend
-    from distcptd.estimators.analysis import RankComparison, compare_ranks, diagnose, distal, infer
+    from distcptd.estimators.analysis import (
+        describe,
+        diagnose,
+        distal,
+        infer,
+        marginal_effects,
+        stability,
+    )
     from distcptd.estimators.classifier import CPTDClassifier, load
     from distcptd.estimators.cv import CPTDClassifierCV
     from distcptd.estimators.predictions import TopOutcomes
+    from distcptd.estimators.ranks import RankComparison, compare_ranks
     from distcptd.estimators.separate import fit_separately
     from distcptd.estimators.simulation import Simulation, simulate
     from distcptd.estimators.uncertainty import Bootstrap, bootstrap

@@ -15,6 +15,7 @@ from distcptd.errors import InputError, recording
 from distcptd.settings.declaration import Flag, declarations, setting
 from distcptd.settings.fit import RunSettings
 from distcptd.settings.prediction import PredictionSettings
+from distcptd.settings.survey import SurveySettings
 
 if TYPE_CHECKING:
     from distcptd.engine.backends.placement import Placement
@@ -50,6 +51,17 @@ Clusters = Annotated[
 Strata = Annotated[
     str | None, Option(help="The column of strata, within which clusters nest.", metavar="NAME")
 ]
+Adjust = Annotated[
+    list[str] | None,
+    Option(help="Standardize the outcomes' means over these columns.", metavar="NAMES"),
+]
+Variables = Annotated[
+    list[str] | None,
+    Option(
+        help="The columns to describe. By default, the model's predictors are.", metavar="NAMES"
+    ),
+]
+SurveyFlags = Annotated[Values, Flags(SurveySettings)]
 EventFlags = Annotated[Values, Flags(PredictionSettings, only=["events"])]
 RoleFlags = Annotated[Values, Flags(Dataset, only=_ROLES)]
 ReadingFlags = Annotated[Values, Flags(Dataset, without=_ROLES)]

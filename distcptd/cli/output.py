@@ -71,6 +71,7 @@ def model_json(model: "FittedModel") -> dict[str, Any]:
         "profile_directions": n_directions(model),
         "lam": model.settings.lam,
         "delta": model.mixture.delta,
+        "component_names": model.component_names,
         "levels": {response.name: response.levels for response in encoding.responses},
         "predictors": encoding.predictor_names,
         "selected": [encoding.predictor_names[k] for k in model.selected],

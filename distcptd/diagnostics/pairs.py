@@ -45,6 +45,20 @@ class WithinComponents:
         each = np.split(frequencies, level_starts(n_levels)[1:])
         return cls(n_levels, np.array([own.argmax() for own in each]) * (n_levels > 2))
 
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of levels of each member of a pair."""
+        return self.n_levels
+
+    @property
+    def is_tested(self) -> np.ndarray:
+        """Marks the pairs, by their two members."""
+        return ~np.tri(len(self.n_levels), dtype=bool)
+
+    def has_values(self, codes: np.ndarray) -> np.ndarray:
+        """Return which rows have a value of each member."""
+        return codes >= 0
+
     def _of_cells(self, later: np.ndarray, total: float) -> np.ndarray:
         """Put the first level, which has the rest of ``total``, in the place of the commonest."""
         values = later.copy() if self.commonest.any() else later

@@ -67,7 +67,7 @@ class _Observed(ModelSum):
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        n_levels = self.model.n_levels
+        n_levels = self.kind.sizes
         of_levels = (int((n_levels - 1).sum()),) * 2
         return [of_levels, of_levels, (len(n_levels),) * 2, (len(self.directions),)]
 
@@ -76,7 +76,7 @@ class _Observed(ModelSum):
         at = self.model.at(rows)
         residuals += self.kind.residuals(at).total(at.weight)
         variances += self.kind.plain_variances(at).total(at.weight)
-        answered = (self.model.codes(rows) >= 0).T * np.sqrt(at.weight)
+        answered = self.kind.has_values(self.model.codes(rows)).T * np.sqrt(at.weight)
         n_rows += answered @ answered.T
         of_logits = (at.z * at.weight).astype(np.float64) @ at.score.T
         for block, place in zip(self.directions.blocks, self.directions.slices, strict=True):
@@ -147,11 +147,12 @@ class _Adjusted(ModelSum):
 def _worst_pairs(n_levels: np.ndarray, crude: np.ndarray, n_rows: np.ndarray) -> tuple[Cells, int]:
     """Return as many pairs as ``MOST_CELLS`` allows, and the number that could be tested.
 
-    ``crude`` (L, L) has the cells' squared residuals over their plain variances.
+    ``crude`` (L, L) has the cells' squared residuals over their plain variances. ``n_rows`` is
+    zero for a pair that is not to be tested.
     """
     of_level = np.eye(len(n_levels)).repeat(n_levels - 1, axis=0)
     sizes = np.outer(n_levels - 1, n_levels - 1)
-    pairs = np.argwhere(np.triu((sizes > 0) & (n_rows > 0), 1))
+    pairs = np.argwhere((sizes > 0) & (n_rows > 0))
     sizes, crude = sizes[tuple(pairs.T)], (of_level.T @ crude @ of_level)[tuple(pairs.T)]
     order = np.argsort((sizes - crude) / np.sqrt(sizes), kind="stable")
     order = order[sizes[order] <= MOST_CELLS]
@@ -204,8 +205,10 @@ def _normal_score(statistic: float, df: float, p_value: float) -> float:
     return float(max(np.sqrt(max(statistic - df * (1 + np.log(statistic / df)), 0)), 37.1))
 
 
-def _has_both(model: RowEvaluator, pairs: np.ndarray, rows: Rows) -> np.ndarray:
-    return np.asarray((model.codes(rows) >= 0)[:, pairs].all(axis=2))
+def _has_both(
+    model: RowEvaluator, kind: WithinComponents, pairs: np.ndarray, rows: Rows
+) -> np.ndarray:
+    return np.asarray(kind.has_values(model.codes(rows))[:, pairs].all(axis=2))
 
 
 def _calibrated(squares: np.ndarray, drawn: np.ndarray, plain: np.ndarray) -> np.ndarray:
@@ -218,16 +221,17 @@ def _calibrated(squares: np.ndarray, drawn: np.ndarray, plain: np.ndarray) -> np
     return np.asarray((squares + np.diag(unseen)) * np.outer(factor, factor))
 
 
-def _tests(
+def score_tests(
     n_rows: int,
     model: RowEvaluator,
     kind: WithinComponents,
     estimated: Estimated,
     sampling: SamplingDesign | None,
 ) -> Task[tuple[list[Residual], int]]:
+    """Test the pairs of a ``kind``. A result has the places of its members among the kind's."""
     directions = estimated.directions
     totals, plain, of_pairs, score = yield from _Observed(model, directions, kind).totals()
-    cells, n_pairs = _worst_pairs(model.n_levels, totals**2 / (plain + 0.5), of_pairs)
+    cells, n_pairs = _worst_pairs(kind.sizes, totals**2 / (plain + 0.5), of_pairs * kind.is_tested)
     if not len(cells.pairs):
         return [], n_pairs
     # Where only some responses are tested, all are still drawn, so a draw costs far more.
@@ -243,7 +247,7 @@ def _tests(
     (if_simple,) = yield from adjusted.totals()
     if sampling is not None:
         of_design = yield from sampling_variance(sampling, model, adjusted, len(residuals), True)
-        marks = partial(_has_both, model, cells.pairs)
+        marks = partial(_has_both, model, kind, cells.pairs)
         _, degrees = yield from count_informing_units(sampling, model, marks, len(cells.pairs))
     found = []
     blocks = np.split(within, np.square(cells.sizes).cumsum()[:-1])
@@ -260,7 +264,7 @@ def _tests(
             variance = of_rows + explained * n_rows / estimated.n_other_rows
         excess = if_simple[own] - of_rows.diagonal()
         statistic, df = _scaled_statistic(residuals[own], variance, excess)
-        size_of_effect = np.sqrt(statistic / (of_pairs[a, b] * (model.n_levels[[a, b]].min() - 1)))
+        size_of_effect = np.sqrt(statistic / (of_pairs[a, b] * (kind.sizes[[a, b]].min() - 1)))
         p_value = special.chdtrc(df, statistic) if df else 1.0
         if sampling is not None and degrees[k] < 1:
             statistic, df, p_value = 0.0, 0.0, 1.0
@@ -268,9 +272,8 @@ def _tests(
             statistic *= if_simple[own].sum() / max(of_design[own].sum(), 1e-300)
             p_value = special.fdtrc(df, df * degrees[k], statistic / df)
         z = _normal_score(statistic, df, p_value)
-        first, second = (a, b) if model.chosen is None else model.chosen[[a, b]].tolist()
         found.append(
-            Residual(first, second, statistic, df, z, float(p_value), min(float(size_of_effect), 1))
+            Residual(a, b, statistic, df, z, float(p_value), min(float(size_of_effect), 1))
         )
     return found, n_pairs
 
@@ -289,12 +292,13 @@ def bivariate_residuals(
     worst: dict[tuple[int, int], Residual] = {}
     for kind in kinds:
         of_kind = kind.of(problem, model)
-        found, n_pairs = yield from _tests(problem.n_rows, model, of_kind, estimated, sampling)
+        found, n_pairs = yield from score_tests(problem.n_rows, model, of_kind, estimated, sampling)
         for each in found:
             p_value = each.p_value * (2 - each.p_value if len(kinds) > 1 else 1)
             z = _normal_score(each.statistic, each.df, p_value)
             if each[:2] not in worst or z > worst[each[:2]].z:
-                worst[each[:2]] = each._replace(z=z, p_value=p_value)
+                first, second = model.responses[list(each[:2])].tolist()
+                worst[each[:2]] = each._replace(first=first, second=second, z=z, p_value=p_value)
     return sorted(worst.values(), key=lambda residual: -residual.z), n_pairs
 
 

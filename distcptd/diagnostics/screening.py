@@ -18,7 +18,7 @@ from distcptd.rows.tasks import Task
 # The most levels, besides first ones, that are screened; that are then tested; and that one
 # response may have.
 _MOST_SCREENED = 2000
-_MOST_TESTED = 30
+MOST_TESTED = 30
 _MOST_OF_ONE = 15
 # A pair of levels that is neither seen nor expected in this many rows cannot be tested well.
 _LEAST_ROWS = 5
@@ -54,12 +54,14 @@ class _PairCounts(ModelSum):
             observed[pairs.row, pairs.col] += pairs.data
 
 
-def screened(n_levels: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+def screened(
+    n_levels: np.ndarray, frequencies: np.ndarray, most: int = _MOST_SCREENED
+) -> np.ndarray:
     """Return the responses that are screened: those that vary most, of those with few levels."""
     variation = 1 - np.maximum.reduceat(frequencies, level_starts(n_levels))
     order = np.argsort(-variation, kind="stable")
     order = order[(n_levels[order] > 1) & (n_levels[order] <= 1 + _MOST_OF_ONE)]
-    return np.sort(order[(n_levels[order] - 1).cumsum() <= _MOST_SCREENED])
+    return np.sort(order[(n_levels[order] - 1).cumsum() <= most])
 
 
 def worst_responses(model: RowEvaluator, candidates: np.ndarray) -> Task[np.ndarray]:
@@ -71,7 +73,7 @@ def worst_responses(model: RowEvaluator, candidates: np.ndarray) -> Task[np.ndar
     deviance = special.kl_div(observed, expected + 1e-9) * can_be_tested
     starts = level_starts(sizes)
     of_pairs = np.maximum.reduceat(np.maximum.reduceat(deviance, starts), starts, axis=1)
-    worst = np.argsort(-np.triu(of_pairs, 1), axis=None, kind="stable")[: _MOST_TESTED**2]
+    worst = np.argsort(-np.triu(of_pairs, 1), axis=None, kind="stable")[: MOST_TESTED**2]
     members = np.column_stack(np.divmod(worst, len(sizes))).ravel()
     order = np.array(list(dict.fromkeys(members.tolist())))
-    return np.sort(candidates[order[sizes[order].cumsum() <= _MOST_TESTED]])
+    return np.sort(candidates[order[sizes[order].cumsum() <= MOST_TESTED]])

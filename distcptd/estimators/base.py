@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
@@ -46,6 +46,8 @@ selected_effects_ : list of str
     What the penalty has kept: predictors, curves such as "spline(age)", and interactions.
 shapes_ : dict
     For each predictor that has a spline, "absent", "linear" or "curved".
+component_names_ : list of str
+    Those that ``name_components`` gave, or None.
 effective_rank_ : int
     The number of components that are not empty.
 profile_directions_ : int
@@ -144,6 +146,7 @@ class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
         self.n_best_starts_ = statistics.n_best_starts
         self.runners_up_ = statistics.runners_up
         self.effective_rank_ = mixture.effective_rank
+        self.component_names_ = list(model.component_names) or None
         self.profile_directions_ = n_directions(model)
         self.selected_features_ = names[model.selected] if model.x_has_names else model.selected
         self.selected_effects_ = [model.encoding.effects[j].name for j in model.selected_effects]
@@ -153,6 +156,27 @@ class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
         self.__dict__.pop("feature_names_in_", None)
         if model.x_has_names:
             self.feature_names_in_ = names
+
+    def name_components(self, names: Any) -> Self:
+        """Name the components. Tables, plots and columns then have the names for the numbers.
+
+        They are saved with the model. A new fit drops them, unless it has ``fix_profiles``.
+
+        Parameters
+        ----------
+        names : list of str
+            One for each component that is not empty, in the order of ``delta_``. None takes the
+            names away.
+
+        Returns
+        -------
+        estimator
+            This one.
+        """
+        self._set_fitted(self._model.named(names))
+        if hasattr(self, "best_estimator_"):
+            self.best_estimator_.name_components(names)
+        return self
 
     def save(self, path: storage.Address, storage_options: storage.Options = None) -> None:
         """Write the model to a file, which :func:`distcptd.load` reads. The write is atomic.

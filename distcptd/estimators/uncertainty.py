@@ -39,6 +39,8 @@ class Bootstrap:
 
     def __init__(self, model: FittedModel, replicates: Replicates, rows: RowOptions) -> None:
         self._model = replace(model, mixture=replicates.centre(model))
+        if model.component_names and replicates.refitted:
+            self._model = replace(self._model, component_names=replicates.names(model))
         self._described = rows.described()
         self._replicates = replicates
         frequencies = replicates.selection_frequency().tolist()
@@ -109,11 +111,11 @@ class Bootstrap:
         return as_html(self._sections(0.95))
 
     def _sections(self, level: float) -> list[Section]:
-        mixture = self._model.mixture
+        mixture, labels = self._model.mixture, self._model.component_labels
         table = np.column_stack([mixture.delta, self.delta_interval(level)])[
             : mixture.effective_rank
         ]
-        weights = [[str(r), *(f"{value:.4f}" for value in row)] for r, row in enumerate(table, 1)]
+        weights = [[labels[r], *(f"{value:.4f}" for value in row)] for r, row in enumerate(table)]
         ranked = sorted(self.selection_frequency_.items(), key=lambda item: -item[1])
         selected = [[name, f"{often:.0%}"] for name, often in ranked[:_MOST_PREDICTORS_SHOWN]]
         title = f"{level:.0%} intervals from {len(self.delta_)} replicates"

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.linalg
 from scipy import special
 
-from distcptd.inference.evaluator import AtRows, ModelSum
+from distcptd.inference.evaluator import AtRows, ModelSum, RowEvaluator
 from distcptd.inference.maximum import Maximum
+from distcptd.inference.replicates import replicate_estimates
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
 from distcptd.model.directions import Directions
 from distcptd.rows.block import Rows
@@ -67,25 +68,41 @@ class Reference:
 
 
 @dataclass(frozen=True)
-class _OuterProducts(ModelSum):
-    """Σ w s s' over the rows' scores s."""
+class OuterProducts(ModelSum):
+    """Σ w s s' and Σ w s over the rows' scores s, and Σ w."""
 
     directions: Directions
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        return [(len(self.directions),) * 2]
+        return [(len(self.directions),) * 2, (len(self.directions),), (1,)]
 
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
         at = self.model.at(rows)
         scores = self.directions.chained(at.z, at.score * np.sqrt(at.weight))
         sums[0] += scores.T @ scores
+        sums[1] += np.sqrt(at.weight) @ scores
+        sums[2] += at.weight.sum()
 
 
-def _scores_and_delta(directions: Directions, mean_delta: np.ndarray, at: AtRows) -> np.ndarray:
+def _scores_and_delta(
+    directions: Directions, mean_delta: np.ndarray, first: RowEvaluator | None, at: AtRows
+) -> np.ndarray:
+    """Return the scores, δ(x) less its mean, and then the scores of a ``first`` step if any."""
     vectors = directions.chained(at.z, at.score, n_spare=len(mean_delta))
     vectors[:, len(directions) :] = at.delta.T - mean_delta
-    return vectors
+    if first is None:
+        return vectors
+    return np.hstack([vectors, directions.chained(at.z, first.at(at.rows).score)])
+
+
+def _by_outer_products(
+    model: RowEvaluator, directions: Directions, root: np.ndarray
+) -> Task[np.ndarray]:
+    """Return (k, k): what turns a ``root`` of the information into one of the scores' products."""
+    products, *_ = yield from OuterProducts(model, directions).totals()
+    values, axes = np.linalg.eigh(root.T @ products @ root)
+    return np.asarray(axes / np.sqrt(np.maximum(values, _NEGLIGIBLE)))
 
 
 def covariance_of(maximum: Maximum, kind: str, sampling: SamplingDesign | None) -> Task[np.ndarray]:
@@ -95,32 +112,42 @@ def covariance_of(maximum: Maximum, kind: str, sampling: SamplingDesign | None) 
     does. A ``sampling`` is for the sandwich alone.
     """
     found = maximum.information
-    root = maximum.curvature.regular
-    directions = maximum.directions
+    root, directions, first = maximum.root, maximum.directions, maximum.first_step
     rank = len(found.delta)
+    if sampling is not None and sampling.replicates:
+        estimates = yield from replicate_estimates(maximum, sampling.replicates)
+        return sampling.replicates.covariance(estimates[0], estimates[1:])
     if sampling is not None:
-        vectors = partial(_scores_and_delta, directions, found.delta)
-        meat = yield from sampling_variance(
-            sampling, maximum.model, vectors, len(directions) + rank
+        own, *earlier = (bread for _, bread in maximum.steps)
+        bread = scipy.linalg.block_diag(own, np.eye(rank) / found.n_rows)
+        bread = np.hstack([bread, *(np.pad(each, ((0, rank), (0, 0))) for each in earlier)])
+        vectors = partial(
+            _scores_and_delta, directions, found.delta, first.model if first else None
         )
-        bread = scipy.linalg.block_diag(root @ root.T, np.eye(rank) / found.n_rows)
-        return np.asarray(bread @ meat @ bread)
+        meat = yield from sampling_variance(sampling, maximum.model, vectors, bread.shape[1])
+        return np.asarray(bread @ meat @ bread.T)
     spread = np.maximum(found.delta_square - found.delta**2, 0) / found.n_rows
     if kind == "opg":
         spread[:] = 0
-        (products,) = yield from _OuterProducts(maximum.model, directions).totals()
-        values, axes = np.linalg.eigh(root.T @ products @ root)
-        root = root @ (axes / np.sqrt(np.maximum(values, _NEGLIGIBLE)))
+        root = maximum.curvature.regular
+        root = root @ (yield from _by_outer_products(maximum.model, directions, root))
+        if first:
+            turned = yield from _by_outer_products(first.model, directions, first.root)
+            root = np.hstack([root, first.effect @ turned])
     return np.asarray(scipy.linalg.block_diag(root @ root.T, np.diag(spread)))
 
 
 def n_understated(maximum: Maximum, sandwich: np.ndarray, sampling: SamplingDesign) -> int:
     """Count the directions whose design effect is too small to be believed.
 
-    With few units for each parameter some are small by chance, so none is counted.
+    With few units for each parameter some are small by chance, and with a finite population all
+    may be. Then none is counted.
     """
     count = len(maximum.directions)
-    if sampling.degrees_of_freedom < _UNITS_FOR_A_PARAMETER * count:
+    if (
+        sampling.fractions is not None
+        or sampling.degrees_of_freedom < _UNITS_FOR_A_PARAMETER * count
+    ):
         return 0
     whitening = maximum.information.observed @ maximum.curvature.regular
     effects = np.linalg.eigvalsh(whitening.T @ sandwich[:count, :count] @ whitening)

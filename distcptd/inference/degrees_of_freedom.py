@@ -48,7 +48,8 @@ def count_informing_units(
     n_clusters = int(sampling.n_inside.sum()) if sampling.has_clusters else 0
     strata = yield from ask(_Marked(n_clusters, width, model, marks))
     n_units = strata.values.sum(axis=0).astype(np.int64)
-    return n_units, n_units - np.count_nonzero(strata.values, axis=0)
+    degrees = n_units - np.count_nonzero(strata.values, axis=0)
+    return n_units, np.minimum(degrees, sampling.degrees_of_freedom)
 
 
 class Degrees(NamedTuple):

@@ -17,8 +17,10 @@ from distcptd import responses
 from distcptd.inference.terms import Terms
 from distcptd.kernels.requests import LOSS_ONLY, EStep
 from distcptd.model import alike, e_step
+from distcptd.model.directions import Directions
 from distcptd.model.distribution import Distribution
 from distcptd.model.levels import has_many_levels, later_levels, levels_of
+from distcptd.model.ordinal import Ordinal
 from distcptd.model.parameterization import Parameterization
 from distcptd.model.params import Params
 from distcptd.rows.block import Block, Rows
@@ -137,16 +139,30 @@ class RowEvaluator:
         n_levels = self.parameterization.n_levels
         return n_levels if self.chosen is None else n_levels[self.chosen]
 
+    @property
+    def responses(self) -> np.ndarray:
+        """The chosen responses, or else all."""
+        every = np.arange(len(self.parameterization.n_levels))
+        return every if self.chosen is None else self.chosen
+
     @cached_property
-    def _levels(self) -> np.ndarray:
+    def levels(self) -> np.ndarray:
         """The entries of the C axis that belong to the chosen responses."""
-        n_levels = self.parameterization.n_levels
-        return levels_of(np.arange(len(n_levels)) if self.chosen is None else self.chosen, n_levels)
+        return levels_of(self.responses, self.parameterization.n_levels)
+
+    def directions(self, terms: Terms | None) -> Directions:
+        """Return those of the gate and of the chosen responses, for its ``terms``."""
+        whole = self.parameterization
+        ordinal = Ordinal(whole.ordinal.scores[self.levels], self.n_levels)
+        effects = np.array([term.effect for term in terms.terms[1:]] if terms else [], int)
+        return replace(whole, n_levels=self.n_levels, ordinal=ordinal).directions(
+            effects, self.rank
+        )
 
     @cached_property
     def _theta(self) -> np.ndarray:
         """θ of the chosen responses and of the gate."""
-        coef = self.params.coef[:, :, self._levels]
+        coef = self.params.coef[:, :, self.levels]
         return np.hstack([coef.reshape(len(coef), -1), self.params.gate])
 
     @cached_property
@@ -180,7 +196,7 @@ class RowEvaluator:
     def logits(self) -> np.ndarray:
         """(R, L + 1): the column of θ that each free logit has."""
         places = self.params.like(np.arange(self.params.theta.shape[1])[None])
-        later = self._levels[later_levels(self.n_levels)]
+        later = self.levels[later_levels(self.n_levels)]
         return np.column_stack([places.intercepts[:, later], places.gate[0]])
 
     def rows_of(self, block: Block, chosen: np.ndarray | None = None) -> Rows:
@@ -188,6 +204,8 @@ class RowEvaluator:
         if self.subset.fold is not None:
             inside = self.subset.weights(block).ravel()[: len(block.position)] > 0
             chosen = inside if chosen is None else chosen & inside
+        if self.subset.is_reweighted:
+            block = replace(block, weight=self.subset.weights(block))
         return block.take(None if chosen is None else np.flatnonzero(chosen))
 
     def terms_at(self, stored: np.ndarray) -> np.ndarray:
@@ -198,12 +216,16 @@ class RowEvaluator:
         z[1:] *= self.parameterization.scale[columns, None].astype(z.dtype)
         return z
 
+    def stored(self, rows: Rows) -> np.ndarray:
+        """Return the columns (q, n) of the parameters as they are stored, with none missing."""
+        as_tile = replace(rows.x, dense=rows.x.dense.T[None].astype(rows.weight.dtype, copy=False))
+        return np.asarray(as_tile.columns(self.params.columns, self.subset.fill)[0])
+
     def terms(self, rows: Rows) -> np.ndarray:
         """Return :meth:`terms_at` the rows."""
-        as_tile = replace(rows.x, dense=rows.x.dense.T[None].astype(rows.weight.dtype, copy=False))
-        return self.terms_at(as_tile.columns(self.params.columns, self.subset.fill)[0])
+        return self.terms_at(self.stored(rows))
 
-    def _distribution(self, z: np.ndarray) -> Distribution:
+    def distribution_at(self, z: np.ndarray) -> Distribution:
         """If all rows agree in the terms that act on the responses, ``log_p`` is given once."""
         acting = z[self._is_acting]
         own = z[:, :1] if (acting == acting[:, :1]).all() else z
@@ -215,14 +237,14 @@ class RowEvaluator:
         return replace(found, log_delta=e_step.normalized(of_gate))
 
     def distribution(self, rows: Rows) -> Distribution:
-        return self._distribution(self.terms(rows))
+        return self.distribution_at(self.terms(rows))
 
     def distributions(self, rows: Rows) -> Iterator[tuple[np.ndarray, Distribution]]:
         """Yield the places of some ``rows`` and their distribution, computed once for equal x."""
         z = self.terms(rows)
         groups = alike.groups_of(z[self._is_acting].T)
         for places, _ in alike.parts(groups, self._theta.shape[1], self.n_levels.sum()):
-            yield places, self._distribution(z[:, places])
+            yield places, self.distribution_at(z[:, places])
 
     def responsibilities(self, rows: Rows) -> np.ndarray:
         """Return π (n, R), from all responses, by the kernel."""
@@ -230,7 +252,7 @@ class RowEvaluator:
 
     def at(self, rows: Rows) -> AtRows:
         z = self.terms(rows)
-        distribution = self._distribution(z)
+        distribution = self.distribution_at(z)
         has_level = e_step.indicators(self.codes(rows), self.n_levels)
         if self.chosen is None:
             resp = e_step.probabilities(distribution.responsibilities(has_level).log_resp)

@@ -1,4 +1,4 @@
-"""The log odds ratios that a model has, each against a reference level or component 1."""
+"""The log odds ratios that a model has, each against a reference level or component."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,12 +7,14 @@ import numpy as np
 
 from distcptd.data.encoding.orders import level_code
 from distcptd.data.encoding.variables import Encoding
-from distcptd.errors import InputError
+from distcptd.errors import InputError, listing
 from distcptd.inference.terms import Terms
 from distcptd.model.levels import level_starts
 from distcptd.settings import checks
 from distcptd.settings.fit import FitSettings
-from distcptd.settings.names import Columns
+from distcptd.settings.names import Columns, caseless
+
+COMPONENT = "(component)"
 
 
 class LogOdds(NamedTuple):
@@ -40,8 +42,20 @@ class Structure(NamedTuple):
     settings: FitSettings
 
 
-def references_of(encoding: Encoding, given: Any) -> dict[str, int]:
-    """Return the code of each level that the user has chosen as a reference, by variable."""
+def _component(labels: Sequence[str], given: Any) -> int:
+    for r, label in enumerate(labels):
+        if caseless(str(given)) in (caseless(label), str(r + 1)):
+            return r
+    raise InputError(
+        f"For reference, there is no component {given!r:.60}. There are {listing(labels, 20)}."
+    )
+
+
+def references_of(encoding: Encoding, components: Sequence[str], given: Any) -> dict[str, int]:
+    """Return the code of each level that the user has chosen as a reference, by variable.
+
+    Under ``COMPONENT`` is the place of the one that was chosen among the ``components``.
+    """
     if given is None:
         return {}
     if (by_name := checks.by_label("reference", given)) is None:
@@ -50,7 +64,10 @@ def references_of(encoding: Encoding, given: Any) -> dict[str, int]:
         )
     variables = (*encoding.responses, *encoding.predictors)
     columns = Columns([v.name for v in variables], (), "For reference, the model has no variable")
-    return {
+    found = {}
+    if "component" in by_name and not columns.is_exact("component"):
+        found[COMPONENT] = _component(components, by_name.pop("component"))
+    return found | {
         variables[k].name: level_code(variables[k], level)
         for key, level in by_name.items()
         for k in columns.indices(checks.label_text(key))
@@ -96,10 +113,12 @@ def log_odds_of(
             for name, level, a, b in (of_slopes if t else of_intercept)
             for r in range(1 if is_shared else rank)
         ]
+    base = references.get(COMPONENT, 0)
     return found + [
-        LogOdds("gate", t, None, None, r + 1, rank * width + r, rank * width)
+        LogOdds("gate", t, None, None, r + 1, rank * width + r, rank * width + base)
         for t in range(len(terms.terms) * structure.settings.gating)
-        for r in range(1, rank)
+        for r in range(rank)
+        if r != base
     ]
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -65,9 +66,14 @@ class Curvature:
     units: np.ndarray
 
     @classmethod
-    def of(cls, found: Information, units: np.ndarray, rounding: float) -> "Curvature":
-        scaled = found.observed * np.outer(units, units)
-        values, vectors = scipy.linalg.eigh(scaled, driver="evd", overwrite_a=True)
+    def of(
+        cls, found: Information, units: np.ndarray, rounding: float, free: Any = slice(None)
+    ) -> "Curvature":
+        """Only the parameters that are ``free`` move."""
+        scaled = (found.observed * np.outer(units, units))[free][:, free]
+        values, own = scipy.linalg.eigh(scaled, driver="evd", overwrite_a=True)
+        vectors = np.zeros((len(units), len(values)))
+        vectors[free] = own
         singly = (found.complete.diagonal() * units**2) @ vectors**2
         least = np.maximum(LEAST_INFORMATION, rounding * singly)
         step = np.abs((found.gradient * units) @ vectors) * np.abs(vectors).max(axis=0, initial=0)
@@ -80,9 +86,31 @@ class Curvature:
         return np.asarray(self.regular @ (self.regular.T @ right))
 
 
+class FirstFit(NamedTuple):
+    """What a model with fixed profiles keeps of the fit that gave them. A truth has no rows."""
+
+    n_rows: int
+    has_gate: bool
+
+
+@dataclass(frozen=True)
+class FirstStep:
+    """The fit that gave fixed profiles, as its ``model`` at these rows (Bakk and Kuha 2018).
+
+    Attributes
+    ----------
+    root, effect : (K, k)
+        The ``regular`` directions of its information, and how each moves the final estimates.
+    """
+
+    model: RowEvaluator
+    root: np.ndarray
+    effect: np.ndarray
+
+
 @dataclass(frozen=True)
 class Maximum:
-    """An unpenalized fit, its largest component first, with the information there."""
+    """An unpenalized fit, with the information there. After a ``first_step``, it is the gate's."""
 
     problem: Problem
     result: SolverResult
@@ -91,6 +119,20 @@ class Maximum:
     model: RowEvaluator
     information: Information
     curvature: Curvature
+    first_step: FirstStep | None = None
+
+    @property
+    def root(self) -> np.ndarray:
+        """(K, k): times its transpose, this is the covariance that the model implies."""
+        regular = self.curvature.regular
+        return np.hstack([regular, self.first_step.effect]) if self.first_step else regular
+
+    @property
+    def steps(self) -> list[tuple[RowEvaluator | None, np.ndarray]]:
+        """Each step's model, or None for this one, and how (K, K) its scores move the estimates."""
+        regular, first = self.curvature.regular, self.first_step
+        own: tuple[RowEvaluator | None, np.ndarray] = None, regular @ regular.T
+        return [own, (first.model, first.effect @ first.root.T)] if first else [own]
 
     @cached_property
     def step(self) -> np.ndarray:
@@ -111,6 +153,10 @@ class Maximum:
         entries = matrix.data, (places[matrix.row], matrix.col)
         return scipy.sparse.csr_array(entries, (theta.size, matrix.shape[1]))
 
+    def moved(self, params: Params, step: np.ndarray) -> Params:
+        """Return ``params`` after a ``step`` (K,) along the directions."""
+        return params.like(params.theta + (self.in_theta @ step).reshape(params.theta.shape))
+
     def reasons(self, gradients: scipy.sparse.csr_array) -> list[str | None]:
         """Say why each function of the parameters, given its gradient, has no estimate, if so."""
         curvature = self.curvature
@@ -118,7 +164,7 @@ class Maximum:
         along = gradients @ curvature.flat
         if not along.size:
             return reasons
-        variance = np.square(gradients @ curvature.regular).sum(axis=1)
+        variance = np.square(gradients @ self.root).sum(axis=1)
         (undetermined,) = np.nonzero(np.square(along).sum(axis=1) > variance)
         # Toward a boundary, even rows whose components were known would say next to nothing.
         directions = along[undetermined] @ curvature.flat.T
@@ -138,8 +184,8 @@ class Maximum:
         return np.asarray(np.square(to_user @ null).sum(axis=1) > 1e-6 * (to_user**2).sum(axis=1))
 
 
-def _units(problem: Problem, terms: Terms, directions: Directions) -> np.ndarray:
-    """A term's typical step is its standard deviation, but an indicator's is from 0 to 1."""
+def term_steps(problem: Problem, terms: Terms) -> np.ndarray:
+    """Return each term's typical step: its standard deviation, but an indicator's from 0 to 1."""
     design = problem.design
     columns = terms.columns[terms.own_rows[1:] - 1]
     deviation = (problem.deviation * problem.scale)[columns]
@@ -149,7 +195,11 @@ def _units(problem: Problem, terms: Terms, directions: Directions) -> np.ndarray
         (design.unit * problem.deviation)[columns] ** 2, mean * (1 - mean), 0.05
     )
     step = np.where(indicator, (problem.scale / design.unit)[columns], deviation)
-    of_terms = np.append(1, 1 / np.where(step > 0, step, 1))
+    return np.append(1, np.where(step > 0, step, 1))
+
+
+def _units(problem: Problem, terms: Terms, directions: Directions) -> np.ndarray:
+    of_terms = 1 / term_steps(problem, terms)
     each = [of_terms[b.terms].repeat(b.vectors.shape[1]) for b in directions.blocks]
     return np.concatenate([np.empty(0), *each])
 
@@ -167,19 +217,47 @@ def _refuse_too_many(count: int, terms: Terms) -> None:
         )
 
 
-def informed(problem: Problem, result: SolverResult, terms: Terms) -> Task[Maximum]:
-    """Make the pass for the information at ``result``."""
+def informed(
+    problem: Problem, result: SolverResult, terms: Terms, first: FirstFit | None = None
+) -> Task[Maximum]:
+    """Make the pass for the information at ``result``, whose profiles may be of a ``first`` fit."""
     directions = terms.directions(problem, result.params.rank)
     model = RowEvaluator.of(problem, result.params, terms)
     yield from ask(Progress("Summing the information", f"{len(directions):,} parameters"))
     found = yield from information(model, directions)
     rounding = max(_ROUNDING[np.dtype(problem.design.dtype)], 3 * min(result.kkt, _LOOSE_TOL))
-    curvature = Curvature.of(found, _units(problem, terms, directions), rounding)
-    return Maximum(problem, result, terms, directions, model, found, curvature)
+    units = _units(problem, terms, directions)
+    if first is None or problem.fixed_profiles:
+        curvature = Curvature.of(found, units, rounding)
+        return Maximum(problem, result, terms, directions, model, found, curvature)
+    width = model.logits.shape[1]
+    _, of_gate = directions.on_logits(slice(width - 1, None, width))
+    curvature = Curvature.of(found, units, rounding, of_gate)
+    earlier, its_information, free = model, found, np.arange(len(units))
+    if not first.has_gate:
+        earlier = replace(model, params=model.params.without_gate(found.delta))
+        its_information = yield from information(earlier, directions)
+        free = np.delete(free, of_gate[model.rank - 1 :])
+    its_curvature = Curvature.of(its_information, units, rounding, free)
+
+    def effect(steps: np.ndarray) -> np.ndarray:
+        """Keep what ``steps`` do to the profiles, and add how the gate follows them."""
+        steps = steps * np.sqrt(problem.n_rows / (first.n_rows or np.inf))
+        steps[of_gate] = 0
+        return steps - curvature.solve(found.observed @ steps)
+
+    step = FirstStep(earlier, its_curvature.regular, effect(its_curvature.regular))
+    curvature = replace(curvature, flat=np.hstack([curvature.flat, effect(its_curvature.flat)]))
+    return Maximum(problem, result, terms, directions, model, found, curvature, step)
 
 
-def maximize(problem: Problem, start: Params, terms: Terms) -> Task[Maximum]:
-    """Run EM from ``start`` without pseudo-rows, on an unpenalized ``problem``."""
+def maximize(
+    problem: Problem, start: Params, terms: Terms, first: FirstFit | None, keep_order: bool
+) -> Task[Maximum]:
+    """Run EM from ``start`` without pseudo-rows, on an unpenalized ``problem``.
+
+    The largest component then comes first, unless they are to ``keep_order``.
+    """
     n_parameters = len(terms.directions(problem, start.rank))
     _refuse_too_many(n_parameters, terms)
     is_double = np.dtype(problem.design.dtype) == np.float64
@@ -193,26 +271,27 @@ def maximize(problem: Problem, start: Params, terms: Terms) -> Task[Maximum]:
     )
     yield from ask(Progress("Fitting without a penalty", f"{n_parameters:,} parameters"))
     result = yield from quietly(em.minimize(problem, start))
-    order = np.argsort(-result.delta, kind="stable")
+    if keep_order and result.params.rank < start.rank:
+        raise InputError("A component vanishes when the model is fitted freely. Use a lower rank.")
+    order = np.arange(start.rank) if keep_order else problem.order(result.delta)
     result = replace(result, params=result.params.components(order), delta=result.delta[order])
-    maximum = yield from informed(problem, result, terms)
+    maximum = yield from informed(problem, result, terms, first)
     # Along weakly informed directions EM is slow, and in single precision it stalls.
     for _ in range(_MOST_NEWTON_STEPS):
-        if maximum.distance <= _NEAR or not (further := (yield from _after_step(maximum))):
+        if maximum.distance <= _NEAR or not (further := (yield from _after_step(maximum, first))):
             break
         maximum = further
     return maximum
 
 
-def _after_step(maximum: Maximum) -> Task[Maximum | None]:
+def _after_step(maximum: Maximum, first: FirstFit | None) -> Task[Maximum | None]:
     """Take Newton's step, and return the point that it leads to if that is nearer the maximum."""
     problem, terms = maximum.problem, maximum.terms
-    theta = maximum.model.params.theta
-    params = maximum.model.params.like(
-        theta + (maximum.in_theta @ maximum.step).reshape(theta.shape)
-    )
+    params = maximum.moved(maximum.model.params, maximum.step)
     loss = yield from loss_at(problem, params)
     if loss > maximum.result.loss * (1 + np.finfo(problem.dtype).eps):
         return None
-    further = yield from informed(problem, replace(maximum.result, params=params, loss=loss), terms)
+    further = yield from informed(
+        problem, replace(maximum.result, params=params, loss=loss), terms, first
+    )
     return further if further.distance < maximum.distance else None

@@ -2,7 +2,8 @@
 
 Units, which are clusters or else rows, are taken as drawn with replacement within strata. Each of a
 stratum's n units adds n/(n - 1) times the square of its total about the stratum's mean. A unit
-whose rows were all left out still belongs to the sample, and has a total of zero.
+whose rows were all left out still belongs to the sample, and has a total of zero. A stratum's
+sampling fraction f, if it is known, multiplies its part by 1 - f.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distcptd.inference.evaluator import AtRows, RowEvaluator
+from distcptd.inference.replicates import Replicates, ReplicateTotals
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.draws import scrambled
 from distcptd.rows.groups import GroupSum, GroupTotals, KeyRange
@@ -28,30 +30,49 @@ class SamplingDesign:
         Their hashes, ascending. Without strata there is one, which is zero.
     n_units, n_inside : (H,)
         The units of each stratum, and those of them that have rows in the subset.
+    fractions : (H,)
+        The sampling fractions, if they are known.
+    lonely_rule
+        As the setting ``lonely``.
+    replicates
+        A survey's replicate weights, which take the place of all else.
     """
 
     has_clusters: bool
     strata: np.ndarray
     n_units: np.ndarray
     n_inside: np.ndarray
+    fractions: np.ndarray | None = None
+    lonely_rule: str = "adjust"
+    replicates: Replicates | None = None
 
     @property
     def degrees_of_freedom(self) -> int:
+        if self.replicates:
+            return self.replicates.degrees_of_freedom
         return int(self.n_inside.sum() - np.count_nonzero(self.n_inside))
 
     @property
+    def _unsampled(self) -> np.ndarray:
+        return np.ones(len(self.strata)) if self.fractions is None else 1 - self.fractions
+
+    @property
     def lonely(self) -> np.ndarray:
-        """The strata that have rows in the subset, but a single unit."""
-        return np.asarray(self.strata[(self.n_units == 1) & (self.n_inside > 0)])
+        """The strata that have rows in the subset, but a single unit of several."""
+        is_lonely = (self.n_units == 1) & (self.n_inside > 0) & (self._unsampled > 1e-7)
+        return np.asarray(self.strata[is_lonely])
 
     def factors(self, stratum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return what multiplies the square of a unit's total, and of its stratum's.
 
-        A lonely unit is compared with zero, the mean of all scores, which errs on the safe side.
+        To "adjust", a lonely unit is compared with zero, the mean of all scores.
         """
-        n = self.n_units[np.searchsorted(self.strata, stratum)]
-        others = np.maximum(n - 1, 1)
-        return n / others, -1.0 * (n > 1) / others
+        n = self.n_units
+        scale = self._unsampled * ((n > 1) | (self.lonely_rule == "adjust")) / np.maximum(n - 1, 1)
+        if self.lonely_rule == "average":
+            scale /= 1 - len(self.lonely) / np.count_nonzero(self.n_inside)
+        places = np.searchsorted(self.strata, stratum)
+        return (n * scale)[places], (-scale * (n > 1))[places]
 
 
 @dataclass(frozen=True)
@@ -157,6 +178,11 @@ def sampling_variance(
 
     ``vectors`` gives v, of shape (n, ``width``). The sum must be zero, as that of scores is.
     """
+    if replicates := sampling.replicates:
+        (totals,) = yield from ReplicateTotals(model, replicates, vectors, width).totals()
+        return replicates.covariance(np.zeros(width), totals, diagonal)
     n_clusters = int(sampling.n_inside.sum()) if sampling.has_clusters else 0
     n_groups = len(sampling.strata) + n_clusters
-    return ask(_Variance(n_groups, width, sampling, model, vectors, diagonal))
+    return np.asarray(
+        (yield from ask(_Variance(n_groups, width, sampling, model, vectors, diagonal)))
+    )

@@ -54,7 +54,7 @@ class Terms:
     def directions(self, problem: Problem, rank: int) -> Directions:
         """Return the directions in which ``problem`` leaves these terms free."""
         effects = np.array([term.effect for term in self.terms[1:]], int)
-        return problem.parameterization.directions(effects, rank)
+        return problem.parameterization.directions(effects, rank, problem.fixed_profiles)
 
 
 class _Coding(NamedTuple):

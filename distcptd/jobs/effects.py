@@ -3,17 +3,18 @@
 A predictor acts through all its effects: its own columns, its curve and its interactions.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from distcptd.data.encoding.derived import Curve, Derived
+from distcptd.data.encoding.derived import Curve
 from distcptd.data.encoding.histogram import Histogram
 from distcptd.data.encoding.orders import level_code
-from distcptd.data.encoding.variables import MISSING_LEVEL, Encoding, Variable
+from distcptd.data.encoding.scenarios import derived_from, labels_of, with_each
+from distcptd.data.encoding.variables import Variable
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.errors import InputError
 from distcptd.jobs.arguments.queries import predictor_indices, reference_codes
@@ -22,33 +23,11 @@ from distcptd.jobs.running.chunks import keeping_workers, sum_chunks
 from distcptd.jobs.running.execution import Execution
 from distcptd.model.levels import level_starts
 from distcptd.results.fitted import FittedModel
-from distcptd.results.model_tables import level_names, level_order
+from distcptd.results.model_tables import component_keys, level_names, level_order
 
 _POINTS_ON_A_CURVE = 41
 # With data, a curve leaves out about 1 / (4 · this) of the rows at either end.
 _QUANTILES_FOR_A_RANGE = 25
-
-
-def _derived_from(encoding: Encoding, variable: Variable) -> Iterator[tuple[Derived, int]]:
-    """Yield each effect that is derived from ``variable``, and which of its sources that is."""
-    for effect in encoding.derived:
-        yield from ((effect, k) for k, v in enumerate(effect.sources) if v.name == variable.name)
-
-
-def _with_each(encoding: Encoding, x: Any, variable: Variable, values: Any) -> Iterator[Any]:
-    """Yield the rows ``x`` with one number, or one level's code, after another for ``variable``."""
-    x = x.tolil() if scipy.sparse.issparse(x) else x.copy()
-    for value in values:
-        own = np.array(variable.codes_with_a_column) == value if variable.levels else value
-        x[:, encoding.columns_of[variable.name]] = own
-        for effect, _ in _derived_from(encoding, variable):
-            sources = encoding.source_columns(effect, x)
-            x[:, encoding.columns_of[effect.name]] = effect.columns(sources)
-        yield x
-
-
-def _labels(variable: Variable) -> tuple[Any, ...]:
-    return (*variable.levels, MISSING_LEVEL)
 
 
 def _derivatives(chunk: Chunk, variable: Variable) -> np.ndarray:
@@ -58,7 +37,7 @@ def _derivatives(chunk: Chunk, variable: Variable) -> np.ndarray:
     distribution = chunk.distribution
     n_levels = mixture.n_levels
     parts = [(encoding.columns_of[variable.name], np.ones((1, 1)))]
-    for effect, k in _derived_from(encoding, variable):
+    for effect, k in derived_from(encoding, variable):
         of_columns = effect.derivatives(encoding.source_columns(effect, chunk.x), k)
         parts.append((encoding.columns_of[effect.name], of_columns))
 
@@ -83,7 +62,7 @@ def _effects(variable: Variable, reference: int, chunk: Chunk) -> np.ndarray:
     if not variable.levels:
         return np.asarray(chunk.weight @ _derivatives(chunk, variable))[None]
     codes = [reference, *(code for code in variable.all_codes_in_order if code != reference)]
-    rows = _with_each(chunk.model.encoding, chunk.x, variable, codes)
+    rows = with_each(chunk.model.encoding, chunk.x, variable, codes)
     sums = np.array([chunk.weight @ chunk.model.mixture.at(x).marginals() for x in rows])
     return np.asarray(sums[1:] - sums[0])
 
@@ -100,7 +79,7 @@ def _all_effects(references: Mapping[Variable, int], chunk: Chunk) -> tuple[floa
 def _effect_names(variable: Variable, reference: int) -> list[str]:
     if not variable.levels:
         return [variable.name]
-    labels = _labels(variable)
+    labels = labels_of(variable)
     return [
         f"{variable.name}={labels[code]}"
         for code in variable.all_codes_in_order
@@ -131,7 +110,7 @@ def _curve_sums(
 ) -> np.ndarray:
     """Return the weighted sums (values, 1 + R, C) of the marginals and of each component's."""
     sums = []
-    for rows in _with_each(model.encoding, x, variable, values):
+    for rows in with_each(model.encoding, x, variable, values):
         distribution = model.mixture.at(rows)
         by_component = np.tensordot(weight, np.exp(distribution.log_p), 1)
         sums.append(np.vstack([weight @ distribution.marginals(), by_component]))
@@ -156,7 +135,7 @@ def _usual_values(
 ) -> np.ndarray:
     """Return evenly spaced values over the range where a number has most of its rows."""
     column = model.encoding.columns_of[variable.name]
-    curves = [e for e, _ in _derived_from(model.encoding, variable) if isinstance(e, Curve)]
+    curves = [e for e, _ in derived_from(model.encoding, variable) if isinstance(e, Curve)]
     if data is not None:
         (histogram,) = sum_chunks(model, data, partial(_histogram, column), execution)
         ends = histogram.knots(_QUANTILES_FOR_A_RANGE)
@@ -206,7 +185,7 @@ def effect_curve(
         grid = variable.all_codes_in_order
         if values is not None:
             grid = [level_code(variable, label) for label in np.ravel(values).tolist()]
-        shown = [_labels(variable)[code] for code in grid]
+        shown = [labels_of(variable)[code] for code in grid]
     else:
         shown = grid = None if values is None else _given_numbers(variable, values)
     with keeping_workers(data, execution) as started:
@@ -223,13 +202,13 @@ def effect_curve(
     texts = [("response", "O"), ("level", "O")]
     fields = [
         ("value", "O" if variable.levels else "f8"),
-        ("component", "i8"),
+        ("component", component_keys(model).dtype),
         *texts,
         ("probability", "f8"),
     ]
     table = np.empty((1 + model.mixture.effective_rank, len(order), len(shown)), fields)
     table["value"] = np.array(shown, table["value"].dtype)
-    table["component"] = np.arange(len(table))[:, None, None]
+    table["component"] = component_keys(model)[:, None, None]
     table["response"], table["level"] = np.array(level_names(model), object)[order].T[:, :, None]
     table["probability"] = means[:, : len(table), order].transpose(1, 2, 0)
     return table.ravel()

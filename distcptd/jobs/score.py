@@ -18,7 +18,7 @@ from distcptd.jobs.running.execution import Execution
 from distcptd.model.mode import most_probable
 from distcptd.pickles import exported
 from distcptd.responses import has_any
-from distcptd.results.calibration import calibration_table
+from distcptd.results.analyses.calibration import calibration_table
 from distcptd.results.enrichment import responses_to_compare
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import levels_to_show

@@ -58,7 +58,7 @@ class Parameterization:
     may_share : (predictors,) or None
         Which have a shared part. It is None if θ has no such block.
     fixed_profiles
-        Whether only the gate, or δ, is free.
+        Whether only the gate, or δ, has a gradient.
     """
 
     n_levels: np.ndarray
@@ -157,19 +157,19 @@ class Parameterization:
             result.gate[1:] = gradient.gate[1:] * scale[1:, None]
         return result
 
-    def directions(self, predictors: np.ndarray, rank: int) -> Directions:
+    def directions(self, predictors: np.ndarray, rank: int, gate_alone: bool = False) -> Directions:
         """List the free directions of the intercept, and of one term for each of ``predictors``.
 
-        With fixed profiles they are over the gate's logits alone.
+        With ``gate_alone``, the responses have no logits.
         """
-        n_later = 0 if self.fixed_profiles else self._n_later_levels
+        n_later = 0 if gate_alone else self._n_later_levels
         intercept = np.zeros(1, int)
         terms = 1 + np.arange(len(predictors))
         acting = ~self.gate_only[predictors]
         is_shared = self.shared[predictors]
         each = np.eye(rank)
         levels = scipy.sparse.eye_array(n_later + 1, n_later)
-        slopes = levels if self.fixed_profiles else levels @ self.ordinal.directions()
+        slopes = levels if gate_alone else levels @ self.ordinal.directions()
         gate = np.eye(n_later + 1, 1, -n_later)
         # Each is some terms, their directions among the components, and those within one.
         kinds = [

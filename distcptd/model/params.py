@@ -115,6 +115,13 @@ class Params:
         coef = self.coef + self.shared[:, None]
         return Params(self.columns, np.hstack([coef.reshape(len(coef), -1), self.gate]), self.rank)
 
+    def without_gate(self, delta: np.ndarray) -> "Params":
+        """Return the same components with mixing weights that do not depend on x."""
+        params = self.like(self.theta.copy())
+        params.gate[:] = 0
+        params.gate[0] = np.log(delta)
+        return params
+
     def components(self, chosen: np.ndarray) -> "Params":
         """Return the mixture of the ``chosen`` components."""
         return Params.of(self.columns, self.coef[:, chosen], self.gate[:, chosen], self.shared)

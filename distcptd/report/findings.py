@@ -7,9 +7,9 @@ from distcptd.data.inputs.input_table import Arguments
 from distcptd.diagnostics.association import Association, AssociationSum
 from distcptd.errors import ConvergenceWarning, DataWarning, InputError, recording
 from distcptd.inference.evaluator import RowEvaluator
-from distcptd.inference.log_odds import references_of
+from distcptd.jobs.analyses.diagnose import diagnose_loaded
+from distcptd.jobs.analyses.infer import infer_loaded, splitter_for
 from distcptd.jobs.arguments import inputs
-from distcptd.jobs.diagnose import diagnose_loaded
 from distcptd.jobs.fits.reloading import (
     Reloaded,
     has_nuclear_norm,
@@ -17,7 +17,6 @@ from distcptd.jobs.fits.reloading import (
     reloaded,
     require_fitted_as_a_whole,
 )
-from distcptd.jobs.infer import infer_loaded, splitter_for
 from distcptd.jobs.running.execution import Execution
 from distcptd.jobs.score import association
 from distcptd.results.enrichment import responses_to_compare
@@ -87,7 +86,7 @@ def findings_of(
     model: FittedModel, given: Arguments, settings: InferenceSettings, execution: Execution
 ) -> Findings:
     """Analyse the model on the ``given`` data, if any. What cannot be had gets its reason."""
-    references = references_of(model.encoding, settings.reference)
+    references = model.references(settings.reference)
     found = Findings(as_fitted(model, references), references)
     if model.settings.lam:
         found.no_intervals = _SHRUNK

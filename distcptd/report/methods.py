@@ -7,10 +7,10 @@ import numpy as np
 from distcptd.data.encoding.derived import Curve, Interaction
 from distcptd.errors import counted, listing
 from distcptd.report.findings import Findings
+from distcptd.results.analyses.ranks import best_ranks
 from distcptd.results.fitted import FittedModel
 from distcptd.results.inference import described_covariance
 from distcptd.results.profile_map import n_directions
-from distcptd.results.ranks import best_ranks
 from distcptd.version import __version__
 
 _PENALTIES = {

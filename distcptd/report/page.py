@@ -20,10 +20,10 @@ from distcptd.report.map import plot_map
 from distcptd.report.markup import pair, section
 from distcptd.report.methods import methods_paragraph
 from distcptd.results import enrichment, summary
+from distcptd.results.analyses.ranks import difference_from, read_ranks
 from distcptd.results.inference import Inference, described_covariance
 from distcptd.results.model_tables import level_names, levels_to_show
 from distcptd.results.profile_map import n_directions, needs_a_map
-from distcptd.results.ranks import difference_from, read_ranks
 from distcptd.results.sections import Section, as_html
 from distcptd.results.sweep_table import sweep_summary
 from distcptd.results.table import Table

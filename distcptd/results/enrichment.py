@@ -28,7 +28,13 @@ class Enrichment(NamedTuple):
         rank = model.mixture.effective_rank
         members = model.statistics.member_frequencies
         frequencies = profiles(model) if members is None else members[:rank]
-        overall = np.maximum(model.mixture.delta[:rank] @ frequencies, 1e-300)
+        return cls.ranked(model, frequencies, model.mixture.delta[:rank] @ frequencies, k)
+
+    @classmethod
+    def ranked(
+        cls, model: FittedModel, frequencies: np.ndarray, overall: np.ndarray, k: int
+    ) -> "Enrichment":
+        rank, overall = len(frequencies), np.maximum(overall, 1e-300)
         levels = levels_to_show(model)
         p = frequencies[:, levels]
         scores = p * np.log(np.maximum(p, 1e-300) / overall[levels]) if rank > 1 else p

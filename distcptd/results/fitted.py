@@ -1,8 +1,10 @@
 """A fitted model, with all that is needed to use it."""
 
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +14,14 @@ from distcptd.data.inputs.input_table import FrameLabels
 from distcptd.data.inputs.roles import RowOptions
 from distcptd.data.values.comparison import number_of
 from distcptd.data.values.labels import label_array
+from distcptd.errors import InputError, counted
+from distcptd.inference.log_odds import references_of
+from distcptd.inference.maximum import FirstFit
 from distcptd.model.events import Event
 from distcptd.model.mixture import Mixture
+from distcptd.settings import checks
 from distcptd.settings.fit import FitSettings
+from distcptd.settings.names import caseless
 
 RUNNER_UP_FIELDS = np.dtype(
     [("log_likelihood", "f8"), ("objective", "f8"), ("gain_lost", "f8"), ("rows_moved", "f8")]
@@ -48,6 +55,8 @@ class FitStatistics:
         The weighted mean of the rows' negative log-likelihoods. A stored model may lack it.
     runners_up
         Other solutions that are nearly as good but have other classes, as ``RUNNER_UP_FIELDS``.
+    first_fit
+        With ``fix_profiles``, the fit that gave the profiles.
     """
 
     n_rows: int
@@ -62,6 +71,7 @@ class FitStatistics:
     member_frequencies: np.ndarray | None = None
     loss: float | None = None
     runners_up: np.ndarray = field(default_factory=lambda: np.empty(0, RUNNER_UP_FIELDS))
+    first_fit: FirstFit | None = None
 
 
 @dataclass(frozen=True)
@@ -105,6 +115,37 @@ class FittedModel:
         """What each component is called: its name, or else its number."""
         names = self.component_names
         return [*names, *map(str, range(len(names) + 1, len(self.mixture.delta) + 1))]
+
+    def component_title(self, r: int) -> str:
+        """Return a component's name, or else words such as "component 2"."""
+        return self.component_labels[r] if self.component_names else f"component {r + 1}"
+
+    def references(self, given: Any) -> dict[str, int]:
+        """Return the codes of the reference levels that the user has chosen, by variable."""
+        return references_of(
+            self.encoding, self.component_labels[: self.mixture.effective_rank], given
+        )
+
+    def named(self, names: Any) -> "FittedModel":
+        """Return the model with a name for each component that is not empty, or with none."""
+        if isinstance(names, Mapping | Set):
+            raise InputError("The names must be a list, in the order of the components.")
+        names = () if names is None else checks.as_tuple(names)
+        texts = tuple(str(checks.string("A component's name", name)).strip() for name in names)
+        if len(texts) not in (0, rank := self.mixture.effective_rank):
+            raise InputError(
+                f"The model has {counted(rank, 'component')}, so it needs as many names, not "
+                f"{len(texts)}."
+            )
+        if bad := [
+            text for text in texts if not text.isprintable() or not text or text.isdecimal()
+        ]:
+            raise InputError(
+                f"A component's name must be printable text, and no number: {bad[0]!r}."
+            )
+        if len(set(map(caseless, texts))) < len(texts):
+            raise InputError("Two components cannot have the same name.")
+        return replace(self, component_names=texts)
 
     @cached_property
     def events(self) -> dict[str, Event]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distcptd.inference.estimates import Estimates, Numbers
-from distcptd.inference.log_odds import LogOdds, Structure, log_odds_of, values_of
+from distcptd.inference.log_odds import COMPONENT, LogOdds, Structure, log_odds_of, values_of
 from distcptd.inference.terms import Terms, encoded_terms
 from distcptd.results.enrichment import featured_levels, is_wide
 from distcptd.results.fitted import FittedModel
@@ -18,6 +18,7 @@ from distcptd.results.table import (
     first_of,
     fit_line,
     interval,
+    named,
     number,
     of_records,
     p_value,
@@ -38,6 +39,7 @@ _COVARIANCES = {
     "observed": "the observed information",
     "opg": "the outer product of the scores",
     "sandwich": "the sandwich estimator",
+    "replicates": "replicates",
 }
 
 
@@ -90,7 +92,7 @@ def as_fitted(model: FittedModel, references: Mapping[str, int]) -> Table:
             for labels, v in zip(_labels(log_odds, terms), values, strict=True)
             if v
         ]
-    return Table(of_records(_ESTIMATES, records), [])
+    return Table(named(of_records(_ESTIMATES, records), model.component_names), [])
 
 
 def _estimate_columns(found: Estimates) -> dict[str, Any]:
@@ -158,12 +160,12 @@ def _profile_table(model: FittedModel, found: Estimates) -> Table:
     title = "Probabilities in each component, with standard errors"
     if len(found.maximum.terms.terms) > 1:
         title += ", at the predictors' mean"
-    header = ["response", "level", *map(str, range(1, rank + 1))]
+    header = ["response", "level", *model.component_labels[:rank]]
     title += " (the most enriched)" if is_wide(model) else first_of(len(rows), len(order))
     sections = (
         [] if found.maximum.problem.fixed_profiles else [Section([title], header, rows, [0, 1])]
     )
-    return Table(rows_of(types, columns), sections)
+    return Table(named(rows_of(types, columns), model.component_names), sections)
 
 
 def term_name(row: Mapping[str, Any]) -> str:
@@ -193,6 +195,11 @@ def _odds_section(title: str, rows: Sequence[Mapping[str, Any]], level: str) -> 
     return Section.of([title + first_of(len(shown), len(rows))], shown, 2 if has_response else 1)
 
 
+def base_component(model: FittedModel, references: Mapping[str, int]) -> str:
+    """Name the component that the gate's odds are against."""
+    return model.component_title(references.get(COMPONENT, 0))
+
+
 def described_covariance(statistics: Mapping[str, Any]) -> str:
     """Say where the standard errors come from, such as "the observed information"."""
     text = _COVARIANCES[statistics["covariance"]]
@@ -202,7 +209,10 @@ def described_covariance(statistics: Mapping[str, Any]) -> str:
 
 
 def _sections(
-    rows: Sequence[Mapping[str, Any]], statistics: Mapping[str, Any], tables: Mapping[str, Table]
+    rows: Sequence[Mapping[str, Any]],
+    statistics: Mapping[str, Any],
+    tables: Mapping[str, Table],
+    base: str,
 ) -> list[Section]:
     level = f"{100 * statistics['level']:g}% interval"
     by_kind = {
@@ -224,7 +234,7 @@ def _sections(
     if not by_kind["coefficient"]:
         sections += tables["profiles"]._sections
     for kind, title in (
-        ("gate", "Odds of being in a component rather than in component 1"),
+        ("gate", f"Odds of being in a component rather than in {base}"),
         ("coefficient", "Odds of a level rather than the reference level, within a component"),
     ):
         if by_kind[kind]:
@@ -236,12 +246,14 @@ def inference_table(
     model: FittedModel, found: Estimates, statistics: Mapping[str, Any], notes: Sequence[str]
 ) -> Inference:
     """Put the estimates into their table."""
-    rows = rows_of(_ESTIMATES, _estimate_columns(found))
+    rows = named(rows_of(_ESTIMATES, _estimate_columns(found)), model.component_names)
     tables = {"wald": _wald_table(found), "profiles": _profile_table(model, found)}
     if reasons := Counter(filter(None, found.of_log_odds.reason)):
         counts = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items())
         notes = [*notes, f"Parameters without a number, which no Wald test includes: {counts}."]
-    sections = _sections(rows.to_pylist(), statistics, tables)
+    sections = _sections(
+        rows.to_pylist(), statistics, tables, base_component(model, found.references)
+    )
     result = Inference(rows, sections, tables, statistics, notes)
     result._estimates = found
     return result

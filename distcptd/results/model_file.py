@@ -22,6 +22,7 @@ from distcptd.data.values.rules import ParseRules
 from distcptd.engine.shards.layout import check_limits
 from distcptd.engine.shards.scaling import LARGEST_VALUE
 from distcptd.errors import InputError, listing
+from distcptd.inference.maximum import FirstFit
 from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import RUNNER_UP_FIELDS, FitStatistics, FittedModel
 from distcptd.settings.declaration import declarations
@@ -99,6 +100,7 @@ def to_bytes(model: FittedModel) -> bytes:
         "warnings": model.statistics.warnings,
         "member_frequencies": model.statistics.member_frequencies,
         "loss": model.statistics.loss,
+        "first_fit": model.statistics.first_fit and model.statistics.first_fit._asdict(),
         "runners_up": model.statistics.runners_up,
         "settings": vars(model.settings),
         "record": {key: getattr(model.statistics, key) for key in _RECORD_KEYS},
@@ -135,6 +137,7 @@ def from_bytes(raw: bytes, name: str) -> FittedModel:
                 **record,
                 **texts,
                 **{key: contents[key] for key in _OPTIONAL_KEYS if key in contents},
+                first_fit=FirstFit(**first) if (first := contents.get("first_fit")) else None,
             ),
             x_has_names=contents["named"],
             y_is_vector=contents["flat"],
@@ -291,6 +294,8 @@ def _check_types(model: FittedModel) -> None:
         len(encoding.columns_of) == len(encoding.effects),
         isinstance(model.settings.ordinal, dict | None),
         not any(isinstance(value, np.ndarray) for value in vars(model.settings).values()),
+        (statistics.first_fit is not None) == model.settings.fix_profiles,
+        tuple(map(type, statistics.first_fit or (0, False))) == (int, bool),
         isinstance(statistics.loss, float | None),
         isinstance(model.rows.min_cases, int | None),
         encoding.responses and all(response.levels for response in encoding.responses),

@@ -53,6 +53,13 @@ def profiles(model: FittedModel) -> np.ndarray:
     return np.asarray(np.exp(log_p[: model.mixture.effective_rank]))
 
 
+def component_keys(model: FittedModel) -> np.ndarray:
+    """Return what a table calls the whole mixture and then each component: 0, 1, … or names."""
+    if model.component_names:
+        return np.array(["(overall)", *model.component_names], object)
+    return np.arange(1 + model.mixture.effective_rank)
+
+
 def coefficients(model: FittedModel) -> np.ndarray:
     """Return a tidy table of intercepts and of the coefficients that are not zero."""
     mixture = model.uncentred
@@ -71,10 +78,10 @@ def coefficients(model: FittedModel) -> np.ndarray:
         names = [*names, ("(gate)", "")]
     j, r, c = np.nonzero(values)
     texts = [(name, "O") for name in ("predictor", "response", "level")]
-    table = np.empty(
-        len(j), [("component", "i8"), *texts, ("coefficient", "f8"), ("standardized", "f8")]
-    )
-    table["component"] = r + 1
+    components = component_keys(model)
+    numbers = [("coefficient", "f8"), ("standardized", "f8")]
+    table = np.empty(len(j), [("component", components.dtype), *texts, *numbers])
+    table["component"] = components[r + 1]
     table["predictor"] = np.array(terms, object)[used[j]]
     table["response"], table["level"] = np.array(names, object)[c].T
     table["coefficient"] = values[j, r, c]

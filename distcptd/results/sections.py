@@ -2,8 +2,9 @@
 
 import html
 import io
+import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import rich.box
@@ -13,17 +14,41 @@ from rich.text import Text
 
 from distcptd.errors import printable, without_controls
 
-_NARROWEST_TEXT = 8
+_NARROWEST_TEXT, _WIDEST_KEY = 8, 20
+_CHARACTERS_ON_A_PAGE = 118
 
 
 @dataclass(frozen=True)
 class Section:
-    """Lines of prose, then a table. Its ``text_columns`` are aligned left, and the others right."""
+    """Lines of prose, then a table. Its ``text_columns`` are aligned left, and the others right.
+
+    A table that ``may_be_cut`` is shown as several if it is wide, each with the text columns.
+    """
 
     lines: Sequence[str]
     header: Sequence[str] = ()
     rows: Sequence[Sequence[str]] = ()
     text_columns: Sequence[int] = ()
+    may_be_cut: bool = False
+
+    def within(self, width: int, length: Callable[[str], int] = len) -> list["Section"]:
+        """Return tables of at most about ``width`` characters, if a cell has this ``length``."""
+        if not self.may_be_cut:
+            return [self]
+        table, keys = [self.header, *self.rows], list(self.text_columns)
+        widths = [2 + max(length(row[k]) for row in table) for k in range(len(self.header))]
+        room = width - sum(min(widths[k], _WIDEST_KEY) for k in keys)
+        others = [k for k in range(len(widths)) if k not in keys]
+        for count in range(1, len(others) + 1):
+            size = -(-len(others) // count)
+            blocks = [others[start : start + size] for start in range(0, len(others), size)]
+            if all(sum(widths[k] for k in block) <= room for block in blocks):
+                break
+        parts = ([[row[k] for k in (*keys, *block)] for row in table] for block in blocks)
+        return [
+            Section(() if k else self.lines, part[0], part[1:], range(len(keys)))
+            for k, part in enumerate(parts)
+        ]
 
     @classmethod
     def of(cls, lines: Sequence[str], rows: Sequence[dict[str, str]], n_text: int = 0) -> "Section":
@@ -36,7 +61,7 @@ def as_text(sections: Sequence[Section], width: int = 100) -> str:
     """Render sections for ``width`` columns. A table runs over them sooner than cut a number."""
     console = Console(file=io.StringIO(), width=width, force_jupyter=False, color_system=None)
     blocks = []
-    for section in sections:
+    for section in (part for whole in sections for part in whole.within(width)):
         lines = [textwrap.fill(printable(line), width) for line in section.lines]
         if section.rows:
             table = Table(
@@ -65,22 +90,34 @@ def _escaped(text: str) -> str:
     return html.escape(without_controls(text))
 
 
+def _pieces(cell: str) -> list[str]:
+    """Cut a cell where its line may break: before a bracket, and never within a number."""
+    return re.split(r" (?=\()", cell)
+
+
+def _row(cells: Sequence[str], tag: str, text_columns: Sequence[int]) -> str:
+    parts = []
+    for k, cell in enumerate(cells):
+        side, text = "left" if k in text_columns else "right", _escaped(cell)
+        if tag == "td" and k not in text_columns:
+            text = " ".join(f'<span style="white-space:nowrap">{p}</span>' for p in _pieces(text))
+        parts.append(f'<{tag} style="text-align:{side}">{text}</{tag}>')
+    return f"<tr>{''.join(parts)}</tr>"
+
+
 def as_html(sections: Sequence[Section]) -> str:
     """Render sections as HTML, with all text escaped."""
 
-    def row(cells: Sequence[str], tag: str, text_columns: Sequence[int]) -> str:
-        sides = ("left" if k in text_columns else "right" for k in range(len(cells)))
-        pairs = zip(sides, map(_escaped, cells), strict=True)
-        return (
-            "<tr>"
-            + "".join(f'<{tag} style="text-align:{s}">{c}</{tag}>' for s, c in pairs)
-            + "</tr>"
-        )
+    def length(cell: str) -> int:
+        return min(max(map(len, _pieces(cell))), _WIDEST_KEY + 10)
 
     parts = []
-    for section in sections:
-        parts.append(f"<p>{'<br>'.join(map(_escaped, section.lines))}</p>")
+    for section in (s for whole in sections for s in whole.within(_CHARACTERS_ON_A_PAGE, length)):
+        if section.lines:
+            parts.append(f"<p>{'<br>'.join(map(_escaped, section.lines))}</p>")
         if section.rows:
-            body = "".join(row(cells, "td", section.text_columns) for cells in section.rows)
-            parts.append(f"<table>{row(section.header, 'th', section.text_columns)}{body}</table>")
+            head = _row(section.header, "th", section.text_columns)
+            body = "".join(_row(cells, "td", section.text_columns) for cells in section.rows)
+            table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+            parts.append(f'<div style="overflow-x:auto">{table}</div>')
     return f"<div>{''.join(parts)}</div>"

@@ -31,6 +31,8 @@ def _overview(model: FittedModel) -> Section:
     if settings.gating:
         gate_lam = settings.lam if settings.gate_lam is None else settings.gate_lam
         title += f", gated with gate_lam {gate_lam:.4g}"
+    if settings.fix_profiles:
+        title += ", profiles fixed"
     if settings.deviation_factor and rank > 1:
         title += f", deviation_factor {settings.deviation_factor:.3g}"
     if settings.profile_lam and rank > 1:
@@ -55,7 +57,7 @@ def _overview(model: FittedModel) -> Section:
     ]
     if statistics.separated:
         lines.append(f"SEPARATION: no finite estimate for {listing(statistics.separated)}")
-    if rank > 1 and settings.n_init > 1:
+    if rank > 1 and settings.n_init > 1 and not settings.fix_profiles:
         lines.append(_agreement(statistics.n_best_starts, settings.n_init))
     lines += map(_runner_up, statistics.runners_up)
     return Section(lines)
@@ -90,7 +92,7 @@ def _components(model: FittedModel) -> Section:
     sizes = model.effect_sizes()
     mixture = model.mixture
     rows = [
-        [str(r + 1), f"{delta:.4f}", *_strongest(model, sizes[:, r])]
+        [model.component_labels[r], f"{delta:.4f}", *_strongest(model, sizes[:, r])]
         for r, delta in enumerate(mixture.delta[: mixture.effective_rank])
     ]
     if mixture.gating:
@@ -123,7 +125,11 @@ def _largest_components(model: FittedModel) -> Section:
     order = enrichment.Enrichment.of(model, _ENRICHED_LEVELS).order
     names = enrichment.label_names(model)
     rows = [
-        [str(r + 1), f"{share:.4f}", ", ".join(names[c] for c in order[r] if c >= 0) or "none"]
+        [
+            model.component_labels[r],
+            f"{share:.4f}",
+            ", ".join(names[c] for c in order[r] if c >= 0) or "none",
+        ]
         for r, share in enumerate(delta[:LARGEST_COMPONENTS])
     ]
     if len(others := delta[len(rows) :]):
@@ -177,7 +183,7 @@ def _profiles(model: FittedModel) -> Section:
     title = "Probabilities in each component, at the predictors' mean"
     if len(shown) < len(levels) or len(table) < model.mixture.effective_rank:
         title += " (the first ones)"
-    header = ["response", "level", *map(str, range(1, len(table) + 1))]
+    header = ["response", "level", *model.component_labels[: len(table)]]
     return Section([title], header, rows, [0, 1])
 
 
@@ -188,7 +194,7 @@ def _enriched(model: FittedModel) -> Section:
     names = enrichment.label_names(model)
     rows = [
         [
-            "" if place else str(r + 1),
+            "" if place else model.component_labels[r],
             names[c],
             *(f"{p:.3f}" for p in (found.frequencies[r, c], found.overall[c])),
             f"{found.frequencies[r, c] / found.overall[c]:,.1f}",

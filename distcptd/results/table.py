@@ -14,7 +14,7 @@ from distcptd.results.sections import Section, as_html, as_text
 
 
 class Table:
-    """What :func:`infer`, :func:`diagnose`, :func:`compare_ranks` and :func:`distal` return.
+    """What an analysis returns, such as :func:`describe` or :func:`infer`.
 
     It prints as text, and in a notebook as HTML. ``pandas.DataFrame`` and ``polars.DataFrame``
     take it as it is. Iterating gives each row as a dictionary, and ``table["name"]`` gives a
@@ -45,6 +45,11 @@ class Table:
         self.tables = dict(tables or {})
         self.statistics = dict(statistics or {})
         self.notes = list(notes)
+
+    @property
+    def _own_sections(self) -> list[Section]:
+        """Its sections without that of the notes."""
+        return self._sections[:-1] if self.notes else self._sections
 
     def __len__(self) -> int:
         return int(self._rows.num_rows)
@@ -114,6 +119,35 @@ def rows_of(types: Mapping[str, type], columns: Mapping[str, Any]) -> pa.Table:
 def of_records(types: Mapping[str, type], records: Sequence[Mapping[str, Any]]) -> pa.Table:
     """As :func:`rows_of`, from a dictionary for each row. What one lacks is null."""
     return rows_of(types, {name: [record.get(name) for record in records] for name in types})
+
+
+def named(rows: pa.Table, names: Sequence[str]) -> pa.Table:
+    """Put the components' ``names``, if they have any, in the place of their numbers."""
+    for k, column in enumerate(rows.column_names if names else ()):
+        if column in ("component", "most_likely", "versus"):
+            rows = rows.set_column(k, column, pa.array([None, *names]).take(rows[column]))
+    return rows
+
+
+def with_interval(
+    estimate: Any,
+    low: Any = np.nan,
+    high: Any = np.nan,
+    as_percent: bool = False,
+    digits: int | None = None,
+) -> str:
+    """Format an estimate and its interval, with enough ``digits`` to tell the ends apart."""
+    values = np.array([estimate, low, high], float) * (100 if as_percent else 1)
+    if np.isnan(values[0]):
+        return ""
+    width = values[2] - values[1]
+    if digits is None:
+        size = np.nanmax(np.abs(values)) or 1
+        digits = max(1 - math.floor(math.log10(size)), 1 if as_percent or size >= 10 else 2)
+        digits = max(digits, -math.floor(math.log10(width / 2))) if 0 < width < np.inf else digits
+        digits = min(digits, 4 if as_percent else 8)
+    texts = [f"{value:z,.{digits}f}" if abs(value) < 1e9 else f"{value:.1e}" for value in values]
+    return texts[0] if np.isnan(width) else "{} ({} to {})".format(*texts)
 
 
 def number(value: Any, digits: int = 3) -> str:

@@ -72,7 +72,8 @@ class Block:
     stratum : (n,) int64
         A hash of each row's stratum, never zero, or None if there are no strata.
     outcomes : (n, k) float64
-        Values that the model does not use: numbers or level codes, and NaN where missing.
+        Further columns, such as distal outcomes and replicate weights: numbers or level codes, and
+        NaN where missing.
     cache
         What a request may keep between calls. It can be emptied at any time.
     """

@@ -16,6 +16,7 @@ class Purpose(IntEnum):
     SAMPLE = 1
     FOLD = 2
     RESAMPLE = 3
+    PERTURBATION = 4
 
 
 def uniform(keys: np.ndarray, seed: int, purpose: Purpose) -> np.ndarray:

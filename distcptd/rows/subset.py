@@ -1,6 +1,7 @@
 """Which rows a sum runs over."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,8 @@ VALIDATION = "validation"
 # The sampling units of the training rows that a filter left out. They have weight zero.
 LEFT_OUT = "left out"
 
+# A perturbed weight differs from its own by this fraction, so that no row is lost.
+PERTURBATION = 0.5
 _MOST_CACHED_RESAMPLES = 16
 
 
@@ -34,6 +37,13 @@ def _resampled_counts(block: Block, seed: int) -> np.ndarray:
         draws = draws.astype(np.min_scalar_type(draws.max()))
         counts = cached[seed] = tiled(draws, block.weight.shape[1])
     return counts
+
+
+def _perturbed(block: Block, seed: int) -> np.ndarray:
+    """Return a factor (n,) on each weight. Among equal rows that count singly, it averages out."""
+    keys = block.position if block.group is None else block.group
+    signs = np.where(uniform(keys, seed, Purpose.PERTURBATION) < 0.5, -PERTURBATION, PERTURBATION)
+    return np.asarray(1 + (signs / np.sqrt(block.counts) if block.group is None else signs))
 
 
 @dataclass(frozen=True)
@@ -59,6 +69,10 @@ class Subset:
         Whether an E-step takes the rows as runs of equal x, and their responses as entries.
     stride
         The sum takes only one in so many tiles.
+    replicate
+        Which of the rows' outcomes takes the place of their weights, and a factor on it.
+    perturbation
+        The seed of a replicate in which each row, or each group, is heavier or lighter at random.
     """
 
     table: str = TRAINING
@@ -70,6 +84,17 @@ class Subset:
     single: bool = False
     by_runs: bool = False
     stride: int = 1
+    replicate: tuple[int, float] | None = None
+    perturbation: int | None = None
+
+    @property
+    def is_reweighted(self) -> bool:
+        return (self.resample, self.replicate, self.perturbation) != (None, None, None)
+
+    def replicate_weights(self, outcomes: Any, counts: np.ndarray) -> np.ndarray:
+        assert self.replicate is not None
+        place, factor = self.replicate
+        return np.asarray(outcomes[:, place] * counts * factor)
 
     def _strided(self, block: Block) -> np.ndarray:
         first = int(scrambled(block.position[:1].astype(np.uint64))[0]) % self.stride
@@ -77,7 +102,12 @@ class Subset:
 
     def weights(self, block: Block) -> np.ndarray:
         """Return the block's weights (tiles, T), with zero for rows outside the subset."""
-        weight = block.weight
+        weight, size = block.weight, block.weight.shape[1]
+        if self.replicate is not None:
+            own = self.replicate_weights(block.outcomes, block.counts)
+            weight = tiled(own.astype(weight.dtype), size)
+        if self.perturbation is not None:
+            weight = weight * tiled(_perturbed(block, self.perturbation).astype(weight.dtype), size)
         if self.fold is not None:
             weight = weight * ((block.fold == self.fold) == self.held_out)
         if self.resample is not None:

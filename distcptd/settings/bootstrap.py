@@ -1,4 +1,4 @@
-"""The settings of a bootstrap."""
+"""The settings of a bootstrap, and of the check of stability."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,6 +7,7 @@ from typing import Any
 from distcptd.settings import checks
 from distcptd.settings.declaration import setting
 from distcptd.settings.fit import SEED_FLAG
+from distcptd.settings.inference import level_setting
 
 _MOST_REPLICATES = 1_000_000
 
@@ -34,3 +35,18 @@ class BootstrapSettings:
         "Fit each replicate's selected predictors again without a penalty. Otherwise the intervals "
         "lie around the shrunk estimate, and cover the truth too seldom.",
     )
+
+
+@dataclass(frozen=True)
+class StabilitySettings:
+    """How many resamples are searched, and from which seed."""
+
+    n_replicates: int = setting(
+        20,
+        partial(checks.whole_number, least=2, most=_MOST_REPLICATES),
+        "The number of resamples. Each takes about as long as the fit did.",
+    )
+    random_state: Any = setting(
+        0, checks.seed, "The random seed of the resamples and their searches.", flag=SEED_FLAG
+    )
+    level: float = level_setting()

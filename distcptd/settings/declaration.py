@@ -106,7 +106,7 @@ def describing(kind: Any = None, **shared: str) -> Callable[[Documented], Docume
     def decorate(thing: Documented) -> Documented:
         text = inspect.cleandoc(thing.__doc__ or "")
         if "{settings}" in text:
-            text = text.replace("{settings}", _described(kind or thing))
+            text = text.replace("{settings}", described_settings(kind or thing))
         for name, lines in shared.items():
             text = text.replace(f"{{{name}}}", lines)
         thing.__doc__ = text
@@ -115,7 +115,8 @@ def describing(kind: Any = None, **shared: str) -> Callable[[Documented], Docume
     return decorate
 
 
-def _described(kind: Any) -> str:
+def described_settings(kind: Any) -> str:
+    """List the settings of a dataclass as the parameters of a docstring."""
     entries = []
     for name, declared in declarations(kind).items():
         text = textwrap.fill(

@@ -174,12 +174,19 @@ class FitSettings(ModelSettings):
         "The weight of the nuclear norm of the components' intercepts, less their mean. The "
         "components then differ along few directions, so that hundreds of them do not overfit.",
     )
+    fix_profiles: bool = setting(
+        False,
+        checks.switch,
+        "Keep the responses' part of the model to start from, and its rank, and fit only a gate on "
+        "the predictors. They then cannot change what the components are.",
+        in_python="It needs warm_start.",
+    )
 
 
 def fit_settings(values: Mapping[str, Any]) -> FitSettings:
     """Return the checked settings in ``values``. Those that it lacks take their defaults."""
     settings = FitSettings(**checked_values(FitSettings, values))
-    if settings.gate_lam is not None:
+    if settings.gate_lam is not None and not settings.fix_profiles:
         require_gating("gate_lam", settings)
     if settings.gating:
         refuse_in_rowwise("gating", settings)

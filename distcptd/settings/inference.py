@@ -1,4 +1,4 @@
-"""The settings of standard errors, of the comparison of ranks, and of distal outcomes."""
+"""The settings of standard errors, of effects, of means by component, and of comparing ranks."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,8 +20,17 @@ def _fraction(name: str, value: Any) -> float:
     return float(value)
 
 
-def _level() -> Any:
+def level_setting() -> Any:
     return setting(0.95, _fraction, "The confidence level of the intervals.")
+
+
+def _n_replicates() -> Any:
+    return setting(
+        20,
+        partial(checks.whole_number, least=2, most=_MOST_REPLICATES),
+        "A model that is too large for its covariance matrix gets its errors from this many fits "
+        "with perturbed weights.",
+    )
 
 
 @dataclass(frozen=True)
@@ -41,28 +50,55 @@ class InferenceSettings:
         "This fraction of the rows, or of the clusters, selects the predictors, and the rest "
         "estimates their effects. That makes the intervals valid after a penalized fit.",
     )
-    level: float = _level()
+    level: float = level_setting()
     reference: Any = setting(
         None,
         None,
-        "The reference level of a response or a categorical predictor, if not its first.",
-        in_python="Give a dictionary such as {'smoking': 'never'}.",
+        "The reference level of a response or a categorical predictor, if not its first. Under the "
+        "name component, it is the one that the gate's odds are against.",
+        in_python="Give a dictionary such as {'smoking': 'never', 'component': 'well'}.",
         flag=Flag(parsing.named_levels, repeatable=True, metavar="NAME=LEVEL"),
     )
     random_state: Any = setting(0, checks.seed, "The random seed of the split.", flag=SEED_FLAG)
 
 
 @dataclass(frozen=True)
+class EffectSettings(InferenceSettings):
+    """Which effects are averaged, on which probabilities."""
+
+    predictors: Any = setting(
+        None,
+        None,
+        "The predictors whose effects are wanted. By default, all are.",
+        flag=parsing.NAMES,
+    )
+    of: str = setting(
+        "responses",
+        checks.string,
+        "The probabilities that they act on: those of the 'responses', of the 'components', or of "
+        "an event such as \"asthma == 'Yes' or stroke == 'Yes'\".",
+    )
+    responses: Any = setting(
+        None,
+        None,
+        "The responses whose levels are wanted. By default, all are.",
+        flag=parsing.NAMES,
+    )
+    n_replicates: int = _n_replicates()
+
+
+@dataclass(frozen=True)
 class DistalSettings:
-    """How outcomes are read, and the level of their intervals."""
+    """How the columns that get a mean in each component are read, and their intervals made."""
 
     categorical: Any = setting(
         None,
         checks.column_names,
-        "Outcomes whose numbers are codes of levels. They get a share for each, and not a mean.",
+        "Columns whose numbers are codes of levels. They get a share for each, and not a mean.",
         flag=parsing.NAMES,
     )
-    level: float = _level()
+    level: float = level_setting()
+    n_replicates: int = _n_replicates()
 
 
 def _redeclared(kind: type, name: str, default: Any) -> Any:

@@ -14,7 +14,9 @@ from distcptd.kernels.hessian import Hessian
 from distcptd.kernels.requests import LOSS_ONLY, EStep
 from distcptd.kernels.totals import EStepTotals
 from distcptd.model.levels import log_softmax
+from distcptd.model.parameterization import Logits
 from distcptd.model.params import Params, on_columns
+from distcptd.rows.subset import Subset
 from distcptd.rows.tasks import Task, ask
 from distcptd.solver.penalties.group_lasso import Penalty, penalty_on
 from distcptd.solver.penalties.nuclear_norm import NuclearNorm
@@ -128,6 +130,18 @@ def full_e_step(problem: Problem, params: Params) -> Task[Iterate]:
     columns = np.arange(problem.n_columns)
     smooth = yield from _pass(problem, params.pruned(), columns)
     return Iterate.at(params.on(columns), penalty_on(problem, columns, params.rank), smooth)
+
+
+def smooth_at(problem: Problem, params: Params) -> Task[SmoothPart]:
+    """Make one pass over the rows for the smooth part, with its gradient on those of ``params``."""
+    request = EStep(problem.subset, problem.parameterization.expand(params), len(params.columns))
+    totals = request.unpack((yield from ask(request)))
+    return smooth_part(problem, params, totals, params.columns)
+
+
+def mean_responsibilities(subset: Subset, logits: Logits) -> Task[np.ndarray]:
+    request = EStep(subset, logits, len(logits.params.columns))
+    return np.array(request.unpack((yield from ask(request))).means.resp)
 
 
 def loss_at(problem: Problem, params: Params) -> Task[float]:

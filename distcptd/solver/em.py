@@ -215,6 +215,7 @@ def minimize(
     keep_screening: bool = False,
     stopping: StoppingRule | None = None,
     keep_shared: bool = False,
+    keep_all: bool = False,
 ) -> Task[SolverResult]:
     """Run EM from ``start`` on one working set after another, until the KKT residual is ``tol``.
 
@@ -230,7 +231,10 @@ def minimize(
         A rule by which the fit may stop short of ``tol``.
     keep_shared
         Whether the result holds any shared part apart, so that another run can go on from it.
+    keep_all
+        Whether components stay although they fade, as they do if the profiles are fixed.
     """
+    keep_all |= problem.settings.fix_profiles
     tol = problem.settings.tol
     history = History(stopping)
     state = _State()
@@ -247,8 +251,10 @@ def minimize(
         yield from history.record(current)
     del start
     while len(history) < problem.settings.max_iter and not (state.stalled or problem.is_late):
-        if len(history) > 1 and (
-            smaller := (yield from _without_fading_components(problem, current))
+        if (
+            len(history) > 1
+            and not keep_all
+            and (smaller := (yield from _without_fading_components(problem, current)))
         ):
             current = smaller
             state = _State()

@@ -61,8 +61,8 @@ class Problem:
     whole_gram : (p, p)
         The Gram matrix of all columns, or None if that is costly.
     fixed_profiles
-        Whether the responses' coefficients stay where they start. That needs a fit without a
-        penalty and without pseudo-rows.
+        Whether the responses' coefficients count as known, so that they stay where they start and
+        inference leaves them out. That needs a fit without a penalty and without pseudo-rows.
     correction
         A linear term of the loss, in the shape of θ on all columns, if it has any.
     deadline
@@ -124,7 +124,7 @@ class Problem:
             may_share,
             self.has_intercept,
             settings.gating,
-            fixed_profiles=self.fixed_profiles,
+            fixed_profiles=self.fixed_profiles or settings.fix_profiles,
         )
 
     @cached_property
@@ -231,10 +231,13 @@ class Problem:
         params.theta[1:] *= _reciprocal(self.scale[params.columns])[:, None]
         return params
 
+    def order(self, delta: np.ndarray) -> np.ndarray:
+        """Return the components as a model has them: the largest first, unless they were fixed."""
+        return np.argsort(0 * delta if self.settings.fix_profiles else -delta, kind="stable")
+
     def mixture(self, params: Params, delta: np.ndarray) -> Mixture:
-        """Return the model on the user's scale: largest component first, and empty ones last."""
-        design = self.design
-        order = np.argsort(-delta, kind="stable")
+        """Return the model on the user's scale: components in their order, and empty ones last."""
+        design, order = self.design, self.order(delta)
         theta = self.to_stored(params.components(order)).theta
         theta[1:] /= design.unit[params.columns, None]
         theta[0] -= design.origin[params.columns] @ theta[1:]

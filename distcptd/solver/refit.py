@@ -1,6 +1,7 @@
 """Fitting again without a penalty, on only the effects that a penalized fit has selected."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +17,14 @@ def _with_sources(problem: Problem, columns: np.ndarray) -> np.ndarray:
     return marked
 
 
-def unpenalized(problem: Problem, selected: Params) -> tuple[Problem, np.ndarray]:
+def unpenalized(
+    problem: Problem, selected: Params, also: Any = False
+) -> tuple[Problem, np.ndarray]:
     """Return the problem of fitting the effects in ``selected`` freely, and which those are.
 
     A curve or an interaction brings its predictors along. An effect is free in all components and
     in the gate, as far as the settings allow. But if ``deviation_factor`` has left it the same in
-    all components, it stays so.
+    all components, it stays so. ``also`` marks effects that are kept although they are zero.
     """
     design = problem.design
     settings = problem.settings
@@ -29,7 +32,7 @@ def unpenalized(problem: Problem, selected: Params) -> tuple[Problem, np.ndarray
     kept = np.ones(len(design.sources), bool)
     shared = design.shared
     if problem.is_penalized:
-        kept = _with_sources(problem, selected.columns) | (design.penalty_factor == 0)
+        kept = _with_sources(problem, selected.columns) | (design.penalty_factor == 0) | also
         if settings.deviation_factor and settings.lam:
             slopes = selected.slopes
             varying = selected.columns[(slopes != slopes[:, :1]).any(axis=(1, 2))]

@@ -15,8 +15,8 @@ from distcptd.data.inputs.input_table import Arguments
 from distcptd.engine.backends.placement import Placement, open_workers
 from distcptd.engine.loading import load_table
 from distcptd.engine.scheduling import pages
+from distcptd.jobs.analyses.infer import infer
 from distcptd.jobs.arguments import inputs
-from distcptd.jobs.infer import infer
 from distcptd.jobs.running import chunks
 from distcptd.jobs.running.execution import Execution
 from distcptd.settings.inference import InferenceSettings

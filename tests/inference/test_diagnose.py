@@ -96,7 +96,7 @@ def test_among_too_many_pairs_the_worst_are_tested(monkeypatch):
 
 
 def test_with_too_many_parameters_it_says_so_and_still_finds_the_pair(monkeypatch):
-    monkeypatch.setattr("distcptd.jobs.diagnose.MOST_ADJUSTED_FOR", 20)
+    monkeypatch.setattr("distcptd.jobs.analyses.diagnose.MOST_ADJUSTED_FOR", 20)
     result = diagnosed(planted(classes(slope=0.8)))
     assert (result["response_b"][0], result["p_adjusted"][0] < 1e-4) == ("y4", True)
     assert "cannot allow for 25 estimates" in result.notes[0]

@@ -4,7 +4,7 @@ from scipy import special
 
 from distcptd import Dataset, DataWarning, InputError, compare_ranks, diagnose
 from distcptd.report import write_report
-from distcptd.results.ranks import read_ranks
+from distcptd.results.analyses.ranks import read_ranks
 from tests.helpers import quick
 from tests.inference.tables import ITEMS, classes
 

@@ -140,7 +140,7 @@ def test_with_too_many_parameters_infer_gives_the_gates_errors(monkeypatch, clus
     model = fitted(gating=True, gate_only="*", lam=0, smoothing=0.01)
     options = {"clusters": np.arange(len(Y)) // 3} if clustered else {}
     whole = infer(model, X, Y, **options).to_pandas().query("kind == 'gate'")
-    monkeypatch.setattr("distcptd.jobs.infer.infer_loaded.__defaults__", (100,))
+    monkeypatch.setattr("distcptd.jobs.analyses.infer.infer_loaded.__defaults__", (100,))
     with pytest.warns(DataWarning, match="were held fixed"):
         found = infer(model, X, Y, **options)
     gate = found.to_pandas().query("kind == 'gate'")
@@ -153,7 +153,7 @@ def test_with_too_many_parameters_infer_gives_the_gates_errors(monkeypatch, clus
 
 
 def test_distal_means_are_those_of_the_planted_classes(model, monkeypatch):
-    monkeypatch.setattr("distcptd.jobs.distal.MOST_PARAMETERS", 100)
+    monkeypatch.setattr("distcptd.jobs.analyses.distal.MOST_PARAMETERS", 100)
     cost = CLASSES + np.random.default_rng(0).normal(size=len(Y))
     found = distal(model, X, Y, outcomes=cost)
     assert (np.abs(found["estimate"] - np.arange(3)) < 3 * found["std_error"]).all()

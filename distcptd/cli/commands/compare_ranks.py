@@ -6,7 +6,15 @@ from typer import Option
 
 from distcptd.cli import analysis
 from distcptd.cli.flags import Flags, Values
-from distcptd.cli.options import Data, ReadingFlags, RoleFlags, RunFlags, TableFile, executing
+from distcptd.cli.options import (
+    Data,
+    ReadingFlags,
+    RoleFlags,
+    RunFlags,
+    Strata,
+    TableFile,
+    executing,
+)
 from distcptd.cli.output import Result
 from distcptd.data.dataset import Dataset
 from distcptd.settings.inference import ComparisonSettings, comparison_settings
@@ -20,6 +28,15 @@ def compare_ranks(
         str | None,
         Option(help="Save each rank's model in this folder, as rank-3.cptd.", metavar="DIR"),
     ] = None,
+    clusters: Annotated[
+        str | None,
+        Option(
+            help="The column of clusters. The criteria then count each parameter as often as the "
+            "design effect says.",
+            metavar="NAME",
+        ),
+    ] = None,
+    strata: Strata = None,
     roles: RoleFlags,
     values: Annotated[Values, Flags(ComparisonSettings)],
     reading: ReadingFlags,
@@ -29,8 +46,8 @@ def compare_ranks(
     comparison, settings = comparison_settings(values)
     from distcptd import storage
     from distcptd.data.formats import writing
+    from distcptd.jobs.analyses.compare_ranks import compare_ranks
     from distcptd.jobs.arguments import inputs, outputs
-    from distcptd.jobs.compare_ranks import compare_ranks
     from distcptd.results import model_file
 
     options = reading["storage_options"]
@@ -39,7 +56,7 @@ def compare_ranks(
     )
     with executing(run) as execution:
         dataset = Dataset(data, **roles, **reading)
-        table = inputs.for_fitting(dataset)
+        table = inputs.for_fitting(dataset, groups=clusters, strata=strata)
         outputs.refuse_overwriting([out, *files.values()], [dataset], options)
         if out:
             writing.check_output(out, options)

@@ -22,7 +22,7 @@ def fit(
         str | None,
         Option(
             help="Start from this earlier model, in place of a search. The rank, lam and other "
-            "settings are still those of this command.",
+            "settings are still those of this command, but --fix-profiles takes its rank.",
             metavar="MODEL",
         ),
     ] = None,
@@ -55,6 +55,8 @@ def fit(
             outputs.refuse_overwriting([out], [dataset, run["checkpoint"]], options)
             storage.check_writable(out, options)
         earlier = None if start is None else model_file.load(start, options)
+        if earlier and settings.fix_profiles and "rank" not in values.named:
+            settings.rank = earlier.settings.rank
         model = fit(table, settings, execution, earlier)
     ending = "Not saved; --out names a file for the model."
     if out is not None:

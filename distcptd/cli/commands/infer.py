@@ -11,6 +11,7 @@ from distcptd.cli.options import (
     ReadingFlags,
     RunFlags,
     Strata,
+    SurveyFlags,
     TableFile,
     TableFolder,
 )
@@ -18,6 +19,7 @@ from distcptd.cli.output import Result
 from distcptd.data.dataset import Dataset
 from distcptd.settings.declaration import checked_values
 from distcptd.settings.inference import InferenceSettings
+from distcptd.settings.survey import survey_settings
 
 
 def infer(
@@ -29,14 +31,17 @@ def infer(
     clusters: Clusters = None,
     strata: Strata = None,
     values: Annotated[Values, Flags(InferenceSettings)],
+    survey: SurveyFlags,
     reading: ReadingFlags,
     run: RunFlags,
 ) -> Result:
     """Give standard errors, odds ratios and Wald tests."""
     settings = InferenceSettings(**checked_values(InferenceSettings, values))
     from distcptd.data.inputs.input_table import Arguments
-    from distcptd.jobs.infer import infer
+    from distcptd.jobs.analyses.infer import infer
 
-    given = Arguments(Dataset(data, **reading), groups=clusters, strata=strata)
+    given = Arguments(
+        Dataset(data, **reading), groups=clusters, strata=strata, survey=survey_settings(survey)
+    )
     further = analysis.Further(tables, "infer", ["wald", "profiles"])
     return analysis.analyse(infer, [settings], model, given, out, further, run)

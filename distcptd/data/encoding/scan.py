@@ -187,7 +187,7 @@ def columns_to_encode(data: InputTable) -> list[str]:
         for name in roles.predictors
         if name in roles.categorical or data.source.kinds[name] not in typed
     ]
-    return list(dict.fromkeys([*roles.responses, *untyped, *filter(None, [roles.groups])]))
+    return list(dict.fromkeys([*roles.responses, *untyped, *roles.extras]))
 
 
 class _Spellings:

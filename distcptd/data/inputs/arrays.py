@@ -52,7 +52,7 @@ def as_table(value: Any, names: Collection[str], lists: Set[str]) -> Any:
     A dictionary is one row, unless all its values are columns and none is of the multi-valued
     ``lists``. Anything else stays as it is.
     """
-    if memory.is_series(value) and hasattr(value, "index") and value.index.isin(names).any():
+    if hasattr(value, "iloc") and value.ndim == 1 and value.index.isin(names).any():
         value = checks.by_label("The row", value)
     if isinstance(value, Mapping):
         are_columns = all(np.ndim(v) or isinstance(v, list | tuple) for v in value.values())
@@ -225,27 +225,33 @@ def join(given: Arguments, expected: ExpectedColumns | None = None) -> InputTabl
     columns = dict(batch.columns)
     others = [*batch.matrix_columns, *responses]
     extra: dict[str, str] = {}
-    for name in ("sample_weight", "counts", "groups", "strata"):
-        if (vector := getattr(given, name)) is not None and not isinstance(vector, str):
+    weights = {"sample_weight": given.sample_weight, "counts": given.counts}
+    for name, vector in (weights | given.vectors).items():
+        if vector is not None and not isinstance(vector, str):
             extra[name] = _unused_name(name, [*columns, *others])
             columns[extra[name]] = _vector(vector, name, batch.n_rows)
-        elif vector is not None and name not in ("groups", "strata"):
+        elif vector is not None and name in weights:
             raise InputError(f"{name} must have one value a row. A Dataset takes a column's name.")
-    outcomes = []
-    if given.outcomes is not None and not names_columns(given.outcomes, batch.n_rows):
-        of_outcomes, _ = _y_batch(given.outcomes, "outcomes")
-        if (n_rows := of_outcomes.n_rows) != batch.n_rows:
-            raise InputError(f"X has {batch.n_rows:,} rows, but outcomes has {n_rows:,}.")
-        for name, column in _columns(of_outcomes, {n: n for n in _names(of_outcomes)}).items():
-            outcomes.append(_unused_name(name, [*columns, *others]))
-            columns[outcomes[-1]] = column
-    alignment.warn_of_other_row_orders(vars(given))
+    tables: dict[str, Any] = {}
+    for role, table in given.tables.items():
+        if names_columns(table, batch.n_rows):
+            continue
+        further, _ = _y_batch(table, role)
+        if further.n_rows != batch.n_rows:
+            raise InputError(f"X has {batch.n_rows:,} rows, but {role} has {further.n_rows:,}.")
+        tables[role] = ()
+        for name, column in _columns(further, {n: n for n in _names(further)}).items():
+            if name not in _names(batch) or not column.equals(batch.column(name)):
+                name = _unused_name(name, [*columns, *others])
+                columns[name] = column
+            tables[role] += (name,)
+    alignment.warn_of_other_row_orders(vars(given) | given.tables)
     fragment = memory.MemoryFragment.of(replace(batch, columns=columns), "the input")
     row_filter = RowFilter(extra.get("sample_weight"), extra.get("counts"))
     roles = Roles(tuple(responses), tuple(predictors), row_filter, groups=extra.get("groups"))
     return InputTable(
         source=Source.of("X", [fragment]),
-        roles=replace(roles, strata=extra.get("strata"), outcomes=tuple(outcomes)),
+        roles=replace(roles, strata=extra.get("strata"), fpc=extra.get("fpc"), **tables),
         from_arrays=True,
         x_has_names=alignment.has_names(given.X),
         y_is_vector=y_is_vector,

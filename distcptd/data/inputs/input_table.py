@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 from distcptd import storage
 from distcptd.data.inputs.roles import Roles, RowOptions
 from distcptd.data.sources.source import Source
 from distcptd.data.values.rules import ParseRules
+from distcptd.settings.survey import SurveySettings
 
 
 @dataclass(frozen=True)
@@ -15,7 +17,8 @@ class Arguments:
     """The data as a call gives it: a ``Dataset`` alone as ``X``, or arrays.
 
     ``groups`` and ``strata`` are each the name of a column, or for arrays one value a row.
-    ``outcomes`` are names of columns, or for arrays a table of its own.
+    ``outcomes`` and ``adjust`` are each names of columns, or for arrays a table of its own. So are
+    the replicate weights of the ``survey``.
     """
 
     X: Any
@@ -25,6 +28,21 @@ class Arguments:
     groups: Any = None
     strata: Any = None
     outcomes: Any = None
+    adjust: Any = None
+    survey: SurveySettings = field(default_factory=SurveySettings)
+
+    @property
+    def vectors(self) -> dict[str, Any]:
+        """Those that may be the name of one column, or one value a row."""
+        fpc = None if isinstance(self.survey.fpc, Real) else self.survey.fpc
+        return {"groups": self.groups, "strata": self.strata, "fpc": fpc}
+
+    @property
+    def tables(self) -> dict[str, Any]:
+        """Those that were given, of the ones that may be names of columns or a table."""
+        weights = self.survey.replicate_weights
+        each = {"outcomes": self.outcomes, "adjust": self.adjust, "replicate_weights": weights}
+        return {role: value for role, value in each.items() if value is not None}
 
 
 @dataclass(frozen=True)
@@ -57,6 +75,8 @@ class InputTable:
     with_labels
         While multi-valued columns have provisional labels, so have the roles. Given the source
         with all labels, this function returns the table with its final roles.
+    survey
+        How variances are estimated. The columns that it names are among the ``roles``.
     """
 
     source: Source
@@ -70,6 +90,7 @@ class InputTable:
     owner: str | None = None
     undecided: tuple[str, ...] = ()
     with_labels: Callable[[Source], "InputTable"] | None = None
+    survey: SurveySettings = field(default_factory=SurveySettings)
 
 
 @dataclass(frozen=True)

@@ -102,8 +102,10 @@ class Roles:
         Predictors that the user named one by one.
     groups
         The column whose values each keep their rows together, in folds and in resamples.
-    strata, outcomes
-        The column of a survey's strata, and those that are related to the components afterwards.
+    strata, fpc, replicate_weights
+        The columns of a survey's design.
+    outcomes, adjust
+        Those that are related to the components afterwards, and those that are adjusted for.
     """
 
     responses: tuple[str, ...]
@@ -114,12 +116,20 @@ class Roles:
     groups: str | None = None
     refuse_missing: bool = False
     strata: str | None = None
+    fpc: str | None = None
+    replicate_weights: tuple[str, ...] = ()
     outcomes: tuple[str, ...] = ()
+    adjust: tuple[str, ...] = ()
 
     @property
     def extras(self) -> list[str]:
         """The columns that are read, but neither fitted nor used to choose rows."""
-        return [*filter(None, [self.groups, self.strata]), *self.outcomes]
+        return [
+            *filter(None, [self.groups, self.strata, self.fpc]),
+            *self.replicate_weights,
+            *self.outcomes,
+            *self.adjust,
+        ]
 
     @property
     def columns(self) -> list[str]:

@@ -16,11 +16,15 @@ from distcptd.rows.predictors import Predictors
 
 @dataclass(frozen=True)
 class Extras:
-    """The columns of groups and of strata, and the outcomes that the model does not use."""
+    """The columns of groups and of strata, and further ones that become the rows' ``outcomes``.
+
+    With ``needs_sample_size``, the rows that do not count are counted even without a design.
+    """
 
     groups: str | None = None
     strata: str | None = None
     outcomes: tuple[Variable, ...] = ()
+    needs_sample_size: bool = False
 
     @property
     def of_design(self) -> list[str]:
@@ -44,7 +48,7 @@ class Extras:
 
     def left_out(self, batch: Batch, kept: np.ndarray, count_column: str | None) -> list[Block]:
         """Return the units of the rows that do not count, which still belong to the sample."""
-        if kept.all() or not self.of_design:
+        if kept.all() or not (self.of_design or self.needs_sample_size):
             return []
         count = batch.numbers([count_column])[0] if count_column else np.ones(batch.n_rows)
         rows = ~kept & np.isfinite(count) & (count > 0)

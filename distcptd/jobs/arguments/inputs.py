@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress
+from itertools import chain, compress
 from typing import Any
 
 from distcptd.data.dataset import Dataset
@@ -31,10 +31,12 @@ def _dataset_in(given: Arguments) -> Dataset | None:
             raise InputError(f"A Dataset names its own columns, so {name} must be left out.")
     if not isinstance(given.groups, str | None):
         raise InputError("With a Dataset, groups or clusters must be the name of a column.")
-    if not isinstance(given.strata, str | None):
-        raise InputError("With a Dataset, strata must be the name of a column.")
-    if given.outcomes is not None and not arrays.names_columns(given.outcomes):
-        raise InputError("With a Dataset, outcomes must be the names of columns.")
+    for role, value in given.vectors.items():
+        if not isinstance(value, str | None):
+            raise InputError(f"With a Dataset, {role} must be the name of a column.")
+    for role, value in given.tables.items():
+        if not arrays.names_columns(value):
+            raise InputError(f"With a Dataset, {role} must be the names of columns.")
     return given.X
 
 
@@ -56,8 +58,20 @@ def _of_dataset(dataset: Dataset, source: Source, roles: Roles, rows: RowOptions
     return InputTable(source, roles, rows, storage_options=dataset.storage_options, owner=owner)
 
 
-def _opened(dataset: Dataset, groups: str | None, needs_responses: bool) -> InputTable:
-    wanted = _named_in(dataset, groups, *dataset.responses or (), *dataset.predictors or ())
+def _with_role(data: InputTable, role: str, pattern: str) -> InputTable:
+    """Make a column that of the groups or of the strata, and so no predictor."""
+    column: Any = one_column(pattern, data.source, role)
+    is_kept = [name != column for name in data.roles.predictors]
+    predictors = tuple(compress(data.roles.predictors, is_kept))
+    labels = replace(data.labels, predictors=tuple(compress(data.labels.predictors, is_kept)))
+    roles = replace(data.roles, predictors=predictors, **{role: column})
+    return replace(data, roles=roles, labels=labels)
+
+
+def _opened(
+    dataset: Dataset, groups: str | None, needs_responses: bool, strata: str | None = None
+) -> InputTable:
+    wanted = _named_in(dataset, groups, strata, *dataset.responses or (), *dataset.predictors or ())
     parts = [pattern for patterns in (dataset.pooled or {}).values() for pattern in patterns]
     source = frames.open_dataset(dataset, [*wanted, *parts, *(dataset.categorical or ())])
     code_maps.check_pooled(dataset, source)
@@ -70,6 +84,7 @@ def _opened(dataset: Dataset, groups: str | None, needs_responses: bool) -> Inpu
     def with_roles(source: Source) -> InputTable:
         rows = replace(RowOptions.of(dataset, groups).resolved(source), min_cases=dataset.min_cases)
         data = _of_dataset(dataset, source, roles_of(dataset, source, rows, needs_responses), rows)
+        data = _with_role(data, "strata", strata) if strata else data
         source.require(data.roles.columns)
         return data
 
@@ -102,12 +117,17 @@ def _with_list_columns(data: InputTable) -> InputTable:
 
 
 def for_fitting(
-    X: Any, Y: Any = None, sample_weight: Any = None, counts: Any = None, groups: Any = None
+    X: Any,
+    Y: Any = None,
+    sample_weight: Any = None,
+    counts: Any = None,
+    groups: Any = None,
+    strata: Any = None,
 ) -> InputTable:
-    """Open training data. ``groups`` is the name of a column, or for arrays one value a row."""
-    given = Arguments(X, Y, sample_weight, counts, groups)
+    """Open training data. ``groups`` and ``strata`` are each a column, or for arrays a vector."""
+    given = Arguments(X, Y, sample_weight, counts, groups, strata)
     if dataset := _dataset_in(given):
-        return _opened(dataset, groups, needs_responses=True)
+        return _opened(dataset, groups, needs_responses=True, strata=strata)
     data = arrays.join(given)
     if Y is None:
         raise InputError(
@@ -115,11 +135,9 @@ def for_fitting(
         )
     if isinstance(groups, str):
         rows = RowOptions(groups=groups).resolved(data.source)
-        is_kept = [name != rows.groups for name in data.roles.predictors]
-        predictors = tuple(compress(data.roles.predictors, is_kept))
-        labels = replace(data.labels, predictors=tuple(compress(data.labels.predictors, is_kept)))
-        roles = replace(data.roles, predictors=predictors, groups=rows.groups)
-        data = replace(data, roles=roles, rows=rows, labels=labels)
+        data = replace(_with_role(data, "groups", groups), rows=rows)
+    if isinstance(strata, str):
+        data = _with_role(data, "strata", strata)
     vectors = {"weight": sample_weight, "count": counts, "groups": groups}
     as_arrays = tuple(name for name, v in vectors.items() if not isinstance(v, str | None))
     return _ready(_with_list_columns(replace(data, rows=replace(data.rows, as_arrays=as_arrays))))
@@ -149,6 +167,12 @@ def for_averaging(
 
 def for_resampling(model: FittedModel, given: Arguments) -> InputTable:
     """Open a model's training data, with all that chose, weighted and grouped its rows."""
+    if given.survey.replicate_weights is not None:
+        if any(not isinstance(v, str | None) or v for v in (given.groups, given.strata)):
+            raise InputError(
+                "Replicate weights hold the whole design, so leave out clusters and strata."
+            )
+        given = replace(given, groups="")
     return _matching(_expected_by(model, None), given, model.rows)
 
 
@@ -199,17 +223,21 @@ def _under_fitted_names(source: Source, expected: ExpectedColumns) -> Source:
     return source.renamed(by_label).spelled_as(names)
 
 
-def _outcomes_named(given: Arguments) -> tuple[str, ...]:
-    return () if given.outcomes is None else checks.as_tuple(given.outcomes)
+def _further(given: Arguments, roles: Roles | None = None) -> dict[str, tuple[str, ...]]:
+    """Return the names and globs of the columns that each of the ``given`` tables stands for."""
+    return {
+        role: getattr(roles, role, ()) or checks.as_tuple(value)
+        for role, value in given.tables.items()
+    }
 
 
 def _opened_to_match(dataset: Dataset, given: Arguments, expected: ExpectedColumns) -> Source:
     rules = expected.rules
     fitted = (*expected.responses, *expected.predictors)
     origins = dict.fromkeys(rules.label_columns.get(name, [name])[0] for name in fitted)
-    outcomes = _outcomes_named(given)
+    outcomes = list(chain(*_further(given).values()))
     parts = [pattern for listed in rules.lists.values() for pattern in listed.pooled]
-    wanted = _named_in(dataset, given.groups, given.strata, *outcomes, *origins, *parts)
+    wanted = _named_in(dataset, *given.vectors.values(), *outcomes, *origins, *parts)
     source = _under_fitted_names(frames.open_dataset(dataset, wanted), expected)
     lists = dict(rules.lists)
     for pattern, sign in (dataset.multi_valued or {}).items():
@@ -239,10 +267,10 @@ def _matching(expected: ExpectedColumns, given: Arguments, fitted: RowOptions) -
         data = arrays.join(given, expected)
         names = [*data.roles.columns, *expected.rules.lists]
         source = data.source.spelled_as(names).read_as(expected.rules)
-        if given.outcomes is not None:
+        if given.tables:
             lists = multi_valued.list_columns(None, source)
             new = {name: each for name, each in lists.items() if name not in expected.rules.lists}
-            wanted = data.roles.outcomes or _outcomes_named(given)
+            wanted = list(chain(*_further(given, data.roles).values()))
             source = multi_valued.with_provisional_labels(source, new, wanted, None)
         vectors = data.roles.row_filter
         groups = given.groups if isinstance(given.groups, str) else data.roles.groups
@@ -256,14 +284,24 @@ def _matching(expected: ExpectedColumns, given: Arguments, fitted: RowOptions) -
     )
     if isinstance(given.strata, str):
         roles = replace(roles, strata=one_column(given.strata, source, "strata"))
-    patterns = roles.outcomes or _outcomes_named(given)
+    if isinstance(given.survey.fpc, str):
+        roles = replace(roles, fpc=one_column(given.survey.fpc, source, "fpc"))
+    # Arrays among the settings are columns now, and are not to be held twice.
+    survey = replace(given.survey, replicate_weights=None, fpc=roles.fpc or given.survey.fpc)
 
     def with_outcomes(source: Source) -> InputTable:
-        outcomes = tuple(source.expanded(matching(patterns, source, "outcomes")))
-        return replace(data, source=source, roles=replace(roles, outcomes=outcomes), rows=rows)
+        further: dict[str, Any] = {
+            role: tuple(source.expanded(matching(patterns, source, role)))
+            for role, patterns in _further(given, roles).items()
+        }
+        return replace(
+            data, source=source, roles=replace(roles, **further), rows=rows, survey=survey
+        )
 
     table = _ready(with_outcomes(source))
-    labelled = table.roles.outcomes if dataset and dataset.value_labels else ()
+    labelled = (
+        (*table.roles.outcomes, *table.roles.adjust) if dataset and dataset.value_labels else ()
+    )
     table = replace(
         table,
         undecided=labelled_columns.undecided(source, labelled),

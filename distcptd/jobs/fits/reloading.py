@@ -11,7 +11,6 @@ from distcptd.data.encoding import schema
 from distcptd.data.encoding.scan import Scan
 from distcptd.data.encoding.variables import Variable
 from distcptd.data.inputs.input_table import FrameLabels, InputTable
-from distcptd.data.values.groups import of_labels
 from distcptd.engine.backends.placement import uses_pool
 from distcptd.engine.loading import ScannedTable, deal_to_folds, load_table
 from distcptd.engine.scanning import scan_table
@@ -20,9 +19,9 @@ from distcptd.engine.scheduling.runners import ShardRunner
 from distcptd.engine.scheduling.worker_group import WorkerGroup
 from distcptd.engine.shards.extras import Extras
 from distcptd.engine.shards.folds import Splitter
-from distcptd.errors import DataWarning, InputError, listing, warn
-from distcptd.inference.degrees_of_freedom import FEW_UNITS
-from distcptd.inference.sampling_variance import SamplingDesign, sampling_design
+from distcptd.errors import InputError
+from distcptd.inference.sampling_variance import SamplingDesign
+from distcptd.jobs.fits.sampling import described, extras_of, sampling_of
 from distcptd.jobs.fits.training import log_likelihood, prepare
 from distcptd.jobs.running.execution import Execution
 from distcptd.model.params import Params
@@ -33,6 +32,8 @@ from distcptd.solver.e_step import loss_at
 from distcptd.solver.problem import Problem, build_problem
 
 Result = TypeVar("Result")
+# A tol that has the rows held in double precision, since replicates may differ very little.
+_FOR_REPLICATES = 1e-7
 
 
 @dataclass(frozen=True)
@@ -78,54 +79,21 @@ class Reloaded:
 
     @property
     def is_complex(self) -> bool:
-        """Whether the rows have sampling weights, clusters or strata."""
+        """Whether the rows have sampling weights, or any other part of a design."""
         roles = self.table.data.roles
-        return bool(roles.row_filter.weight or roles.groups or roles.strata)
+        is_weighted = roles.row_filter.weight or roles.replicate_weights
+        return bool(
+            is_weighted or roles.groups or roles.strata or self.table.data.survey.fpc is not None
+        )
 
     def described(self, sampling: SamplingDesign | None = None) -> str:
-        """Say how the rows were weighted, chosen and sampled, or nothing."""
-        roles = self.table.data.roles
-        parts = [replace(self.table.data.rows, groups=None).described()]
-        if sampling is not None and roles.groups:
-            parts.append(f"{int(sampling.n_inside.sum()):,} clusters ({roles.groups})")
-        if sampling is not None and roles.strata:
-            parts.append(f"{np.count_nonzero(sampling.n_inside):,} strata ({roles.strata})")
-        return ", ".join(filter(None, parts))
+        return described(self.table.data, sampling)
 
     def sampling_design(self, subset: Subset) -> SamplingDesign:
-        """Count the units of the loaded rows. Refuse, or warn of, too few."""
-        sampling = self.run(sampling_design(subset))
-        roles = self.table.data.roles
-        units = "cluster" if sampling.has_clusters else "row"
-        degrees = sampling.degrees_of_freedom
-        if degrees < 1:
-            within = f" in each stratum of {roles.strata!r}" if roles.strata else ""
-            if (sampling.n_units > sampling.n_inside).any() or subset.fold is not None:
-                raise InputError(
-                    f"The rows that count are in only one {units}{within}, which leaves no degrees "
-                    "of freedom to estimate a variance from. The others are left out by where or "
-                    "by a split, or have no weight or no response."
-                )
-            raise InputError(
-                f"There is only one {units}{within}, which leaves nothing to estimate a variance "
-                "from. Merge strata, or leave out the strata or the clusters."
-            )
-        if len(sampling.lonely) and roles.strata:
-            labels = list(self.table.scan.columns[roles.strata].counts)
-            names = np.array(labels, object)[np.isin(of_labels(labels), sampling.lonely)]
-            warn(
-                f"{len(sampling.lonely):,} strata of {roles.strata!r} have a single {units}: "
-                f"{listing(names)}. Each is compared with the mean of all strata, which tends to "
-                "overstate the variance.",
-                DataWarning,
-            )
-        if degrees < FEW_UNITS and sampling.has_clusters:
-            warn(
-                f"The clusters of {roles.groups!r} leave only {degrees} degrees of freedom, so the "
-                "standard errors are rough.",
-                DataWarning,
-            )
-        return sampling
+        """Return that of the rows of ``subset``."""
+        return sampling_of(
+            self.workers, self.table, self.extras, replace(self.problem, subset=subset)
+        )
 
 
 def require_fitted_as_a_whole(model: FittedModel) -> None:
@@ -147,17 +115,23 @@ def refuse_nuclear_norm(what: str, model: FittedModel) -> None:
         )
 
 
+def require_classes(what: str, model: FittedModel) -> None:
+    """Refuse an analysis of the components, unless they are several classes."""
+    refuse_nuclear_norm(what, model)
+    if model.mixture.effective_rank < 2:
+        raise InputError(
+            f"{what} does not apply: the model has one component, so there are none to compare."
+        )
+
+
 def _outcome(name: str, data: InputTable, scan: Scan, categorical: Collection[str]) -> Variable:
     scanned = scan.columns[name]
     if not scanned.n_values:
         raise InputError(f"Outcome {name!r} has no values: it is missing in every row.")
     try:
-        variable = schema.predictor(
-            name, scanned, data.source.rules.merge_case, name in categorical
-        )
+        return schema.predictor(name, scanned, data.source.rules.merge_case, name in categorical)
     except InputError as error:
         raise InputError(str(error).replace("Predictor", "Outcome", 1)) from None
-    return replace(variable, missing_is_level=False)
 
 
 @contextmanager
@@ -184,14 +158,19 @@ def reloaded(
             workers, data, lambda table: list(dict.fromkeys(table.roles.extras))
         )
         roles = data.roles
-        for what, name in (("groups", roles.groups), ("strata", roles.strata)):
-            if name and (n_missing := scan.columns[name].n_missing):
-                raise InputError(f"The {what} ({name!r}) are missing in {n_missing:,} rows.")
-        outcomes = tuple(_outcome(name, data, scan, categorical) for name in roles.outcomes)
-        extras = Extras(roles.groups, roles.strata, outcomes)
+        variables = (*model.encoding.responses, *model.encoding.predictors)
+        fitted = {v.name: v for v in variables if v.levels or v.name not in categorical}
+        outcomes = [
+            replace(
+                fitted.get(name) or _outcome(name, data, scan, categorical), missing_is_level=False
+            )
+            for name in (*roles.outcomes, *roles.adjust)
+        ]
+        extras = extras_of(data, scan, outcomes)
         table = ScannedTable(data, scan, model.encoding)
+        loading = replace(settings, tol=_FOR_REPLICATES) if roles.replicate_weights else settings
         design = load_table(
-            workers, table, settings, Checkpoint(None), splitter, None, extras, folds_later
+            workers, table, loading, Checkpoint(None), splitter, None, extras, folds_later
         )
         runner = ShardRunner(workers)
         problem = runner.run(build_problem(design, settings, Subset()))

@@ -177,7 +177,7 @@ def _member_frequencies(
     n_levels, params = encoding.n_levels, result.params
     if not (params.slopes.any() and (encoding.is_wide or has_many_levels(n_levels))):
         return None
-    params = params.components(np.argsort(-result.delta, kind="stable"))
+    params = params.components(problem.order(result.delta))
     totals = yield from ask(MemberCounts(problem.subset, problem.parameterization.expand(params)))
     counts = np.zeros((problem.settings.rank, n_levels.sum()))
     counts[: params.rank] = totals.reshape(-1, params.rank).T

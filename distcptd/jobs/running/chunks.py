@@ -228,7 +228,8 @@ def _report(summary: _ChunkSummary, model: FittedModel, data: InputTable) -> Non
     if missing := [f"{name} ({count:,})" for name, count in summary.missing.items() if count]:
         if roles.refuse_missing:
             raise InputError(f"Predictors have missing values: {listing(missing, 30)}.")
-        warn(
-            f"Missing predictors were given their training mean: {listing(missing, 30)}.",
-            DataWarning,
-        )
+        warn_of_imputed(missing)
+
+
+def warn_of_imputed(missing: Sequence[str]) -> None:
+    warn(f"Missing predictors were given their training mean: {listing(missing, 30)}.", DataWarning)

@@ -52,15 +52,15 @@ class FarValues:
             variable = encoding.predictors[encoding.effect_of_column[columns[k]]]
             numbers = value, low[k], high[k]
             if variable.kind == "date":
-                value, *ends = (str(np.datetime64(int(days), "D")) for days in numbers)
+                shown, *ends = (str(np.datetime64(int(days), "D")) for days in numbers)
             else:
-                value, *ends = (f"{number:g}" for number in numbers)
+                shown, *ends = (f"{number:g}" for number in numbers)
             had = f"had {ends[0]} to {ends[1]}"
             if model.extremes is None:
                 mean, deviation = model.mean[columns[k]], model.deviation[columns[k]]
                 had = f"had a mean of {mean:.3g} and a deviation of {deviation:.3g}"
             rows = f"{count:,} rows, such as " if count > 1 else ""
-            texts.append(f"{variable.name} ({rows}{value}; they {had})")
+            texts.append(f"{variable.name} ({rows}{shown}; they {had})")
         warn(
             f"Values are far outside the range of the training rows: {listing(texts, 5)}. Check "
             "them, since the predictions there are extrapolations.",

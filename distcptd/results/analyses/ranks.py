@@ -10,13 +10,13 @@ from distcptd.data.dataset import Dataset
 from distcptd.data.sources.notations import with_notations
 from distcptd.data.sources.opening import open_source
 from distcptd.errors import InputError, listing
-from distcptd.results.diagnosis import CRITERIA
+from distcptd.results.analyses.diagnosis import CRITERIA
 from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section
 from distcptd.results.table import Table, number, of_records, p_value, with_sampling
 
-# The test is optional, and a stored table may lack the last.
-_OPTIONAL = ("lr_statistic", "lr_p_value", "n_replicates", "identified")
+# The test and the design are optional, and a stored table may lack the last two.
+_OPTIONAL = ("lr_statistic", "lr_p_value", "n_replicates", "identified", "design_effect")
 # A fit has pseudo-rows and a looser tol, which cost it up to this for each component.
 _SAME_LOG_LIKELIHOOD = 1.0
 RANKS: dict[str, type] = {
@@ -28,6 +28,7 @@ RANKS: dict[str, type] = {
     **dict.fromkeys(("lr_statistic", "lr_p_value"), float),
     "n_replicates": int,
     "identified": int,
+    "design_effect": float,
 }
 
 
@@ -56,6 +57,8 @@ def rank_sections(rows: Sequence[Mapping[str, Any]], lines: Sequence[str] = ()) 
         cells = {"rank": str(row["rank"]), "entropy": number(row["entropy"])}
         cells["least class"] = f"{row['least_class']:.1%}"
         cells["starts agreed"] = f"{row['n_agreed']} of {row['n_starts']}"
+        if row.get("design_effect"):
+            cells["design effect"] = number(row["design_effect"], 2)
         if is_tested:
             cells["LR"] = number(row.get("lr_statistic"), 2)
             cells["bootstrap p"] = p_value(row.get("lr_p_value"))
@@ -109,6 +112,8 @@ def rank_table(rows: Sequence[Mapping[str, Any]], sampling: str, is_penalized: b
         )
     if lost := [row["rank"] for row in rows if not row["least_class"]]:
         notes.append(f"At rank {listing(lost, 30)}, a component is empty.")
+    if rows[0]["design_effect"]:
+        notes.append("In the criteria, each parameter counts as often as the design effect says.")
     if is_penalized:
         notes.append("The fits are penalized, and the parameters are those that are not zero.")
     n_rows = rows[0]["n_rows"]
@@ -127,8 +132,10 @@ def difference_from(model: FittedModel, rows: Sequence[Mapping[str, Any]]) -> tu
     if not fitted.n_rows:
         return "", False
     first = rows[0]
-    if first["n_parameters"]:  # BIC - AIC is k (log n - 2)
-        n_rows = np.exp(min((first["bic"] - first["aic"]) / first["n_parameters"] + 2, 99))
+    if count := first["n_parameters"] * (
+        first.get("design_effect") or 1
+    ):  # BIC - AIC is k (log n - 2)
+        n_rows = np.exp(min((first["bic"] - first["aic"]) / count + 2, 99))
         # A stored model that lacks its loss also counted the rows without a response.
         may_be_fewer = fitted.loss is None and n_rows < fitted.n_rows
         if not (may_be_fewer or np.isclose(n_rows, fitted.n_rows, 1e-6)):

@@ -1,6 +1,7 @@
 """Standard errors, intervals and Wald tests, from an unpenalized fit of the selected effects."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.engine.shards.folds import ByCluster, ByPosition, Splitter
@@ -8,10 +9,12 @@ from distcptd.errors import ConvergenceWarning, DataWarning, InputError, listing
 from distcptd.inference.covariance import Reference, covariance_of, n_understated
 from distcptd.inference.degrees_of_freedom import MANY_DEGREES, degrees_of
 from distcptd.inference.estimates import Estimates
-from distcptd.inference.log_odds import references_of
+from distcptd.inference.evaluator import RowEvaluator
+from distcptd.inference.log_odds import COMPONENT
 from distcptd.inference.matching import matched_components
 from distcptd.inference.maximum import BOUNDARY, MOST_PARAMETERS, maximize
 from distcptd.inference.terms import terms_of
+from distcptd.jobs.analyses.variation import changed_components
 from distcptd.jobs.fits.reloading import (
     Reloaded,
     refuse_nuclear_norm,
@@ -50,6 +53,8 @@ class _Selection:
 def splitter_for(data: InputTable, settings: InferenceSettings) -> Splitter | None:
     if settings.split is None:
         return None
+    if data.roles.replicate_weights:
+        raise InputError("split needs the clusters, which replicate weights hide. Leave it out.")
     kind = ByCluster if data.roles.groups else ByPosition
     return kind(settings.split, settings.random_state)
 
@@ -132,8 +137,8 @@ def _note_on_degrees(found: Estimates) -> list[str]:
     return [note]
 
 
-def _notes_on(found: Estimates, model: FittedModel) -> list[str]:
-    """Say where the maximum is not the model's own, and warn if it is none."""
+def _notes_on(found: Estimates) -> list[str]:
+    """Warn if the maximum is none."""
     notes = []
     maximum = found.maximum
     result = maximum.result
@@ -156,6 +161,24 @@ def _notes_on(found: Estimates, model: FittedModel) -> list[str]:
             "of a maximum, so the figures are rough. The model may be too large for these rows."
         )
         warn(notes[-1], ConvergenceWarning)
+    return notes
+
+
+def _note_on_components(found: Estimates, loaded: Reloaded, keep_order: bool) -> list[str]:
+    """Say how the components of the maximum go with the model's, unless they are the same."""
+    model, maximum, notes = loaded.model, found.maximum, []
+    result = maximum.result
+    if keep_order:
+        if loaded.problem.is_penalized or loaded.mismatch:
+            problem = loaded.problem
+            refit = RowEvaluator.of(problem, problem.taken_from(maximum.problem, result.params))
+            if changed := loaded.run(changed_components(loaded, refit)):
+                notes.append(
+                    f"In the new fit these components have other members: {listing(changed)}. So "
+                    "what the model says of them may not hold here."
+                )
+                warn(notes[-1], DataWarning)
+        return notes
     ours, theirs = matched_components(
         model.mixture, maximum.problem.mixture(result.params, result.delta), model.typical_rows
     )
@@ -172,7 +195,7 @@ def infer(
 ) -> Inference:
     """Maximize the likelihood over the selected effects, and estimate their covariance."""
     require_fitted_as_a_whole(model)
-    references_of(model.encoding, settings.reference)  # a mistake is then told at once
+    model.references(settings.reference)  # a mistake is then told at once
     refuse_nuclear_norm("infer", model)
     with reloaded(model, data, execution, splitter=splitter_for(data, settings)) as loaded:
         return infer_loaded(loaded, settings)
@@ -197,14 +220,29 @@ def _with_profiles_fixed(
 
 
 def infer_loaded(
-    loaded: Reloaded, settings: InferenceSettings, most: int = MOST_PARAMETERS
+    loaded: Reloaded,
+    settings: InferenceSettings,
+    most: int = MOST_PARAMETERS,
+    keep_order: bool = False,
 ) -> Inference:
-    """As :func:`infer`, on rows that the workers hold. For a split, they must have their folds.
+    """As :func:`infer`, on rows that the workers hold. For a split, they must have their folds."""
+    return inference_table(loaded.model, *estimated(loaded, settings, most, keep_order))
 
-    With more than ``most`` parameters, the profiles are held fixed.
+
+def estimated(
+    loaded: Reloaded,
+    settings: InferenceSettings,
+    most: int = MOST_PARAMETERS,
+    keep_order: bool = False,
+) -> tuple[Estimates, dict[str, Any], list[str]]:
+    """Return the estimates, with their statistics and notes.
+
+    With more than ``most`` parameters, the profiles are held fixed. The components keep the model's
+    order if that is asked for, or if a name or a reference depends on it.
     """
-    model = loaded.model
-    references = references_of(model.encoding, settings.reference)
+    model, first = loaded.model, loaded.model.statistics.first_fit
+    references = model.references(settings.reference)
+    keep_order |= bool(model.component_names or first or COMPONENT in references)
     kind = _covariance_kind(settings.covariance, loaded)
     selection = _Selection(loaded.problem, loaded.params)
     if settings.split:
@@ -215,18 +253,27 @@ def infer_loaded(
     count = len(terms.directions(problem, rank))
     problem = _with_profiles_fixed(problem, rank, count, most, on_profiles)
     sampling = loaded.sampling_design(problem.subset) if kind == "sandwich" else None
-    maximum = loaded.run(maximize(problem, selection.params, terms))
+    maximum = loaded.run(maximize(problem, selection.params, terms, first, keep_order))
     loaded.workers.on_progress(Progress("Estimating the covariance", kind))
     covariance = loaded.run(covariance_of(maximum, kind, sampling))
     params = maximum.result.params
     notes = _selection_note(loaded.problem, selection, int(kept.sum())) + on_profiles
+    if maximum.first_step and first:
+        notes.append(
+            f"The profiles were fixed by a first fit to {first.n_rows:,} rows, and the standard "
+            "errors allow for its error, as Bakk and Kuha do."
+        )
     if loaded.mismatch:
         notes.append(
             "These are not the rows and weights that the model was fitted to, so it was fitted "
             f"again to these. {loaded.mismatch}"
         )
         warn(notes[-1], DataWarning)
-    if sampling is not None and (count := n_understated(maximum, covariance, sampling)):
+    if (
+        sampling
+        and not sampling.replicates
+        and (count := n_understated(maximum, covariance, sampling))
+    ):
         notes.append(
             f"For {count:,} combinations of parameters, the sandwich has under a tenth of the "
             "model's own variance, as happens where only a few rows inform one. Their intervals "
@@ -238,7 +285,7 @@ def infer_loaded(
         "n_rows": problem.n_rows,
         "n_parameters": n_parameters(problem.having(rank=params.rank), params),
         "log_likelihood": -maximum.result.loss * problem.n_rows,
-        "covariance": kind,
+        "covariance": "replicates" if sampling and sampling.replicates else kind,
         "degrees_of_freedom": distribution.degrees_of_freedom,
         "level": settings.level,
         "split": settings.split,
@@ -250,5 +297,5 @@ def infer_loaded(
     found = Estimates(
         maximum, model.encoding, references, covariance, distribution, settings.level, degrees
     )
-    notes += _note_on_degrees(found)
-    return inference_table(model, found, statistics, notes + _notes_on(found, model))
+    notes += _note_on_degrees(found) + _notes_on(found)
+    return found, statistics, notes + _note_on_components(found, loaded, keep_order)

@@ -1,4 +1,4 @@
-"""The tables of bivariate residuals and of classification, and how they are printed."""
+"""The tables of bivariate residuals, invariance and classification, and how they are printed."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,19 +9,28 @@ from distcptd.diagnostics.classification import Classification
 from distcptd.diagnostics.residuals import Residual, holm
 from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section
-from distcptd.results.table import Table, first_of, fit_line, number, of_records, p_value, rows_of
+from distcptd.results.table import (
+    Table,
+    first_of,
+    fit_line,
+    named,
+    number,
+    of_records,
+    p_value,
+    rows_of,
+)
 
 _MOST_PAIRS_SHOWN = 15
 _MOST_COMPONENTS_SHOWN = 12
 _SIGNIFICANT = 0.05
-_RESIDUALS: dict[str, type] = {
-    **dict.fromkeys(("response_a", "response_b"), str),
-    **dict.fromkeys(("bvr", "statistic", "df", "z", "p_value", "p_adjusted", "cramers_v"), float),
-}
+_TEST: dict[str, type] = dict.fromkeys(
+    ("statistic", "df", "z", "p_value", "p_adjusted", "cramers_v"), float
+)
+_RESIDUALS: dict[str, type] = {"response_a": str, "response_b": str, "bvr": float, **_TEST}
 CRITERIA = {"aic": "AIC", "bic": "BIC", "adjusted_bic": "aBIC", "caic": "CAIC", "icl": "ICL"}
 
 
-def _classification_table(found: Classification) -> Table:
+def _classification_table(model: FittedModel, found: Classification) -> Table:
     rank = len(found.table)
     assigned = found.table.sum(axis=1)
     with np.errstate(invalid="ignore"):
@@ -36,15 +45,16 @@ def _classification_table(found: Classification) -> Table:
         "chance_of_assignment": if_in_component,
     }
     types = {name: int if values.dtype.kind == "i" else float for name, values in columns.items()}
-    shown = min(rank, _MOST_COMPONENTS_SHOWN)
+    shown, labels = min(rank, _MOST_COMPONENTS_SHOWN), model.component_labels
     rows = [
-        [str(r + 1), f"{assigned[r]:,.0f}", *("" if p != p else f"{p:.3f}" for p in means[:shown])]
+        [labels[r], f"{assigned[r]:,.0f}", *("" if p != p else f"{p:.3f}" for p in means[:shown])]
         for r, means in enumerate(mean_posterior[:shown])
     ]
     title = "Mean posterior probability of each component, by the rows' most likely one"
-    header = ["most likely", "rows", *map(str, range(1, shown + 1))]
-    section = Section([title + first_of(shown, rank)], header, rows)
-    return Table(rows_of(types, {k: v.ravel() for k, v in columns.items()}), [section])
+    header = ["most likely", "rows", *labels[:shown]]
+    section = Section([title + first_of(shown, rank)], header, rows, [0])
+    table = rows_of(types, {k: v.ravel() for k, v in columns.items()})
+    return Table(named(table, model.component_names), [section])
 
 
 def fit_section(statistics: Mapping[str, Any]) -> Section:
@@ -105,9 +115,51 @@ def residual_section(
     return Section([_verdict(records, n_pairs, are_own_rows), title], header, rows, [0, 1])
 
 
+def _records(tests: Sequence[Residual], n_tests: int) -> list[dict[str, Any]]:
+    adjusted = holm(np.array([test.p_value for test in tests]), n_tests).tolist()
+    return [
+        {**test._asdict(), "bvr": test.statistic / test.df if test.df else None, "p_adjusted": p}
+        for test, p in zip(tests, adjusted, strict=True)
+    ]
+
+
+def _invariance_table(model: FittedModel, tests: Sequence[Residual], n_tests: int) -> Table:
+    encoding = model.encoding
+    records = [
+        {
+            "response": encoding.response_names[r["first"]],
+            "predictor": encoding.effect_names[r["second"]],
+            **r,
+        }
+        for r in _records(tests, n_tests)
+    ]
+    sizes = [record["cramers_v"] for record in records if record["p_adjusted"] < _SIGNIFICANT]
+    verdict = (
+        f"In none of {n_tests:,} tests does a predictor act on a response beyond the component."
+    )
+    if sizes:
+        verdict = (
+            f"In {'at least ' if len(tests) < n_tests else ''}{len(sizes):,} of {n_tests:,} tests, "
+            "a predictor acts on a response beyond the component "
+            f"(adjusted p below {_SIGNIFICANT}), "
+            f"with a V of up to {max(sizes):.2f}. A component then means different things to "
+            "different people. Take the first predictor out of gate_only, and test again."
+        )
+    rows = [
+        {"response": record["response"], "predictor": record["predictor"]}
+        | {name: f"{record[name]:,.1f}" if record["df"] else "" for name in ("df", "z")}
+        | {"adjusted p": p_value(record["p_adjusted"]), "V": f"{record['cramers_v']:.3f}"}
+        for record in records[:_MOST_PAIRS_SHOWN]
+    ]
+    title = f"Measurement invariance: direct effects, worst first{first_of(len(rows), n_tests)}."
+    sections = [Section.of([verdict, title], rows, 2)] if rows else []
+    return Table(of_records({"response": str, "predictor": str, **_TEST}, records), sections)
+
+
 def diagnosis_table(
     model: FittedModel,
     residuals: Sequence[Residual],
+    direct: Sequence[Residual],
     classes: Classification,
     statistics: Mapping[str, Any],
     notes: Sequence[str],
@@ -115,28 +167,23 @@ def diagnosis_table(
     """Put the tests of pairs into their table."""
     names = model.encoding.response_names
     n_pairs = statistics["n_pairs"]
-    adjusted = holm(np.array([residual.p_value for residual in residuals]), n_pairs)
     records = [
-        {
-            **residual._asdict(),
-            "response_a": names[residual.first],
-            "response_b": names[residual.second],
-            "bvr": residual.statistic / residual.df if residual.df else None,
-            "p_adjusted": p,
-        }
-        for residual, p in zip(residuals, adjusted.tolist(), strict=True)
+        {"response_a": names[record["first"]], "response_b": names[record["second"]], **record}
+        for record in _records(residuals, n_pairs)
     ]
     if len(records) < n_pairs:
         notes = [
             *notes,
             f"Only the {len(records):,} pairs with the largest raw residuals were tested.",
         ]
-    classification = _classification_table(classes)
+    classification = _classification_table(model, classes)
+    invariance = _invariance_table(model, direct, statistics["n_direct_effects"])
     sections = [
         fit_section(statistics),
         residual_section(records, n_pairs, statistics["is_training_data"]),
+        *invariance._sections,
     ]
     if len(classes.table) > 1:
         sections += classification._sections
-    tables = {"classification": classification}
+    tables = {"classification": classification, "invariance": invariance}
     return Table(of_records(_RESIDUALS, records), sections, tables, statistics, notes)

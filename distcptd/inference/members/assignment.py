@@ -7,7 +7,6 @@ are missing. Then each row's own matrix is undone. It is the mean over responses
 """
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -92,14 +91,15 @@ class Assigning(RowEvaluator):
 
     Attributes
     ----------
-    mean_delta : (R,)
+    without_gate
+        The model that assigns. It stays the same in replicates, whose ``params`` differ.
     is_modal
         Whether a row is assigned whole to its most likely component.
     n_draws
         The draws for each row's matrix of errors, or 0 if all rows have the same.
     """
 
-    mean_delta: np.ndarray
+    without_gate: RowEvaluator
     is_modal: bool
     n_draws: int
 
@@ -112,28 +112,23 @@ class Assigning(RowEvaluator):
         n_draws = np.clip(_DRAWS_IN_ALL // (n_rows * model.rank), _LEAST_DRAWS, _MOST_DRAWS)
         return cls(
             **{field.name: getattr(model, field.name) for field in fields(model)},
-            mean_delta=mean_delta,
+            without_gate=replace(
+                model, params=model.params.without_gate(mean_delta).pruned(), chosen=None
+            ),
             is_modal=is_complete and not model.params.theta[1:].any(),
             n_draws=int(n_draws) if errors_vary else 0,
         )
 
-    @cached_property
-    def _without_gate(self) -> RowEvaluator:
-        params = self.params.like(self.params.theta.copy())
-        params.gate[:] = 0
-        params.gate[0] = np.log(self.mean_delta)
-        return replace(self, params=params.pruned(), chosen=None)
-
     def _groups(self, rows: Rows) -> np.ndarray:
         """Number the distinct rows of acting predictors and of missing responses."""
-        model = self._without_gate
+        model = self.without_gate
         n_levels = model.n_levels
         marks = np.random.default_rng(0).integers(2**36, size=len(n_levels)).astype(float)
         known = SparseCodes.of(rows.y).row_sums(marks.repeat(n_levels), level_starts(n_levels))
         return alike.groups_of(np.vstack([model.terms(rows)[1:], known]).T)
 
     def _corrected(self, rows: Rows) -> np.ndarray:
-        model, groups = self._without_gate, self._groups(rows)
+        model, groups = self.without_gate, self._groups(rows)
         _, firsts = np.unique(groups, return_index=True)
         wanted = _DRAWS_FOR_AN_EQUAL_ROW * np.bincount(groups, rows.count)
         # Few groups can afford as many draws as single rows would have had.
@@ -149,7 +144,7 @@ class Assigning(RowEvaluator):
                 np.array(log_p, np.float64, order="C"),
                 np.ascontiguousarray(chunk.codes >= 0),
                 edges,
-                self.mean_delta / self.mean_delta.sum(),
+                model.params.delta,
                 n_draws[done : done + len(chunk)],
                 int(chunk.position[0] % 2**32),
             )
@@ -169,7 +164,7 @@ class Assigning(RowEvaluator):
                 block.cache["assignment"] = self._corrected(block.take()).astype(np.float32)
             assigned = block.cache["assignment"][slice(None) if chosen is None else chosen]
         else:
-            assigned = self._without_gate.responsibilities(rows)
+            assigned = self.without_gate.responsibilities(rows)
             if self.is_modal:
                 assigned = np.eye(self.rank)[assigned.argmax(axis=1)]
         return replace(rows, outcomes=np.hstack([rows.outcomes, assigned]))

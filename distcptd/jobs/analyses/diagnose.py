@@ -21,11 +21,12 @@ from distcptd.diagnostics.residuals import (
 from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.sampling_variance import SamplingDesign
 from distcptd.inference.terms import terms_of
+from distcptd.jobs.analyses.invariance import invariance_tests
 from distcptd.jobs.fits.reloading import Reloaded, reloaded
 from distcptd.jobs.running.execution import Execution
 from distcptd.model.directions import Directions
 from distcptd.model.params import Params
-from distcptd.results.diagnosis import diagnosis_table
+from distcptd.results.analyses.diagnosis import diagnosis_table
 from distcptd.results.fitted import FittedModel
 from distcptd.results.table import Table
 from distcptd.rows.tasks import Progress, Task, quietly
@@ -171,6 +172,14 @@ def diagnose_loaded(loaded: Reloaded) -> Table:
     else:
         tested = loaded.run(_for_residuals(model.encoding, problem, params, n_other, notes))
         residuals, n_pairs = loaded.run(bivariate_residuals(problem, *tested, sampling))
+    loaded.workers.on_progress(Progress("Testing the predictors' direct effects"))
+    direct, n_direct = list[Residual](), 0
+    if n_other is None:
+        direct, n_direct = loaded.run(
+            invariance_tests(model.encoding, problem, params, sampling, notes)
+        )
+    elif params.rank > 1 and model.encoding.predictors:
+        notes.append("Measurement invariance is tested only on the rows of the fit.")
     count = n_parameters(problem, params)
     if n_other is None and (cells := loaded.run(too_few_cells(problem, params))) is not None:
         notes.append(f"{not_identified(count, cells)} So the residuals cannot show a poor fit.")
@@ -181,8 +190,9 @@ def diagnose_loaded(loaded: Reloaded) -> Table:
         **criteria(problem, loaded.loss, count, classes),
         **_of_patterns(patterns, classes.n_rows, count * (n_other is None), is_plain, notes),
         "n_pairs": n_pairs,
+        "n_direct_effects": n_direct,
         "is_penalized": problem.is_penalized or problem.settings.profile_lam > 0,
         "is_training_data": not loaded.mismatch,
         "sampling": loaded.described(sampling),
     }
-    return diagnosis_table(model, residuals, classes, statistics, notes)
+    return diagnosis_table(model, residuals, direct, classes, statistics, notes)

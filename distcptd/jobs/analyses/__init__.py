@@ -1,0 +1,1 @@
+"""The analyses behind a paper. Each returns a table."""

@@ -1,0 +1,216 @@
+"""What the components' members are like, and how they fare: ``describe`` and ``distal``."""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distcptd.data.inputs.input_table import InputTable
+from distcptd.data.inputs.roles import matching
+from distcptd.errors import DataWarning, InputError, listing, warn
+from distcptd.inference.degrees_of_freedom import count_informing_units
+from distcptd.inference.evaluator import RowEvaluator
+from distcptd.inference.members.assignment import Assigning
+from distcptd.inference.members.bch import member_means, strongest_columns
+from distcptd.inference.members.columns import Column, Columns, Means, SingularTable
+from distcptd.inference.members.profiles import member_profiles
+from distcptd.inference.members.standardized import covariates_of, standardized_means
+from distcptd.inference.members.variation import Variation
+from distcptd.jobs.analyses.variation import variation_of
+from distcptd.jobs.fits.reloading import Reloaded, reloaded, require_classes
+from distcptd.jobs.running.execution import Execution
+from distcptd.results.analyses.means import Estimated, means_table
+from distcptd.results.analyses.profiles import description_table
+from distcptd.results.fitted import FittedModel
+from distcptd.results.table import Table
+from distcptd.rows.block import Rows
+from distcptd.rows.tasks import Progress, Task
+from distcptd.settings.inference import DistalSettings
+from distcptd.solver.problem import count_rows
+
+_MOST_MEANS = 8000
+_MOST_BY_DEFAULT = 40
+
+
+def _in_use(model: FittedModel) -> set[str]:
+    encoding = model.encoding
+    return {*encoding.response_names, *(encoding.predictor_names[k] for k in model.selected)}
+
+
+def usual_variables(model: FittedModel) -> list[str]:
+    """Return the predictors, or of very many those that bear most on the model."""
+    names = model.encoding.predictor_names
+    sizes = np.hypot(model.gate_sizes(), np.linalg.norm(model.effect_sizes(), axis=1))
+    return [names[j] for j in np.sort(np.argsort(-sizes, kind="stable")[:_MOST_BY_DEFAULT])]
+
+
+def check_outcomes(model: FittedModel, outcomes: Sequence[str], adjust: Sequence[str]) -> None:
+    if not outcomes:
+        raise InputError("Name one or more outcomes.")
+    in_use, responses = _in_use(model), set(model.encoding.response_names)
+    if own := [name for name in outcomes if name in in_use]:
+        raise InputError(
+            f"A distal outcome must not have formed the components, but the model uses "
+            f"{listing(own)}. Fit it again with --exclude {own[0]}, or use describe."
+        )
+    if own := [name for name in adjust if name in responses]:
+        raise InputError(f"adjust cannot take {listing(own)}: a response is part of a component.")
+    if both := [name for name in adjust if name in outcomes]:
+        raise InputError(f"{both[0]!r} cannot be both an outcome and in adjust.")
+
+
+def _columns(loaded: Reloaded, names: Sequence[str]) -> Columns:
+    in_use, scans, variables = (
+        _in_use(loaded.model),
+        loaded.table.scan.columns,
+        loaded.extras.outcomes,
+    )
+    places = {variable.name: k for k, variable in enumerate(variables)}
+    each = []
+    for name in names:
+        n_levels = len(variables[places[name]].levels)
+        is_share = n_levels > 0 or scans[name].numbers <= {0, 1}
+        each.append(Column(name, places[name], n_levels, is_share, name in in_use))
+    return Columns(each)
+
+
+def _has_values(columns: Columns, rows: Rows) -> np.ndarray:
+    return columns.at(rows)[0].T
+
+
+def _assigning(loaded: Reloaded, variation: Variation, columns: Columns) -> Task[Assigning]:
+    problem, model = loaded.problem, variation.model
+    counted = yield from count_rows(problem.design, problem.subset)
+    n_missing = problem.n_rows * (len(problem.design.n_levels) - counted.level_frequencies.sum())
+    delta = variation.maximum.result.delta if variation.maximum else loaded.model.mixture.delta
+    is_complete = n_missing < 1e-6 * problem.n_rows
+    found = Assigning.around(model, delta[: model.rank], problem.n_distinct, is_complete)
+    return replace(found, n_draws=0) if all(c.is_own for c in columns.each) else found
+
+
+def _means(
+    variation: Variation, assigning: Assigning, columns: Columns, adjust: Columns
+) -> Task[tuple[Means, np.ndarray]]:
+    covariates = (yield from covariates_of(assigning, adjust)) if len(adjust) else None
+    regressors = strongest_columns(assigning.params, columns)
+
+    def estimate(model: RowEvaluator) -> Task[Means]:
+        own = replace(assigning, **{f.name: getattr(model, f.name) for f in fields(RowEvaluator)})
+        if covariates:
+            return standardized_means(own, columns, covariates)
+        return member_means(own, columns, regressors)
+
+    return (yield from variation.of(estimate))
+
+
+def _estimated(
+    loaded: Reloaded,
+    variation: Variation,
+    names: Sequence[str],
+    adjust: Sequence[str],
+    notes: list[str],
+) -> Estimated:
+    """Estimate the means of the loaded columns ``names``, standardized over those in ``adjust``."""
+    columns, covariates = _columns(loaded, names), _columns(loaded, adjust)
+    if (count := len(columns.of_value) * (variation.model.rank + 1)) > _MOST_MEANS:
+        raise InputError(
+            f"These columns have {count:,} means and shares, and the limit for one call is "
+            f"{_MOST_MEANS:,}. Name fewer at a time."
+        )
+    loaded.workers.on_progress(Progress("Relating the components to other columns"))
+    assigning = loaded.run(_assigning(loaded, variation, columns))
+    try:
+        means, covariance = loaded.run(_means(variation, assigning, columns, covariates))
+    except SingularTable:
+        if not assigning.is_modal:
+            raise
+        shared = replace(assigning, is_modal=False)
+        means, covariance = loaded.run(_means(variation, shared, columns, covariates))
+        notes.append(
+            "Some component is next to never the most likely one, so each row was shared among the "
+            "components by its posterior probabilities."
+        )
+    marks = partial(_has_values, columns)
+    _, degrees = loaded.run(
+        count_informing_units(variation.sampling, variation.model, marks, len(columns))
+    )
+    (of_one_row,) = loaded.run(means.totals())
+    variables = [loaded.extras.outcomes[column.place] for column in columns.each]
+    degrees = np.minimum(degrees, variation.degrees_of_freedom)
+    return Estimated(
+        variables, means, covariance.reshape(2 * means.values.shape), of_one_row, degrees
+    )
+
+
+def _statistics(loaded: Reloaded, variation: Variation, level: float) -> dict[str, Any]:
+    return {
+        "n_rows": loaded.problem.n_rows,
+        "degrees_of_freedom": variation.degrees_of_freedom,
+        "level": level,
+        "sampling": loaded.described(variation.sampling),
+    }
+
+
+def distal_loaded(
+    loaded: Reloaded, variation: Variation, outcomes: Sequence[str], level: float, notes: list[str]
+) -> Table:
+    """As :func:`distal`, on rows that the workers hold."""
+    adjust = loaded.table.data.roles.adjust
+    found = _estimated(loaded, variation, outcomes, adjust, notes)
+    title = "Outcomes by component, by the BCH method"
+    if adjust:
+        title += f", standardized over {listing(adjust)}"
+        scans = loaded.table.scan.columns
+        if lacking := [f"{n} ({scans[n].n_missing:,})" for n in adjust if scans[n].n_missing]:
+            notes.append(f"Rows that lack a column of adjust were left out: {listing(lacking)}.")
+            warn(notes[-1], DataWarning)
+    elif len(loaded.model.selected):
+        notes.append(
+            "An outcome may depend on the model's predictors. Each figure is that of a component's "
+            "members as they are, so a difference between components is not adjusted for those."
+        )
+    statistics = _statistics(loaded, variation, level) | {"adjust": list(adjust)}
+    return means_table(loaded.model, "outcome", title, found, statistics, notes)
+
+
+def describe_loaded(
+    loaded: Reloaded, variation: Variation, variables: Sequence[str], level: float, notes: list[str]
+) -> Table:
+    """As :func:`describe`, on rows that the workers hold."""
+    found = _estimated(loaded, variation, variables, (), notes) if variables else None
+    statistics = _statistics(loaded, variation, level)
+    means = means_table(
+        loaded.model, "variable", "The members of each component", found, statistics, notes
+    )
+    loaded.workers.on_progress(Progress("Counting each component's cases"))
+    profiles, variances = loaded.run(variation.of(member_profiles, diagonal=True))
+    return description_table(loaded.model, means, profiles, variances)
+
+
+def distal(
+    model: FittedModel, data: InputTable, settings: DistalSettings, execution: Execution
+) -> Table:
+    """Estimate each outcome's mean, or its levels' shares, in each component."""
+    require_classes("distal", model)
+    check_outcomes(model, data.roles.outcomes, data.roles.adjust)
+    categorical = matching(settings.categorical, data.source, "categorical")
+    notes: list[str] = []
+    with reloaded(model, data, execution, categorical=categorical) as loaded:
+        variation = variation_of(loaded, settings.n_replicates, notes)
+        outcomes = loaded.table.data.roles.outcomes
+        return distal_loaded(loaded, variation, outcomes, settings.level, notes)
+
+
+def describe(
+    model: FittedModel, data: InputTable, settings: DistalSettings, execution: Execution
+) -> Table:
+    """Estimate the means of any columns, and the frequency of each level, in each component."""
+    require_classes("describe", model)
+    categorical = matching(settings.categorical, data.source, "categorical")
+    notes: list[str] = []
+    with reloaded(model, data, execution, categorical=categorical) as loaded:
+        variation = variation_of(loaded, settings.n_replicates, notes)
+        variables = loaded.table.data.roles.outcomes
+        return describe_loaded(loaded, variation, variables, settings.level, notes)

@@ -1,0 +1,1 @@
+"""The table of each analysis, and how it is printed."""
