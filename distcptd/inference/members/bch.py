@@ -124,7 +124,4 @@ def member_means(model: Assigning, columns: Columns, regressors: np.ndarray) -> 
             coefficients[own], means[own, :-1] = _solved(
                 products[k], of_values[own], n_terms, n_rows
             )
-    has_estimate = np.ones(sizes.shape, bool)
-    return _Solution(
-        model, columns, means, n_members, sizes, inverses, has_estimate, terms, coefficients
-    )
+    return _Solution(model, columns, means, n_members, sizes, inverses, terms, coefficients)

@@ -87,8 +87,6 @@ class Means(ModelSum):
         The expected members of each component among the rows that count, and their total weight.
     inverses : (columns, R, R)
         The inverse of each column's classification table.
-    has_estimate : (columns, R)
-        False where a mean would be an extrapolation.
     """
 
     columns: Columns
@@ -96,7 +94,6 @@ class Means(ModelSum):
     n_members: np.ndarray
     sizes: np.ndarray
     inverses: np.ndarray
-    has_estimate: np.ndarray
 
     def known(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """As :meth:`Columns.at`, for the rows that count."""

@@ -5,124 +5,52 @@ regression. A row counts there by its weight b of Bolck, Croon and Hagenaars, wh
 in its true component and 0 in the others. The fitted values are then averaged over all rows.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 from scipy import special
 
-from distcptd.errors import InputError
 from distcptd.inference.evaluator import ModelSum
 from distcptd.inference.members.assignment import Assigning
 from distcptd.inference.members.columns import Columns, Means, inverse_of
+from distcptd.inference.members.covariates import Covariates
 from distcptd.inference.members.variation import Influence
 from distcptd.rows.block import Rows
 from distcptd.rows.tasks import Task
 
-# A number may act through a natural spline with these knots, in standard deviations, if the
-# smallest component has so many members for each term.
-_KNOTS = np.array([-1.5, -0.5, 0.5, 1.5])
-_MEMBERS_FOR_A_TERM = 50
-_MOST_TERMS = 200
 # A normal prior on the slopes of a logistic regression keeps them finite. Its deviation is 5.
 _PRECISION = 0.04
-_LONGEST_STEP, _WIDEST_LOGIT, _MOST_STEPS = 2.0, 20.0, 40
-# A component's covariates are too unlike the others' if standardizing multiplies a variance by
-# this. Where it has next to no members, it counts as having this share of its due.
-_MOST_INFLATION, _LEAST_DENSITY = 100.0, 1e-3
-
-
-@dataclass(frozen=True)
-class Covariates:
-    """The columns to standardize over. ``centre`` and ``scale`` (V,) are those of their values."""
-
-    columns: Columns
-    centre: np.ndarray
-    scale: np.ndarray
-    is_curved: np.ndarray
-
-    @cached_property
-    def _has_term(self) -> np.ndarray:
-        """A category's first level is the reference."""
-        of_value = self.columns.of_value
-        is_number = np.array([not column.n_levels for column in self.columns.each])[of_value]
-        return np.asarray(is_number | (np.diff(of_value, prepend=-1) == 0))
-
-    @property
-    def n_terms(self) -> int:
-        return int(1 + self._has_term.sum() + (len(_KNOTS) - 2) * self.is_curved.sum())
-
-    def terms(self, rows: Rows) -> np.ndarray:
-        """Return (T, n): ones, and the covariates' terms. All are zero if one is missing."""
-        is_known, values = self.columns.at(rows)
-        z = (values - self.centre[:, None]) * self.scale[:, None]
-        cubes = np.maximum(z[self.is_curved] - _KNOTS[:, None, None], 0) ** 3
-        slopes = (cubes[:-1] - cubes[-1]) / (_KNOTS[-1] - _KNOTS[:-1, None, None])
-        curves = (slopes[:-1] - slopes[-1]).reshape(-1, len(rows))
-        return np.vstack([np.ones(len(rows)), z[self._has_term], curves]) * is_known.all(axis=0)
-
-
-@dataclass(frozen=True)
-class _Moments(ModelSum):
-    """Over the rows that have all ``columns``: the members, and Σ 1, Σ v and Σ v² of each value."""
-
-    columns: Columns
-
-    @property
-    def shapes(self) -> list[tuple[int, ...]]:
-        return [(self.model.rank,), (3, len(self.columns.of_value))]
-
-    def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
-        at, (is_known, values) = self.model.at(rows), self.columns.at(rows)
-        sums[0] += at.resp @ (rows.count * is_known.all(axis=0))
-        sums[1] += np.array([values**0, values, values**2]) @ (at.weight * is_known.all(axis=0))
-
-
-def covariates_of(model: Assigning, columns: Columns) -> Task[Covariates]:
-    """Measure the ``columns``, and decide whether numbers get curves."""
-    n_members, (weight, first, second) = yield from _Moments(model, columns).totals()
-    if not weight[0]:
-        raise InputError("No row has all the columns of adjust.")
-    centre = first / weight
-    variance = second / weight - centre**2
-    varies = variance > 1e-12 * centre**2 + 1e-300
-    is_number = (
-        np.array([not column.is_share for column in columns.each])[columns.of_value] & varies
-    )
-    scale = np.where(is_number, np.maximum(variance, 1e-300) ** -0.5, varies)
-    found = Covariates(columns, centre, scale, is_number)
-    if found.n_terms > min(n_members.min() / _MEMBERS_FOR_A_TERM, _MOST_TERMS):
-        found = replace(found, is_curved=np.zeros_like(is_number))
-    if found.n_terms > _MOST_TERMS:
-        raise InputError(f"adjust makes {found.n_terms:,} terms, and the limit is {_MOST_TERMS}.")
-    return found
+_LONGEST_STEP, _WIDEST_LOGIT, _MOST_STEPS = 2.0, 12.0, 40
+# A component cannot have slopes of its own if they multiply the variance of its mean by this.
+# Where it has next to no members, it counts as having this share of its due.
+_MOST_INFLATION, _LEAST_DENSITY = 20.0, 1e-3
+_ROWS_FOR_A_SLOPE = 10
 
 
 @dataclass(frozen=True)
 class _Tables(ModelSum):
-    """For each column its members, Σ a π' and Σ a t t'; for each value Σ o; and Σ t t'."""
+    """For each column its members, Σ π and Σ a π'; for each value Σ a o and Σ o; and Σ 1."""
 
     columns: Columns
     covariates: Covariates
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
-        count, rank, n_terms = len(self.columns), self.model.rank, self.covariates.n_terms
-        of_columns = [(count, rank), (count, rank), (count, rank, rank), (count, rank, n_terms**2)]
-        return [*of_columns, (len(self.columns.of_value),), (n_terms, n_terms)]
+        count, rank, n_values = len(self.columns), self.model.rank, len(self.columns.of_value)
+        return [(count, rank), (count, rank), (count, rank, rank), (n_values, rank + 1), (1,)]
 
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
-        n_members, sizes, tables, grams, totals, whole = sums
+        n_members, sizes, tables, totals, whole = sums
         at, (is_known, values) = self.model.at(rows), self.columns.at(rows)
-        t = self.covariates.terms(rows)
-        is_known = is_known * t[0]
-        assigned = rows.outcomes.T[-self.model.rank :] * (is_known * at.weight)[:, None]
-        n_members += (is_known * rows.count) @ at.resp.T
-        sizes += (is_known * at.weight) @ at.resp.T
-        tables += assigned @ at.resp.T
-        grams += assigned @ (t[:, None] * t).reshape(-1, len(rows)).T
-        totals += values @ (at.weight * t[0])
-        whole += (t * at.weight) @ t.T
+        is_complete = self.covariates.is_complete(rows)
+        weight, assigned = at.weight * is_complete, rows.outcomes.T[-self.model.rank :]
+        n_members += (is_known * rows.count * is_complete) @ at.resp.T
+        sizes += (is_known * weight) @ at.resp.T
+        tables += (assigned * (is_known * weight)[:, None]) @ at.resp.T
+        totals += values @ np.vstack([assigned * weight, weight]).T
+        whole += weight.sum(dtype=np.float64)
 
 
 @dataclass(frozen=True)
@@ -131,19 +59,19 @@ class _Standardized(Means):
 
     Attributes
     ----------
-    leverage : (V, R, T)
-        How a row's residual, at each of its terms, moves the mean.
-    of_table : (V, R, R)
-        How an error of the classification table does.
     whole_weight
         That of the rows that have all covariates.
+    leverage : (V, R, R, T)
+        How each mean moves with a row's residual in each component, at each of its terms.
+    of_table : (V, R, R, R)
+        How it moves with the classification table.
     """
 
     covariates: Covariates
-    coefficients: np.ndarray
-    leverage: np.ndarray
-    of_table: np.ndarray
     whole_weight: float
+    coefficients: np.ndarray
+    leverage: np.ndarray = field(default_factory=lambda: np.empty(0))
+    of_table: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def is_share(self) -> np.ndarray:
@@ -151,21 +79,54 @@ class _Standardized(Means):
 
     def known(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         is_known, values = self.columns.at(rows)
-        return is_known & self.covariates.columns.at(rows)[0].all(axis=0), values
+        return is_known & self.covariates.is_complete(rows), values
+
+    def bch_weights(self, rows: Rows) -> np.ndarray:
+        """Return b, of shape (columns, R, n)."""
+        return np.asarray(
+            self.assigned(rows) * self.sizes[..., None] * self.known(rows)[0][:, None]
+        )
 
     def regressions(self, rows: Rows) -> tuple[np.ndarray, ...]:
         """Return the terms (T, n); and b, the fitted values and the residuals, each (V, R, n)."""
-        t, (is_known, values) = self.covariates.terms(rows), self.known(rows)
-        b = self.assigned(rows) * self.sizes[..., None] * is_known[:, None]
+        t = self.covariates.terms(rows)
         fitted = self.coefficients @ t
         fitted[self.is_share] = special.expit(fitted[self.is_share])
-        return t, b[self.columns.of_value], fitted, values[:, None] - fitted
+        residuals = self.columns.at(rows)[1][:, None] - fitted
+        # A share that has run off to 0 or 1 says nothing of the slopes.
+        residuals[self.is_share] *= np.abs(self.coefficients[self.is_share, :, :1]) < _WIDEST_LOGIT
+        return t, self.bch_weights(rows)[self.columns.of_value], fitted, residuals
 
     def of_components(self, rows: Rows) -> Influence:
         t, b, fitted, residuals = self.regressions(rows)
-        own = b * (self.leverage @ t) * residuals
+        own = ((self.leverage @ t) * (b * residuals)[:, None]).sum(axis=2)
         own += (fitted - self.values[:, :-1, None]) * (t[0] / self.whole_weight)
-        return lambda resp: own - b * (self.of_table @ resp)
+        is_known = self.known(rows)[0][self.columns.of_value, None, None]
+        by_resp = np.einsum("vqss->vqs", self.of_table)[..., None] * is_known
+        by_resp -= self.of_table.swapaxes(2, 3) @ b[:, None]
+        return lambda resp: own + (by_resp * resp).sum(axis=2)
+
+
+def _products(t: np.ndarray) -> np.ndarray:
+    return np.asarray((t[:, None] * t).reshape(-1, t.shape[1]).T)
+
+
+@dataclass(frozen=True)
+class _Overlap(ModelSum):
+    """Of the linear terms t: Σ b t t' and Σ b² t t' for each column and component, and Σ t t'."""
+
+    at: _Standardized
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        square = (self.at.covariates.n_linear,) * 2
+        return [(2, *self.at.sizes.shape, *square), square]
+
+    def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
+        b, t = self.at.bch_weights(rows), self.at.covariates.terms(rows)[: len(sums[1])]
+        weight = self.model.weight_factor * rows.weight.astype(np.float64)
+        sums[0] += ((np.array([b, b**2]) * weight) @ _products(t)).reshape(sums[0].shape)
+        sums[1] += (t * weight) @ t.T
 
 
 @dataclass(frozen=True)
@@ -186,67 +147,101 @@ class _Newton(ModelSum):
         slope = np.where(self.at.is_share[:, None, None], fitted * (1 - fitted), 1) * weight
         for s in range(self.model.rank):
             scores[:, :, s] += (residuals * b[:, [s]] * weight) @ t.T
-        curvature += ((b * slope) @ (t[:, None] * t).reshape(-1, len(rows)).T).reshape(
-            curvature.shape
-        )
+        curvature += ((b * slope) @ _products(t)).reshape(curvature.shape)
         totals += fitted @ weight
         derivatives += slope @ t.T
 
 
-def _is_supported(grams: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """Say whether each component's mean products (..., T, T) of the terms cover those of all."""
-    values, axes = np.linalg.eigh(whole)
-    axes = (axes / np.sqrt(np.maximum(values, 1e-300)))[:, values > 1e-9]
-    densities, own = np.linalg.eigh(axes.T @ grams @ axes)
-    inflation = ((whole[0] @ axes @ own) ** 2 / np.maximum(densities, _LEAST_DENSITY)).sum(axis=-1)
-    return np.asarray(inflation < _MOST_INFLATION)
-
-
-def _ridge(grams: np.ndarray) -> np.ndarray:
-    """Return what gives each combination of the slopes at least the information of one row."""
-    spread = grams[..., 1:, 1:] - grams[..., 1:, :1] * grams[..., :1, 1:] / grams[..., :1, :1]
-    values, axes = np.linalg.eigh(spread)
-    ridge = np.zeros_like(grams)
-    ridge[..., 1:, 1:] = (axes * np.maximum(1 - values, 0)[..., None, :]) @ axes.swapaxes(-1, -2)
-    return ridge
-
-
-def standardized_means(model: Assigning, columns: Columns, covariates: Covariates) -> Task[Means]:
-    """Estimate the means of ``columns``, each standardized over the ``covariates``."""
-    sums = yield from _Tables(model, columns, covariates).totals()
-    n_members, sizes, tables, grams, totals, whole = sums
-    inverses = np.array(list(map(inverse_of, tables, columns.each)))
-    n_terms, of_value = len(whole), columns.of_value
-    grams = (inverses @ grams).reshape(*sizes.shape, n_terms, n_terms)
-    has_estimate = _is_supported(grams, whole / whole[0, 0])
-    overall = totals / sizes.sum(axis=1)[of_value]
-    zeros = np.zeros((len(overall), model.rank, n_terms))
+def _unadjusted(model: Assigning, columns: Columns, covariates: Covariates) -> Task[_Standardized]:
+    """Return regressions that have only intercepts, at the means as they are."""
+    n_members, sizes, tables, totals, (whole,) = yield from _Tables(
+        model, columns, covariates
+    ).totals()
+    inverses, of_value = np.array(list(map(inverse_of, tables, columns.each))), columns.of_value
+    means = (inverses[of_value] @ totals[:, :-1, None])[..., 0]
+    values = np.column_stack([means, totals[:, -1] / sizes.sum(axis=1)[of_value]])
+    coefficients = means[..., None] * np.eye(1, covariates.n_terms)
     found = _Standardized(
-        *(model, columns, zeros[..., 0], n_members, sizes, inverses, has_estimate),
-        *(covariates, zeros.copy(), zeros, zeros, whole[0, 0]),
-    )  # fmt: skip
-    is_share, coefficients = found.is_share, found.coefficients
-    ridge = _ridge(grams * sizes[..., None, None])[of_value]
-    ridge[is_share] = ridge[is_share] / 4 + _PRECISION * np.diag(np.arange(n_terms) > 0)
-    coefficients[is_share, :, 0] = special.logit(np.clip(overall[is_share, None], 1e-6, 1 - 1e-6))
+        model, columns, values, n_members, sizes, inverses, covariates, whole, coefficients
+    )
+    coefficients[found.is_share, :, 0] = special.logit(
+        np.clip(means[found.is_share], 1e-6, 1 - 1e-6)
+    )
+    return found
+
+
+def own_slopes(
+    model: Assigning, columns: Columns, covariates: Covariates
+) -> Task[tuple[np.ndarray, np.ndarray]]:
+    """Say whether each component can have slopes of its own for each column: (columns, R) twice.
+
+    It needs members across the covariates of all rows. And it needs enough of them, or of a
+    share's cases.
+    """
+    found = yield from _unadjusted(model, columns, covariates)
+    sums, whole = yield from _Overlap(model, found).totals()
+    values, axes = np.linalg.eigh(whole / whole[0, 0])
+    axes = (axes / np.sqrt(np.maximum(values, 1e-300)))[:, values > 1e-9]
+    grams, squares = axes.T @ (sums / found.sizes[..., None, None]) @ axes
+    densities, own = np.linalg.eigh(grams)
+    along = whole[0] / whole[0, 0] @ axes @ own / np.maximum(densities, _LEAST_DENSITY)
+    variance = np.einsum("kri,krij,krj->kr", along, own.swapaxes(2, 3) @ squares @ own, along)
+    overlaps = variance < _MOST_INFLATION * sums[1, :, :, 0, 0] / found.sizes
+    means = found.values[:, :-1]
+    rarest = np.ones_like(found.sizes)
+    np.minimum.at(
+        rarest, columns.of_value[found.is_share], np.minimum(means, 1 - means)[found.is_share]
+    )
+    return overlaps, rarest * found.n_members >= _ROWS_FOR_A_SLOPE * covariates.n_linear
+
+
+def _expansion(rank: int, n_terms: int, n_own: int) -> np.ndarray:
+    """Return (R·T, P), which gives each component ``n_own`` first terms, and all the rest."""
+    identity = np.eye(n_terms)
+    own, common = (
+        np.kron(np.eye(rank), identity[:, :n_own]),
+        np.tile(identity[:, n_own:], (rank, 1)),
+    )
+    return np.hstack([own, common])
+
+
+def standardized_means(
+    model: Assigning, columns: Columns, covariates: Covariates, has_own_slopes: np.ndarray
+) -> Task[Means]:
+    """Estimate the means of ``columns``, each standardized over the ``covariates``.
+
+    The components share any curvature, and unless a column ``has_own_slopes`` the slopes too.
+    """
+    found = yield from _unadjusted(model, columns, covariates)
+    coefficients, is_share = found.coefficients, found.is_share
+    _, rank, n_terms = coefficients.shape
+    n_own = np.where(has_own_slopes, covariates.n_linear, 1)[columns.of_value]
+    inverses = np.empty((len(n_own), rank * n_terms, rank * n_terms))
     for k in range(_MOST_STEPS):
         scores, curvature, means, derivatives = yield from _Newton(model, found).totals()
-        gradient = np.einsum("vrrt->vrt", scores) - (ridge @ coefficients[..., None])[..., 0]
-        values, axes = np.linalg.eigh(curvature + ridge)
-        inverse = (axes / np.maximum(np.abs(values), 1e-6)[..., None, :]) @ axes.swapaxes(-1, -2)
-        step = (inverse @ gradient[..., None])[..., 0]
-        longest = np.abs(step).max(axis=2, keepdims=True) * is_share[:, None, None]
-        step *= _LONGEST_STEP / np.maximum(longest, _LONGEST_STEP)
-        # A share that is on its way to 0 or 1 has arrived.
-        step[is_share] *= np.abs(coefficients[is_share, :, :1]) < _WIDEST_LOGIT
-        is_moving = np.abs(step[is_share]).max(axis=2) * has_estimate[of_value][is_share] > 1e-7
-        if k and not is_moving.any():
+        step = np.empty_like(coefficients)
+        for v, count in enumerate(n_own):
+            expansion = _expansion(rank, n_terms, count)
+            n_sharing = expansion @ expansion.sum(axis=0)
+            ridge = _PRECISION * is_share[v] * np.tile(np.arange(n_terms) > 0, rank) / n_sharing
+            hessian = scipy.linalg.block_diag(*curvature[v]) + np.diag(ridge)
+            values, axes = np.linalg.eigh(expansion.T @ hessian @ expansion)
+            axes = expansion @ axes
+            inverses[v] = (axes / np.maximum(np.abs(values), 1e-6)) @ axes.T
+            gradient = np.einsum("rrt->rt", scores[v]).ravel() - ridge * coefficients[v].ravel()
+            step[v].flat = inverses[v] @ gradient
+        step[is_share] = np.clip(step[is_share], -_LONGEST_STEP, _LONGEST_STEP)
+        if k and not (np.abs(step[is_share]) > 1e-7).any():
             break
         coefficients += step
-    leverage = (inverse @ derivatives[..., None])[..., 0] / whole[0, 0]
+    leverage = np.einsum(
+        "vrtqu,vqu->vqrt", inverses.reshape(-1, rank, n_terms, rank, n_terms), derivatives
+    )
+    leverage /= found.whole_weight
     return replace(
         found,
-        values=np.column_stack([means / whole[0, 0], overall]),
+        values=np.column_stack([means / found.whole_weight, found.values[:, -1]]),
         leverage=leverage,
-        of_table=np.einsum("vrt,vrst->vrs", leverage, scores) / sizes[of_value, None],
+        of_table=np.einsum("vqrt,vrst->vqrs", leverage, scores)
+        / found.sizes[columns.of_value, None, None],
     )

@@ -1,8 +1,9 @@
 """What the components' members are like, and how they fare: ``describe`` and ``distal``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.members.assignment import Assigning
 from distcptd.inference.members.bch import member_means, strongest_columns
 from distcptd.inference.members.columns import Column, Columns, Means, SingularTable
+from distcptd.inference.members.covariates import Covariates, covariates_of
 from distcptd.inference.members.profiles import member_profiles
-from distcptd.inference.members.standardized import covariates_of, standardized_means
+from distcptd.inference.members.standardized import own_slopes, standardized_means
 from distcptd.inference.members.variation import Variation
 from distcptd.jobs.analyses.variation import variation_of
 from distcptd.jobs.fits.reloading import Reloaded, reloaded, require_classes
@@ -90,17 +92,54 @@ def _assigning(loaded: Reloaded, variation: Variation, columns: Columns) -> Task
     return replace(found, n_draws=0) if all(c.is_own for c in columns.each) else found
 
 
+def _slopes(
+    labels: Sequence[str],
+    assigning: Assigning,
+    columns: Columns,
+    covariates: Covariates,
+    notes: list[str],
+) -> Task[np.ndarray]:
+    """Return for which columns the components have slopes of their own, and say why others not."""
+    overlaps, has_enough = yield from own_slopes(assigning, columns, covariates)
+    names = np.array([column.name for column in columns.each], object)
+    if unlike := list(compress(labels, ~overlaps.min(axis=0))):
+        notes.append(
+            "In the columns of adjust, these components are unlike the others: "
+            f"{listing(unlike, 20)}. "
+            f"So for {listing(names[~overlaps.all(axis=1)])}, all components were given the same "
+            "slopes. Where a component has no members, its figure rests on that assumption."
+        )
+        warn(notes[-1], DataWarning)
+    if len(few := names[overlaps.all(axis=1) & ~has_enough.all(axis=1)]):
+        notes.append(
+            f"For {listing(few)}, all components were given the same slopes, since some have too "
+            "few rows or cases for their own."
+        )
+    return np.asarray((overlaps & has_enough).all(axis=1))
+
+
 def _means(
-    variation: Variation, assigning: Assigning, columns: Columns, adjust: Columns
+    labels: Sequence[str],
+    variation: Variation,
+    assigning: Assigning,
+    columns: Columns,
+    adjust: Columns,
+    notes: list[str],
 ) -> Task[tuple[Means, np.ndarray]]:
-    covariates = (yield from covariates_of(assigning, adjust)) if len(adjust) else None
-    regressors = strongest_columns(assigning.params, columns)
+    method: Callable[[Assigning], Task[Means]]
+    if len(adjust):
+        covariates = yield from covariates_of(assigning, adjust)
+        slopes = yield from _slopes(labels, assigning, columns, covariates, notes)
+        method = partial(
+            standardized_means, columns=columns, covariates=covariates, has_own_slopes=slopes
+        )
+    else:
+        regressors = strongest_columns(assigning.params, columns)
+        method = partial(member_means, columns=columns, regressors=regressors)
 
     def estimate(model: RowEvaluator) -> Task[Means]:
-        own = replace(assigning, **{f.name: getattr(model, f.name) for f in fields(RowEvaluator)})
-        if covariates:
-            return standardized_means(own, columns, covariates)
-        return member_means(own, columns, regressors)
+        own = {f.name: getattr(model, f.name) for f in fields(RowEvaluator)}
+        return method(replace(assigning, **own))
 
     return (yield from variation.of(estimate))
 
@@ -121,13 +160,18 @@ def _estimated(
         )
     loaded.workers.on_progress(Progress("Relating the components to other columns"))
     assigning = loaded.run(_assigning(loaded, variation, columns))
+    labels = loaded.model.component_labels
     try:
-        means, covariance = loaded.run(_means(variation, assigning, columns, covariates))
+        means, covariance = loaded.run(
+            _means(labels, variation, assigning, columns, covariates, notes)
+        )
     except SingularTable:
         if not assigning.is_modal:
             raise
         shared = replace(assigning, is_modal=False)
-        means, covariance = loaded.run(_means(variation, shared, columns, covariates))
+        means, covariance = loaded.run(
+            _means(labels, variation, shared, columns, covariates, notes)
+        )
         notes.append(
             "Some component is next to never the most likely one, so each row was shared among the "
             "components by its posterior probabilities."

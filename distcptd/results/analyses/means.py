@@ -29,7 +29,6 @@ from distcptd.results.table import (
 _MOST_SHOWN = 200
 _MOST_CONTRASTS_SHOWN = 40
 _LEAST_MEMBERS = 5
-_NO_OVERLAP = "too unlike the others"
 _CONTRASTS: dict[str, type] = {
     **dict.fromkeys(("component", "versus"), int),
     **NUMBERS,
@@ -86,9 +85,9 @@ class _Figures(NamedTuple):
     def of(cls, found: Estimated, k: int, level: float) -> "_Figures":
         variable, column = found.variables[k], found.means.columns.each[k]
         values = np.flatnonzero(found.means.columns.of_value == k)[variable.codes_in_order or [0]]
-        means = np.where([*found.means.has_estimate[k], True], found.means.values[values], np.nan)
+        means = found.means.values[values]
         covariance = found.covariance[values][:, :, values]
-        variance = np.maximum(np.einsum("vrvr->vr", covariance), 0) + 0 * means
+        variance = np.maximum(np.einsum("vrvr->vr", covariance), 0)
         n_members = np.append(found.means.n_members[k], found.means.n_members[k].sum())
         variance[:, (n_members < _LEAST_MEMBERS) | (found.degrees[k] < 1)] = np.nan
         distribution = Reference(int(found.degrees[k]))
@@ -174,9 +173,7 @@ class _Figures(NamedTuple):
         )
 
 
-def _notes(
-    found: Estimated, each: Sequence[_Figures], labels: Sequence[str], whole: int
-) -> Iterator[str]:
+def _notes(found: Estimated, each: Sequence[_Figures], whole: int) -> Iterator[str]:
     names, degrees = [variable.name for variable in found.variables], found.degrees
     warnings = []
     if alone := list(compress(names, degrees < 1)):
@@ -190,11 +187,6 @@ def _notes(
         warnings.append(
             f"In some component, fewer than {_LEAST_MEMBERS} rows have {listing(thin)}. That is "
             "too few for a standard error there, and for a test."
-        )
-    if unlike := list(compress(labels, ~found.means.has_estimate.min(axis=0))):
-        warnings.append(
-            "In the columns of adjust, these components are too unlike the others: "
-            f"{listing(unlike, 20)}. Their figures would be extrapolations, so they have none."
         )
     for note in warnings:
         warn(note, DataWarning)
@@ -222,7 +214,7 @@ def _contrast_section(
             "adjusted p": p_value(record["p_adjusted"]),
         }
         for record in records
-        if (record[key], record["level"]) in shown and not np.isnan(record["estimate"])
+        if (record[key], record["level"]) in shown
         for text, is_share in [shown[record[key], record["level"]]]
     ]
     title = "Contrasts between components" + first_of(_MOST_CONTRASTS_SHOWN, len(rows))
@@ -249,10 +241,10 @@ def means_table(
             {key: f.name, **f.wald()._asdict(), "n_rows": n}
             for f, n in zip(each, sizes, strict=True)
         ]
-        notes = [*notes, *_notes(found, each, labels, statistics["degrees_of_freedom"])]
+        notes = [*notes, *_notes(found, each, statistics["degrees_of_freedom"])]
     records: list[dict[str, Any]] = [
         {key: f.name, "level": label, "component": r, **dict(zip(NUMBERS, row, strict=True))}
-        | {"reason": _NO_OVERLAP if np.isnan(row[0]) else TOO_FEW if np.isnan(row[1]) else None}
+        | {"reason": TOO_FEW if np.isnan(row[1]) else None}
         for f in each
         for label, of_level in zip(f.levels, f.numbers.tolist(), strict=True)
         for r, row in enumerate(of_level, 1)

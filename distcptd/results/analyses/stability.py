@@ -63,13 +63,11 @@ def stability_table(
             f"kinds of people: {listing(unstable, 40)}. A lower rank may have stable components."
         )
     if len(empty := labels[np.isnan(recovered)]):
-        notes.append(
-            f"These are no row's most likely one, so they have no figures: {listing(empty)}."
-        )
+        notes.append(f"These are no row's most likely one, so have no figures: {listing(empty)}.")
     statistics = {**statistics, "n_replicates": count, "adjusted_rand_index": float(indices.mean())}
     lines = [
         with_sampling(f"{count} resamples of {statistics['n_rows']:,} rows", statistics),
-        f"Adjusted Rand index {indices.mean():.3f} on average, and {indices.min():.3f} at the least",
+        f"Adjusted Rand index {indices.mean():.3f} on average, {indices.min():.3f} at the least",
         "The overlap is that of a component's members with those of its match in a resample. "
         f"From {RECOVERED} on it has come back, and below {DISSOLVED} it is lost.",
     ]
