@@ -225,7 +225,14 @@ def describe(
     settings = DistalSettings(**checked_values(DistalSettings, values))
     variables = members.usual_variables(model._model) if variables is None else variables
     given = Arguments(
-        X, Y, sample_weight, counts, clusters, strata, variables, None, survey_settings(survey)
+        X,
+        Y,
+        sample_weight,
+        counts,
+        clusters,
+        strata,
+        survey=survey_settings(survey),
+        variables=variables,
     )
     data = inputs.for_resampling(model._model, given)
     with model._executing(backend, n_workers, verbose) as execution:

@@ -117,8 +117,8 @@ class _Averages(ModelSum):
         outputs, levels = quantity.places
         places = params.like(np.arange(params.theta.shape[1])[None])
         of_gate = places.gate.T.repeat(quantity.size, axis=1)
-        columns = np.hstack([places.intercepts[:, self.model.levels[levels]], of_gate])
-        columns = columns[:, None] + params.theta.shape[1] * self.terms[:, None]
+        of_term = np.hstack([places.intercepts[:, self.model.levels[levels]], of_gate])
+        columns = of_term[:, None] + params.theta.shape[1] * self.terms[:, None]
         own = np.append(outputs, np.arange(quantity.size))
         rows = own + quantity.size * np.arange(len(derivatives))[:, None, None, None]
         entries = (each.ravel() for each in np.broadcast_arrays(rows, columns))

@@ -130,19 +130,25 @@ def _histogram(column: slice, chunk: Chunk) -> list[Histogram]:
     return [Histogram.of(values, chunk.weight, np.ones(len(values)))]
 
 
-def _usual_values(
-    model: FittedModel, variable: Variable, data: InputTable | None, execution: Execution
+def usual_values(
+    model: FittedModel,
+    variable: Variable,
+    data: InputTable | None = None,
+    execution: Execution | None = None,
 ) -> np.ndarray:
     """Return evenly spaced values over the range where a number has most of its rows."""
     column = model.encoding.columns_of[variable.name]
     curves = [e for e, _ in derived_from(model.encoding, variable) if isinstance(e, Curve)]
     if data is not None:
-        (histogram,) = sum_chunks(model, data, partial(_histogram, column), execution)
+        (histogram,) = sum_chunks(
+            model, data, partial(_histogram, column), execution or Execution()
+        )
         ends = histogram.knots(_QUANTILES_FOR_A_RANGE)
     elif curves:
         ends = curves[0].knots
     else:  # the range of a uniform distribution with this mean and variance
         ends = model.mean[column] + np.sqrt(3) * model.deviation[column] * [-1, 1]
+        ends = ends if model.extremes is None else np.clip(ends, *model.extremes[:, column.start])
     return np.linspace(ends[0], ends[-1], _POINTS_ON_A_CURVE)
 
 
@@ -190,7 +196,7 @@ def effect_curve(
         shown = grid = None if values is None else _given_numbers(variable, values)
     with keeping_workers(data, execution) as started:
         if grid is None:
-            shown = grid = _usual_values(model, variable, data, started)
+            shown = grid = usual_values(model, variable, data, started)
         if data is None:
             means = _curve_sums(model, variable, grid, model.at_the_mean[None], np.ones(1))
         else:

@@ -7,13 +7,13 @@ from distcptd.errors import MissingLibrary
 if importlib.util.find_spec("matplotlib") is None:
     raise MissingLibrary("Plots need the plots extra, or pip install matplotlib.")
 
+from distcptd.report.calibration import plot_calibration
 from distcptd.report.curves import plot_effect
 from distcptd.report.forest import plot_odds_ratios
 from distcptd.report.map import plot_map
 from distcptd.report.page import write_report
 from distcptd.report.plots import (
     plot_association,
-    plot_calibration,
     plot_convergence,
     plot_predictors,
     plot_profiles,

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,7 +13,7 @@ from matplotlib.ticker import NullLocator
 from distcptd.data.encoding.derived import Curve, Interaction
 from distcptd.errors import InputError, listing
 from distcptd.estimators.predictions import Predictions
-from distcptd.report.plots import given_or_new, shortened
+from distcptd.report.plots import colour_of, given_or_new, plain, shortened
 from distcptd.results.enrichment import is_wide
 from distcptd.results.fitted import FittedModel
 from distcptd.results.inference import Inference, as_fitted, target_name, term_name
@@ -58,6 +57,7 @@ class Forest:
     has_intervals: bool
     n_terms: int
     n_components: int
+    titles: Sequence[str]
 
     @classmethod
     def of(
@@ -73,6 +73,7 @@ class Forest:
         ``targets`` names the panels that are wanted, if not all are.
         """
         steps = _steps(model)
+        numbers = {name: r for r, name in enumerate(model.component_names, 1)}
         present = set(estimates["predictor"].tolist())
         curves = [e for e in model.encoding.derived if isinstance(e, Curve) and e.name in present]
         hidden = {"(intercept)", *(n for e in curves for n in (e.name, e.sources[0].name))}
@@ -88,7 +89,8 @@ class Forest:
             step = steps.get(row["predictor"], 1.0)
             term = term_name(row) if step == 1 else f"{term_name(row)} (per {step:g})"
             ends = [step * row[end] for end in ("low", "high") if has_intervals]
-            mark = {"term": term, "component": row["component"], "at": step * row["estimate"]}
+            component = numbers.get(row["component"], row["component"])
+            mark = {"term": term, "component": component, "at": step * row["estimate"]}
             panels.setdefault(GATE if kind == GATE else target_name(row), []).append(
                 mark | {"ends": ends}
             )
@@ -100,13 +102,14 @@ class Forest:
         components = sorted({row["component"] or 0 for rows in panels.values() for row in rows})
         shown = components[: _MOST_COMPONENTS[has_intervals] + (0 in components)]
         terms = [term for term in strength if term in strongest]
-        return cls(panels, terms, shown, has_intervals, len(strength), len(components))
+        titles = ["all components", *map(model.component_title, range(len(model.mixture.delta)))]
+        return cls(panels, terms, shown, has_intervals, len(strength), len(components), titles)
 
     def by_component(self) -> "Forest":
         """Return the gate with a panel for each component."""
         panels: dict[str, list[_Row]] = {}
         for row in self.panels.get(GATE, ()):
-            panels.setdefault(f"component {row['component']} against 1", []).append(row)
+            panels.setdefault(self.titles[row["component"]], []).append(row)
         components = sorted({rows[0]["component"] for rows in panels.values()})
         return replace(self, panels=panels, components=components)
 
@@ -180,7 +183,7 @@ class Forest:
                 ms=4,
                 lw=0,
                 color=_colour(r),
-                label=f"component {r}" if r else "all components",
+                label=plain(f" {shortened(self.titles[r], 20)}"),
             )
             for r in self.components
         ]
@@ -202,10 +205,11 @@ class Forest:
             )
 
 
-def references(model: FittedModel, estimates: Table, chosen: Mapping[str, int]) -> str:
+def references(model: FittedModel, estimates: Table, chosen: Mapping[str, int], kind: str) -> str:
     """Name the reference levels, and say how to read an effect that is part of an interaction."""
     encoding = model.encoding
-    present = {*estimates["predictor"].tolist(), *estimates["response"].tolist()}
+    own = estimates["kind"] == kind
+    present = {*estimates["predictor"][own].tolist(), *estimates["response"][own].tolist()}
     variables = [v for v in encoding.responses if v.name not in (model.settings.ordinal or ())]
     variables += encoding.predictors if model.settings.fit_intercept else ()
     first = [
@@ -230,7 +234,7 @@ def references(model: FittedModel, estimates: Table, chosen: Mapping[str, int]) 
 
 
 def _colour(component: int) -> Any:
-    return matplotlib.colormaps["tab10"]((component - 1) % 10) if component else "black"
+    return colour_of(component - 1) if component else "black"
 
 
 def plot_odds_ratios(

@@ -62,8 +62,8 @@ def plot_map(
     ax = given_or_new(ax, 26)
     delta = fitted.mixture.delta[: len(scores)]
     ax.scatter(scores[:, 0], scores[:, 1], s=3 + 400 * delta / delta.max(), alpha=0.3, linewidths=0)
-    for r, (x, y) in enumerate(scores[:_MOST_NUMBERED], 1):
-        ax.text(x, y, str(r), ha="center", va="center", fontsize=8)
+    for label, (x, y) in zip(fitted.component_labels, scores[:_MOST_NUMBERED], strict=False):
+        ax.text(x, y, shortened(label, 24), ha="center", va="center", fontsize=8, parse_math=False)
     reach = np.abs(scores).max()
     tips = loadings * 0.85 * reach / np.abs(loadings).max()
     names, shown = label_names(fitted), list[int]()

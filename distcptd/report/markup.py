@@ -15,17 +15,30 @@ from distcptd.version import __version__
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d232b; background: white;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
-h1 { font-size: 1.6rem; } h2 { font-size: 1.15rem; margin: 2rem 0 0; }
-section { overflow-x: auto; } section > p, footer { color: #555e69; margin: .2rem 0 .6rem; }
-.pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr));
-        gap: 0 2rem; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px; }
-th, td { padding: .15rem .7rem; border-bottom: 1px solid #e3e6ea; }
-td, li, blockquote { overflow-wrap: anywhere; } svg { max-width: 100%; height: auto; }
-blockquote, ul { margin: 0; padding: .6rem 1rem; border-left: 4px solid #9aa7b5;
+       max-width: 64rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
+h1 { font-size: 1.6rem; margin-bottom: .2rem; }
+h2 { font-size: 1.3rem; margin: 2.6rem 0 0; border-bottom: 2px solid #1d232b; }
+h3 { font-size: 1.02rem; margin: 1.5rem 0 0; }
+p, footer { color: #4a535e; margin: .5rem 0; } footer { margin-top: 2rem; }
+.panels { display: grid; gap: .6rem 1.2rem;
+          grid-template-columns: repeat(auto-fill, minmax(min(var(--least), 100%), 1fr)); }
+.figure { overflow-x: auto; } svg { display: block; max-width: 100%; height: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px;
+        margin: .4rem 0 .9rem; }
+th, td { padding: .2rem .6rem; border-bottom: 1px solid #e3e6ea; vertical-align: top; }
+th { border-bottom-color: #4a535e; vertical-align: bottom; }
+blockquote, ul { margin: .5rem 0; padding: .6rem 1rem; border-left: 4px solid #9aa7b5;
                  background: #f6f8fa; }
-ul { padding-left: 2rem; border-color: #d9922e; background: #fff8ec; } footer { margin-top: 2rem; }
+ul { padding-left: 2rem; border-color: #d9922e; background: #fff8ec; }
+@page { margin: 14mm; }
+@media print {
+  body { font-size: 9.5pt; max-width: none; margin: 0; padding: 0; }
+  table { font-size: 7.5pt; } th, td { padding: .1rem .35rem; }
+  div { overflow: visible !important; } svg { min-width: 0 !important; max-height: 235mm; }
+  .panels { grid-template-columns: repeat(auto-fill, minmax(calc(.68 * var(--least)), 1fr)); }
+  h2, h3, h2 + p, h3 + p, thead { break-after: avoid; }
+  tr, .figure, blockquote { break-inside: avoid; }
+}
 """
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _LOOK: Any = {
@@ -34,20 +47,35 @@ _LOOK: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
+# On a narrow screen a figure shrinks to no less than this share of its size, and then scrolls.
+_LEAST_SCALE = 0.7
 
 
-def section(title: str, note: str, body: str = "") -> str:
-    """``title`` and ``note`` are text, and ``body`` is HTML."""
-    return f"<section><h2>{html.escape(title)}</h2><p>{html.escape(note)}</p>{body}</section>"
+def paragraph(text: str) -> str:
+    return f"<p>{html.escape(text)}</p>" if text else ""
 
 
-def pair(*sections: str) -> str:
-    """Put sections side by side, where the window has room."""
-    return f'<div class="pair">{"".join(sections)}</div>'
+def section(title: str, note: str, body: str) -> str:
+    """``title`` and ``note`` are text, and ``body`` is HTML. Without a body there is no section."""
+    return (
+        f"<section><h3>{html.escape(title)}</h3>{paragraph(note)}{body}</section>" if body else ""
+    )
 
 
-def figure(title: str, note: str, draw: Callable[[Figure], Any], size: tuple[float, float]) -> str:
-    """Return a section with what ``draw`` puts on a figure of this size in inches."""
+def chapter(title: str, parts: Iterable[str]) -> str:
+    """Put a heading over some HTML, if there is any."""
+    body = "".join(parts)
+    return f'<h2 id="{title.split()[-1].lower()}">{html.escape(title)}</h2>{body}' if body else ""
+
+
+def panels(parts: Iterable[str], inches: float) -> str:
+    """Put parts of about this width side by side, as far as the window has room."""
+    body = "".join(parts)
+    return f'<div class="panels" style="--least:{0.9 * inches:.2f}in">{body}</div>' if body else ""
+
+
+def figure(title: str, draw: Callable[[Figure], Any], size: tuple[float, float]) -> str:
+    """Return what ``draw`` puts on a figure of this size in inches."""
     with matplotlib.rc_context({**_LOOK, "svg.hashsalt": title}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
         drawn = Figure(size, layout="constrained")
@@ -61,8 +89,14 @@ def figure(title: str, note: str, draw: Callable[[Figure], Any], size: tuple[flo
         r"<svg \1>",
         text.getvalue(),
     )
-    labelled = f'<svg role="img" aria-label="{html.escape(title)}"'
-    return section(title, note, svg.replace("<svg", labelled, 1))
+    style = f"min-width:{_LEAST_SCALE * size[0]:.2f}in"
+    labelled = f'<svg role="img" aria-label="{html.escape(title)}" style="{style}"'
+    return f'<div class="figure">{svg.replace("<svg", labelled, 1)}</div>'
+
+
+def plot(title: str, draw: Callable[..., Any], size: tuple[float, float]) -> str:
+    """As :func:`figure`, for a function that draws on one ``ax``."""
+    return figure(title, lambda drawn: draw(ax=drawn.subplots()), size)
 
 
 def document(sections: Iterable[str]) -> str:
@@ -72,6 +106,6 @@ def document(sections: Iterable[str]) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>distcptd report</title><style>{_STYLE}</style></head>"
-        f"<body><h1>distcptd report</h1>{without_controls(''.join(sections))}"
+        f"<body>{without_controls(''.join(sections))}"
         f"<footer>distcptd {__version__}</footer></body></html>"
     )

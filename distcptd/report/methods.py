@@ -75,6 +75,10 @@ def _fit(model: FittedModel, is_refitted: bool) -> Iterator[str]:
         if settings.profile_lam and rank > 1
         else "maximum likelihood"
     )
+    if settings.fix_profiles and settings.gate_lam:
+        how += (
+            f" with a group-lasso penalty on the shares' regression (λ = {settings.gate_lam:.3g})"
+        )
     if settings.lam and model.encoding.predictors:
         ridge = f", {1 - settings.l1_ratio:.0%} of it a ridge" if settings.l1_ratio < 1 else ""
         predictors = counted(len(model.encoding.predictors), "predictor")
@@ -94,7 +98,12 @@ def _fit(model: FittedModel, is_refitted: bool) -> Iterator[str]:
     if settings.smoothing and not (is_refitted and how == "maximum likelihood"):
         noun = "observation" if settings.smoothing == 1 else "observations"
         yield f"A prior worth {settings.smoothing:g} {noun} kept the intercepts finite."
-    if rank > 1:
+    if first := model.statistics.first_fit:
+        yield (
+            f"The components were those of an earlier fit to {first.n_rows:,} observations. They "
+            "were held fixed while their shares were related to the predictors (Bakk and Kuha)."
+        )
+    elif rank > 1:
         starts = counted(settings.n_init, "fresh start")
         yield f"The EM algorithm began from the best point of a search with {starts}."
     yield "Missing responses were taken as missing at random."
@@ -133,6 +142,25 @@ def _analyses(model: FittedModel, found: Findings) -> Iterator[str]:
             "Independence within components was checked by a score test for each pair of "
             f"responses; {at_least}{n_related:,} of "
             f"{n_pairs:,} were significant at 5% after Holm's correction."
+        )
+    if found.diagnosis is not None and (count := found.diagnosis.statistics["n_direct_effects"]):
+        tests = found.diagnosis.tables["invariance"]
+        yield (
+            "Measurement invariance was checked by a score test for each direct effect of a "
+            f"predictor on a response; {'at least ' if len(tests) < count else ''}"
+            f"{(tests['p_adjusted'] < 0.05).sum():,} of {count:,} were significant."
+        )
+    if found.description is not None:
+        yield "Members were described with their posterior probabilities as weights."
+    if found.outcomes is not None:
+        adjust = found.outcomes.statistics["adjust"]
+        how = f", and standardized over {_named(adjust)} by regression" if adjust else ""
+        yield f"Outcomes were related to the components by the BCH method{how}."
+    if found.stability is not None:
+        figures = found.stability.statistics
+        yield (
+            f"In {figures['n_replicates']} bootstrap resamples, each with a search of its own, "
+            f"the mean adjusted Rand index was {figures['adjusted_rand_index']:.2f}."
         )
     if found.inference is not None:
         figures = found.inference.statistics

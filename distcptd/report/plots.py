@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -18,6 +19,7 @@ from distcptd.results.profile_map import MANY_COMPONENTS
 
 _LONGEST_LABEL = 36
 _MOST_NUMBERED_COLUMNS = 12
+_ROOM_FOR_HEADINGS = 32
 
 
 def given_or_new(ax: Axes | None, n_lines: int = 0) -> Axes:
@@ -39,6 +41,20 @@ def shortened(name: str, longest: int = _LONGEST_LABEL) -> str:
     text = printable(name)
     half = longest // 2
     return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def plain(text: str) -> str:
+    """Return a name from the data as text that matplotlib does not parse as mathematics."""
+    return printable(text).replace("$", r"\$")
+
+
+def colour_of(k: int) -> Any:
+    """Return the colour of a component or a level, by its place from 0."""
+    return (
+        matplotlib.colormaps["tab10"](k)
+        if k < 10
+        else matplotlib.colormaps["tab20b"]((4 * k + k // 5) % 20)
+    )
 
 
 def _label(axis: Any, names: Sequence[str], **style: Any) -> None:
@@ -70,8 +86,11 @@ def _component_heatmap(
     thinned = [
         "" if (len(columns) - 1 - k) % step else c.split("\n")[0] for k, c in enumerate(columns)
     ]
-    _label(ax.xaxis, thinned)
-    ax.xaxis.set_ticklabels(columns if few else thinned)
+    is_long = max(map(len, thinned)) * len(columns) > _ROOM_FOR_HEADINGS
+    places, headings = np.arange(len(columns)) + 0.5, columns if few else thinned
+    ax.xaxis.set_ticks(
+        places, headings, fontsize=8, rotation=90 if is_long and thinned[-1][0].isalpha() else 0
+    )
     ax.xaxis.tick_top()
     ax.xaxis.set_tick_params(length=0)
     ax.xaxis.set_label_position("top")
@@ -85,7 +104,8 @@ def _component_heatmap(
 def _components(model: Predictions) -> list[str]:
     """Return the headings of the components that a plot has room for."""
     delta = model.delta_[: min(model.effective_rank_, MANY_COMPONENTS)]
-    return [f"{r}\nδ {d:.2f}" for r, d in enumerate(delta, 1)]
+    labels = (plain(shortened(label, 14)) for label in model._model.component_labels)
+    return [f"{label}\nδ {d:.2f}" for label, d in zip(labels, delta, strict=False)]
 
 
 def _say_if_some(model: Predictions, ax: Axes) -> Axes:
@@ -199,7 +219,7 @@ def plot_convergence(model: Predictions, ax: Axes | None = None) -> Axes:
 def association_of(
     model: Predictions, X: Any, Y: Any, sample_weight: Any = None, counts: Any = None
 ) -> Association:
-    """Check the model against data. The report passes one result as X to both its plots."""
+    """Check the model against data. The report passes its own result as X."""
     if isinstance(X, Association):
         return X
     data = inputs.for_averaging(model._model, Arguments(X, Y, sample_weight, counts))
@@ -229,32 +249,4 @@ def plot_association(model: Predictions, X: Any, Y: Any = None, ax: Axes | None 
     _heatmap(ax, table, names, "Cramér's V", max(np.nan_to_num(table).max(), 0.1))
     _label(ax.xaxis, names, rotation=90)
     ax.set_title("observed (below the diagonal) and fitted (above)", fontsize=9)
-    return ax
-
-
-def plot_calibration(model: Predictions, X: Any, Y: Any = None, ax: Axes | None = None) -> Axes:
-    """Show how often a level occurs against its predicted probability, over all responses.
-
-    Parameters
-    ----------
-    model
-        A fitted ``CPTDClassifier`` or ``CPTDClassifierCV``.
-    X, Y : (n, predictors) and (n, M)
-        The predictors and the responses, or a ``Dataset`` alone.
-    ax
-        The axes to draw on. By default, a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    found = association_of(model, X, Y)
-    ax = given_or_new(ax)
-    ax.plot([0, 1], [0, 1], ":", color="grey")
-    ax.scatter(
-        found.predicted,
-        found.frequency,
-        s=8 + 140 * found.bin_weight / found.bin_weight.max(initial=1e-300),
-    )
-    ax.set(xlabel="predicted probability (area: rows in the bin)", ylabel="observed frequency")
     return ax

@@ -57,10 +57,16 @@ def _overview(model: FittedModel) -> Section:
     ]
     if statistics.separated:
         lines.append(f"SEPARATION: no finite estimate for {listing(statistics.separated)}")
-    if rank > 1 and settings.n_init > 1 and not settings.fix_profiles:
-        lines.append(_agreement(statistics.n_best_starts, settings.n_init))
-    lines += map(_runner_up, statistics.runners_up)
-    return Section(lines)
+    return Section(lines + on_the_search(model))
+
+
+def on_the_search(model: FittedModel) -> list[str]:
+    """Say how many starts agreed, and which other solutions are nearly as good."""
+    settings, statistics = model.settings, model.statistics
+    lines = list(map(_runner_up, statistics.runners_up))
+    if settings.rank > 1 and settings.n_init > 1 and not settings.fix_profiles:
+        lines.insert(0, _agreement(statistics.n_best_starts, settings.n_init))
+    return lines
 
 
 def _with_order(response: Variable) -> str:
@@ -95,6 +101,9 @@ def _components(model: FittedModel) -> Section:
         [model.component_labels[r], f"{delta:.4f}", *_strongest(model, sizes[:, r])]
         for r, delta in enumerate(mixture.delta[: mixture.effective_rank])
     ]
+    if not len(mixture.acting):  # they would have a column of zeros
+        lines = [f"Predictors of the gate: {_strongest(model, model.gate_sizes())[1]}"]
+        return Section(lines[: len(model.selected)], ["component", "δ"], [row[:2] for row in rows])
     if mixture.gating:
         rows.append(["gate", "", *_strongest(model, model.gate_sizes())])
     return Section([], ["component", "δ", "predictors", "strongest first"], rows, [3])
@@ -217,12 +226,17 @@ def _enriched(model: FittedModel) -> Section:
     )
 
 
-def model_summary(model: FittedModel) -> list[Section]:
-    """Return an overview of the fit, the components, any structured effects, and the profiles."""
+def on_the_fit(model: FittedModel) -> list[Section]:
+    """Return an overview of the fit, and any structured effects."""
     settings = model.settings
     is_structured = model.encoding.derived or settings.shared or settings.deviation_factor
-    effects = [_effects(model)] if is_structured else []
+    return [_overview(model), _effects(model)] if is_structured else [_overview(model)]
+
+
+def model_summary(model: FittedModel) -> list[Section]:
+    """Return an overview of the fit, the components, any structured effects, and the profiles."""
+    overview, *effects = on_the_fit(model)
     last = _enriched(model) if enrichment.is_wide(model) else _profiles(model)
     if needs_a_map(model):
-        return [_overview(model), _directions(model), _largest_components(model), *effects, last]
-    return [_overview(model), _components(model), *effects, last]
+        return [overview, _directions(model), _largest_components(model), *effects, last]
+    return [overview, _components(model), *effects, last]

@@ -129,15 +129,9 @@ def named(rows: pa.Table, names: Sequence[str]) -> pa.Table:
     return rows
 
 
-def with_interval(
-    estimate: Any,
-    low: Any = np.nan,
-    high: Any = np.nan,
-    as_percent: bool = False,
-    digits: int | None = None,
-) -> str:
-    """Format an estimate and its interval, with enough ``digits`` to tell the ends apart."""
-    values = np.array([estimate, low, high], float) * (100 if as_percent else 1)
+def with_interval(*numbers: Any, as_percent: bool = False, digits: int | None = None) -> str:
+    """Format an estimate and any interval, with enough ``digits`` to tell the ends apart."""
+    values = np.array([*numbers, None, None][:3], float) * (100 if as_percent else 1)
     if np.isnan(values[0]):
         return ""
     width = values[2] - values[1]

@@ -21,7 +21,7 @@ def save_tables(
 ) -> list[str]:
     """Write each table as NAME.csv, or as COMMAND-NAME.csv if that is another command's.
 
-    A file is another's if it begins with another column. The report has the same tables as other
+    A file is another's if it begins with other columns. The report has the same tables as other
     commands, and they count as its own where it has left its fit.csv, or estimates without δ.
     """
 
@@ -40,7 +40,10 @@ def save_tables(
             file = own
         elif earlier is not None and earlier != content:
             is_reports = has_report and stored(f"{REPORT}-{name}") is None
-            is_alike = earlier.partition(b",")[0] == content.partition(b",")[0]
+            headers = (
+                each.splitlines()[0].split(b",") if each else [b""] for each in (earlier, content)
+            )
+            is_alike = all(a == b for a, b in zip(*headers, strict=False))
             if not is_alike or is_reports != (command == REPORT):
                 shown = storage.shown(file), storage.shown(own)
                 warn(f"{shown[0]} is not of {command}, so its table is {shown[1]}.", DataWarning)

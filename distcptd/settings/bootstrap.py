@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any
 
 from distcptd.settings import checks
-from distcptd.settings.declaration import setting
+from distcptd.settings.declaration import redeclared, setting
 from distcptd.settings.fit import SEED_FLAG
-from distcptd.settings.inference import level_setting
+from distcptd.settings.inference import InferenceSettings
 
 _MOST_REPLICATES = 1_000_000
 
@@ -49,4 +49,4 @@ class StabilitySettings:
     random_state: Any = setting(
         0, checks.seed, "The random seed of the resamples and their searches.", flag=SEED_FLAG
     )
-    level: float = level_setting()
+    level: float = redeclared(InferenceSettings, "level")

@@ -8,7 +8,7 @@ field, docstrings list them, and model files and checkpoints store them by name.
 import inspect
 import textwrap
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeAlias, TypeVar
 
 Documented = TypeVar("Documented")
@@ -85,6 +85,12 @@ def declarations(kind: Any) -> dict[str, Declaration]:
     """Return the settings of a dataclass by name, in the order of its arguments."""
     in_order = sorted(fields(kind), key=lambda item: bool(item.kw_only))
     return {item.name: item.metadata["setting"] for item in in_order if item.metadata}
+
+
+def redeclared(kind: type, name: str, **changes: Any) -> Any:
+    """Declare a setting as ``kind`` does, but for some ``changes``."""
+    declared = replace(declarations(kind)[name], **changes)
+    return field(default=declared.default, metadata={"setting": declared})
 
 
 def checked_values(kind: Any, values: Mapping[str, Any]) -> dict[str, Any]:

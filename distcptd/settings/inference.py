@@ -7,7 +7,7 @@ from typing import Any
 
 from distcptd.errors import InputError
 from distcptd.settings import checks, parsing
-from distcptd.settings.declaration import Flag, checked_values, declarations, setting
+from distcptd.settings.declaration import Flag, checked_values, redeclared, setting
 from distcptd.settings.fit import SEED_FLAG, FitSettings, ModelSettings, fit_settings
 from distcptd.settings.sweep import ascending_ranks
 
@@ -20,7 +20,7 @@ def _fraction(name: str, value: Any) -> float:
     return float(value)
 
 
-def level_setting() -> Any:
+def _level() -> Any:
     return setting(0.95, _fraction, "The confidence level of the intervals.")
 
 
@@ -50,7 +50,7 @@ class InferenceSettings:
         "This fraction of the rows, or of the clusters, selects the predictors, and the rest "
         "estimates their effects. That makes the intervals valid after a penalized fit.",
     )
-    level: float = level_setting()
+    level: float = _level()
     reference: Any = setting(
         None,
         None,
@@ -97,13 +97,8 @@ class DistalSettings:
         "Columns whose numbers are codes of levels. They get a share for each, and not a mean.",
         flag=parsing.NAMES,
     )
-    level: float = level_setting()
+    level: float = _level()
     n_replicates: int = _n_replicates()
-
-
-def _redeclared(kind: type, name: str, default: Any) -> Any:
-    declared = declarations(kind)[name]
-    return setting(default, declared.check, declared.help, flag=declared.flag)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -122,9 +117,9 @@ class ComparisonSettings(ModelSettings):
         "Above 0, each rank is tested against the one before it by the bootstrap likelihood-ratio "
         "test, with at most this many replicates. 99 is usual.",
     )
-    lam: float = _redeclared(FitSettings, "lam", 0.0)
-    smoothing: float = _redeclared(FitSettings, "smoothing", 0.0)
-    tol: float = _redeclared(FitSettings, "tol", 1e-6)
+    lam: float = redeclared(FitSettings, "lam", default=0.0)
+    smoothing: float = redeclared(FitSettings, "smoothing", default=0.0)
+    tol: float = redeclared(FitSettings, "tol", default=1e-6)
 
 
 def comparison_settings(values: Mapping[str, Any]) -> tuple[ComparisonSettings, FitSettings]:

@@ -52,7 +52,7 @@ def describe(
         Dataset(data, **reading),
         groups=clusters,
         strata=strata,
-        outcomes=names,
+        variables=names,
         survey=survey_settings(survey),
     )
     further = analysis.Further(

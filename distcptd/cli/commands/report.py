@@ -2,16 +2,26 @@
 
 import sys
 from contextlib import redirect_stdout
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from distcptd.cli import output
 from distcptd.cli.flags import Flags, Values
-from distcptd.cli.options import Clusters, ReadingFlags, RunFlags, Strata, placement_of
+from distcptd.cli.options import (
+    Adjust,
+    Clusters,
+    ReadingFlags,
+    RunFlags,
+    Strata,
+    SurveyFlags,
+    Variables,
+    placement_of,
+)
 from distcptd.cli.output import Result
 from distcptd.data.dataset import Dataset
-from distcptd.settings.inference import InferenceSettings
+from distcptd.settings import parsing
+from distcptd.settings.report import ReportSettings
 
 
 def report(
@@ -30,12 +40,22 @@ def report(
     tables: Annotated[
         str | None, Option(help="Also write the tables to this folder, as CSV.", metavar="DIR")
     ] = None,
+    workbook: Annotated[
+        str | None, Option(help="Also write all tables to this .xlsx file.", metavar="FILE")
+    ] = None,
+    variables: Variables = None,
+    outcomes: Annotated[
+        list[str] | None,
+        Option(help="Show how the components fare in these columns.", metavar="NAMES"),
+    ] = None,
+    adjust: Adjust = None,
     ranks: Annotated[
         str | None, Option(help="Show this table, which compare-ranks wrote.", metavar="FILE")
     ] = None,
     clusters: Clusters = None,
     strata: Strata = None,
-    inferring: Annotated[Values, Flags(InferenceSettings, without=["covariance", "level"])],
+    inferring: Annotated[Values, Flags(ReportSettings, without=["covariance", "level"])],
+    survey: SurveyFlags,
     reading: ReadingFlags,
     run: RunFlags,
 ) -> Result:
@@ -57,10 +77,14 @@ def report(
         results_file = storage.inside(model, output.RESULTS_FILE)
         results = parse_csv(storage.read_bytes(results_file, options), storage.shown(results_file))
         model = storage.inside(model, output.BEST_FILE)
-    files = [out, *possible_files(tables, REPORT, TABLES)]
+    files = [out, workbook, *possible_files(tables, REPORT, TABLES)]
     outputs.refuse_overwriting(files, [model, results_file], options)
     dataset = None if data is None else Dataset(data, **reading)
     placement = placement_of(run)
+    named = {"variables": variables, "outcomes": outcomes, "adjust": adjust}
+    columns: dict[str, Any] = {
+        key: parsing.names(f"--{key}", texts) for key, texts in named.items() if texts
+    }
     with redirect_stdout(sys.stderr):
         write_report(
             load(model, options),
@@ -75,6 +99,7 @@ def report(
             backend=placement.backend,
             n_workers=placement.n_workers,
             verbose=not run["quiet"],
-            **inferring,
+            workbook=workbook,
+            **(inferring | survey | columns),
         )
     return Result({"out": storage.shown(out)}, [f"Wrote {storage.shown(out)}"])

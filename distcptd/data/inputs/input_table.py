@@ -17,8 +17,8 @@ class Arguments:
     """The data as a call gives it: a ``Dataset`` alone as ``X``, or arrays.
 
     ``groups`` and ``strata`` are each the name of a column, or for arrays one value a row.
-    ``outcomes`` and ``adjust`` are each names of columns, or for arrays a table of its own. So are
-    the replicate weights of the ``survey``.
+    ``outcomes``, ``adjust`` and ``variables`` are each names of columns, or for arrays a table of
+    its own. So are the replicate weights of the ``survey``.
     """
 
     X: Any
@@ -30,6 +30,7 @@ class Arguments:
     outcomes: Any = None
     adjust: Any = None
     survey: SurveySettings = field(default_factory=SurveySettings)
+    variables: Any = None
 
     @property
     def vectors(self) -> dict[str, Any]:
@@ -40,8 +41,8 @@ class Arguments:
     @property
     def tables(self) -> dict[str, Any]:
         """Those that were given, of the ones that may be names of columns or a table."""
-        weights = self.survey.replicate_weights
-        each = {"outcomes": self.outcomes, "adjust": self.adjust, "replicate_weights": weights}
+        each = {role: getattr(self, role) for role in ("variables", "outcomes", "adjust")}
+        each["replicate_weights"] = self.survey.replicate_weights
         return {role: value for role, value in each.items() if value is not None}
 
 

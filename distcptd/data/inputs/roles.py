@@ -104,8 +104,8 @@ class Roles:
         The column whose values each keep their rows together, in folds and in resamples.
     strata, fpc, replicate_weights
         The columns of a survey's design.
-    outcomes, adjust
-        Those that are related to the components afterwards, and those that are adjusted for.
+    variables, outcomes, adjust
+        Those that describe the components, that are related to them, and that are adjusted for.
     """
 
     responses: tuple[str, ...]
@@ -120,6 +120,12 @@ class Roles:
     replicate_weights: tuple[str, ...] = ()
     outcomes: tuple[str, ...] = ()
     adjust: tuple[str, ...] = ()
+    variables: tuple[str, ...] = ()
+
+    @property
+    def related(self) -> list[str]:
+        """The variables, the outcomes and the columns to adjust for, each once."""
+        return list(dict.fromkeys([*self.variables, *self.outcomes, *self.adjust]))
 
     @property
     def extras(self) -> list[str]:
@@ -127,8 +133,7 @@ class Roles:
         return [
             *filter(None, [self.groups, self.strata, self.fpc]),
             *self.replicate_weights,
-            *self.outcomes,
-            *self.adjust,
+            *self.related,
         ]
 
     @property

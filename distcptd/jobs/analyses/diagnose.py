@@ -190,9 +190,9 @@ def diagnose_loaded(loaded: Reloaded) -> Table:
         **criteria(problem, loaded.loss, count, classes),
         **_of_patterns(patterns, classes.n_rows, count * (n_other is None), is_plain, notes),
         "n_pairs": n_pairs,
-        "n_direct_effects": n_direct,
         "is_penalized": problem.is_penalized or problem.settings.profile_lam > 0,
         "is_training_data": not loaded.mismatch,
         "sampling": loaded.described(sampling),
+        "n_direct_effects": n_direct,
     }
     return diagnosis_table(model, residuals, direct, classes, statistics, notes)

@@ -33,7 +33,7 @@ from distcptd.settings.inference import DistalSettings
 from distcptd.solver.problem import count_rows
 
 _MOST_MEANS = 8000
-_MOST_BY_DEFAULT = 40
+_MOST_BY_DEFAULT, _MOST_LEVELS_BY_DEFAULT = 20, 30
 
 
 def _in_use(model: FittedModel) -> set[str]:
@@ -42,10 +42,12 @@ def _in_use(model: FittedModel) -> set[str]:
 
 
 def usual_variables(model: FittedModel) -> list[str]:
-    """Return the predictors, or of very many those that bear most on the model."""
-    names = model.encoding.predictor_names
+    """Return the predictors that suit a table, or of very many the strongest."""
+    predictors = model.encoding.predictors
     sizes = np.hypot(model.gate_sizes(), np.linalg.norm(model.effect_sizes(), axis=1))
-    return [names[j] for j in np.sort(np.argsort(-sizes, kind="stable")[:_MOST_BY_DEFAULT])]
+    suits = [v.kind != "date" and len(v.levels) <= _MOST_LEVELS_BY_DEFAULT for v in predictors]
+    chosen = [j for j in np.argsort(-sizes, kind="stable") if suits[j]][:_MOST_BY_DEFAULT]
+    return [predictors[j].name for j in sorted(chosen)]
 
 
 def check_outcomes(model: FittedModel, outcomes: Sequence[str], adjust: Sequence[str]) -> None:
@@ -197,11 +199,9 @@ def _statistics(loaded: Reloaded, variation: Variation, level: float) -> dict[st
     }
 
 
-def distal_loaded(
-    loaded: Reloaded, variation: Variation, outcomes: Sequence[str], level: float, notes: list[str]
-) -> Table:
+def distal_loaded(loaded: Reloaded, variation: Variation, level: float, notes: list[str]) -> Table:
     """As :func:`distal`, on rows that the workers hold."""
-    adjust = loaded.table.data.roles.adjust
+    outcomes, adjust = loaded.table.data.roles.outcomes, loaded.table.data.roles.adjust
     found = _estimated(loaded, variation, outcomes, adjust, notes)
     title = "Outcomes by component, by the BCH method"
     if adjust:
@@ -220,9 +220,10 @@ def distal_loaded(
 
 
 def describe_loaded(
-    loaded: Reloaded, variation: Variation, variables: Sequence[str], level: float, notes: list[str]
+    loaded: Reloaded, variation: Variation, level: float, notes: list[str]
 ) -> Table:
     """As :func:`describe`, on rows that the workers hold."""
+    variables = loaded.table.data.roles.variables
     found = _estimated(loaded, variation, variables, (), notes) if variables else None
     statistics = _statistics(loaded, variation, level)
     means = means_table(
@@ -243,8 +244,7 @@ def distal(
     notes: list[str] = []
     with reloaded(model, data, execution, categorical=categorical) as loaded:
         variation = variation_of(loaded, settings.n_replicates, notes)
-        outcomes = loaded.table.data.roles.outcomes
-        return distal_loaded(loaded, variation, outcomes, settings.level, notes)
+        return distal_loaded(loaded, variation, settings.level, notes)
 
 
 def describe(
@@ -256,5 +256,4 @@ def describe(
     notes: list[str] = []
     with reloaded(model, data, execution, categorical=categorical) as loaded:
         variation = variation_of(loaded, settings.n_replicates, notes)
-        variables = loaded.table.data.roles.outcomes
-        return describe_loaded(loaded, variation, variables, settings.level, notes)
+        return describe_loaded(loaded, variation, settings.level, notes)

@@ -93,10 +93,8 @@ def _known(loaded: Reloaded, sampling: SamplingDesign, n_replicates: int) -> Var
     return Variation(model, sampling, refits=Refits.of(replicates, model, same))
 
 
-def variation_of(
-    loaded: Reloaded, n_replicates: int, notes: list[str], maximum: Maximum | None = None
-) -> Variation:
-    """Allow for the model's error in the best way that there is. Its ``maximum`` may be known."""
+def variation_of(loaded: Reloaded, n_replicates: int, notes: list[str]) -> Variation:
+    """Allow for the model's error in the best way that there is."""
     sampling = loaded.sampling_design(loaded.problem.subset)
     if loaded.mismatch:
         notes.append(
@@ -104,7 +102,7 @@ def variation_of(
             "is taken as known, and the intervals lack its own error."
         )
         return _known(loaded, sampling, n_replicates)
-    if not (maximum := maximum or loaded.run(_free_fit(loaded, notes))):
+    if not (maximum := loaded.run(_free_fit(loaded, notes))):
         return as_it_is(loaded, sampling, n_replicates, notes)
     refits = None
     if sampling.replicates:

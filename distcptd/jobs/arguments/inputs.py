@@ -299,9 +299,7 @@ def _matching(expected: ExpectedColumns, given: Arguments, fitted: RowOptions) -
         )
 
     table = _ready(with_outcomes(source))
-    labelled = (
-        (*table.roles.outcomes, *table.roles.adjust) if dataset and dataset.value_labels else ()
-    )
+    labelled = table.roles.related if dataset and dataset.value_labels else ()
     table = replace(
         table,
         undecided=labelled_columns.undecided(source, labelled),

@@ -164,7 +164,7 @@ def reloaded(
             replace(
                 fitted.get(name) or _outcome(name, data, scan, categorical), missing_is_level=False
             )
-            for name in (*roles.outcomes, *roles.adjust)
+            for name in roles.related
         ]
         extras = extras_of(data, scan, outcomes)
         table = ScannedTable(data, scan, model.encoding)

@@ -95,7 +95,9 @@ def effects_table(
         {
             "predictor": term_name(row),
             "on": "=".join(str(row[key]) for key in TARGETS if row[key] is not None)[:60],
-            "percentage points": with_interval(row["estimate"], row["low"], row["high"], True),
+            "percentage points": with_interval(
+                row["estimate"], row["low"], row["high"], as_percent=True
+            ),
             "p": row["reason"] or p_value(row["p_value"]),
         }
         for row in listed[:_MOST_SHOWN]

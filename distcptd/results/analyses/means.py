@@ -208,7 +208,7 @@ def _contrast_section(
             "": text,
             "components": f"{labels[record['component'] - 1]} − {labels[record['versus'] - 1]}",
             "difference": with_interval(
-                record["estimate"], record["low"], record["high"], is_share
+                record["estimate"], record["low"], record["high"], as_percent=is_share
             ),
             "ratio": with_interval(record["ratio"], record["ratio_low"], record["ratio_high"]),
             "adjusted p": p_value(record["p_adjusted"]),

@@ -47,7 +47,9 @@ def stability_table(
     rows = [
         {
             "component": labels[r],
-            "comes back, %": with_interval(recovered[r], low[r], high[r], True, digits=0),
+            "comes back, %": with_interval(
+                recovered[r], low[r], high[r], as_percent=True, digits=0
+            ),
             "is lost, %": with_interval(columns["dissolved"][r], as_percent=True, digits=0),
             "mean overlap": with_interval(
                 mean[r], columns["overlap_low"][r], columns["overlap_high"][r], digits=2
