@@ -107,6 +107,7 @@ def output_lines(folder):
     extras = ["--top", "2", "--proba", "--responsibilities", "--log-likelihood"]
     items = [*data, "--predictors", "", "--n-init", "1"]
     tables = ["ranks.csv", "residuals.csv", "estimates.csv", "outcomes.csv"]
+    tables += ["members.csv", "effects.csv", "stability.csv", "calibration.csv"]
     files = [f"{folder}/{name}" for name in tables]
     runs = {
         "inspect": data,
@@ -114,12 +115,16 @@ def output_lines(folder):
         "sweep": [*data, "--ranks", "1", "--lams", "2", "--cv", "2", "--out", folder],
         "show": [model, "--coefficients", f"{folder}/coefficients.csv"],
         "predict": [model, ROWS, *extras, "--out", f"{folder}/predictions.csv"],
-        "score": [model, ROWS],
+        "score": [model, ROWS, "--out", files[7]],
         "bootstrap": [model, ROWS, "--n-replicates", "2"],
         "compare-ranks": [*items, "--ranks", "1,2", "--models", folder, "--out", files[0]],
         "diagnose": [model, ROWS, "--out", files[1]],
         "infer": [model, ROWS, "--out", files[2]],
         "distal": [f"{folder}/rank-2.cptd", ROWS, "--outcomes", "age", "--out", files[3]],
+        "describe": [model, ROWS, "--out", files[4]],
+        "effects": [model, ROWS, "--out", files[5]],
+        "stability": [model, ROWS, "--n-replicates", "2", "--out", files[6]],
+        "name": [model, "a,b", "--out", f"{folder}/named.cptd"],
         "report": [model, "--out", f"{folder}/report.html"],
         "simulate": ["--n-rows", "5", "--out", f"{folder}/simulated"],
     }

@@ -20,7 +20,7 @@ from distcptd.model.levels import has_many_levels, level_starts
 from distcptd.rows.block import Block, Rows
 
 _WIDEST_LOGIT = 14.0
-_LEAST_BINS, _MOST_BINS, _BINS_IN_ALL = 512, 2**14, 2**18
+_LEAST_BINS, _MOST_BINS, _BINS_IN_ALL = 512, 2**16, 2**19
 _NEWTON_STEPS = 25
 
 

@@ -24,6 +24,7 @@ from distcptd.rows.tasks import Task
 from distcptd.solver.design import Design
 
 _CELLS_AT_ONCE = 2**18
+_FEW_COLUMNS = 6
 
 
 class Scenarios(NamedTuple):
@@ -40,13 +41,13 @@ class Scenarios(NamedTuple):
 
 @dataclass(frozen=True)
 class Question:
-    """A ``quantity`` in some ``scenarios``: averaged over the rows, or at the one ``row`` (p,)."""
+    """A ``quantity`` in some ``scenarios``, averaged over the rows or an even ``share`` of them."""
 
     encoding: Encoding
     design: Design
     quantity: Quantity
     scenarios: Sequence[Scenarios]
-    row: np.ndarray | None = None
+    share: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class _Averages(ModelSum):
                 each = (x[:, own] + value for value in values) if are_shifts else values
                 yield from with_each(self.encoding, x, variable, each)
 
-    def add_rows(self, x: np.ndarray, weight: np.ndarray, sums: Sequence[np.ndarray]) -> None:
+    def _add_rows(self, x: np.ndarray, weight: np.ndarray, sums: Sequence[np.ndarray]) -> None:
         """Add rows that have the columns ``x`` (n, q), in the user's units."""
         model, design, quantity = self.model, self.question.design, self.question.quantity
         origin, unit = design.origin[model.params.columns], design.unit[model.params.columns]
@@ -99,17 +100,21 @@ class _Averages(ModelSum):
 
     def add(self, block: Block, totals: np.ndarray) -> None:
         model, design, sums = self.model, self.question.design, self._split(totals)
-        if not len(rows := self.rows_of(block)):
+        chances = np.minimum(self.question.share * block.counts, 1)
+        chosen = np.diff(np.floor(np.append(0.5, chances).cumsum())) > 0
+        if not len(rows := model.rows_of(block, chosen)):
             return
         columns = model.params.columns
         x = model.stored(rows).T * design.unit[columns] + design.origin[columns]
-        weight = rows.weight.astype(np.float64)
-        if has_many_levels(model.n_levels):  # equal rows are taken once
+        weight: np.ndarray = rows.weight / np.minimum(self.question.share * rows.count, 1)
+        if len(columns) <= _FEW_COLUMNS or has_many_levels(
+            model.n_levels
+        ):  # equal rows are taken once
             groups = alike.groups_of(x)
             x, weight = x[np.unique(groups, return_index=True)[1]], np.bincount(groups, weight)
         size = max(16, _CELLS_AT_ONCE // (model.rank * (len(model.levels) + len(self.terms) + 1)))
         for start in range(0, len(x), size):
-            self.add_rows(x[start : start + size], weight[start : start + size], sums)
+            self._add_rows(x[start : start + size], weight[start : start + size], sums)
 
     def jacobian(self, derivatives: np.ndarray) -> scipy.sparse.csr_array:
         """Arrange the derivatives of k figures as (k·Q, θ's size)."""
@@ -138,11 +143,7 @@ def _answer(
     model = replace(model, params=model.params.on(columns)).on(question.quantity.responses)
     terms = model.own_rows if with_jacobian else np.arange(0)
     averages = _Averages(model, question, question.encoding.with_effects(effects), terms)
-    if question.row is None:
-        sums = yield from averages.totals()
-    else:
-        sums = list(map(np.zeros, averages.shapes))
-        averages.add_rows(question.row[None, columns], np.ones(1), sums)
+    sums = yield from averages.totals()
     contrasts = scipy.sparse.block_diag([each.contrasts for each in question.scenarios], "csr")
     figures, derivatives = (
         (contrasts @ each.reshape(len(each), -1) / sums[0]).reshape(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from distcptd.report.plots import colour_of, shortened
@@ -45,16 +45,25 @@ class Classes:
             p, overall = figures[:3], figures[3, 0]
         return cls(model, shares, p, overall, most_enriched(model, p[0], overall))
 
-    def height(self, r: int) -> float:
-        return 0.8 + 0.23 * max(map(len, self.levels[r - r % 2 :][:2]))
+    def _n_lines(self, r: int) -> int:
+        """Two that stand side by side have the same."""
+        return max(1, *map(len, self.levels[r - r % 2 :][:2]))
 
-    def draw(self, r: int, ax: Axes) -> None:
+    def height(self, r: int) -> float:
+        return 0.64 + 0.23 * self._n_lines(r)
+
+    def draw(self, r: int, figure: Figure) -> None:
         """All components have the same logarithmic axis, on which a line's length is the ratio."""
         shown = [
             (self.probabilities[0, s, own], self.overall[own]) for s, own in enumerate(self.levels)
         ]
         least = max(np.hstack(shown).min(initial=0.1) / 1.5, _RAREST)
-        levels, names, colour = self.levels[r], label_names(self.model), colour_of(r)
+        figure.set_layout_engine("none")
+        margin = 0.32 / self.height(r)
+        names = [shortened(name, 26) for name in label_names(self.model)]
+        left = 0.03 + 0.012 * max((len(names[c]) for own in self.levels for c in own), default=0)
+        ax = figure.add_axes((left, margin, 0.69 - left, 1 - 2 * margin))
+        levels, colour = self.levels[r], colour_of(r)
         p, low, high = np.maximum(self.probabilities[:, r, levels], least)
         overall, lines = np.maximum(self.overall[levels], least), np.arange(len(levels))
         ax.hlines(lines, overall, p, color="#c5ccd4", lw=1, zorder=1)
@@ -63,15 +72,13 @@ class Classes:
             overall, lines, "o", ms=4, mfc="white", mec="#4a535e", clip_on=False, in_layout=False
         )
         ax.plot(p, lines, "o", ms=4, color=colour, clip_on=False, in_layout=False)
-        ax.set(xscale="log", xlim=(least, 1), ylim=(max(len(levels), 1) - 0.5, -0.5))
+        ax.set(xscale="log", xlim=(least, 1), ylim=(self._n_lines(r) - 0.5, -0.5))
         ticks = [t for t in (1e-4, 1e-3, 0.01, 0.1, 1) if t >= least]
         ticks = ticks[(len(ticks) - 1) % 2 :: 2] if len(ticks) > 4 else ticks
         ticks += [0.3] * (len(ticks) < 3)
         ax.set_xticks(ticks, [f"{100 * tick:g}%" for tick in ticks], fontsize=8)
         ax.xaxis.set_minor_locator(NullLocator())
-        ax.set_yticks(
-            lines, [shortened(names[c], 24) for c in levels], parse_math=False, fontsize=8
-        )
+        ax.set_yticks(lines, [names[c] for c in levels], parse_math=False, fontsize=8)
         for line, c in enumerate(levels):
             figures = self.probabilities[:, r, c]
             text = with_interval(*figures, as_percent=True, digits=2 if figures[0] < 0.01 else 1)
@@ -83,6 +90,6 @@ class Classes:
         ax.tick_params(axis="y", length=0)
         ax.spines["left"].set_visible(False)
         title = f"{shortened(self.model.component_title(r), 30)}: {100 * self.shares[0, r]:.1f}%"
-        ax.figure.suptitle(
+        figure.suptitle(
             title, x=0.01, ha="left", size=10, weight="bold", color=colour, parse_math=False
         )

@@ -57,6 +57,7 @@ _MOST_PARAMETERS_OF_MANY_LEVELS = 500
 # Unless the user says, resamples are searched only up to so many rows times parameters. A search
 # on fewer rows than these is hardly faster.
 _USUAL_RESAMPLES, _MOST_WORK_TO_RESAMPLE, _LEAST_ROWS_OF_WORK = 10, 2e8, 100_000
+_ROWS_OF_A_CURVE = 20_000
 _SHRUNK = (
     "They are shrunk by the penalty, and have no valid intervals. For intervals, pass the training "
     "data and a split, such as 0.5."
@@ -215,9 +216,10 @@ def _add_bands(
     quantile: float,
 ) -> None:
     fitted, design = loaded.model, loaded.problem.design
+    share = min(1, _ROWS_OF_A_CURVE / loaded.problem.n_rows)
 
     def estimator(quantity: Quantity, scenarios: Scenarios) -> Answer:
-        question = Question(fitted.encoding, design, quantity, [scenarios], fitted.at_the_mean)
+        question = Question(fitted.encoding, design, quantity, [scenarios], share)
         return loaded.run(answer(question, model, error))
 
     found.curves = curve_table(fitted, estimator, quantile)

@@ -39,7 +39,7 @@ def _steps(model: FittedModel) -> dict[str, float]:
         mean, deviation = model.mean[column], model.deviation[column]
         is_indicator = np.isclose(deviation**2, mean * (1 - mean), rtol=0.05)
         if deviation > 0 and not (encoding.predictors[j].levels or is_indicator):
-            steps[j] = 10 ** np.floor(np.log10(deviation) + 0.7)
+            steps[j] = 10 ** np.floor(np.log10(deviation) + 0.5)
     pairs = zip(encoding.effect_names, encoding.predictors_of_effect, strict=True)
     return {name: float(steps[np.unique(sources)].prod()) for name, sources in pairs}
 
@@ -108,7 +108,7 @@ class Forest:
     def by_component(self) -> "Forest":
         """Return the gate with a panel for each component."""
         panels: dict[str, list[_Row]] = {}
-        for row in self.panels.get(GATE, ()):
+        for row in sorted(self.panels.get(GATE, ()), key=lambda row: row["component"]):
             panels.setdefault(self.titles[row["component"]], []).append(row)
         components = sorted({rows[0]["component"] for rows in panels.values()})
         return replace(self, panels=panels, components=components)

@@ -30,6 +30,12 @@ th { border-bottom-color: #4a535e; vertical-align: bottom; }
 blockquote, ul { margin: .5rem 0; padding: .6rem 1rem; border-left: 4px solid #9aa7b5;
                  background: #f6f8fa; }
 ul { padding-left: 2rem; border-color: #d9922e; background: #fff8ec; }
+@media screen and (max-width: 40rem) {
+  table { font-size: 12px; } th, td { padding: .15rem .35rem; }
+  .table { background: linear-gradient(to left, white 40%, transparent) right / 2rem 100% local,
+                       linear-gradient(to left, #0003, transparent) right / .7rem 100% scroll;
+           background-repeat: no-repeat; }
+}
 @page { margin: 14mm; }
 @media print {
   body { font-size: 9.5pt; max-width: none; margin: 0; padding: 0; }

@@ -45,7 +45,7 @@ def _classes(model: Predictions, found: Findings) -> Iterator[str]:
             with_interval(*classes.shares[:, r], as_percent=True),
             ", ".join(
                 ("" if classes.probabilities[0, r, c] > classes.overall[c] else "seldom ")
-                + names[c]
+                + names[c].replace("=", " = ", 1)
                 for c in levels[:4]
             ),
         ]
@@ -58,7 +58,9 @@ def _classes(model: Predictions, found: Findings) -> Iterator[str]:
         note = f"A filled point is the percentage among the members, with its {level} interval."
     note += " The open point is that of all rows, and × their ratio. The scale is logarithmic."
     drawn = (
-        markup.plot(fitted.component_title(r), partial(classes.draw, r), (HALF, classes.height(r)))
+        markup.figure(
+            fitted.component_title(r), partial(classes.draw, r), (HALF, classes.height(r))
+        )
         for r in range(len(rows))
     )
     yield section("The most enriched conditions", note, panels(drawn, HALF))
@@ -119,6 +121,7 @@ def _curves(fitted: FittedModel, found: Findings) -> Iterator[str]:
         return
     note = "The other predictors are at their mean."
     if any(row["low"] is not None for row in rows):
+        note = "Each curve is averaged over the rows' other predictors."
         note += f" Bands are pointwise {found.level:.0%} intervals. {found.on_bands}"
     yield paragraph(note)
     for predictor, of_predictor in groupby(rows, lambda row: row["predictor"]):

@@ -15,7 +15,7 @@ from rich.text import Text
 from distcptd.errors import printable, without_controls
 
 _NARROWEST_TEXT, _WIDEST_KEY = 8, 20
-_CHARACTERS_ON_A_PAGE = 118
+_CHARACTERS_ON_A_PAGE = 124
 
 
 @dataclass(frozen=True)
@@ -91,33 +91,37 @@ def _escaped(text: str) -> str:
 
 
 def _pieces(cell: str) -> list[str]:
-    """Cut a cell where its line may break: before a bracket, and never within a number."""
+    """Cut a cell before its interval."""
     return re.split(r" (?=\()", cell)
 
 
-def _row(cells: Sequence[str], tag: str, text_columns: Sequence[int]) -> str:
+def _row(cells: Sequence[str], tag: str, text_columns: Sequence[int], is_stacked: bool) -> str:
     parts = []
     for k, cell in enumerate(cells):
-        side, text = "left" if k in text_columns else "right", _escaped(cell)
+        style, text = "text-align:left" if k in text_columns else "text-align:right", _escaped(cell)
         if tag == "td" and k not in text_columns:
-            text = " ".join(f'<span style="white-space:nowrap">{p}</span>' for p in _pieces(text))
-        parts.append(f'<{tag} style="text-align:{side}">{text}</{tag}>')
+            style += ";white-space:nowrap"
+            text = "<br>".join(_pieces(text)) if is_stacked else text
+        elif cell.startswith("  "):
+            style += ";padding-left:1.6em"
+        parts.append(f'<{tag} style="{style}">{text}</{tag}>')
     return f"<tr>{''.join(parts)}</tr>"
 
 
 def as_html(sections: Sequence[Section]) -> str:
-    """Render sections as HTML, with all text escaped."""
+    """Render sections as HTML, with all text escaped. In a wide table, intervals get a line."""
 
     def length(cell: str) -> int:
-        return min(max(map(len, _pieces(cell))), _WIDEST_KEY + 10)
+        return max(map(len, _pieces(cell)))
 
     parts = []
-    for section in (s for whole in sections for s in whole.within(_CHARACTERS_ON_A_PAGE, length)):
+    for section in sections:
         if section.lines:
             parts.append(f"<p>{'<br>'.join(map(_escaped, section.lines))}</p>")
-        if section.rows:
-            head = _row(section.header, "th", section.text_columns)
-            body = "".join(_row(cells, "td", section.text_columns) for cells in section.rows)
+        is_stacked = len(section.within(_CHARACTERS_ON_A_PAGE)) > 1
+        for part in section.within(_CHARACTERS_ON_A_PAGE, length) if section.rows else ():
+            head = _row(part.header, "th", part.text_columns, False)
+            body = "".join(_row(cells, "td", part.text_columns, is_stacked) for cells in part.rows)
             table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
-            parts.append(f'<div style="overflow-x:auto">{table}</div>')
+            parts.append(f'<div class="table" style="overflow-x:auto">{table}</div>')
     return f"<div>{''.join(parts)}</div>"

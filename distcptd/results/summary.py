@@ -173,7 +173,7 @@ def _effects(model: FittedModel) -> Section:
         if isinstance(effect, Variable) and not effect.levels:
             form = shapes.get(effect.name, "linear")
         row = {"effect": effect.name, "form": form if j in selected else "absent"}
-        if mixture.effective_rank > 1:
+        if mixture.effective_rank > 1 and acting:
             if_equal = "shared" if members[j] & acting else ""
             row["between components"] = "differs" if members[j] & varying else if_equal
         if mixture.gating:

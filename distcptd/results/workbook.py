@@ -34,7 +34,9 @@ def _append(
     openpyxl, cells = _openpyxl(), []
     for k, value in enumerate(values):
         if isinstance(value, str) or (isinstance(value, float) and math.isinf(value)):
-            value = openpyxl.cell.WriteOnlyCell(sheet, printable(str(value)))
+            value = printable(str(value))
+        if isinstance(value, str) and (is_heading or right or value.startswith(("=", "#"))):
+            value = openpyxl.cell.WriteOnlyCell(sheet, value)
             value.data_type = "s"
             if is_heading:
                 value.font = openpyxl.styles.Font(bold=True)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import hadamard
 from scipy.special import expit
 
 ITEMS = [f"y{m}" for m in range(6)]
@@ -29,6 +30,20 @@ def survey(n_rows=900, seed=0):
             "psu": psu,
         }
     )
+
+
+def replicate_weights(table, method):
+    """Return replicate weights for a table of :func:`survey`. BRR takes clusters 2 and 3 as one."""
+    stratum, psu = table.stratum.to_numpy(), table.psu.to_numpy() - 1
+    is_dropped = (3 * stratum + psu)[:, None] == np.arange(24)
+    drawn = np.random.default_rng(0).multinomial(2, [1 / 3] * 3, (40, 8))
+    factors = {
+        "brr": 1 + 0.7 * hadamard(16)[1 + stratum] * np.where(psu, 1, -1)[:, None],
+        "jk1": ~is_dropped * 24 / 23,
+        "jkn": ~is_dropped * np.where(stratum[:, None] == np.arange(24) // 3, 1.5, 1),
+        "bootstrap": 1.5 * drawn[:, stratum, psu].T,
+    }
+    return pd.DataFrame(factors[method] * table.w.to_numpy()[:, None]).add_prefix("rw")
 
 
 def classes(n_rows=1500, seed=0, sharpness=1.5, slope=0.0, gate=0.0):

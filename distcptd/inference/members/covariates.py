@@ -11,8 +11,8 @@ from distcptd.inference.members.columns import Columns
 from distcptd.rows.block import Rows
 from distcptd.rows.tasks import Task
 
-# A number acts through a natural spline with these knots, in standard deviations, if there are so
-# many rows for each term.
+# A number acts through its square and a natural spline with these knots, in standard deviations, if
+# there are so many rows for each term.
 _KNOTS = np.array([-1.5, -0.5, 0.5, 1.5])
 _ROWS_FOR_A_TERM = 100
 _MOST_TERMS = 200
@@ -44,7 +44,7 @@ class Covariates:
 
     @property
     def n_terms(self) -> int:
-        return int(self.n_linear + (len(_KNOTS) - 2) * self.is_curved.sum())
+        return int(self.n_linear + (len(_KNOTS) - 1) * self.is_curved.sum())
 
     def terms(self, rows: Rows) -> np.ndarray:
         """Return (T, n): ones, and the covariates' terms. All are zero if one is missing."""
@@ -53,7 +53,9 @@ class Covariates:
         cubes = np.maximum(z[self.is_curved] - _KNOTS[:, None, None], 0) ** 3
         slopes = (cubes[:-1] - cubes[-1]) / (_KNOTS[-1] - _KNOTS[:-1, None, None])
         curves = (slopes[:-1] - slopes[-1]).reshape(-1, len(rows))
-        return np.vstack([np.ones(len(rows)), z[self._has_term], curves]) * is_known.all(axis=0)
+        return np.vstack(
+            [np.ones(len(rows)), z[self._has_term], z[self.is_curved] ** 2, curves]
+        ) * is_known.all(axis=0)
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,19 @@ from distcptd.results.profile_map import needs_a_map
 from distcptd.results.table import Table, named, of_records
 
 _MOST_PREDICTORS, _MOST_RESPONSES = 3, 5
-_LEAST_CATEGORIES, _MOST_CATEGORIES, _MOST_LEVELS = 5, 24, 10
+_LEAST_CATEGORIES, _MOST_CATEGORIES, _MOST_LEVELS = 4, 24, 10
 _CURVES: dict[str, type] = {
     **{"predictor": str, "value": float, "category": str, **TARGETS},
     **dict.fromkeys(("estimate", "low", "high"), float),
 }
-# Given a quantity and scenarios, it returns their figures at the predictors' mean.
+# Given a quantity and scenarios, it returns their figures.
 Estimator = Callable[[Quantity, Scenarios], Answer]
+
+
+def _is_a_scale(variable: Variable) -> bool:
+    """Whether a category has several levels in an order, as age groups do."""
+    is_ordered = variable.order or all(str(level)[:1].isdigit() for level in variable.levels)
+    return bool(is_ordered) and _LEAST_CATEGORIES <= len(variable.levels) <= _MOST_CATEGORIES
 
 
 def curved_predictors(model: FittedModel) -> list[Variable]:
@@ -33,11 +39,7 @@ def curved_predictors(model: FittedModel) -> list[Variable]:
     of_responses = model.effect_sizes() @ model.mixture.delta
     sizes = np.hypot(of_responses, model.gate_sizes())
     variables = (encoding.predictors[j] for j in np.argsort(-sizes, kind="stable") if sizes[j])
-    usable = [
-        v
-        for v in variables
-        if not v.levels or _LEAST_CATEGORIES <= len(v.levels) <= _MOST_CATEGORIES
-    ]
+    usable = [v for v in variables if not v.levels or _is_a_scale(v)]
     return sorted(usable, key=lambda v: shapes.get(v.name) != "curved")[:_MOST_PREDICTORS]
 
 
@@ -75,10 +77,13 @@ def _quantities(model: FittedModel, scenarios: Scenarios) -> list[Quantity]:
 def curve_table(
     model: FittedModel, estimator: Estimator | None = None, quantile: float = np.nan
 ) -> Table:
-    """Return the curves. With an ``estimator``, a band is so many standard errors of the logit."""
+    """Return the curves: at the predictors' mean, or those of an ``estimator``.
+
+    That gives them a band of ``quantile`` standard errors, on the logit scale.
+    """
     records: list[dict[str, Any]] = []
     for variable in curved_predictors(model):
-        values = variable.all_codes_in_order or usual_values(model, variable).tolist()
+        values = variable.all_codes_in_order or usual_values(model, variable)[::2].tolist()
         scenarios = Scenarios(variable, values, np.eye(len(values)))
         points = [
             {"category": str(labels_of(variable)[value])} if variable.levels else {"value": value}

@@ -102,7 +102,7 @@ def sampling_of(
         lonely = np.array(labels, object)[np.isin(of_labels(labels), sampling.lonely)]
         fault = (
             f"{len(sampling.lonely):,} strata of {roles.strata!r} have a single {units}: "
-            f"{listing(lonely)}. {_LONELY[survey.lonely]}"
+            f"{listing(sorted(lonely))}. {_LONELY[survey.lonely]}"
         )
         if survey.lonely == "fail":
             raise InputError(fault)

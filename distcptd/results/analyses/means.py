@@ -27,7 +27,7 @@ from distcptd.results.table import (
 )
 
 _MOST_SHOWN = 200
-_MOST_CONTRASTS_SHOWN = 40
+_MOST_CONTRASTS_SHOWN = 24
 _LEAST_MEMBERS = 5
 _CONTRASTS: dict[str, type] = {
     **dict.fromkeys(("component", "versus"), int),
@@ -157,20 +157,31 @@ class _Figures(NamedTuple):
             records += ({"level": label, **dict(zip(_CONTRASTS, row, strict=True))} for row in rows)
         return records
 
-    def cell(self, v: int, r: int) -> str:
+    def _cell(self, v: int, r: int) -> str:
         estimate, _, low, high = self.numbers[v, r]
-        return with_interval(estimate, low, high, as_percent=self.is_share)
+        size = np.abs(self.means).max() or 1
+        digits = int(np.clip(2 - np.floor(np.log10(size)), 1, 8))
+        if self.is_share:
+            digits = 2 if 0 < high < 0.01 else 1
+        return with_interval(estimate, low, high, as_percent=self.is_share, digits=digits)
 
     @property
-    def shown(self) -> Iterator[tuple[int, str]]:
-        """Yield the place and the label of each level that is printed. Of two, one is enough."""
-        start = len(self.levels) == 2
-        mean = "%" if self.is_share else "mean"
-        return (
-            (v, mean if label is None else f"{label}, %")
-            for v, label in enumerate(self.levels)
-            if v >= start
-        )
+    def titles(self) -> dict[str | None, str]:
+        """The title of each level that is printed. Of two, one is enough."""
+        if self.levels[0] is None:
+            return {None: f"{self.name}, {'%' if self.is_share else 'mean'}"}
+        return {
+            label: f"{self.name} = {label}, %" for label in self.levels[len(self.levels) == 2 :]
+        }
+
+    def rows(self, p: str) -> list[list[str]]:
+        """Lay out the figures, the overall one first. Several levels stand under one heading."""
+        places = range(-1, self.means.shape[1] - 1)
+        each = [[self._cell(v, r) for r in places] for v in range(len(self.levels))]
+        if len(titles := self.titles) == 1:
+            return [[*titles.values(), *each[-1], p]]
+        rows = ([f"  {label}", *cells, ""] for label, cells in zip(self.levels, each, strict=True))
+        return [[f"{self.name}, %", *("" for _ in places), p], *rows]
 
 
 def _notes(found: Estimated, each: Sequence[_Figures], whole: int) -> Iterator[str]:
@@ -201,16 +212,17 @@ def _notes(found: Estimated, each: Sequence[_Figures], whole: int) -> Iterator[s
 def _contrast_section(
     key: str, each: Sequence[_Figures], records: Sequence[Mapping[str, Any]], labels: Sequence[str]
 ) -> Section:
-    shown = {(f.name, f.levels[v]): (text, f.is_share) for f in each for v, text in f.shown}
+    shown = {(f.name, label): (text, f.is_share) for f in each for label, text in f.titles.items()}
     rows = [
         {
-            key: record[key],
-            "": text,
+            key: text,
             "components": f"{labels[record['component'] - 1]} − {labels[record['versus'] - 1]}",
             "difference": with_interval(
                 record["estimate"], record["low"], record["high"], as_percent=is_share
             ),
-            "ratio": with_interval(record["ratio"], record["ratio_low"], record["ratio_high"]),
+            "ratio": with_interval(
+                record["ratio"], record["ratio_low"], record["ratio_high"], digits=2
+            ),
             "adjusted p": p_value(record["p_adjusted"]),
         }
         for record in records
@@ -218,7 +230,7 @@ def _contrast_section(
         for text, is_share in [shown[record[key], record["level"]]]
     ]
     title = "Contrasts between components" + first_of(_MOST_CONTRASTS_SHOWN, len(rows))
-    return Section.of([title], rows[:_MOST_CONTRASTS_SHOWN], 3)
+    return Section.of([title], rows[:_MOST_CONTRASTS_SHOWN], 2)
 
 
 def means_table(
@@ -250,22 +262,16 @@ def means_table(
         for r, row in enumerate(of_level, 1)
     ]
     rows = [
-        [
-            *(f.name if k == 0 else "", text),
-            *(f.cell(v, r) for r in range(-1, len(labels))),
-            p_value(test["p_value"]) if k == 0 else "",
-        ]
-        for f, test in zip(each, tests, strict=True)
-        for k, (v, text) in enumerate(f.shown)
+        row for f, test in zip(each, tests, strict=True) for row in f.rows(p_value(test["p_value"]))
     ]
     sizes_line = with_sampling(f"{statistics['n_rows']:,} rows", statistics)
     lines = [
-        title + first_of(_MOST_SHOWN, len(rows)),
+        title + first_of(_MOST_SHOWN, len(rows)) + ".",
         f"{sizes_line}. In brackets are {100 * level:g}% intervals, and p tests that the "
         "components do not differ.",
     ]
-    header = [key, "", "overall", *labels, "p"]
-    sections = [Section(lines, header, rows[:_MOST_SHOWN], [0, 1], may_be_cut=True)] if rows else []
+    header = [key, "overall", *labels, "p"]
+    sections = [Section(lines, header, rows[:_MOST_SHOWN], [0], may_be_cut=True)] if rows else []
     pairs = [{key: f.name, **record} for f in each for record in f.contrasts(level)]
     of_pairs = _contrast_section(key, each, pairs, labels)
     of_tests = wald_section("Wald tests that the components do not differ", key, tests)

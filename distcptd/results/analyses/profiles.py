@@ -13,7 +13,8 @@ from distcptd.results.sections import Section
 from distcptd.results.table import Table, named, rows_of, with_interval
 
 _FIGURES = ("probability", "overall", "observed_expected", "exclusivity")
-_ENRICHED_IN_ALL, _LEAST_ENRICHED, _MOST_ENRICHED = 40, 4, 8
+_LEAST_RATIO = 1.1
+_ENRICHED_IN_ALL, _LEAST_ENRICHED, _MOST_ENRICHED = 72, 4, 8
 
 
 def _intervals(profiles: Profiles, variances: np.ndarray, quantile: float) -> dict[str, np.ndarray]:
@@ -50,7 +51,8 @@ def most_enriched(
     One that has next to no enriched level is known by those that it lacks, which then follow.
     """
     count = int(np.clip(_ENRICHED_IN_ALL // len(probability), _LEAST_ENRICHED, _MOST_ENRICHED))
-    enriched = Enrichment.ranked(model, probability, overall, count).order
+    is_clear = probability > _LEAST_RATIO * overall
+    enriched = Enrichment.ranked(model, probability * is_clear, overall, count).order
     lacking = Enrichment.ranked(model, 1 - probability, 1 - overall, _LEAST_ENRICHED).order
     each = (
         [*own[own >= 0], *others[others >= 0]]

@@ -68,8 +68,8 @@ def stability_table(
         notes.append(f"These are no row's most likely one, so have no figures: {listing(empty)}.")
     statistics = {**statistics, "n_replicates": count, "adjusted_rand_index": float(indices.mean())}
     lines = [
-        with_sampling(f"{count} resamples of {statistics['n_rows']:,} rows", statistics),
-        f"Adjusted Rand index {indices.mean():.3f} on average, {indices.min():.3f} at the least",
+        with_sampling(f"{count} resamples of {statistics['n_rows']:,} rows", statistics) + ".",
+        f"Adjusted Rand index {indices.mean():.3f} on average, {indices.min():.3f} at least.",
         "The overlap is that of a component's members with those of its match in a resample. "
         f"From {RECOVERED} on it has come back, and below {DISSOLVED} it is lost.",
     ]
