@@ -24,7 +24,7 @@ from distcptd.jobs.analyses.curves import curve_table, curved_predictors
 from distcptd.jobs.analyses.diagnose import diagnose_loaded
 from distcptd.jobs.analyses.infer import infer_loaded, splitter_for
 from distcptd.jobs.analyses.stability import check_stability, stability_loaded
-from distcptd.jobs.analyses.variation import variation_of
+from distcptd.jobs.analyses.variation import MOST_PARAMETERS_OF_MANY_LEVELS, variation_of
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.fits.reloading import (
     Reloaded,
@@ -52,8 +52,6 @@ TABLES = (
     *("estimates", "wald", "profiles", "calibration", "invariance", "residuals"),
     *("classification", "ranks", "fit"),
 )
-# With very many levels, the covariance of more than this would take far longer than the fit.
-_MOST_PARAMETERS_OF_MANY_LEVELS = 500
 # Unless the user says, resamples are searched only up to so many rows times parameters. A search
 # on fewer rows than these is hardly faster.
 _USUAL_RESAMPLES, _MOST_WORK_TO_RESAMPLE, _LEAST_ROWS_OF_WORK = 10, 2e8, 100_000
@@ -278,7 +276,7 @@ def _infer(found: Findings, loaded: Reloaded, settings: ReportSettings) -> None:
     if responses_to_compare(loaded.model) is None or settings.split:
         inference = infer_loaded(loaded, settings, keep_order=True)
     elif loaded.params.rank > 1:
-        inference = infer_loaded(loaded, settings, _MOST_PARAMETERS_OF_MANY_LEVELS, True)
+        inference = infer_loaded(loaded, settings, MOST_PARAMETERS_OF_MANY_LEVELS, True)
     else:
         found.no_intervals = "For the intervals of so many responses, run infer."
         return

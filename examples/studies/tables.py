@@ -159,21 +159,21 @@ def replicate(design, seed):
 
 
 def resampled(seed):
-    """Return one run's intervals, on the same rows each time."""
-    table = people(np.random.default_rng(0), "two steps", 600)
+    """Return one run's intervals, on one of three tables."""
+    table = people(np.random.default_rng(seed % 3), "two steps", 600 * (1 + seed % 3))
     data = Dataset(table, "y*", predictors=[])
     model = CPTDClassifier(3, 0, n_init=2, **ONE_CORE).fit(data)
-    return pd.DataFrame(stability(model, data, random_state=seed))
+    return pd.DataFrame(stability(model, data, random_state=seed)).assign(table=seed % 3, seed=seed)
 
 
 def study_stability(count):
     """Its intervals are for the figures that very many resamples would give."""
-    runs = pd.concat(on_ray(resampled, [(seed,) for seed in range(count)]))
+    runs = pd.concat(on_ray(resampled, [(seed,) for seed in range(count)]), ignore_index=True)
     rows = []
     for name in ("recovered", "overlap"):
-        true = runs.groupby("component")[name].transform("mean")
+        true = runs.groupby(["table", "component"])[name].transform("mean")
         hits = (runs[f"{name}_low"] <= true) & (true <= runs[f"{name}_high"])
-        rows.append([f"stability: {name}", mean_and_error(hits)])
+        rows.append([f"stability: {name}", mean_and_error(hits.groupby(runs.seed).mean())])
     print_table(["", "covered"], rows)
 
 

@@ -146,7 +146,8 @@ def test_simulate_sweep_bootstrap_and_report_work_together(distcptd, monkeypatch
     assert resampled["delta_interval"] == expected.delta_interval().tolist()
     distcptd("report", "swept", "sim", "--out", "report.html")
     with open("report.html", encoding="utf-8") as page:
-        assert page.read().count("<svg") == 8
+        text = page.read()
+    assert all(title in text for title in ("2 classes of", "Who is in them", "The fit", "<svg"))
 
 
 def test_inspect_shows_how_columns_are_read_and_what_would_be_refused(distcptd):

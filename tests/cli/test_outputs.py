@@ -129,7 +129,7 @@ def test_commands_share_a_folder_of_tables_and_each_replaces_only_its_own(study,
         level = ["--level", 0.8] if command == "infer" else []
         before, held = held, write(command, *level)
         assert before.items() <= held.items()
-    assert sum(content.startswith(b'"outcome"') for content in held.values()) == 1
+    assert sum(content.startswith(b'"outcome"') for content in held.values()) == 3  # of distal
     changed = write("infer", "--level", 0.5).items() - held.items()
     assert [path.name for path, _ in changed] == [
         "profiles.csv" if order == 1 else "infer-profiles.csv"

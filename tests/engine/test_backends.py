@@ -6,6 +6,7 @@ clusters, and those marked with ``slow_on_clusters`` only in this process.
 
 import os
 import time
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 
@@ -26,10 +27,14 @@ from distcptd import (
     RayBackend,
     bootstrap,
     compare_ranks,
+    describe,
     diagnose,
     distal,
     infer,
+    marginal_effects,
+    metrics,
     simulate,
+    stability,
 )
 from distcptd.data.formats.text import delimited
 from distcptd.engine import loading
@@ -250,6 +255,7 @@ def test_a_bootstrap_gives_the_same_replicates(backend):
 @slow_on_clusters
 def test_analyses_are_the_same_though_clusters_span_the_shards(backend, monkeypatch):
     table = frame_of(*small(9000)).assign(psu=np.arange(9000) % 300, cost=np.arange(9000) % 7)
+    table = table.assign(**{f"rw{k}": 0.5 + table.psu // 2**k % 2 for k in range(4)})
     data = Dataset(table.assign(h=table.psu % 9), "y*", predictors=["x0", "x1"], where="x5 > -1")
     model = searching(lam=0).fit(data)
 
@@ -258,11 +264,20 @@ def test_analyses_are_the_same_though_clusters_span_the_shards(backend, monkeypa
         ranks = compare_ranks(
             data, ranks=[1, 2], n_init=1, n_replicates=2, random_state=0, **placement
         )
+        many = "n_present(y0 == 1, y1 == 1, y2 == 0) >= 2"
+        replicated = {"replicate_weights": "rw*", "replicate_method": "bootstrap", **placement}
         return np.concatenate(
             [
                 infer(model, data, **options)["std_error"],
                 diagnose(model, data, **options)["statistic"],
                 distal(model, data, outcomes="cost", **options)["std_error"],
+                distal(model, data, outcomes="cost", adjust="x2", **replicated)["std_error"],
+                describe(model, data, **options).tables["profiles"]["observed_expected_low"],
+                marginal_effects(model, data, of=many, **options)["std_error"],
+                stability(model, data, n_replicates=2, random_state=0, **options)["overlap"],
+                metrics.calibration(deepcopy(model).set_params(**placement), data, events=many)[
+                    "auc"
+                ],
                 ranks["bic"],
                 ranks["lr_p_value"],
             ]

@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import ttest_1samp
 from sklearn.metrics import adjusted_rand_score, jaccard_score
 
 from distcptd import Dataset, InputError, stability
 from distcptd.inference.agreement import adjusted_rand_index, overlaps
+from distcptd.results.analyses.stability import interval_of_mean
 from distcptd.rows.draws import Purpose, poisson, uniform
 from tests.helpers import in_process, searching
 from tests.inference.tables import ITEMS, classes
@@ -62,3 +64,14 @@ def test_true_classes_come_back_and_one_too_many_does_not(tmp_path):
     assert printed["rows"] == [pytest.approx(row) for row in found]
     with pytest.raises(InputError, match="stability does not apply: the model has one component"):
         stability(searching(rank=1).fit(data), data)
+
+
+def test_the_interval_of_a_mean_allows_for_a_long_tail():
+    values = np.random.default_rng(0).beta(4, 0.7, (20, 20_000))
+    low, high = interval_of_mean(values, 0.95)
+    assert 0.94 < np.mean((low < 4 / 4.7) & (high > 4 / 4.7)) < 0.97
+    np.testing.assert_allclose(interval_of_mean(np.ones((5, 1)), 0.95), 1)
+    even = np.arange(9.0)[:, None]
+    np.testing.assert_allclose(
+        interval_of_mean(even, 0.9)[:, 0], ttest_1samp(even[:, 0], 0).confidence_interval(0.9)
+    )

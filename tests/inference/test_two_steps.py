@@ -1,4 +1,5 @@
 import pickle
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -109,13 +110,12 @@ def test_the_responses_part_stays_to_the_last_digit_and_the_gate_is_the_best(bef
     assert later.evaluate(data).log_likelihood == pytest.approx(
         later._model.statistics.log_likelihood
     )
+    lam = later._model.settings.gate_lam
     gradient = (later.responsibilities(data) - later.mixing_weights(data))[:, 1] @ X / len(X)
-    assert (
-        abs(gradient) == pytest.approx(later._model.settings.gate_lam * X.std() / 2**0.5, abs=2e-4)
-        or "splines" in after
-    )
+    if not (lam and "splines" in after):  # there the penalty is on the whole curve
+        assert abs(gradient) == pytest.approx(lam * X.std() / 2**0.5, abs=2e-4)
     assert "x" in later.selected_features_
-    with pytest.warns(DataWarning) if later._model.settings.gate_lam else np.errstate():
+    with pytest.warns(DataWarning) if lam else nullcontext():
         assert "Bakk and Kuha" in infer(later, data).summary()
     assert len(diagnose(later, data).tables["invariance"])
 

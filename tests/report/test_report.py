@@ -1,6 +1,5 @@
 import html
-import os
-import shutil
+import re
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +17,7 @@ from distcptd import (
     compare_ranks,
     infer,
     load,
+    metrics,
     report,
     simulate,
 )
@@ -25,17 +25,14 @@ from distcptd.report.plots import association_of
 from distcptd.results.sweep_table import parse_csv
 from tests.helpers import quick, small
 from tests.inference.tables import ITEMS, classes, survey
+from tests.report.browser import OVERLAPS, opened
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")
 HOSTILE = ["<img src=x onerror=alert(1)>", "</svg><script>alert(1)</script>", r"$\frac{a$ & 身長"]
-OVERLAPS = """() => [...document.querySelectorAll('svg')].flatMap(svg => {
-    const boxes = [...svg.querySelectorAll('text')]
-        .map(t => [t.textContent, t.getBoundingClientRect()]);
-    const overlap = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 2.5
-        && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 2.5;
-    return boxes.filter(([, a], k) => Math.max(a.height, a.width) < 7
-        || boxes.slice(k + 1).some(([, b]) => overlap(a, b))).map(([text]) => text);
-})"""
+
+
+def headings(path):
+    return re.findall("<h2[^>]*>(.*?)</h2>", path.read_text("utf-8"))
 
 
 def test_every_plot_draws_on_the_axes_given_or_on_new_ones():
@@ -62,12 +59,13 @@ def test_the_true_model_mirrors_the_observed_association_and_is_calibrated():
     )
     assert found.observed[2, 3] == pytest.approx(association(pd.crosstab(Y[:, 2], Y[:, 3])))
     np.testing.assert_allclose(found.expected, found.observed, atol=0.01)
-    np.testing.assert_allclose(found.frequency, found.predicted, atol=0.02)
+    groups = metrics.calibration(truth, X, Y).tables["groups"]
+    np.testing.assert_allclose(groups["observed"], groups["predicted"], atol=0.03)
 
 
 def test_a_model_without_predictors_or_data_has_a_report_too(tmp_path):
     report.write_report(quick().fit(np.empty((400, 0)), small()[1]), tmp_path / "r.html")
-    assert "No predictor is selected" in (tmp_path / "r.html").read_text("utf-8")
+    assert headings(tmp_path / "r.html") == ["The classes", "Stability", "Methods", "The fit"]
 
 
 def test_the_report_has_the_warnings_of_a_stored_sweep_and_no_invalid_intervals(tmp_path):
@@ -114,6 +112,8 @@ def test_where_intervals_are_valid_the_report_has_those_of_infer(lam, split, tmp
         "residuals",
         "classification",
         "fit",
+        "curves",
+        "calibration",
     }
     expected = infer(model, data, **options)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "estimates.csv").low, expected["low"])
@@ -136,11 +136,6 @@ def test_a_stored_table_of_results_is_read_whole():
 
 @pytest.mark.slow
 def test_in_a_browser_a_large_report_is_legible_self_contained_and_inert(tmp_path):
-    from playwright.sync_api import sync_playwright
-
-    if not (browser_path := shutil.which("chromium") or shutil.which("chromium-browser")):
-        assert not os.environ.get("CI"), "CI must have Chromium"
-        pytest.skip("needs Chromium")
     X, Y, _ = simulate(
         500, n_predictors=1000, n_relevant=60, n_responses=50, n_levels=2, sigma=0.5, random_state=0
     )
@@ -148,19 +143,10 @@ def test_in_a_browser_a_large_report_is_legible_self_contained_and_inert(tmp_pat
     Y = pd.DataFrame(Y, columns=HOSTILE + [f"response {m}" for m in range(47)])
     search = CPTDClassifierCV([2, 3], [0.2, 0.15], cv=0.2, n_init=2, random_state=0).fit(X, Y)
     report.write_report(search, path := tmp_path / "report.html", X, Y)
-    requests, dialogs = [], []
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=browser_path, args=["--host-resolver-rules=MAP * ~NOTFOUND"]
-        )
-        page = browser.new_page(viewport={"width": 1100, "height": 900})
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("dialog", dialogs.append)
-        page.goto(path.as_uri())
-        assert page.locator("svg").count() == 8
+    with opened(path, 1100) as (page, actions):
+        assert page.locator("svg").count() >= 8
         assert page.locator("script, img").count() == 0
         assert set(HOSTILE) <= set(page.locator("svg text").all_text_contents())
         assert page.evaluate(OVERLAPS) == []
         assert page.evaluate("document.documentElement.scrollWidth") <= 1100
-    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
-    assert dialogs == []
+    assert actions == []

@@ -140,7 +140,7 @@ def test_with_too_many_parameters_infer_gives_the_gates_errors(monkeypatch, clus
     model = fitted(gating=True, gate_only="*", lam=0, smoothing=0.01)
     options = {"clusters": np.arange(len(Y)) // 3} if clustered else {}
     whole = infer(model, X, Y, **options).to_pandas().query("kind == 'gate'")
-    monkeypatch.setattr("distcptd.jobs.analyses.infer.infer_loaded.__defaults__", (100,))
+    monkeypatch.setattr("distcptd.jobs.analyses.infer.infer_loaded.__defaults__", (100, False))
     with pytest.warns(DataWarning, match="were held fixed"):
         found = infer(model, X, Y, **options)
     gate = found.to_pandas().query("kind == 'gate'")
@@ -152,8 +152,7 @@ def test_with_too_many_parameters_infer_gives_the_gates_errors(monkeypatch, clus
     assert np.isfinite(found.covariance()[3:, 3:]).all()
 
 
-def test_distal_means_are_those_of_the_planted_classes(model, monkeypatch):
-    monkeypatch.setattr("distcptd.jobs.analyses.distal.MOST_PARAMETERS", 100)
+def test_distal_means_are_those_of_the_planted_classes(model):
     cost = CLASSES + np.random.default_rng(0).normal(size=len(Y))
     found = distal(model, X, Y, outcomes=cost)
     assert (np.abs(found["estimate"] - np.arange(3)) < 3 * found["std_error"]).all()
@@ -168,9 +167,9 @@ def test_distal_means_are_those_of_the_planted_classes(model, monkeypatch):
     ids=str,
 )
 def test_the_report_shows_the_most_enriched_labels(tmp_path, monkeypatch, settings):
-    monkeypatch.setattr("distcptd.report.findings._MOST_PARAMETERS_OF_MANY_LEVELS", 100)
+    monkeypatch.setattr("distcptd.report.findings.MOST_PARAMETERS_OF_MANY_LEVELS", 100)
     report.write_report(fitted(**settings), tmp_path / "report.html", X, Y)
     page = (tmp_path / "report.html").read_text()
-    assert "The most enriched labels of each component" in page
+    assert "The most enriched conditions" in page
     assert ("were held fixed" in page) == ("lam" in settings)
     assert page.count("<tr>") < 150

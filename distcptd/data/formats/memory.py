@@ -1,7 +1,7 @@
 """Tables and matrices that are already in memory."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -77,6 +77,11 @@ def is_table(value: Any) -> bool:
     """Whether ``value`` is a data frame or a table with named columns."""
     streams = hasattr(value, "__arrow_c_stream__") and hasattr(value, "columns")
     return is_pandas(value) or streams
+
+
+def is_dictionary(value: Any) -> bool:
+    """Whether ``value`` maps names to values. One kind of sparse matrix is a mapping too."""
+    return isinstance(value, Mapping) and not scipy.sparse.issparse(value)
 
 
 def is_series(value: Any) -> bool:

@@ -54,7 +54,7 @@ def as_table(value: Any, names: Collection[str], lists: Set[str]) -> Any:
     """
     if hasattr(value, "iloc") and value.ndim == 1 and value.index.isin(names).any():
         value = checks.by_label("The row", value)
-    if isinstance(value, Mapping):
+    if memory.is_dictionary(value):
         are_columns = all(np.ndim(v) or isinstance(v, list | tuple) for v in value.values())
         if not (value and are_columns) or not lists.isdisjoint(value):
             value = [value]
@@ -62,7 +62,7 @@ def as_table(value: Any, names: Collection[str], lists: Set[str]) -> Any:
         if not any(value):
             return np.empty((len(value), 0))
         value = {key: [row.get(key) for row in value] for key in dict.fromkeys(chain(*value))}
-    if not isinstance(value, Mapping):
+    if not memory.is_dictionary(value):
         return value
     if len(set(map(len, value.values()))) > 1:
         raise InputError("The columns of the dictionary differ in length.")

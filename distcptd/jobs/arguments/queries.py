@@ -1,6 +1,6 @@
 """Which responses a question is about, and which it takes as given."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -68,12 +68,12 @@ def reference_codes(model: FittedModel, variables: Sequence[Variable], reference
 def responses_in(model: FittedModel, Y: Any) -> tuple[int, ...]:
     """Return the indices of the responses that a frame or a series has, or else of all."""
     known = model.labels.responses or model.encoding.response_names
-    if isinstance(Y, Mapping) and not model.labels.responses and Y.keys() <= set(known):
+    if memory.is_dictionary(Y) and not model.labels.responses and Y.keys() <= set(known):
         return tuple(map(known.index, Y))
     spellings = Spellings(known)
     labels = memory.label_texts(as_table(Y, known, model.encoding.rules.lists.keys()))
     found = [spellings.find(label, "The model") for label in labels]
-    if not any(found) or (None in found and not (has_names(Y) or isinstance(Y, Mapping))):
+    if not any(found) or (None in found and not (has_names(Y) or memory.is_dictionary(Y))):
         return response_indices(model, None)
     return response_indices(model, labels)
 

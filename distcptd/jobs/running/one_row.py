@@ -36,7 +36,7 @@ def _values(given: Any, names: Sequence[str], has_names: bool) -> list[Any]:
         given = dict(zip(given.columns.tolist(), given.to_numpy(object)[0], strict=True))
     elif hasattr(given, "iloc") and given.ndim == 1 and given.index.is_unique:
         given = dict(zip(given.index.tolist(), given.tolist(), strict=True))
-    elif not isinstance(given, Mapping):
+    elif not memory.is_dictionary(given):
         raise _NotPlain
     if isinstance(given, Mapping) and has_names and all(name in given for name in names):
         return [given[name] for name in names]

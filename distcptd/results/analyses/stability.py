@@ -16,6 +16,17 @@ from distcptd.results.table import Table, named, rows_of, with_interval, with_sa
 _MOSTLY = 0.8
 
 
+def interval_of_mean(values: np.ndarray, level: float) -> np.ndarray:
+    """Return Student's interval (2, columns), widened toward a long tail as by Hall (1992)."""
+    count, mean, spread = len(values), values.mean(axis=0), values.std(axis=0, ddof=1)
+    skewness = (((values - mean) / (spread + 1e-12)) ** 3).mean(axis=0)
+    student = np.array([[1], [-1]]) * Reference(count - 1).half_width(level) / np.sqrt(count)
+    shifted = student - skewness / (6 * count)
+    root = np.cbrt(1 + skewness * shifted)
+    hall = 3 * shifted / (root**2 + root + 1)
+    return mean - spread * np.where(np.abs(hall) > np.abs(student), hall, student)
+
+
 def stability_table(
     model: FittedModel,
     tables: Sequence[np.ndarray],
@@ -31,16 +42,12 @@ def stability_table(
     variance = recovered * (1 - recovered) / count
     low, high = score_interval(recovered, variance, 1 / count, Reference().half_width(level))
     mean = overlap.mean(axis=0)
-    half = Reference(count - 1).half_width(level) * overlap.std(axis=0, ddof=1) / np.sqrt(count)
+    least, most = interval_of_mean(overlap, level).clip(0, 1)
     columns = {
         "component": np.arange(rank) + 1,
         **{"recovered": recovered, "recovered_low": low, "recovered_high": high},
         "dissolved": (overlap < DISSOLVED).mean(axis=0) + unless_empty,
-        **{
-            "overlap": mean,
-            "overlap_low": np.maximum(mean - half, 0),
-            "overlap_high": np.minimum(mean + half, 1),
-        },
+        **{"overlap": mean, "overlap_low": least, "overlap_high": most},
         "least_overlap": overlap.min(axis=0),
     }
     labels, names = np.array(model.component_labels[:rank], object), model.component_names
@@ -51,9 +58,7 @@ def stability_table(
                 recovered[r], low[r], high[r], as_percent=True, digits=0
             ),
             "is lost, %": with_interval(columns["dissolved"][r], as_percent=True, digits=0),
-            "mean overlap": with_interval(
-                mean[r], columns["overlap_low"][r], columns["overlap_high"][r], digits=2
-            ),
+            "mean overlap": with_interval(mean[r], least[r], most[r], digits=2),
             "least": with_interval(columns["least_overlap"][r], digits=2),
         }
         for r in range(rank)
