@@ -17,6 +17,7 @@ GROUPS = (
     "passes",
     "cost",
     "inference",
+    "questions",
     "soak",
 )
 

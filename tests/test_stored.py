@@ -16,9 +16,11 @@ from distcptd import (
     CPTDClassifierCV,
     DaskBackend,
     Dataset,
+    DataWarning,
     LocalBackend,
     RayBackend,
     bootstrap,
+    infer,
     load,
 )
 from distcptd.engine.scheduling import checkpoint_format
@@ -69,6 +71,23 @@ def test_a_model_of_many_labels_keeps_their_shares_among_its_members():
     loss = -model.log_likelihood(Dataset(STORED / "claims.parquet")).mean()
     assert loss == pytest.approx(13.953630567821264, rel=1e-12)
     assert model._sections()[-1].rows[0] == ["1", "dx.A06", "0.336", "0.226", "1.5"]
+
+
+def test_a_model_of_two_steps_keeps_its_names_its_first_step_and_its_ranges():
+    model, data = load(STORED / "two-steps-3.cptd"), Dataset(STORED / "classes.csv")
+    assert model.component_names_ == ["common", "other"]
+    chance = model.predict_event({"age": 50, "sex": "f"}, "item1 == 1 and item6 == 2")
+    assert chance == pytest.approx([0.19357400037601075], rel=1e-12)
+    errors = infer(model, data)["std_error"]
+    assert errors[-3:] == pytest.approx([0.6429066, 0.01233317, 0.2164312], rel=1e-4)
+    with pytest.warns(DataWarning, match=r"age \(570; they had \d+ to \d+\)"):
+        model.predict_proba({"age": 570, "sex": "f"})
+
+
+def test_a_model_without_ranges_warns_of_far_values_too():
+    person = pd.read_csv(STORED / "rows.csv").iloc[0].to_dict() | {"age": 570}
+    with pytest.warns(DataWarning, match=r"age \(570; they had a mean of"):
+        load(STORED / "model-1.cptd").predict_proba(person)
 
 
 def test_a_checkpoint_of_many_labels_knows_them_by_their_codes(tmp_path):

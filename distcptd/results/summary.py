@@ -53,7 +53,8 @@ def _overview(model: FittedModel) -> Section:
         sizes,
         *orders,
         f"Objective {statistics.objective:.6f}, log-likelihood {statistics.log_likelihood:,.2f}",
-        f"{ending} after {len(statistics.history)} iterations (KKT residual {statistics.kkt:.1e})",
+        f"{ending} after {counted(len(statistics.history), 'iteration')} "
+        f"(KKT residual {statistics.kkt:.1e})",
     ]
     if statistics.separated:
         lines.append(f"SEPARATION: no finite estimate for {listing(statistics.separated)}")

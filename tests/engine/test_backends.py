@@ -264,7 +264,7 @@ def test_analyses_are_the_same_though_clusters_span_the_shards(backend, monkeypa
         ranks = compare_ranks(
             data, ranks=[1, 2], n_init=1, n_replicates=2, random_state=0, **placement
         )
-        many = "n_present(y0 == 1, y1 == 1, y2 == 0) >= 2"
+        many = "n_present(y0 == 1, y1 == 1, y2 == 2) >= 2"
         replicated = {"replicate_weights": "rw*", "replicate_method": "bootstrap", **placement}
         return np.concatenate(
             [
