@@ -1,6 +1,5 @@
 """The questions that a fitted estimator answers."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,18 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distcptd.data.dataset import Dataset
-from distcptd.data.inputs.input_table import Arguments, InputTable
-from distcptd.data.values.labels import EXACT_IN_A_FLOAT
+from distcptd.data.inputs.input_table import InputTable
 from distcptd.errors import InputError
-from distcptd.estimators.base import BaseCPTD
-from distcptd.jobs import effects, labels
+from distcptd.estimators.asking import Asking, answer
+from distcptd.estimators.averages import Averages
+from distcptd.jobs import labels
 from distcptd.jobs.arguments import events, inputs, queries
-from distcptd.jobs.predict import draws
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.jobs.running.chunks import map_chunks
-from distcptd.jobs.running.execution import seed_of
-from distcptd.jobs.running.one_row import one_row
-from distcptd.jobs.score import Scores, score
 from distcptd.model.distribution import Distribution, check_tensor_size
 from distcptd.model.events import count_distribution
 from distcptd.model.levels import level_starts, n_outcomes
@@ -49,17 +44,6 @@ class TopOutcomes(NamedTuple):
     exact: np.ndarray
 
 
-def _answer(
-    query: queries.Query, question: Callable[[Distribution], Any], cells: int, chunk: Chunk
-) -> Any:
-    def arrays(part: Chunk) -> Sequence[np.ndarray]:
-        answer = question(query(part))
-        return answer if isinstance(answer, tuple) else [answer]
-
-    found = chunk.by_parts(arrays, cells)
-    return found if len(found) > 1 else found[0]
-
-
 def _log_likelihood(chunk: Chunk) -> np.ndarray:
     return chunk.posterior().log_likelihood
 
@@ -72,7 +56,7 @@ def _delta(chunk: Chunk) -> np.ndarray:
     return np.asarray(np.exp(chunk.model.mixture.log_delta_at(chunk.x)))
 
 
-class Predictions(BaseCPTD):
+class Predictions(Asking, Averages):
     """The methods that take a fitted model to data."""
 
     def predict(self, X: Any, *, responses: Any = None, given: Any = None) -> np.ndarray:
@@ -259,7 +243,7 @@ class Predictions(BaseCPTD):
         """
         data, query = self._open_query(X, responses, given)
         n_levels = self._n_levels(query)
-        ask = partial(_answer, query, Distribution.joint, n_outcomes(n_levels))
+        ask = partial(answer, query, Distribution.joint, n_outcomes(n_levels))
         chunks = map_chunks(
             self._model, data, ask, self._predicting, cells_per_row=n_outcomes(n_levels)
         )
@@ -303,76 +287,6 @@ class Predictions(BaseCPTD):
         ratios = partial(Distribution.log_odds_ratios, references=references)
         cells = len(self.delta_) * n_outcomes(self._n_levels(query))
         return np.asarray(np.exp(np.concatenate(self._ask(data, query, ratios, cells))))
-
-    def average_effects(
-        self,
-        X: Any,
-        predictors: Any,
-        sample_weight: Any = None,
-        *,
-        counts: Any = None,
-        reference: Any = None,
-    ) -> np.ndarray:
-        """Average the effects of predictors on each level's probability over the rows.
-
-        A number's effect is the derivative, per unit. A category's is the difference between each
-        of its levels and a reference. Both include the predictor's curve and interactions.
-
-        Parameters
-        ----------
-        X : (n, predictors)
-            An array, a sparse matrix, a data frame or a ``Dataset``.
-        predictors
-            One or more names, globs or indices.
-        sample_weight : (n,)
-            The rows' weights in the average.
-        counts : (n,)
-            For a frequency table, the number of identical rows that each row stands for.
-        reference
-            The categories' reference levels, such as ``{"region": "North"}``. By default, each
-            one's is the first in sorted order.
-
-        Returns
-        -------
-        structured array, (effects · C,)
-            It has the fields predictor, response, level and effect.
-        """
-        data = inputs.for_averaging(self._model, Arguments(X, None, sample_weight, counts), ())
-        return effects.average_effects(self._model, data, predictors, reference, self._predicting)
-
-    def effect_curve(
-        self,
-        predictor: Any,
-        X: Any = None,
-        sample_weight: Any = None,
-        *,
-        counts: Any = None,
-        values: Any = None,
-    ) -> np.ndarray:
-        """Predict each level's probability along one predictor: overall, and in each component.
-
-        Parameters
-        ----------
-        predictor
-            Its name or index.
-        X : (n, predictors)
-            Rows to average over, each with the predictor set to one value after another. Without
-            them, the other predictors are held at their mean.
-        sample_weight, counts : (n,)
-            The rows' weights in the average, and how many rows each stands for.
-        values
-            The predictor's values. By default these are a category's levels, or evenly spaced
-            over the range where a number has most of its rows.
-
-        Returns
-        -------
-        structured array, (values · (1 + effective rank) · C,)
-            It has the fields value, component, response, level and probability. Component 0 is
-            the whole mixture. Dates are days since 1970.
-        """
-        arguments = Arguments(X, None, sample_weight, counts)
-        data = None if X is None else inputs.for_averaging(self._model, arguments, ())
-        return effects.effect_curve(self._model, data, predictor, values, self._predicting)
 
     def mixing_weights(self, X: Any) -> np.ndarray:
         """Predict δ, the probability of each component before the responses are seen.
@@ -433,50 +347,6 @@ class Predictions(BaseCPTD):
         """
         return self._of_rows(self._open(X, Y), _log_likelihood)
 
-    def evaluate(
-        self, X: Any, Y: Any = None, sample_weight: Any = None, *, counts: Any = None
-    ) -> Scores:
-        """Score the model in several ways, from one reading of the data.
-
-        If the model was fitted with a column of weights or of counts, and X has it, it is used.
-
-        Parameters
-        ----------
-        X, Y, sample_weight : (n, predictors), (n, M) and (n,)
-            The predictors, the responses and the rows' weights, or a ``Dataset`` alone.
-        counts : (n,)
-            For a frequency table, the number of identical rows that each row stands for.
-
-        Returns
-        -------
-        Scores
-            The log-likelihood, deviance, mean loss, subset accuracy and Hamming loss.
-        """
-        data = inputs.for_averaging(self._model, Arguments(X, Y, sample_weight, counts))
-        return score(self._model, data, self._predicting)
-
-    def score(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, counts: Any = None, Y: Any = None
-    ) -> float:
-        """Compute the subset accuracy.
-
-        Parameters
-        ----------
-        X, sample_weight : (n, predictors) and (n,)
-            The predictors and the rows' weights, or a ``Dataset`` alone.
-        y, Y : (n, M)
-            The responses, under either name.
-        counts : (n,)
-            For a frequency table, the number of identical rows that each row stands for.
-
-        Returns
-        -------
-        float
-            The fraction of rows in which :meth:`predict` has every observed response right.
-        """
-        Y = checks.one_argument(y=y, Y=Y)
-        return self.evaluate(X, Y, sample_weight, counts=counts).subset_accuracy
-
     def sample(
         self, X: Any, random_state: Any = None, *, responses: Any = None, given: Any = None
     ) -> np.ndarray:
@@ -495,70 +365,3 @@ class Predictions(BaseCPTD):
             One outcome for each row, in the labels of the training data.
         """
         return self._draws(X, responses, given, 1, random_state)[0]
-
-    def _draws(
-        self, X: Any, responses: Any, given: Any, n_draws: int, random_state: Any
-    ) -> list[np.ndarray]:
-        seed = seed_of(random_state)
-        data, query = self._open_query(X, responses, given)
-        codes = np.concatenate([c for _, c in draws(self._model, data, query, n_draws, seed)])
-        return [self._labels(codes[:, k], query.responses) for k in range(n_draws)]
-
-    def _open(self, X: Any, Y: Any, responses: Sequence[int] | None = None) -> InputTable | Chunk:
-        """Open data that must have the predictors, and these ``responses`` or else all."""
-        model = self._model
-        names = model.encoding.response_names
-        responses = range(len(names)) if responses is None else responses
-        row = one_row(model, X, Y, responses)
-        return row or inputs.for_applying(model, X, Y, responses=[names[m] for m in responses])
-
-    def _open_query(
-        self, X: Any, responses: Any = None, given: Any = None
-    ) -> tuple[InputTable | Chunk, queries.Query]:
-        """Open the arguments of :meth:`predict`. For a ``Dataset``, ``given=True`` names all."""
-        model = self._model
-        chosen = queries.response_indices(model, responses)
-        if given is None:
-            return self._open(X, None, ()), queries.Query(chosen)
-        if isinstance(X, Dataset):
-            known = queries.response_indices(model, None if given is True else given)
-            Y = None
-        else:
-            known = queries.responses_in(model, given)
-            Y = given if known else None
-        return self._open(X, Y, known), queries.Query(chosen, known)
-
-    def _ask(
-        self,
-        data: InputTable | Chunk,
-        query: queries.Query,
-        question: Callable[[Distribution], Any],
-        cells_per_row: int = 0,
-        k: int = 1,
-    ) -> list[Any]:
-        """Return the answer to ``question`` for each chunk. It may search for ``k`` modes."""
-        model = self._model
-        ask = partial(_answer, query, question, max(cells_per_row, query.cells_per_row(model, k)))
-        cells = max(cells_per_row, self._n_levels(query).sum())
-        return list(
-            map_chunks(model, data, ask, self._predicting, cells_per_row=cells, in_parts=True)
-        )
-
-    def _of_rows(self, data: InputTable | Chunk, ask: Callable[[Chunk], np.ndarray]) -> np.ndarray:
-        parts = map_chunks(self._model, data, ask, self._predicting, in_parts=True)
-        return np.concatenate(list(parts))
-
-    def _n_levels(self, query: queries.Query) -> np.ndarray:
-        return self._model.mixture.n_levels[list(query.responses)]
-
-    def _labels(self, codes: np.ndarray, responses: Sequence[int]) -> np.ndarray:
-        """Turn (..., M) codes into labels. Responses of different types give an object array."""
-        model = self._model
-        classes = [model.classes[m] for m in responses]
-        kinds = {own.dtype.kind for own in classes}
-        fit_a_float = kinds <= set("if") and all(abs(c).max() <= EXACT_IN_A_FLOAT for c in classes)
-        mixed = len(kinds) > 1 and not fit_a_float
-        columns = [
-            c.astype(object if mixed else c.dtype)[codes[..., k]] for k, c in enumerate(classes)
-        ]
-        return columns[0] if model.y_is_vector else np.stack(columns, axis=-1)
