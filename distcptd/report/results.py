@@ -39,15 +39,20 @@ def _classes(model: Predictions, found: Findings) -> Iterator[str]:
     if not has_classes(fitted):
         return
     classes, names = Classes.of(fitted, found.description), enrichment.label_names(fitted)
+
+    def known_by(r: int, levels: list[int]) -> str:
+        is_enriched = classes.probabilities[0, r] > classes.overall
+        often, seldom = (
+            ", ".join(names[c].replace("=", " = ", 1) for c in levels if is_enriched[c] == side)
+            for side in (True, False)
+        )
+        return "; ".join(filter(None, [often, seldom and f"seldom {seldom}"]))
+
     rows = [
         [
             fitted.component_labels[r],
             with_interval(*classes.shares[:, r], as_percent=True),
-            ", ".join(
-                ("" if classes.probabilities[0, r, c] > classes.overall[c] else "seldom ")
-                + names[c].replace("=", " = ", 1)
-                for c in levels[:4]
-            ),
+            known_by(r, levels[:4]),
         ]
         for r, levels in enumerate(classes.levels)
     ]

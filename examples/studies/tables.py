@@ -95,7 +95,7 @@ def with_design(table, design):
         return table, "w", {"clusters": "psu", "strata": "stratum"}
     if design != "replicate weights":
         return table, None, {}
-    is_own = table.stratum.to_numpy()[:, None] == np.arange(N_STRATA)
+    is_own = table.stratum.to_numpy()[:, None] == table.stratum.unique()
     factors = np.where(is_own, 2 * table.psu.to_numpy()[:, None], 1)
     weights = pd.DataFrame(factors * table.w.to_numpy()[:, None]).add_prefix("rw")
     return table.join(weights), "w", {"replicate_weights": "rw*", "replicate_method": "jk2"}
@@ -111,9 +111,9 @@ def fitted(table, weight, design):
     return model.fit(Dataset(table, "y*", predictors=["age", "sex"], weight=weight))
 
 
-def replicate(design, seed):
+def replicate(design, seed, n_rows):
     """Return the share of the intervals that cover, for each kind of figure."""
-    table = people(np.random.default_rng(seed), design, 2 * N_STRATA * CLUSTER_SIZE)
+    table = people(np.random.default_rng(seed), design, n_rows)
     table, weight, options = with_design(table, design)
     model, data, true = fitted(table, weight, design), Dataset(table), truth(design)
     found = {}
@@ -180,12 +180,14 @@ def study_stability(count):
 def main():
     flags = parser(__doc__, replicates=200)
     flags.add_argument("--only", choices=[*DESIGNS, "stability"], action="append")
+    flags.add_argument("--rows", type=int, default=2 * N_STRATA * CLUSTER_SIZE)
     given = flags.parse_args()
     chosen = given.only or [*DESIGNS, "stability"]
     cells = defaultdict(dict)
     designs = [design for design in DESIGNS if design in chosen]
     for design in designs:
-        found = pd.DataFrame(on_ray(replicate, [(design, s) for s in range(given.replicates)]))
+        calls = [(design, seed, given.rows) for seed in range(given.replicates)]
+        found = pd.DataFrame(on_ray(replicate, calls))
         for name in found:
             cells[name][design] = mean_and_error(found[name])
     print_table(["", *designs], [[n, *(c.get(d, "") for d in designs)] for n, c in cells.items()])

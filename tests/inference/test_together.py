@@ -7,6 +7,7 @@ import scipy.sparse
 
 from distcptd import (
     Dataset,
+    DataWarning,
     InputError,
     describe,
     diagnose,
@@ -107,3 +108,22 @@ def test_among_many_labels_the_one_that_a_predictor_acts_on_comes_first():
     ).tables["invariance"]
     assert found["response"][0] == "dx.F00"
     assert (found["p_adjusted"] < 0.05).sum() == 1
+
+
+def test_too_many_parameters_for_the_rows_are_warned_of():
+    X, Y, _ = claims()
+    assert (
+        "too sure"
+        not in describe(
+            fitted(gating=True, gate_only="*", lam=0, smoothing=0.01), X, Y, n_replicates=2
+        ).summary()
+    )
+    with pytest.warns(DataWarning, match="parameters for 500 rows, the model may be too sure"):
+        found = distal(
+            wide(n_init=1).fit(X[:500], Y[:500]),
+            X[:500],
+            Y[:500],
+            outcomes=np.arange(500),
+            n_replicates=2,
+        )
+    assert "too sure" in " ".join(found.notes)

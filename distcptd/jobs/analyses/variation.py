@@ -15,12 +15,15 @@ from distcptd.model.levels import has_many_levels
 from distcptd.model.params import Params
 from distcptd.rows.tasks import Task, quietly
 from distcptd.solver import em
+from distcptd.solver.counting import n_parameters
 from distcptd.solver.refit import unpenalized
 
 # With very many levels, the information on more parameters would take longer than replicates do.
 MOST_PARAMETERS_OF_MANY_LEVELS = 500
 # A penalized model is fitted freely only if there are this many rows for each parameter.
 _ROWS_FOR_A_PARAMETER = 10
+# At this ratio of parameters² to rows times rank, the bias in simulations is a third of an error.
+_MOST_OVERFITTING = 30
 
 
 def changed_components(loaded: Reloaded, other: RowEvaluator) -> Task[list[str]]:
@@ -93,9 +96,22 @@ def _known(loaded: Reloaded, sampling: SamplingDesign, n_replicates: int) -> Var
     return Variation(model, sampling, refits=Refits.of(replicates, model, same))
 
 
+def _warn_of_overfitting(loaded: Reloaded, notes: list[str]) -> None:
+    """The bias grows as parameters over rows, and a component's standard error as √(R / rows)."""
+    count, n_rows = n_parameters(loaded.problem, loaded.params), loaded.model.statistics.n_rows
+    if loaded.params.rank > 1 and count**2 > _MOST_OVERFITTING * n_rows * loaded.params.rank:
+        notes.append(
+            f"With {count:,} parameters for {n_rows:,} rows, the model may be too sure of each "
+            "row's component. That draws the components' means and shares together, which the "
+            "intervals do not allow for. Fewer rare levels or components would lessen it."
+        )
+        warn(notes[-1], DataWarning)
+
+
 def variation_of(loaded: Reloaded, n_replicates: int, notes: list[str]) -> Variation:
     """Allow for the model's error in the best way that there is."""
     sampling = loaded.sampling_design(loaded.problem.subset)
+    _warn_of_overfitting(loaded, notes)
     if loaded.mismatch:
         notes.append(
             f"These are not the rows that the model was fitted to. {loaded.mismatch} So the model "

@@ -34,12 +34,16 @@ def _intervals(profiles: Profiles, variances: np.ndarray, quantile: float) -> di
         least = np.where(is_sparse, shares * (1 - shares) * of_one_row, 0)
         ends = score_interval(shares, np.maximum(variance[name], least), of_one_row, quantile)
         found[name] = np.array([shares, *ends])
-    # The ratio's interval has the shape of the probability's, and the width of its own error.
-    probability, ratio = found["probability"], figures["observed_expected"]
-    if_known = variance["probability"] / figures["overall"] ** 2
-    has_cases = profiles.cases >= 1
-    width = np.where(has_cases, np.sqrt(variance["observed_expected"] / (if_known + 1e-300)), 1)
-    ends = ratio + (probability - probability[0]) / figures["overall"] * width
+    # The ratio is the exclusivity over the share. Its interval has the shape of the former's, and
+    # the width of its own error.
+    exclusivity, own = found["exclusivity"], variance["observed_expected"]
+    share = profiles.at_risk / profiles.at_risk.sum(axis=0)
+    if_known = variance["exclusivity"] / share**2 + 1e-300
+    has_cases = np.minimum(profiles.cases, n_rows["exclusivity"] - profiles.cases) >= 1
+    narrowing = np.where(has_cases, np.minimum(own / if_known, 1), 1)
+    squares = narrowing * ((exclusivity - exclusivity[0]) / share) ** 2
+    halves = np.sqrt(squares + quantile**2 * np.maximum(own - if_known, 0))
+    ends = figures["observed_expected"] + np.array([0, -1, 1])[:, None, None] * halves
     return found | {"observed_expected": np.maximum(ends, 0)}
 
 
