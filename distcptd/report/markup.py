@@ -43,7 +43,7 @@ ul { padding-left: 2rem; border-color: #d9922e; background: #fff8ec; }
   div { overflow: visible !important; } svg { min-width: 0 !important; max-height: 235mm; }
   .panels { grid-template-columns: repeat(auto-fill, minmax(calc(.68 * var(--least)), 1fr)); }
   h2, h3, h2 + p, h3 + p, thead { break-after: avoid; }
-  tr, .figure, blockquote { break-inside: avoid; }
+  p, li, tr, .figure, blockquote { break-inside: avoid; }
 }
 """
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"

@@ -149,7 +149,7 @@ def _notes_on(found: Estimates) -> list[str]:
     ]
     if result.params.rank > 1 and (count := of_numbers.count(BOUNDARY)):
         notes.append(
-            f"{count:,} coefficients of numeric predictors have no finite estimate. Where a "
+            f"Coefficients of numeric predictors have no finite estimate ({count:,}). Where a "
             "component has too few rows for its parameters, it fits them perfectly by chance, and "
             "all intervals are then too narrow, δ's too. Use fewer predictors, shared effects or "
             "a lower rank."
