@@ -1,4 +1,5 @@
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -27,6 +28,14 @@ os.environ |= {
 def repeatable():
     """A fit without a seed draws one from NumPy's global generator."""
     np.random.seed(int(os.environ.get("TEST_SEED", 0)))  # noqa: NPY002
+
+
+@pytest.fixture(autouse=True)
+def without_open_figures():
+    """A plot that is given no axes opens a figure, which pyplot keeps."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")
