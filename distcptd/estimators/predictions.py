@@ -9,8 +9,8 @@ import numpy as np
 from distcptd.data.dataset import Dataset
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.errors import InputError
-from distcptd.estimators.asking import Asking, answer
 from distcptd.estimators.averages import Averages
+from distcptd.estimators.row_by_row import RowByRow, answer
 from distcptd.jobs import labels
 from distcptd.jobs.arguments import events, inputs, queries
 from distcptd.jobs.running.chunk import Chunk
@@ -56,7 +56,7 @@ def _delta(chunk: Chunk) -> np.ndarray:
     return np.asarray(np.exp(chunk.model.mixture.log_delta_at(chunk.x)))
 
 
-class Predictions(Asking, Averages):
+class Predictions(RowByRow, Averages):
     """The methods that take a fitted model to data."""
 
     def predict(self, X: Any, *, responses: Any = None, given: Any = None) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distcptd.errors import InputError
-from distcptd.inference.replicates import Replicates
+from distcptd.inference.replicates import ReplicateWeights
 from distcptd.inference.sampling_variance import SamplingDesign
 from distcptd.rows.block import Block
 from distcptd.rows.groups import GroupSum, GroupTotals, KeyRange
@@ -80,7 +80,7 @@ class _ReplicateProducts:
 
 def survey_replicates(
     problem: Problem, places: range, names: Sequence[str], survey: SurveySettings
-) -> Task[Replicates]:
+) -> Task[ReplicateWeights]:
     """Check the replicate weights at ``places``. The degrees of freedom are their rank less one."""
     factors = np.array(survey.factors(len(places)))
     totals = yield from ask(_ReplicateProducts(problem.subset, places))
@@ -105,4 +105,4 @@ def survey_replicates(
     if rank < 2:
         raise InputError("The replicate weights do not differ, so they give no variance.")
     subsets = [replace(problem.subset, replicate=(place, 1 / unit)) for place in places]
-    return Replicates(subsets, factors, rank - 1, survey.mse)
+    return ReplicateWeights(subsets, factors, rank - 1, survey.mse)

@@ -40,7 +40,7 @@ class Scenarios(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Question:
+class ScenarioAverage:
     """A ``quantity`` in some ``scenarios``, averaged over the rows or an even ``share`` of them."""
 
     encoding: Encoding
@@ -51,14 +51,14 @@ class Question:
 
 
 @dataclass(frozen=True)
-class _Averages(ModelSum):
+class _ScenarioSums(ModelSum):
     """The weight, and for each scenario the quantity's total and its derivatives by θ.
 
     ``encoding`` is that of the parameters' columns. ``terms`` are the rows of θ that get
     derivatives: those by the responses' logits, and then those by the gate's.
     """
 
-    question: Question
+    question: ScenarioAverage
     encoding: Encoding
     terms: np.ndarray
 
@@ -132,7 +132,7 @@ class _Averages(ModelSum):
 
 
 def _answer(
-    question: Question, model: RowEvaluator, with_jacobian: bool
+    question: ScenarioAverage, model: RowEvaluator, with_jacobian: bool
 ) -> Task[tuple[np.ndarray, scipy.sparse.csr_array]]:
     """Return the figures (k, Q), and their derivatives by θ."""
     design = question.design
@@ -142,7 +142,7 @@ def _answer(
     columns = np.flatnonzero(np.isin(design.predictor_of_column, effects))
     model = replace(model, params=model.params.on(columns)).on(question.quantity.responses)
     terms = model.own_rows if with_jacobian else np.arange(0)
-    averages = _Averages(model, question, question.encoding.with_effects(effects), terms)
+    averages = _ScenarioSums(model, question, question.encoding.with_effects(effects), terms)
     sums = yield from averages.totals()
     contrasts = scipy.sparse.block_diag([each.contrasts for each in question.scenarios], "csr")
     figures, derivatives = (
@@ -154,7 +154,7 @@ def _answer(
     return figures, averages.jacobian(derivatives)
 
 
-class Answer(NamedTuple):
+class ScenarioMeans(NamedTuple):
     """Figures (k, Q) with their standard errors, which are NaN if they have a reason."""
 
     estimate: np.ndarray
@@ -163,8 +163,10 @@ class Answer(NamedTuple):
 
 
 def answer(
-    question: Question, model: RowEvaluator, error: tuple[Maximum, np.ndarray] | Refits | None
-) -> Task[Answer]:
+    question: ScenarioAverage,
+    model: RowEvaluator,
+    error: tuple[Maximum, np.ndarray] | Refits | None,
+) -> Task[ScenarioMeans]:
     """Answer by the delta method, given a maximum and its covariance, or else from refits."""
     values, jacobian = yield from _answer(question, model, isinstance(error, tuple))
     reasons = np.full(values.shape, None)
@@ -183,4 +185,4 @@ def answer(
 
         variance = yield from error.covariance(figures, diagonal=True)
     errors = np.sqrt(np.maximum(variance, 0)).reshape(values.shape)
-    return Answer(values, np.where(reasons.astype(bool), np.nan, errors), reasons)
+    return ScenarioMeans(values, np.where(reasons.astype(bool), np.nan, errors), reasons)

@@ -32,7 +32,7 @@ _NUMBERS_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True)
-class Replicates:
+class ReplicateWeights:
     """The weights of each replicate, and what multiplies its squared deviation.
 
     The deviation is from the replicates' mean, or with ``mse`` from the full sample's estimate.
@@ -44,7 +44,7 @@ class Replicates:
     mse: bool = False
 
     @classmethod
-    def perturbing(cls, subset: Subset, count: int) -> "Replicates":
+    def perturbing(cls, subset: Subset, count: int) -> "ReplicateWeights":
         subsets = [replace(subset, perturbation=seed) for seed in range(count)]
         return cls(subsets, np.full(count, 1 / ((count - 1) * PERTURBATION**2)), count - 1)
 
@@ -59,7 +59,7 @@ class Replicates:
 class ReplicateTotals(ModelSum):
     """Σ w·v for the weights w of each replicate of a survey, where ``vectors`` gives v."""
 
-    replicates: Replicates
+    replicates: ReplicateWeights
     vectors: Callable[[AtRows], np.ndarray]
     width: int
 
@@ -129,7 +129,7 @@ def _in_batches(tasks: list[Task[Result]], size: int) -> Task[list[Result]]:
     return results
 
 
-def replicate_estimates(maximum: Maximum, replicates: Replicates) -> Task[np.ndarray]:
+def replicate_estimates(maximum: Maximum, replicates: ReplicateWeights) -> Task[np.ndarray]:
     """Maximize under the full sample's weights, and then under each replicate's.
 
     Return (1 + B, K + R): the change of each parameter, and the mean of δ(x) without that change.
@@ -150,11 +150,13 @@ def replicate_estimates(maximum: Maximum, replicates: Replicates) -> Task[np.nda
 class Refits:
     """A model under the full sample's weights, and under those of each of the ``replicates``."""
 
-    replicates: Replicates
+    replicates: ReplicateWeights
     models: Sequence[RowEvaluator]
 
     @classmethod
-    def of(cls, replicates: Replicates, model: RowEvaluator, each: Sequence[Params]) -> "Refits":
+    def of(
+        cls, replicates: ReplicateWeights, model: RowEvaluator, each: Sequence[Params]
+    ) -> "Refits":
         pairs = zip((model.subset, *replicates.subsets), each, strict=True)
         return cls(replicates, [replace(model, subset=s, params=params) for s, params in pairs])
 
@@ -169,13 +171,15 @@ class Refits:
         return self.replicates.covariance(each[0], np.array(each[1:]), diagonal)
 
 
-def refits_by_newton(maximum: Maximum, replicates: Replicates) -> Task[Refits]:
+def refits_by_newton(maximum: Maximum, replicates: ReplicateWeights) -> Task[Refits]:
     steps = (yield from replicate_estimates(maximum, replicates))[:, : len(maximum.directions)]
     model = maximum.model
     return Refits.of(replicates, model, [maximum.moved(model.params, step) for step in steps])
 
 
-def refits_by_em(problem: Problem, model: RowEvaluator, replicates: Replicates) -> Task[Refits]:
+def refits_by_em(
+    problem: Problem, model: RowEvaluator, replicates: ReplicateWeights
+) -> Task[Refits]:
     """Fit each replicate with the penalty of ``problem``, starting from ``model``."""
     problem = problem.having(tol=_SHARE_LEFT / problem.n_rows**0.5, max_iter=_MOST_ITERATIONS)
 

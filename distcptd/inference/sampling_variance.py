@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distcptd.inference.evaluator import AtRows, RowEvaluator
-from distcptd.inference.replicates import Replicates, ReplicateTotals
+from distcptd.inference.replicates import ReplicateTotals, ReplicateWeights
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.draws import scrambled
 from distcptd.rows.groups import GroupSum, GroupTotals, KeyRange
@@ -44,7 +44,7 @@ class SamplingDesign:
     n_inside: np.ndarray
     fractions: np.ndarray | None = None
     lonely_rule: str = "adjust"
-    replicates: Replicates | None = None
+    replicates: ReplicateWeights | None = None
 
     @property
     def degrees_of_freedom(self) -> int:

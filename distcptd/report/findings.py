@@ -13,7 +13,7 @@ from distcptd.diagnostics.association import Association, AssociationSum
 from distcptd.diagnostics.calibration import Calibration, CalibrationSum, Targets
 from distcptd.errors import ConvergenceWarning, DataWarning, InputError, recording
 from distcptd.inference.covariance import Reference, covariance_of
-from distcptd.inference.effects import Answer, Question, Scenarios, answer
+from distcptd.inference.effects import ScenarioAverage, ScenarioMeans, Scenarios, answer
 from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.maximum import Maximum
 from distcptd.inference.members.variation import Variation
@@ -216,8 +216,8 @@ def _add_bands(
     fitted, design = loaded.model, loaded.problem.design
     share = min(1, _ROWS_OF_A_CURVE / loaded.problem.n_rows)
 
-    def estimator(quantity: Quantity, scenarios: Scenarios) -> Answer:
-        question = Question(fitted.encoding, design, quantity, [scenarios], share)
+    def estimator(quantity: Quantity, scenarios: Scenarios) -> ScenarioMeans:
+        question = ScenarioAverage(fitted.encoding, design, quantity, [scenarios], share)
         return loaded.run(answer(question, model, error))
 
     found.curves = curve_table(fitted, estimator, quantile)

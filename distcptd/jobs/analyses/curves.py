@@ -8,7 +8,7 @@ from scipy import special
 
 from distcptd.data.encoding.scenarios import labels_of, with_each
 from distcptd.data.encoding.variables import Variable
-from distcptd.inference.effects import Answer, Scenarios
+from distcptd.inference.effects import ScenarioMeans, Scenarios
 from distcptd.jobs.effects import usual_values
 from distcptd.model.levels import level_starts
 from distcptd.model.quantities import OfComponents, OfLevels, Quantity
@@ -24,7 +24,7 @@ _CURVES: dict[str, type] = {
     **dict.fromkeys(("estimate", "low", "high"), float),
 }
 # Given a quantity and scenarios, it returns their figures.
-Estimator = Callable[[Quantity, Scenarios], Answer]
+Estimator = Callable[[Quantity, Scenarios], ScenarioMeans]
 
 
 def _is_a_scale(variable: Variable) -> bool:
@@ -43,7 +43,7 @@ def curved_predictors(model: FittedModel) -> list[Variable]:
     return sorted(usable, key=lambda v: shapes.get(v.name) != "curved")[:_MOST_PREDICTORS]
 
 
-def _as_fitted(model: FittedModel, quantity: Quantity, scenarios: Scenarios) -> Answer:
+def _as_fitted(model: FittedModel, quantity: Quantity, scenarios: Scenarios) -> ScenarioMeans:
     each = with_each(model.encoding, model.at_the_mean[None], *scenarios[:2])
     distributions = (model.mixture.at(x).of(quantity.responses) for x in each)
     rank = model.mixture.effective_rank
@@ -53,7 +53,7 @@ def _as_fitted(model: FittedModel, quantity: Quantity, scenarios: Scenarios) -> 
             for d in distributions
         ]
     )
-    return Answer(values, np.full(values.shape, np.nan), np.full(values.shape, None))
+    return ScenarioMeans(values, np.full(values.shape, np.nan), np.full(values.shape, None))
 
 
 def _quantities(model: FittedModel, scenarios: Scenarios) -> list[Quantity]:

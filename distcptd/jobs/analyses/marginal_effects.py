@@ -9,7 +9,7 @@ from distcptd.data.encoding.variables import Variable
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.errors import DataWarning, InputError, suggestion, warn
 from distcptd.inference.covariance import Reference
-from distcptd.inference.effects import Question, Scenarios, answer
+from distcptd.inference.effects import ScenarioAverage, Scenarios, answer
 from distcptd.inference.maximum import MOST_PARAMETERS, Maximum
 from distcptd.inference.members.variation import Variation
 from distcptd.inference.replicates import Refits
@@ -149,7 +149,9 @@ def marginal_effects(
                 found.degrees,
             )
         execution.on_progress(Progress("Averaging the effects"))
-        question = Question(encoding, loaded.problem.design, quantity, [pair[0] for pair in each])
+        question = ScenarioAverage(
+            encoding, loaded.problem.design, quantity, [pair[0] for pair in each]
+        )
         figures = loaded.run(answer(question, evaluator, error))
     distribution = Reference(statistics["degrees_of_freedom"])
     if degrees is not None and isinstance(quantity, OfLevels):

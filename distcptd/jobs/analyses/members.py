@@ -23,7 +23,7 @@ from distcptd.inference.members.variation import Variation
 from distcptd.jobs.analyses.variation import variation_of
 from distcptd.jobs.fits.reloading import Reloaded, reloaded, require_classes
 from distcptd.jobs.running.execution import Execution
-from distcptd.results.analyses.means import Estimated, means_table
+from distcptd.results.analyses.means import EstimatedMeans, means_table
 from distcptd.results.analyses.profiles import description_table
 from distcptd.results.fitted import FittedModel
 from distcptd.results.table import Table
@@ -152,7 +152,7 @@ def _estimated(
     names: Sequence[str],
     adjust: Sequence[str],
     notes: list[str],
-) -> Estimated:
+) -> EstimatedMeans:
     """Estimate the means of the loaded columns ``names``, standardized over those in ``adjust``."""
     columns, covariates = _columns(loaded, names), _columns(loaded, adjust)
     if (count := len(columns.of_value) * (variation.model.rank + 1)) > _MOST_MEANS:
@@ -185,7 +185,7 @@ def _estimated(
     (of_one_row,) = loaded.run(means.totals())
     variables = [loaded.extras.outcomes[column.place] for column in columns.each]
     degrees = np.minimum(degrees, variation.degrees_of_freedom)
-    return Estimated(
+    return EstimatedMeans(
         variables, means, covariance.reshape(2 * means.values.shape), of_one_row, degrees
     )
 

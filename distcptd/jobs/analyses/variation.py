@@ -7,7 +7,7 @@ from distcptd.inference.agreement import RECOVERED, cross_table, overlaps
 from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.maximum import MOST_PARAMETERS, Maximum, informed
 from distcptd.inference.members.variation import Variation
-from distcptd.inference.replicates import Refits, Replicates, refits_by_em, refits_by_newton
+from distcptd.inference.replicates import Refits, ReplicateWeights, refits_by_em, refits_by_newton
 from distcptd.inference.sampling_variance import SamplingDesign
 from distcptd.inference.terms import terms_of
 from distcptd.jobs.fits.reloading import Reloaded
@@ -69,7 +69,7 @@ def as_it_is(
     """Take the model with its penalty, and fit it again in replicates."""
     problem = loaded.problem
     model = RowEvaluator.of(problem, loaded.params).for_components()
-    replicates = sampling.replicates or Replicates.perturbing(problem.subset, n_replicates)
+    replicates = sampling.replicates or ReplicateWeights.perturbing(problem.subset, n_replicates)
     if not sampling.replicates:
         notes.append(
             f"The errors are from {n_replicates} fits with perturbed weights. More n_replicates "
@@ -89,7 +89,7 @@ def _known(loaded: Reloaded, sampling: SamplingDesign, n_replicates: int) -> Var
     model = RowEvaluator.of(loaded.problem, loaded.params).for_components()
     replicates = sampling.replicates
     if not replicates and has_many_levels(loaded.problem.design.n_levels):
-        replicates = Replicates.perturbing(model.subset, n_replicates)
+        replicates = ReplicateWeights.perturbing(model.subset, n_replicates)
     if not replicates:
         return Variation(model, sampling)
     same: list[Params] = [model.params] * (1 + len(replicates.subsets))

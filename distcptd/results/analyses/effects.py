@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from distcptd.inference.covariance import Reference
-from distcptd.inference.effects import Answer
+from distcptd.inference.effects import ScenarioMeans
 from distcptd.inference.estimates import TOO_FEW
 from distcptd.model.levels import levels_of
 from distcptd.model.quantities import OfEvent, OfLevels, Quantity
@@ -55,7 +55,7 @@ def effects_table(
     model: FittedModel,
     quantity: Quantity,
     terms: Sequence[tuple[str, str | None, bool]],
-    found: Answer,
+    found: ScenarioMeans,
     distribution: Reference,
     statistics: Mapping[str, Any],
     notes: Sequence[str],

@@ -36,7 +36,7 @@ _CONTRASTS: dict[str, type] = {
 }
 
 
-class Estimated(NamedTuple):
+class EstimatedMeans(NamedTuple):
     """The ``means`` of some ``variables``. The last of the R + 1 is the mean of all rows.
 
     Attributes
@@ -82,7 +82,7 @@ class _Figures(NamedTuple):
     distribution: Reference
 
     @classmethod
-    def of(cls, found: Estimated, k: int, level: float) -> "_Figures":
+    def of(cls, found: EstimatedMeans, k: int, level: float) -> "_Figures":
         variable, column = found.variables[k], found.means.columns.each[k]
         values = np.flatnonzero(found.means.columns.of_value == k)[variable.codes_in_order or [0]]
         means = found.means.values[values]
@@ -184,7 +184,7 @@ class _Figures(NamedTuple):
         return [[f"{self.name}, %", *("" for _ in places), p], *rows]
 
 
-def _notes(found: Estimated, each: Sequence[_Figures], whole: int) -> Iterator[str]:
+def _notes(found: EstimatedMeans, each: Sequence[_Figures], whole: int) -> Iterator[str]:
     names, degrees = [variable.name for variable in found.variables], found.degrees
     warnings = []
     if alone := list(compress(names, degrees < 1)):
@@ -237,7 +237,7 @@ def means_table(
     model: FittedModel,
     key: str,
     title: str,
-    found: Estimated | None,
+    found: EstimatedMeans | None,
     statistics: Mapping[str, Any],
     notes: Sequence[str],
 ) -> Table:

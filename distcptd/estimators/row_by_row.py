@@ -30,7 +30,7 @@ def answer(
     return found if len(found) > 1 else found[0]
 
 
-class Asking(BaseCPTD):
+class RowByRow(BaseCPTD):
     """What the methods that answer row by row have in common."""
 
     def _draws(
