@@ -149,6 +149,10 @@ def counted(count: int, noun: str, ending: str = "s") -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}{ending}"
 
 
+def counted_rows(n_rows: int, n_people: int | None) -> str:
+    return f"{n_rows:,} rows" + (f" of {n_people:,} people" if n_people else "")
+
+
 def byte_size(n_bytes: float) -> str:
     """Format a number of bytes, such as ``1.5 GB``."""
     for unit in ("bytes", "kB", "MB", "GB", "TB"):

@@ -141,6 +141,12 @@ def joined(parts: Sequence[Responses]) -> Responses:
     return SparseCodes(scipy.sparse.vstack([SparseCodes.of(p).matrix for p in parts], "csr"))
 
 
+def blanked(y: Responses, rows: np.ndarray) -> Responses:
+    """Return the responses with all missing in the marked ``rows``."""
+    both = joined([y, np.full((1, y.shape[1]), -1, np.int16)])
+    return both[np.where(rows, len(y), np.arange(len(y)))]
+
+
 def compact(y: Responses) -> Responses:
     """Return the responses in the form that takes less memory."""
     n_rows, width = y.shape

@@ -29,8 +29,9 @@ _app = typer.Typer(
 )
 # In the order of --help. Each is a function in the module of the same name.
 _COMMANDS = (
-    "inspect", "fit", "sweep", "show", "name", "predict", "score", "bootstrap", "compare_ranks",
-    "diagnose", "stability", "describe", "infer", "effects", "distal", "report", "simulate",
+    "inspect", "fit", "sweep", "show", "name", "predict", "forecast", "score", "bootstrap",
+    "compare_ranks", "diagnose", "stability", "describe", "infer", "effects", "distal", "report",
+    "simulate",
 )  # fmt: skip
 for _name in _COMMANDS:
     _module = importlib.import_module(f"distcptd.cli.commands.{_name}")

@@ -52,6 +52,7 @@ def rows_json(rows: "RowOptions") -> dict[str, Any]:
 def model_json(model: "FittedModel") -> dict[str, Any]:
     """Return what ``--json`` prints of a model."""
     from distcptd.results.profile_map import n_directions
+    from distcptd.results.transitions import transition_matrix
 
     statistics = model.statistics
     encoding = model.encoding
@@ -82,6 +83,9 @@ def model_json(model: "FittedModel") -> dict[str, Any]:
         "shapes": model.shapes(),
         "varying": [encoding.predictor_names[k] for k in model.varying],
         "separated": statistics.separated,
+        "n_people": statistics.n_people,
+        "times": model.times,
+        "transition_matrix": transition_matrix(model),
         **rows_json(model.rows),
         "settings": vars(model.settings),
     }

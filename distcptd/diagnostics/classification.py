@@ -8,12 +8,15 @@ from scipy import special
 from distcptd.inference.evaluator import ModelSum, RowEvaluator
 from distcptd.responses import has_any
 from distcptd.rows.block import Rows
+from distcptd.rows.people import first_rows
 from distcptd.rows.tasks import Task
 
 
 @dataclass(frozen=True)
 class Classification:
     """Sums over the ``n_rows`` rows that have any response, whose weights add up to that number.
+
+    A person who keeps one component counts once.
 
     Attributes
     ----------
@@ -46,6 +49,8 @@ class _ClassificationSum(ModelSum):
         n_rows, uncertainty, table = sums
         at = self.model.at(rows)
         answered = has_any(rows.y)
+        if rows.visits is not None and not self.model.params.n_matrices:
+            answered = first_rows(rows)
         weight = at.weight.astype(np.float64) * answered
         n_rows += rows.count @ answered
         uncertainty += special.entr(at.resp).sum(axis=0) @ weight

@@ -18,12 +18,13 @@ def criteria(
     """Return the figures of a fit whose mean negative log-likelihood is ``loss``.
 
     Sampling weights are scaled to add up to the number of rows, so their unit does not matter. A
-    row that has no response says nothing, and is not counted in the criteria's n.
+    row that has no response says nothing, and is not counted in the criteria's n. With people,
+    n is their number.
 
     Each parameter counts ``design_effect`` times, as by Lumley and Scott, and Gao and Song.
     """
     deviance = 2 * loss * problem.n_rows
-    n = max(found.n_rows, 1)
+    n = problem.n_people or max(found.n_rows, 1)
     k = n_parameters * design_effect
     bic = deviance + k * float(np.log(n))
     return {

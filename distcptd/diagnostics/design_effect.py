@@ -8,6 +8,7 @@ from distcptd.inference.covariance import OuterProducts
 from distcptd.inference.evaluator import AtRows, RowEvaluator
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
 from distcptd.model.directions import Directions
+from distcptd.rows.people import first_rows
 from distcptd.rows.tasks import Task
 
 
@@ -20,7 +21,8 @@ class _Whitened:
     mean: np.ndarray
 
     def __call__(self, at: AtRows) -> np.ndarray:
-        return np.asarray(self.directions.chained(at.z, at.score) @ self.root - self.mean)
+        scores = self.directions.chained(at.z, at.score) @ self.root
+        return np.asarray(scores - np.outer(first_rows(at.rows), self.mean))
 
 
 def mean_design_effect(

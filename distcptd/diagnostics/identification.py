@@ -40,8 +40,14 @@ def too_few_cells(problem: Problem, params: Params) -> Task[int | None]:
 
     Each distinct x has a table of the responses, of which all cells but one are free.
     """
-    count, cells = n_parameters(problem, params), n_outcomes(problem.design.n_levels) - 1
-    if problem.settings.rank == 1 or count <= cells:
+    count, cells = n_parameters(problem, params), n_outcomes(problem.design.n_levels)
+    # A person's table has the responses of all rows. With 64 of them it is beyond any count.
+    cells = (cells + bool(params.n_exits)) ** min(problem.design.longest, 64) - 1
+    if (
+        problem.settings.rank == 1
+        or count <= cells
+        or (problem.design.people and len(params.columns))
+    ):
         return None
     if len(params.columns) and cells:
         model = RowEvaluator.of(problem, params)

@@ -18,6 +18,7 @@ from distcptd.engine.shards.shard import Shard
 from distcptd.inference.evaluator import RowEvaluator
 from distcptd.model.params import Params
 from distcptd.rows.block import Rows
+from distcptd.rows.people import in_order, without_fillers
 from distcptd.rows.subset import TRAINING, Subset
 from distcptd.rows.tasks import Progress, Task
 from distcptd.solver import em
@@ -78,18 +79,24 @@ def _statistic(null: _Null, seed: int) -> Task[float]:
     return max(2 * problem.n_rows * (lower.loss - loss), 0.0)
 
 
+def _expanded(rows: Rows) -> Rows:
+    """Return each row, or each person, as many times as its count says, in one order."""
+    order = np.argsort(rows.position)
+    count = rows.count[order]
+    rows = rows[order.repeat(count)]
+    weight = (rows.weight / rows.count).astype(rows.weight.dtype)
+    rows = replace(rows, weight=weight, count=np.ones(len(rows), np.int64))
+    if rows.visits is None:
+        return replace(rows, position=np.arange(len(rows)))
+    rows.visits["person"] += np.arange(len(rows)) - (count.cumsum() - count).repeat(count)
+    return in_order(replace(rows, position=rows.visits["person"].copy()), None)
+
+
 def _replicate(shard: Shard, null: _Null, seed: int) -> TaskResult:
     rows = Rows.joined([block.take() for block in shard.all_blocks[TRAINING]])
-    order = np.argsort(rows.position)
-    rows = rows[order.repeat(rows.count[order])]
-    rows = replace(
-        rows,
-        weight=(rows.weight / rows.count).astype(rows.weight.dtype),
-        position=np.arange(len(rows)),
-        count=np.ones(len(rows), np.int64),
-    )
+    rows = _expanded(without_fillers(rows))
     rows = RowEvaluator.of(null.problem, null.params).redrawn(rows, np.random.default_rng(seed))
-    if not scipy.sparse.issparse(rows.x.others):
+    if rows.visits is None and not scipy.sparse.issparse(rows.x.others):
         rows = arrange.with_total_weights(arrange.merged(rows))
     return run_on_other_rows(shard, rows, _statistic(null, seed))
 

@@ -35,7 +35,7 @@ def arrange_rows(
     workers: WorkerGroup, encoding: Encoding, layout: Layout, design: Design, n_stored: int
 ) -> None:
     """Merge and sort the training rows where that helps. ``n_stored`` stand for them all."""
-    if layout.sparse:
+    if layout.sparse or design.people:
         return
     n_rows, acting = design.n_rows, design.acting_columns
     n_distinct = _n_distinct(workers, n_stored, _TELLING_COLUMNS)

@@ -12,6 +12,7 @@ from distcptd.data.encoding.scan import Scan
 from distcptd.data.encoding.variables import Encoding
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.data.sources.source import Source
+from distcptd.engine import people
 from distcptd.engine.arranging import arrange_rows
 from distcptd.engine.scheduling.checkpoint import Checkpoint
 from distcptd.engine.scheduling.worker_group import Call, WorkerGroup
@@ -21,6 +22,7 @@ from distcptd.engine.shards.finish import finish_blocks
 from distcptd.engine.shards.folds import Splitter
 from distcptd.engine.shards.layout import Layout
 from distcptd.engine.shards.load import LoadSummary, load_spans
+from distcptd.engine.shards.people import Census
 from distcptd.engine.shards.plan import LoadPlan
 from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.rows.subset import TRAINING, VALIDATION
@@ -32,6 +34,8 @@ from distcptd.solver.problem import Problem
 
 # Rows in the driver's memory go out in waves, so that no second copy of them all is made.
 _WAVE_BYTES = 2**25
+# What a row takes besides its columns while people are brought together, with some labels.
+_BYTES_OF_A_VISIT = 100
 _log = logging.getLogger("distcptd")
 
 
@@ -76,10 +80,34 @@ def load_table(
         design = _load_validation(workers, validation, plan, design)
     if checkpoint.address is not None:
         checkpoint.require_data(_fingerprints(workers, table.encoding, design, measured))
+    if panel := table.encoding.panel:
+        design, census = _by_person(workers, table.data, plan, design, settings)
+        design = replace(design, n_rows=census.n_rows)
+        if not panel.times:
+            people.check_for_a_fit(panel, design, census)
+        if validation is not None:
+            known = replace(plan.encoding, panel=replace(panel, times=design.times))
+            held_out = replace(plan, table=VALIDATION, encoding=known)
+            _by_person(workers, validation, held_out, design, settings)
     if folds_later:
         workers.update_each(lambda _: (folds.set_aside,))
     arrange_rows(workers, table.encoding, layout, design, n_stored)
     return design
+
+
+def _by_person(
+    workers: WorkerGroup,
+    data: InputTable,
+    plan: LoadPlan,
+    design: Design,
+    settings: FitSettings,
+) -> tuple[Design, Census]:
+    layout, n_rows = plan.layout, data.source.n_rows
+    row_bytes = sum(layout.row_bytes(plan.encoding)) + _BYTES_OF_A_VISIT
+    n_buckets = -(-n_rows // max(layout.bucket_rows(plan.encoding), layout.block_rows))
+    buckets = people.buckets_for(workers, plan.table, n_buckets, n_rows * row_bytes)
+    n_at_once = max(1, _WAVE_BYTES // (row_bytes * layout.block_rows))
+    return people.bring_together(workers, data.source, plan, buckets, n_at_once, design, settings)
 
 
 def deal_to_folds(

@@ -88,8 +88,9 @@ def scan_table(
 
     ``columns_of`` names the columns of interest. The table is read once more only if it turns out
     otherwise than was assumed, as when text follows a column's first numbers. A row without any
-    response says nothing of the model, so it does not count.
+    response says nothing of the model, so it does not count. Those of people are sorted out later.
     """
+    keep_unanswered |= opened.roles.subject is not None
     opened = _requiring(opened, () if keep_unanswered else opened.roles.responses)
     data, scan = _scan(workers, opened, ScanPlan.of(opened, columns_of(opened)))
     data = _with_labels(data, scan)

@@ -20,16 +20,26 @@ from distcptd.results.model_tables import coefficients
 from distcptd.results.profile_map import n_directions
 from distcptd.results.sections import Section, as_html, as_text
 from distcptd.results.summary import model_summary
+from distcptd.results.transitions import as_given, transition_matrix
 from distcptd.settings.declaration import declarations
 from distcptd.settings.fit import RunSettings
 
 FITTED_ATTRIBUTES = """\
 delta_ : (R,)
-    The mixing weights, largest first. With gating, these are their means over the rows.
+    The mixing weights, largest first. With gating, these are their means over the rows. With
+    ``subject`` they are those of people, and with ``time`` those at the start of a chain.
 coef_, intercept_ : (p, R, C) and (R, C)
     In the units of the data. ``column_names_`` orders the p axis, and ``classes_`` the C axis.
 gate_coef_, gate_intercept_ : (p, R) and (R,)
     The multinomial regression for the mixing weights. They are None without gating.
+transition_matrix_ : (R, R), or (steps, R, R) with ``transitions="by_step"``
+    The chances of moving from the row's component to the column's, at the predictors' mean. An
+    absorbing state is one more row and column. It is None without ``time``, as are the next two.
+transition_coef_, transition_intercept_ : (p, R, R) and (R, R)
+    The log odds of moving rather than staying. They have an axis of steps, and a column for an
+    absorbing state, if the matrix has.
+times_, n_people_
+    The sorted distinct times, and with ``subject`` the number of people. Else they are None.
 classes_ : list of M arrays
     Each response's sorted levels, in the order of ``response_names_``. If Y was a vector, this
     is one array, and predictions lose their response axis too.
@@ -136,6 +146,12 @@ class BaseCPTD(ClassifierMixin, BaseEstimator, RunSettings):
         self.intercept_ = mixture.intercept
         self.gate_coef_ = mixture.gate[1:] if mixture.gating else None
         self.gate_intercept_ = mixture.gate[0] if mixture.gating else None
+        self.transition_matrix_ = transition_matrix(model)
+        self.transition_intercept_ = self.transition_coef_ = None
+        if mixture.params.n_matrices:
+            logits = as_given(model, mixture.params.transitions, axis=1)
+            self.transition_intercept_, self.transition_coef_ = logits[0], logits[1:]
+        self.times_, self.n_people_ = model.times or None, statistics.n_people
         self.classes_ = model.classes[0] if model.y_is_vector else model.classes
         self.response_names_ = model.encoding.response_names
         self.column_names_ = model.encoding.column_names

@@ -84,7 +84,7 @@ class CPTDClassifier(Predictions, FitSettings):
         warm = checks.switch("warm_start", self.warm_start) and self.__sklearn_is_fitted__()
         with self._fitting() as execution:
             Y = checks.one_argument(y=y, Y=Y)
-            data = inputs.for_fitting(X, Y, sample_weight, counts, groups)
+            data = inputs.for_fitting(X, Y, sample_weight, counts, groups, settings=settings)
             self._set_fitted(fit(data, settings, execution, self._fitted if warm else None))
         return self
 

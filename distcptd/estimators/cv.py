@@ -129,8 +129,8 @@ class CPTDClassifierCV(Predictions, ModelSettings, SweepSettings):
             groups = _fold_numbers(check_cv(cv), X, Y, groups)
             cv = int(groups.max()) + 1
         with self._fitting() as execution:
-            data = inputs.for_fitting(X, Y, sample_weight, counts, groups)
             grid, settings = sweep_settings(self._values() | {"cv": cv}, self._given)
+            data = inputs.for_fitting(X, Y, sample_weight, counts, groups, settings=settings)
             swept = sweep(data, settings, grid, execution, validation_arguments(validation))
         self._set_fitted(swept.best)
         self._judged_by = swept.judged_by  # pickles hold it under this name

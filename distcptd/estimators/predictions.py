@@ -13,6 +13,7 @@ from distcptd.estimators.averages import Averages
 from distcptd.estimators.row_by_row import RowByRow, answer
 from distcptd.jobs import labels
 from distcptd.jobs.arguments import events, inputs, queries
+from distcptd.jobs.forecast import Forecast, forecast_table
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.jobs.running.chunks import map_chunks
 from distcptd.model.distribution import Distribution, check_tensor_size
@@ -49,11 +50,11 @@ def _log_likelihood(chunk: Chunk) -> np.ndarray:
 
 
 def _responsibilities(chunk: Chunk) -> np.ndarray:
-    return np.asarray(np.exp(chunk.posterior().log_resp))
+    return chunk.resp
 
 
 def _delta(chunk: Chunk) -> np.ndarray:
-    return np.asarray(np.exp(chunk.model.mixture.log_delta_at(chunk.x)))
+    return np.asarray(np.exp(chunk.log_delta))
 
 
 class Predictions(RowByRow, Averages):
@@ -66,7 +67,8 @@ class Predictions(RowByRow, Averages):
         ----------
         X : (n, predictors)
             An array, a sparse matrix, a data frame or a ``Dataset``. One person may be a
-            dictionary or a row of a data frame.
+            dictionary or a row of a data frame. With ``subject``, each row is predicted from the
+            person's earlier rows, so X should have the responses too.
         responses
             The names, globs or indices of the responses to predict. The others are summed out.
         given
@@ -78,7 +80,18 @@ class Predictions(RowByRow, Averages):
         array, (n, M)
             The labels, as they were in the training data.
         """
-        top = self.predict_top(X, 1, responses=responses, given=given)
+        return self._modes(*self._open_query(X, responses, given))
+
+    def _top(
+        self, data: InputTable | Chunk, query: queries.Query, k: int, budget: int
+    ) -> TopOutcomes:
+        search = partial(most_probable, k=k, budget=budget)
+        parts: list[Modes] = self._ask(data, query, search, k * len(query.responses), k)
+        codes, probability, exact = map(np.concatenate, zip(*parts, strict=True))
+        return TopOutcomes(self._labels(codes, query.responses), probability, exact)
+
+    def _modes(self, data: InputTable | Chunk, query: queries.Query) -> np.ndarray:
+        top = self._top(data, query, 1, NODE_BUDGET)
         queries.warn_of_inexact(np.flatnonzero(~top.exact).tolist())
         return top.outcomes[:, 0]
 
@@ -108,11 +121,8 @@ class Predictions(RowByRow, Averages):
             The outcomes (n, k, M), their probabilities (n, k), and whether each row is exact (n,).
         """
         k = checks.whole_number("k", k, most=10_000)
-        search = partial(most_probable, k=k, budget=checks.whole_number("budget", budget))
-        data, query = self._open_query(X, responses, given)
-        parts: list[Modes] = self._ask(data, query, search, k * len(query.responses), k)
-        codes, probability, exact = map(np.concatenate, zip(*parts, strict=True))
-        return TopOutcomes(self._labels(codes, query.responses), probability, exact)
+        budget = checks.whole_number("budget", budget)
+        return self._top(*self._open_query(X, responses, given), k, budget)
 
     def predict_labels(self, X: Any, Y: Any = None, k: int = 10, *, responses: Any = None) -> Table:
         """Find the labels that each row lacks and is most likely to have.
@@ -144,7 +154,8 @@ class Predictions(RowByRow, Averages):
         """Fill in missing responses, given the known ones: by their mode, or by random draws.
 
         The jointly most probable value is seldom a rare level, so it makes those rarer still. For
-        prevalences, or any later analysis, take ``n_draws``.
+        prevalences, or any later analysis, take ``n_draws``. With ``subject``, all of a person's
+        rows count, the later ones too.
 
         Parameters
         ----------
@@ -164,7 +175,8 @@ class Predictions(RowByRow, Averages):
             raise InputError("The responses Y are needed too, unless X is a Dataset.")
         given = True if Y is None else Y
         if n_draws is None:
-            return self.predict(X, given=given)
+            data, query = self._open_query(X, None, given)
+            return self._modes(data, replace(query, looks_ahead=True))
         return self._draws(X, None, given, check_draws("n_draws", n_draws), random_state)
 
     def predict_proba(self, X: Any, *, responses: Any = None, given: Any = None) -> Any:
@@ -299,7 +311,7 @@ class Predictions(RowByRow, Averages):
         Returns
         -------
         array, (n, R)
-            Without ``gating``, every row is ``delta_``.
+            Without ``gating`` or ``subject``, every row is ``delta_``.
         """
         return self._of_rows(self._open(X, None, ()), _delta)
 
@@ -322,6 +334,8 @@ class Predictions(RowByRow, Averages):
     def responsibilities(self, X: Any, Y: Any = None) -> np.ndarray:
         """Compute π, the posterior probability of each component given the responses.
 
+        With ``subject``, it is given all of the person's rows. An absorbing state adds a column.
+
         Parameters
         ----------
         X, Y : (n, predictors) and (n, M)
@@ -336,6 +350,8 @@ class Predictions(RowByRow, Averages):
     def log_likelihood(self, X: Any, Y: Any = None) -> np.ndarray:
         """Compute log P(y | x) for each row. A missing response drops out.
 
+        With ``subject``, it is given the person's earlier rows, so its sum is still the model's.
+
         Parameters
         ----------
         X, Y : (n, predictors) and (n, M)
@@ -347,10 +363,37 @@ class Predictions(RowByRow, Averages):
         """
         return self._of_rows(self._open(X, Y), _log_likelihood)
 
+    def forecast(self, X: Any, Y: Any = None, steps: int = 1, *, responses: Any = None) -> Table:
+        """Predict each person's components and responses in the steps after their last row.
+
+        It needs a model with ``subject``. The predictors stay as they were in that row.
+
+        Parameters
+        ----------
+        X, Y : (n, predictors) and (n, M)
+            The people's rows so far: a ``Dataset`` or a data frame with all columns, or X and Y.
+        steps
+            The number of steps to look ahead.
+        responses
+            The names, globs or indices of the responses to predict. By default, all are.
+
+        Returns
+        -------
+        Table
+            A row for each person and step, with the chance of each component, of any absorbing
+            state, and of each level among those who are not absorbed.
+        """
+        model = self._model
+        data = inputs.for_applying(model, X, Y, responses=() if Y is None else None)
+        job = Forecast.of(model, data, steps, responses)
+        return forecast_table(job.tables(model, data, self._predicting))
+
     def sample(
         self, X: Any, random_state: Any = None, *, responses: Any = None, given: Any = None
     ) -> np.ndarray:
         """Draw responses from the model's joint distribution. Those that are given stay.
+
+        With ``subject``, each person gets one path through the components.
 
         Parameters
         ----------

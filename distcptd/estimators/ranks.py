@@ -84,7 +84,7 @@ def compare_ranks(
     placement = Placement(backend, n_workers)
     with recording(), showing_progress(verbose) as on_progress:
         X = np.empty((np.shape(Y)[0], 0)) if X is None and np.ndim(Y) else X
-        data = inputs.for_fitting(X, Y, sample_weight, counts, clusters, strata)
+        data = inputs.for_fitting(X, Y, sample_weight, counts, clusters, strata, of_fits)
         table, models = comparing.compare_ranks(
             data, comparison, of_fits, Execution(placement, on_progress)
         )

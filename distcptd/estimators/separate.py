@@ -14,6 +14,7 @@ from distcptd.jobs.sweep import sweep_each_response
 from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import FittedModel
 from distcptd.settings import checks
+from distcptd.settings.fit import refuse_for_people
 from distcptd.settings.sweep import sweep_settings
 
 _PENALTIES = {"group": "global", "l1": "entrywise"}
@@ -56,8 +57,9 @@ def fit_separately(
         raise InputError("Separate regressions have rank 1, so there is no preset for them.")
     search = CPTDClassifierCV(ranks=[1], penalty=penalty, **settings)
     with search._fitting() as execution:
-        data = inputs.for_fitting(X, Y, sample_weight, counts)
         grid, of_fits = sweep_settings(search._values())
+        refuse_for_people("fit_separately", of_fits)
+        data = inputs.for_fitting(X, Y, sample_weight, counts)
         fits = sweep_each_response(data, of_fits, grid, execution, validation_arguments(validation))
     return classifier_of(_joined(fits))
 

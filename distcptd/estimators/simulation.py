@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from distcptd import storage
 from distcptd.data.dataset import Dataset
@@ -24,9 +25,9 @@ class Simulation(NamedTuple):
     Attributes
     ----------
     X : (n, p)
-        The predictors. If the rows were written to files, this is their ``Dataset``.
+        The predictors. If the rows are in files, or are those of people, this is their ``Dataset``.
     Y : (n, M)
-        The responses, with levels that count from 1. It is None if they were written to files.
+        The responses, with levels that count from 1. It is None if X is a ``Dataset``.
     truth
         The model that the responses were drawn from.
     """
@@ -48,6 +49,8 @@ def simulate(
     n_responses: int = SimulationSettings.n_responses,
     n_levels: int = SimulationSettings.n_levels,
     correlation: float = SimulationSettings.correlation,
+    n_times: int | None = SimulationSettings.n_times,
+    stay: float = SimulationSettings.stay,
     random_state: Any = SimulationSettings.random_state,
     out: storage.Address | None = None,
     rows_per_file: int = SimulationSettings.rows_per_file,
@@ -81,6 +84,8 @@ def simulate(
     if out is not None:
         write_simulation(simulator, out, storage_options, Execution(Placement(backend, n_workers)))
         return Simulation(Dataset(out, "y*", storage_options=storage_options), None, truth)
+    if n_times:
+        return Simulation(Dataset(pa.concat_tables(simulator.tables(0, n_rows)), "y*"), None, truth)
     X = np.empty((n_rows, n_predictors))
     Y = np.empty((n_rows, n_responses), int)
     start = 0

@@ -7,6 +7,7 @@ import numpy as np
 
 from distcptd.data.inputs.input_table import Arguments
 from distcptd.data.inputs.roles import RowOptions
+from distcptd.errors import InputError
 from distcptd.estimators.predictions import Predictions
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.bootstrap import Replicates, resample
@@ -17,6 +18,13 @@ from distcptd.results.enrichment import featured_levels, is_wide
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import level_names, levels_to_show
 from distcptd.results.sections import Section, as_html, as_text
+from distcptd.results.table import with_interval
+from distcptd.results.transitions import (
+    as_given,
+    matrices_at_the_mean,
+    states_in_use,
+    transition_sections,
+)
 from distcptd.settings.bootstrap import BootstrapSettings
 from distcptd.settings.declaration import checked_values, describing
 
@@ -35,7 +43,11 @@ class Bootstrap:
         For each predictor's name, the fraction of replicates that selected it.
     delta_ : (replicates, R)
         Each replicate's mixing weights, with its components matched to the model's.
+    transition_matrix_ : (replicates, ...)
+        Each one's ``transition_matrix_``, likewise. It is None without ``time``.
     """
+
+    transition_matrix_: np.ndarray | None = None
 
     def __init__(self, model: FittedModel, replicates: Replicates, rows: RowOptions) -> None:
         self._model = replace(model, mixture=replicates.centre(model))
@@ -48,6 +60,8 @@ class Bootstrap:
             zip(model.encoding.predictor_names, frequencies, strict=True)
         )
         self.delta_ = replicates.delta(model)
+        if model.times:
+            self.transition_matrix_ = as_given(model, replicates.transitions(model), axis=1)
 
     def delta_interval(self, level: float = 0.95) -> np.ndarray:
         """Compute intervals for the mixing weights.
@@ -63,6 +77,34 @@ class Bootstrap:
             The lower and upper ends.
         """
         return percentile_interval(self.delta_, level)
+
+    def transition_interval(self, level: float = 0.95) -> np.ndarray:
+        """Compute intervals for the transition matrix of a model with ``time``.
+
+        Parameters
+        ----------
+        level
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        array, (..., 2)
+            The lower and upper ends for each entry of ``transition_matrix_``.
+        """
+        if self.transition_matrix_ is None:
+            raise InputError("The model has no transitions: it was fitted without time.")
+        return percentile_interval(self.transition_matrix_, level)
+
+    def _on_transitions(self, level: float) -> list[Section]:
+        if self.transition_matrix_ is None:
+            return []
+        model, states = self._model, states_in_use(self._model)
+        fitted = matrices_at_the_mean(model)
+        figures = np.concatenate(
+            [fitted[..., None], self.transition_interval(level).reshape(*fitted.shape, 2)], axis=3
+        )[:, states][:, :, states]
+        labels = [model.state_labels[s] for s in states]
+        return transition_sections(model, labels, lambda *at: with_interval(*figures[at], digits=3))
 
     def predict_proba_interval(self, X: Any, level: float = 0.95) -> Any:
         """Compute intervals for the probabilities that ``predict_proba`` gives.
@@ -123,14 +165,18 @@ class Bootstrap:
             title += ", refitted without a penalty"
         if self._described:
             title += f"; {self._described}"
+        if self._model.settings.subject:
+            title += "; whole people were resampled"
         names = level_names(self._model)
         at_mean = self._at_the_mean(level)
         levels = featured_levels(self._model, _MOST_LEVELS_SHOWN)
         which = "most enriched" if is_wide(self._model) else "first"
         cut = f" (the {which} ones)" if len(levels) < len(levels_to_show(self._model)) else ""
+        cut += ", at the start" if self._model.times else ""
         probabilities = [[*names[c], *(f"{p:.4f}" for p in at_mean[c])] for c in levels]
         return [
             Section([title], ["component", "δ", "lower", "upper"], weights),
+            *self._on_transitions(level),
             Section(
                 [f"Probabilities at the predictors' mean{cut}"],
                 ["response", "level", "P", "lower", "upper"],

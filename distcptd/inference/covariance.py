@@ -14,6 +14,7 @@ from distcptd.inference.replicates import replicate_estimates
 from distcptd.inference.sampling_variance import SamplingDesign, sampling_variance
 from distcptd.model.directions import Directions
 from distcptd.rows.block import Rows
+from distcptd.rows.people import by_unit, first_rows
 from distcptd.rows.tasks import Task
 
 _NEGLIGIBLE = 1e-9
@@ -69,7 +70,7 @@ class Reference:
 
 @dataclass(frozen=True)
 class OuterProducts(ModelSum):
-    """Σ w s s' and Σ w s over the rows' scores s, and Σ w."""
+    """Σ w s s' and Σ w s over the scores s of the rows, or of the people, and Σ w."""
 
     directions: Directions
 
@@ -79,10 +80,11 @@ class OuterProducts(ModelSum):
 
     def add_chunk(self, rows: Rows, sums: list[np.ndarray]) -> None:
         at = self.model.at(rows)
-        scores = self.directions.chained(at.z, at.score * np.sqrt(at.weight))
+        scores = by_unit(rows, self.directions.chained(at.z, at.score * np.sqrt(at.weight)))
+        weight = at.weight[first_rows(rows)]
         sums[0] += scores.T @ scores
-        sums[1] += np.sqrt(at.weight) @ scores
-        sums[2] += at.weight.sum()
+        sums[1] += np.sqrt(weight) @ scores
+        sums[2] += weight.sum()
 
 
 def _scores_and_delta(
@@ -90,7 +92,7 @@ def _scores_and_delta(
 ) -> np.ndarray:
     """Return the scores, δ(x) less its mean, and then the scores of a ``first`` step if any."""
     vectors = directions.chained(at.z, at.score, n_spare=len(mean_delta))
-    vectors[:, len(directions) :] = at.delta.T - mean_delta
+    vectors[:, len(directions) :] = (at.delta.T - mean_delta) * first_rows(at.rows)[:, None]
     if first is None:
         return vectors
     return np.hstack([vectors, directions.chained(at.z, first.at(at.rows).score)])
@@ -119,14 +121,14 @@ def covariance_of(maximum: Maximum, kind: str, sampling: SamplingDesign | None) 
         return sampling.replicates.covariance(estimates[0], estimates[1:])
     if sampling is not None:
         own, *earlier = (bread for _, bread in maximum.steps)
-        bread = scipy.linalg.block_diag(own, np.eye(rank) / found.n_rows)
+        bread = scipy.linalg.block_diag(own, np.eye(rank) / found.n_units)
         bread = np.hstack([bread, *(np.pad(each, ((0, rank), (0, 0))) for each in earlier)])
         vectors = partial(
             _scores_and_delta, directions, found.delta, first.model if first else None
         )
         meat = yield from sampling_variance(sampling, maximum.model, vectors, bread.shape[1])
         return np.asarray(bread @ meat @ bread.T)
-    spread = np.maximum(found.delta_square - found.delta**2, 0) / found.n_rows
+    spread = np.maximum(found.delta_square - found.delta**2, 0) / found.n_units
     if kind == "opg":
         spread[:] = 0
         root = maximum.curvature.regular

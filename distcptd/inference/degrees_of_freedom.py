@@ -12,6 +12,7 @@ from distcptd.inference.maximum import Maximum
 from distcptd.inference.sampling_variance import SamplingDesign
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.groups import GroupSum, GroupTotals, KeyRange
+from distcptd.rows.people import by_unit, first_rows
 from distcptd.rows.tasks import Task, ask
 
 # A sandwich from fewer units than this is far too often too small for the design's t distribution.
@@ -31,9 +32,11 @@ class _Marked(GroupSum):
         parts = []
         for block in blocks:
             for rows in self.model.chunks(self.model.rows_of(block)):
-                unit = rows.group if self.n_groups else rows.stratum
-                marks = self.marks(rows).astype(np.float64)
-                parts.append(GroupTotals.of(unit, rows.stratum, marks, rows.count * keys.has(unit)))
+                firsts = first_rows(rows)
+                stratum, count = rows.stratum[firsts], rows.count[firsts]
+                unit = rows.group[firsts] if self.n_groups else stratum
+                marks = np.sign(by_unit(rows, self.marks(rows).astype(np.float64)))
+                parts.append(GroupTotals.of(unit, stratum, marks, count * keys.has(unit)))
         return GroupTotals.merged(parts, self.width)
 
     def finish(self, totals: GroupTotals) -> GroupTotals:

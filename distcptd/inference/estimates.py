@@ -52,7 +52,7 @@ class Estimates:
         design = problem.design
         marks = design.gate_only, design.shared
         structure = Structure(
-            self.maximum.model.rank, problem.has_intercept, *marks, problem.settings
+            self.maximum.model.rank, problem.has_intercept, *marks, problem.settings, design.people
         )
         if problem.fixed_profiles:
             structure = structure._replace(
@@ -147,24 +147,43 @@ class Estimates:
         gradients = scipy.sparse.csr_array(np.hstack([found.delta_jacobian, np.eye(rank)]))
         return self._numbers(values, gradients, reasons, self.distribution, is_share=True)
 
+    def _terms_at(self, x: np.ndarray) -> np.ndarray:
+        model, design = self.maximum.model, self.maximum.problem.design
+        stored = ((x - design.origin) / design.unit)[model.params.columns, None]
+        return model.terms_at(stored)[:, 0]
+
     def of_profiles(self, x: np.ndarray) -> Numbers:
         """Return the R·C probabilities of the components, at the encoded columns ``x`` (p,).
 
         One on the boundary keeps its estimate, which is 0 or 1.
         """
-        maximum = self.maximum
-        model = maximum.model
-        design = maximum.problem.design
+        maximum, z = self.maximum, self._terms_at(x)
+        model, design = maximum.model, maximum.problem.design
         params = model.params
-        (z,) = model.terms_at(((x - design.origin) / design.unit)[params.columns, None]).T
         if maximum.problem.fixed_profiles:
             log_p = log_softmax((z @ params.flat_coef).reshape(params.rank, -1), design.n_levels)
             none = np.full(log_p.size, np.nan)
             return Numbers(np.exp(log_p).ravel(), none, none, none, [_HELD] * log_p.size)
-        identity = scipy.sparse.eye_array(params.flat_coef.shape[1], params.theta.shape[1])
+        sizes, distribution = np.tile(model.n_levels, model.rank), self.distribution
+        if self.degrees is not None:
+            distribution = Reference(np.tile(self.degrees.of_responses, model.rank).repeat(sizes))
+        return self._of_softmaxes(z, 0, sizes, distribution)
+
+    def of_transitions(self, x: np.ndarray) -> Numbers:
+        """Return the same for the K·R·S chances of the transitions."""
+        params = self.maximum.model.params
+        sizes = np.full(params.n_matrices * params.rank, params.rank + params.n_exits)
+        first = params.flat_coef.shape[1]
+        return self._of_softmaxes(self._terms_at(x), first, sizes, self.distribution)
+
+    def _of_softmaxes(
+        self, z: np.ndarray, first: int, sizes: np.ndarray, distribution: Reference
+    ) -> Numbers:
+        """Their logits are θ's columns from the ``first`` on, at the terms ``z``."""
+        maximum, theta = self.maximum, self.maximum.model.params.theta
+        identity = scipy.sparse.eye_array(sizes.sum(), theta.shape[1], k=first)
         of_logits = scipy.sparse.kron(z[None], identity, "csr") @ maximum.in_theta
-        sizes = np.tile(model.n_levels, model.rank)
-        logits = z @ params.flat_coef + of_logits @ maximum.step
+        logits = z @ theta[:, first : first + sizes.sum()] + of_logits @ maximum.step
         p = np.exp(log_softmax(logits, sizes))
         # The derivative of each level's logit, against all the other levels of its response.
         blocks = []
@@ -179,9 +198,6 @@ class Estimates:
             _FIXED if c == 1 else r for r, c in zip(reasons, sizes.repeat(sizes), strict=True)
         ]
         gradients = scipy.sparse.csr_array(gradients.multiply((p * (1 - p))[:, None]))
-        distribution = self.distribution
-        if self.degrees is not None:
-            distribution = Reference(np.tile(self.degrees.of_responses, model.rank).repeat(sizes))
         numbers = self._numbers(p, gradients, reasons, distribution, is_share=True)
         at_an_end = np.isnan(numbers.estimate) & (np.minimum(p, 1 - p) < 1e-3)
         return numbers._replace(estimate=np.where(at_an_end, p.round(), numbers.estimate))

@@ -12,6 +12,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from distcptd import responses
 from distcptd.inference.terms import Terms
@@ -23,7 +24,9 @@ from distcptd.model.levels import has_many_levels, later_levels, levels_of
 from distcptd.model.ordinal import Ordinal
 from distcptd.model.parameterization import Parameterization
 from distcptd.model.params import Params
+from distcptd.model.people import Paths, People
 from distcptd.rows.block import Block, Rows
+from distcptd.rows.people import in_whole_units
 from distcptd.rows.subset import Subset
 from distcptd.rows.tasks import Task, ask
 from distcptd.solver.problem import Problem
@@ -49,6 +52,8 @@ class AtRows:
     p, errors : (R, L, n)
         P and Y - P, for the later levels. Both are zero where the response is missing.
     delta, resp, gate_score : (R, n)
+    transition_score : (K·R·S, n)
+        A person's score is the sum over the person's rows.
     """
 
     rows: Rows
@@ -59,6 +64,7 @@ class AtRows:
     delta: np.ndarray
     resp: np.ndarray
     gate_score: np.ndarray
+    transition_score: np.ndarray | None = None
 
     def where(self, chosen: np.ndarray) -> "AtRows":
         """Return the model at only the ``chosen`` rows."""
@@ -79,7 +85,8 @@ class AtRows:
     @cached_property
     def score(self) -> np.ndarray:
         """(logits, n): the derivative of a row's log-likelihood."""
-        return self._scores(self.resp, self.gate_score).reshape(-1, len(self.weight))
+        score = self._scores(self.resp, self.gate_score).reshape(-1, len(self.weight))
+        return score if self.transition_score is None else np.vstack([score, self.transition_score])
 
     @cached_property
     def within(self) -> np.ndarray:
@@ -185,8 +192,8 @@ class RowEvaluator:
     def chunks(self, rows: Rows) -> Iterator[Rows]:
         # With chosen responses the kernel is called, which first goes over all coefficients.
         least, most = (16, CHUNK_ROWS) if self.chosen is None else (256, 4 * CHUNK_ROWS)
-        size = int(np.clip(_CELLS_IN_A_CHUNK // self._theta.shape[1], least, most))
-        return (rows[start : start + size] for start in range(0, len(rows), size))
+        width = self._theta.shape[1] + self.params.n_transitions
+        return in_whole_units(rows, int(np.clip(_CELLS_IN_A_CHUNK // width, least, most)))
 
     @property
     def rank(self) -> int:
@@ -199,11 +206,28 @@ class RowEvaluator:
         later = self.levels[later_levels(self.n_levels)]
         return np.column_stack([places.intercepts[:, later], places.gate[0]])
 
+    def in_theta(self, directions: Directions) -> scipy.sparse.csr_array:
+        """Return (θ's size, K): what each of the ``directions`` adds to the flattened θ."""
+        theta = self.params.theta
+        transitions = self.params.like(np.arange(theta.shape[1])[None]).flat_transitions
+        logits = np.append(self.logits, transitions)
+        matrix = directions.matrix(len(self.own_rows), len(logits)).tocoo()
+        places = np.add.outer(theta.shape[1] * self.own_rows, logits).ravel()
+        entries = matrix.data, (places[matrix.row], matrix.col)
+        return scipy.sparse.csr_array(entries, (theta.size, matrix.shape[1]))
+
+    def _inside(self, block: Block, chosen: np.ndarray | None) -> np.ndarray | None:
+        """Mark the rows of ``block`` that are in the subset and ``chosen``, unless all are."""
+        if self.subset.fold is None and block.visits is None:
+            return chosen
+        inside = ~block.is_filler
+        if self.subset.fold is not None:
+            inside &= self.subset.weights(block).ravel()[: len(inside)] > 0
+        return inside if chosen is None else chosen & inside
+
     def rows_of(self, block: Block, chosen: np.ndarray | None = None) -> Rows:
         """Return the rows of ``block`` that are in the subset, or the ``chosen`` ones of them."""
-        if self.subset.fold is not None:
-            inside = self.subset.weights(block).ravel()[: len(block.position)] > 0
-            chosen = inside if chosen is None else chosen & inside
+        chosen = self._inside(block, chosen)
         if self.subset.is_reweighted:
             block = replace(block, weight=self.subset.weights(block))
         return block.take(None if chosen is None else np.flatnonzero(chosen))
@@ -250,25 +274,55 @@ class RowEvaluator:
         """Return π (n, R), from all responses, by the kernel."""
         return self._e_step.responsibilities(rows)[0]
 
+    def row_by_row(self, delta: np.ndarray) -> "RowEvaluator":
+        """Return that of the same components, of which each row draws its own by ``delta``."""
+        return replace(
+            self,
+            parameterization=replace(self.parameterization, posterior=e_step.Posterior()),
+            params=self.params.with_transitions(None).without_gate(delta).pruned(),
+            chosen=None,
+        )
+
+    @cached_property
+    def _of_densities(self) -> EStep:
+        return self.row_by_row(np.full(self.rank, 1 / self.rank))._e_step
+
+    def paths(self, rows: Rows, log_density: np.ndarray | None = None) -> Paths:
+        """Return the chains of whole people, at their own ``log_density`` or at another."""
+        people, params, z = self.parameterization.posterior, self.params, self.terms(rows)
+        assert isinstance(people, People)
+        if log_density is None:
+            resp, log_likelihood = self._of_densities.responsibilities(rows)
+            log_density = np.log(resp * self.rank) + log_likelihood[:, None]
+        terms = np.flatnonzero(np.append(True, np.isin(params.columns, people.columns)))
+        log_delta = e_step.normalized(z.T @ params.gate)
+        arrays = np.asarray(rows.visits), log_density, log_delta, params.transitions[terms]
+        return Paths(people, *arrays, z[terms[1:]].T)
+
     def at(self, rows: Rows) -> AtRows:
         z = self.terms(rows)
         distribution = self.distribution_at(z)
         has_level = e_step.indicators(self.codes(rows), self.n_levels)
+        delta = e_step.probabilities(distribution.log_delta)
+        p, errors = e_step.Errors.of(distribution.log_p, has_level, self.n_levels)
+        weight = rows.weight * z.dtype.type(self.weight_factor)
+        if isinstance(distribution.posterior, People):
+            paths = self.paths(rows)
+            of_chain = paths.gate_score, paths.transition_score.reshape(len(rows), -1)
+            arrays: Any = p, errors, delta, paths.resp[:, : self.rank], *of_chain
+            return AtRows(rows, z[self.own_rows], weight, *map(rows_last, arrays))
         if self.chosen is None:
             resp = e_step.probabilities(distribution.responsibilities(has_level).log_resp)
         else:
             resp = e_step.probabilities(np.log(self.responsibilities(rows)).astype(z.dtype))
-        delta = e_step.probabilities(distribution.log_delta)
-        p, errors = e_step.Errors.of(distribution.log_p, has_level, self.n_levels)
         arrays = p, errors, delta, resp, distribution.posterior.gate_score(resp, delta)
-        weight = rows.weight * z.dtype.type(self.weight_factor)
         return AtRows(rows, z[self.own_rows], weight, *map(rows_last, arrays))
 
     def redrawn(self, rows: Rows, rng: np.random.Generator) -> Rows:
         """Return ``rows`` with responses drawn from the model. Missing ones stay missing."""
         if self.chosen is not None:
             return self.on(None).redrawn(rows, rng)
-        if has_many_levels(self.n_levels) and len(rows):
+        if (has_many_levels(self.n_levels) or rows.visits is not None) and len(rows):
             return self._redrawn_in_parts(rows, rng)
         order = np.append(0, 1 + np.argsort(np.argsort(self.n_levels, kind="stable")))
         drawn = [rows.codes[:0]]
@@ -279,8 +333,12 @@ class RowEvaluator:
         return replace(rows, y=np.where(rows.codes < 0, rows.codes, y))
 
     def _redrawn_in_parts(self, rows: Rows, rng: np.random.Generator) -> Rows:
-        order, parts = [], []
-        for places, distribution in self.distributions(rows):
+        order, parts, states = [], [], None
+        if rows.visits is not None:
+            unseen = self.paths(rows, np.zeros((len(rows), self.rank)))
+            states = unseen.drawn(lambda keys: rng.random(len(keys)))
+        for places, whole in self.distributions(rows):
+            distribution = whole if states is None else whole.in_components(states[places])
             uniform = rng.random((len(places), 1 + len(self.n_levels)))
             y = distribution.sample(uniform).astype(np.int16)
             y[responses.dense(rows.y[places]) < 0] = -1

@@ -105,6 +105,8 @@ class Information:
         The means of δ(x) and of its square.
     delta_jacobian : (R, K)
         The derivative of ``delta``.
+    n_people
+        If the rows are those of people, the total of their weights. δ's are then means over them.
     """
 
     n_rows: float
@@ -115,6 +117,11 @@ class Information:
     delta: np.ndarray
     delta_square: np.ndarray
     delta_jacobian: np.ndarray
+    n_people: float | None = None
+
+    @property
+    def n_units(self) -> float:
+        return self.n_people or self.n_rows
 
 
 @dataclass(frozen=True)

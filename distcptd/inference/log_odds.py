@@ -10,6 +10,7 @@ from distcptd.data.encoding.variables import Encoding
 from distcptd.errors import InputError, listing
 from distcptd.inference.terms import Terms
 from distcptd.model.levels import level_starts
+from distcptd.model.people import People
 from distcptd.settings import checks
 from distcptd.settings.fit import FitSettings
 from distcptd.settings.names import Columns, caseless
@@ -20,7 +21,8 @@ COMPONENT = "(component)"
 class LogOdds(NamedTuple):
     """A term's coefficient on one ``column`` of ``theta``, less that on the column ``against``.
 
-    An ordinal response's slope has no ``level``, and a shared one no ``component``.
+    An ordinal response's slope has no ``level``, and a shared one no ``component``. A ``move`` is
+    the matrix, the origin and the destination of a transition, each from 0.
     """
 
     kind: str
@@ -30,6 +32,7 @@ class LogOdds(NamedTuple):
     component: int | None
     column: int
     against: int
+    move: tuple[int, int, int] | None = None
 
 
 class Structure(NamedTuple):
@@ -40,6 +43,7 @@ class Structure(NamedTuple):
     gate_only: np.ndarray
     shared: np.ndarray
     settings: FitSettings
+    chain: People | None = None
 
 
 def _component(labels: Sequence[str], given: Any) -> int:
@@ -93,7 +97,7 @@ def _level_contrasts(
 def log_odds_of(
     encoding: Encoding, terms: Terms, structure: Structure, references: Mapping[str, int]
 ) -> list[LogOdds]:
-    """List the intercepts, the coefficients and the gate, each by term."""
+    """List the intercepts, the coefficients, the gate and the transitions, each by term."""
     rank = structure.rank
     width = int(encoding.n_levels.sum())
     of_intercept, of_slopes = (
@@ -114,11 +118,21 @@ def log_odds_of(
             for r in range(1 if is_shared else rank)
         ]
     base = references.get(COMPONENT, 0)
-    return found + [
-        LogOdds("gate", t, None, None, r + 1, rank * width + r, rank * width + base)
+    chain = structure.chain or People()
+    moves = list(np.ndindex(chain.n_matrices, rank, rank + chain.absorbing))
+    gate = rank * width + len(moves)
+    found += [
+        LogOdds("gate", t, None, None, r + 1, gate + r, gate + base)
         for t in range(len(terms.terms) * structure.settings.gating)
         for r in range(rank)
         if r != base
+    ]
+    return found + [
+        LogOdds("transition", t, None, None, None, column, column - s + r, (k, r, s))
+        for t, term in enumerate(terms.terms)
+        if not t or term.column in chain.columns
+        for column, (k, r, s) in enumerate(moves, rank * width)
+        if s != r
     ]
 
 

@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.sparse
 
 from distcptd.errors import InputError, byte_size
+from distcptd.inference.differences import information_by_differences
 from distcptd.inference.evaluator import RowEvaluator
 from distcptd.inference.information import Information, information
 from distcptd.inference.terms import Terms
@@ -147,11 +148,7 @@ class Maximum:
     @cached_property
     def in_theta(self) -> scipy.sparse.csr_array:
         """(θ's size, K): what each parameter adds to the flattened θ."""
-        theta, logits, own_rows = self.model.params.theta, self.model.logits, self.model.own_rows
-        matrix = self.directions.matrix(len(own_rows), logits.size).tocoo()
-        places = np.add.outer(theta.shape[1] * own_rows, logits.ravel()).ravel()
-        entries = matrix.data, (places[matrix.row], matrix.col)
-        return scipy.sparse.csr_array(entries, (theta.size, matrix.shape[1]))
+        return self.model.in_theta(self.directions)
 
     def moved(self, params: Params, step: np.ndarray) -> Params:
         """Return ``params`` after a ``step`` (K,) along the directions."""
@@ -224,9 +221,12 @@ def informed(
     directions = terms.directions(problem, result.params.rank)
     model = RowEvaluator.of(problem, result.params, terms)
     yield from ask(Progress("Summing the information", f"{len(directions):,} parameters"))
-    found = yield from information(model, directions)
-    rounding = max(_ROUNDING[np.dtype(problem.design.dtype)], 3 * min(result.kkt, _LOOSE_TOL))
     units = _units(problem, terms, directions)
+    if problem.design.people:
+        found = yield from information_by_differences(problem, model, directions, units)
+    else:
+        found = yield from information(model, directions)
+    rounding = max(_ROUNDING[np.dtype(problem.design.dtype)], 3 * min(result.kkt, _LOOSE_TOL))
     if first is None or problem.fixed_profiles:
         curvature = Curvature.of(found, units, rounding)
         return Maximum(problem, result, terms, directions, model, found, curvature)

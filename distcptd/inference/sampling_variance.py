@@ -1,6 +1,6 @@
 """The variance of a weighted total under the sampling design, as R's survey package has it.
 
-Units, which are clusters or else rows, are taken as drawn with replacement within strata. Each of a
+Units, which are clusters, people or rows, are taken as drawn with replacement in strata. Each of a
 stratum's n units adds n/(n - 1) times the square of its total about the stratum's mean. A unit
 whose rows were all left out still belongs to the sample, and has a total of zero. A stratum's
 sampling fraction f, if it is known, multiplies its part by 1 - f.
@@ -16,6 +16,7 @@ from distcptd.inference.replicates import ReplicateTotals, ReplicateWeights
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.draws import scrambled
 from distcptd.rows.groups import GroupSum, GroupTotals, KeyRange
+from distcptd.rows.people import by_unit, first_rows
 from distcptd.rows.subset import LEFT_OUT, TRAINING, Subset
 from distcptd.rows.tasks import Task, ask
 
@@ -100,7 +101,8 @@ class _Units(GroupSum):
             unit = stratum if block.group is None else block.group
             is_inside = self.subset.weights(block).ravel()[: len(unit)] > 0
             values = np.column_stack([np.ones(len(unit)), is_inside])
-            parts.append(GroupTotals.of(unit, stratum, values, block.counts * keys.has(unit)))
+            counts = block.counts * first_rows(block)
+            parts.append(GroupTotals.of(unit, stratum, values, counts * keys.has(unit)))
         return GroupTotals.merged(parts, self.width)
 
     def finish(self, totals: GroupTotals) -> GroupTotals:
@@ -155,7 +157,8 @@ class _Variance(GroupSum):
                 weight = at.weight * keys.has(rows.group)
                 parts.append(GroupTotals.of(rows.group, of_unit, vectors, weight))
             else:
-                squares = self._squares(vectors, of_unit * at.weight**2 / rows.count)
+                factors = (of_unit * at.weight**2 / rows.count)[first_rows(rows)]
+                squares = self._squares(by_unit(rows, vectors), factors)
                 of_rows = np.add(of_rows, squares, dtype=np.float64)
         return replace(GroupTotals.merged(parts, self.width), ungrouped=of_rows)
 

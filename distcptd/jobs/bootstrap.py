@@ -76,6 +76,19 @@ class Replicates:
         centre = self.centre(model)
         return np.array([aligned_delta(centre, other, x) for other in self.mixtures()])
 
+    def transitions(self, model: FittedModel) -> np.ndarray:
+        """Return the same for the matrices at the predictors' mean: (replicates, K, S, S).
+
+        As with δ, the chances of a component that a replicate lacks are zero.
+        """
+        centre, x, at = self.centre(model), model.typical_rows, model.at_the_mean[None]
+        found = np.zeros((len(self.fits), *centre.transitions_at(at).shape[1:]))
+        exits = np.arange(len(centre.delta), found.shape[2])
+        for own, other in zip(found, self.mixtures(), strict=True):
+            ours, theirs = (np.append(r, exits) for r in matched_components(centre, other, x))
+            own[:, ours[:, None], ours] = other.transitions_at(at)[0][:, theirs[:, None], theirs]
+        return found
+
 
 def resample(
     model: FittedModel, data: InputTable, settings: BootstrapSettings, execution: Execution

@@ -24,6 +24,7 @@ from distcptd.jobs.running.execution import Execution
 from distcptd.model.levels import level_starts
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import component_keys, level_names, level_order
+from distcptd.settings.fit import refuse_for_people
 
 _POINTS_ON_A_CURVE = 41
 # With data, a curve leaves out about 1 / (4 · this) of the rows at either end.
@@ -91,6 +92,7 @@ def average_effects(
     model: FittedModel, data: InputTable, predictors: Any, reference: Any, execution: Execution
 ) -> np.ndarray:
     """Return a tidy table of predictors' mean effects on each level's probability."""
+    refuse_for_people("An average effect", model.settings, "infer gives odds ratios.")
     variables = [model.encoding.predictors[j] for j in predictor_indices(model, predictors)]
     references = dict(zip(variables, reference_codes(model, variables, reference), strict=True))
     weight, sums = sum_chunks(model, data, partial(_all_effects, references), execution)
@@ -181,6 +183,8 @@ def effect_curve(
     The other predictors are averaged over the rows of ``data``, or without any held at their mean.
     ``levels`` has the entries of the C axis that are wanted, if not all are.
     """
+    if data is not None:
+        refuse_for_people("A curve that is averaged over rows", model.settings, "Leave out X.")
     first, *others = predictor_indices(model, predictor)
     if others:
         raise InputError(f"A curve runs along one predictor, but {predictor!r} names several.")

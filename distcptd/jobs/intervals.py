@@ -18,6 +18,7 @@ from distcptd.jobs.running.chunks import map_chunks
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import level_names, level_order
 from distcptd.settings.bootstrap import check_level
+from distcptd.settings.fit import refuse_for_people
 
 
 def percentile_interval(values: np.ndarray, level: float) -> np.ndarray:
@@ -41,6 +42,7 @@ class ProbabilityIntervals:
         return percentile_interval(np.array(marginals), self.level)
 
     def _map_chunks(self, data: InputTable, ask: Any, kept: Sequence[str] = ()) -> Any:
+        refuse_for_people("An interval for each row's probabilities", self.model.settings)
         cells = len(self.replicates.results) * self.model.mixture.n_levels.sum() // 8
         return map_chunks(self.model, data, ask, carried=tuple(kept), cells_per_row=cells)
 

@@ -31,6 +31,7 @@ from distcptd.jobs.labels import TopLabels
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.jobs.running.chunks import map_chunks
 from distcptd.jobs.running.execution import Execution
+from distcptd.jobs.running.histories import PathDraws
 from distcptd.model.events import Event, count_distribution
 from distcptd.model.levels import n_outcomes
 from distcptd.model.mode import Modes, most_probable
@@ -137,9 +138,11 @@ class OutputColumns:
         if self.is_present is not None:
             arrays.append(count_distribution(distribution, self.is_present))
         for event in self.events.values():
-            arrays.append(event.probability(Query(event.responses, self.query.given)(part)))
+            arrays.append(event.probability(replace(self.query, responses=event.responses)(part)))
         if self.odds_ratio:
-            ratios = Query(self.odds_ratio, self.query.given)(part).log_odds_ratios(self.references)
+            ratios = replace(self.query, responses=self.odds_ratio)(part).log_odds_ratios(
+                self.references
+            )
             arrays.append(np.exp(ratios).reshape(len(ratios), -1))
         return arrays
 
@@ -160,14 +163,11 @@ class OutputColumns:
         if self.odds_ratio:
             pair = [responses[m] for m in self.odds_ratio]
             yield from _cells("OR", pair, next(tables), self.references)
-        if not (settings.responsibilities or settings.log_likelihood):
-            return
-        posterior = chunk.posterior()
         if settings.responsibilities:
-            each = zip(chunk.model.component_labels, np.exp(posterior.log_resp).T, strict=True)
+            each = zip(chunk.model.state_labels, chunk.resp.T, strict=True)
             yield from ((f"responsibility_{label}", resp) for label, resp in each)
         if settings.log_likelihood:
-            yield "log_likelihood", posterior.log_likelihood
+            yield "log_likelihood", chunk.posterior().log_likelihood
 
 
 def draws(
@@ -181,19 +181,24 @@ def draws(
     """Yield each chunk with level codes (n, draws, M). ``options`` are as for ``map_chunks``.
 
     One generator serves the rows in their order, so the draws do not depend on how they are cut.
+    A person's components are drawn as one path, given only the responses that the query is.
     """
     rng = np.random.default_rng(seed)
     width = len(query.responses)
     options = {"cells_per_row": n_draws * width, "in_parts": True} | options
+    options["draws"] = PathDraws(n_draws, seed, query.given)
     for chunk in map_chunks(model, data, lambda chunk: chunk, **options):
         uniform = rng.random((len(chunk.rows), n_draws, 1 + width))
         codes = np.empty((len(uniform), n_draws, width), np.int16)
         for rows, part in chunk.parts():
             distribution = Query(query.responses, query.given, is_certain=False)(part)
             for k in range(n_draws):
-                codes[rows, k] = distribution.sample(uniform[rows, k])
+                own = distribution
+                if part.history is not None:
+                    own = distribution.in_components(part.history["states"][:, k])
+                codes[rows, k] = own.sample(uniform[rows, k])
         if query.given:
-            known = query.known(chunk)[:, None, query.responses]
+            known = chunk.only(query.given)[:, None, query.responses]
             codes = np.where(known >= 0, known, codes)
         yield chunk, codes
 
@@ -224,7 +229,7 @@ def open_for_prediction(
     given: tuple[int, ...] = ()
     if settings.impute or settings.given is not None:
         given = response_indices(model, None if settings.impute else settings.given)
-    query = Query(response_indices(model, settings.responses), given)
+    query = Query(response_indices(model, settings.responses), given, looks_ahead=settings.impute)
     pair = () if settings.odds_ratio is None else response_indices(model, settings.odds_ratio)
     if pair and (len(pair) != 2 or set(pair) & set(given)):
         raise InputError("--odds-ratio takes two responses that are not given.")
@@ -240,7 +245,10 @@ def open_for_prediction(
         data = inputs.for_applying(model, dataset, responses=responses)
     else:
         data = inputs.for_averaging(model, Arguments(dataset), responses)
-    kept = KeptColumns.chosen(settings.keep, data.source, names)
+    keep = settings.keep
+    if keep is None and model.settings.subject:
+        keep = list(filter(None, [model.settings.subject, model.settings.time]))
+    kept = KeptColumns.chosen(keep, data.source, names)
     is_present = presence(model, query.responses, settings.levels) if settings.n_present else None
     events = named_events(model, settings.events)
     return data, OutputColumns(settings, query, pair, references, kept, is_present, events)

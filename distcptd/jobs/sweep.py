@@ -125,7 +125,7 @@ def sweep_each_response(
 def _sweep(job: _Job, grid: SweepSettings, deadline: float) -> SweepResult:
     workers, table, settings, checkpoint = job.workers, job.table, job.settings, job.checkpoint
     validated = job.validation is not None
-    groups = table.data.roles.groups
+    groups = table.data.roles.groups or table.data.roles.subject
     cv = None if validated else folds.resolve_cv(grid, table.scan.n_kept)
     splitter = folds.splitter_for(cv, groups, table.scan, settings.random_state)
     design = load_table(workers, table, settings, checkpoint, splitter, job.validation)

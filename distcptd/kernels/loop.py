@@ -4,7 +4,7 @@ The steps are methods of named tuples, and the loop is compiled for each pair of
 
 - The *densities* (``regression.py``, ``shared_slopes.py``, ``runs/``) take the first step and the
   third.
-- The *posterior* (``posteriors.py``) takes the second.
+- The *posterior* (``posteriors.py``, ``people.py``) takes the second.
 
 Rows are the last axis of the arrays that they pass on, and are taken a vector at a time.
 """
@@ -85,3 +85,4 @@ def e_step_on_tiles(
             densities.add_gradient(rows, t, totals)
     if not loss_only:
         densities.finish(rows, totals)
+        posterior.finish(rows, totals)

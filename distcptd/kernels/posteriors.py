@@ -2,7 +2,8 @@
 
 Each has the method ``responsibilities``, which overwrites the log-densities (R, T) of one tile and
 fills in its rows' log-likelihood. One that has a gate leaves the gate's residuals in its logits.
-Those arrays may be padded beyond T, which is ``rows.weight.shape[1]``.
+``finish`` adds any sums of its own to the end of the totals. The arrays may be padded beyond T,
+which is ``rows.weight.shape[1]``.
 """
 
 from functools import singledispatch
@@ -23,9 +24,12 @@ from distcptd.compiled.simd import (
 )
 from distcptd.compiled.vecmath import exp, log
 from distcptd.kernels.loop import Tiles
+from distcptd.kernels.people import ForwardBackward
 from distcptd.kernels.totals import Sums
 from distcptd.model.e_step import Posterior
 from distcptd.model.parameterization import Logits
+from distcptd.model.people import People
+from distcptd.rows.block import Block
 
 
 @inlined
@@ -63,6 +67,10 @@ class MixingWeights(NamedTuple):
     @method
     def responsibilities(self, log_density: np.ndarray, rows: Tiles, t: int) -> None:
         bayes_rule(log_density, self.log_delta, rows.weight, t, rows.log_likelihood)
+
+    @method
+    def finish(self, rows: Tiles, totals: np.ndarray) -> None:
+        """It has no sums but those that the densities add."""
 
 
 class Gate(NamedTuple):
@@ -105,10 +113,24 @@ class Gate(NamedTuple):
             sums.gate_curvature[r] = total(curvature)
             sums.residuals[len(sums.residuals) - rank + r] = total(prior) - total(resp)
 
+    @method
+    def finish(self, rows: Tiles, totals: np.ndarray) -> None:
+        """It has no sums but those that the densities add."""
+
 
 @singledispatch
-def kernel_of(posterior: Posterior, logits: Logits, gate_logits: np.ndarray, sums: Sums) -> Any:
+def kernel_of(
+    posterior: Posterior,
+    logits: Logits,
+    gate_logits: np.ndarray,
+    sums: Sums,
+    block: Block,
+    fill: np.ndarray,
+) -> Any:
     """Return the kernel of a posterior step. A subclass of ``Posterior`` registers its own."""
     if logits.gating:
         return Gate(gate_logits, sums, np.zeros(len(gate_logits), sums.flat.dtype))
     return MixingWeights(logits.params.gate[0].astype(sums.flat.dtype))
+
+
+kernel_of.register(People, ForwardBackward.of)

@@ -17,9 +17,11 @@ from distcptd.kernels.regression import RegressionModel
 from distcptd.kernels.runs.reading import Entries
 from distcptd.kernels.runs.workspace import kernel_for
 from distcptd.kernels.shared_slopes import SharedSlopes, common_part, has_shared_slopes
-from distcptd.kernels.totals import LOSS_SLOTS, EStepTotals
+from distcptd.kernels.totals import LOSS_SLOTS, EStepTotals, PeopleTotals
 from distcptd.model.parameterization import Logits
+from distcptd.model.people import People
 from distcptd.rows.block import Block, Rows, untiled
+from distcptd.rows.people import packed
 from distcptd.rows.subset import Subset
 
 # The ``n_gradients`` of an E-step that needs the loss and nothing else.
@@ -60,6 +62,7 @@ class EStep:
     @property
     def size(self) -> int:
         size = EStepTotals.size(self.logits, 0) + self.n_sloped * max(self.n_gradients, 0)
+        size += PeopleTotals.size(self.logits)
         return size + self.hessian.size(self.logits.n_levels) if self.hessian else size
 
     def unpack(self, totals: np.ndarray) -> EStepTotals:
@@ -67,7 +70,8 @@ class EStep:
 
     def unpack_hessian(self, totals: np.ndarray) -> Hessian | None:
         first = EStepTotals.size(self.logits, self.n_gradients)
-        return self.hessian.unpack(totals[first:], self.logits.n_levels) if self.hessian else None
+        own = totals[first : len(totals) - PeopleTotals.size(self.logits)]
+        return self.hessian.unpack(own, self.logits.n_levels) if self.hessian else None
 
     def add(self, block: Block, totals: np.ndarray) -> None:
         self.log_likelihood(block, totals)
@@ -79,14 +83,20 @@ class EStep:
         return np.asarray(rows.log_likelihood)
 
     def responsibilities(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """Return π (n, R) and each row's log-likelihood, whatever the rows' weights and folds."""
-        block = replace(rows, weight=np.ones(len(rows))).block(_TILE_ROWS)
+        """Return π (n, R) and each row's log-likelihood, whatever the rows' weights and folds.
+
+        People must be whole, and each one's rows share the person's log-likelihood equally.
+        """
+        rows = replace(rows, weight=np.ones(len(rows)))
+        by_person = isinstance(self.logits.posterior, People)
+        block = packed(rows) if by_person else rows.block(_TILE_ROWS)
+        own = np.flatnonzero(~block.is_filler) if by_person else slice(len(rows))
         subset = Subset(fill=self.subset.fill, by_runs=True)
         densities, posterior, tiles, chosen = replace(self, subset=subset).prepared(block)
-        resp = np.empty((len(chosen), self.logits.params.rank, _TILE_ROWS))
+        resp = np.empty((len(chosen), self.logits.params.rank, block.weight.shape[1]))
         tiles = tiles._replace(weighted_resp=resp)
         e_step_on_tiles(densities, posterior, tiles, chosen, True, np.zeros(LOSS_SLOTS))
-        return untiled(resp, slice(len(rows))), tiles.log_likelihood.ravel()[: len(rows)]
+        return untiled(resp, own), tiles.log_likelihood.ravel()[own]
 
     def classes(self, block: Block) -> np.ndarray:
         """Return each row's most likely component, of shape (tiles, T)."""
@@ -109,7 +119,7 @@ class EStep:
         outputs = log_likelihood, np.empty((0, 0, 0), weight.dtype)
         rows = Tiles(dense, block.x.entries(), columns, None, weight, *outputs, subset.normalizer)
         densities, rows = (self._runs if subset.by_runs else self._regression)(block, rows)
-        workspace = densities.gate_logits, densities.sums
+        workspace = densities.gate_logits, densities.sums, block, subset.fill
         posterior = posteriors.kernel_of(self.logits.posterior, self.logits, *workspace)
         return densities, posterior, rows, chosen
 
@@ -156,7 +166,9 @@ class MemberCounts(EStep):
         return self.logits.params.rank * int(self.logits.n_levels.sum())
 
     def add(self, block: Block, totals: np.ndarray) -> None:
-        resp, _ = self.responsibilities(block.take())
+        own = ~block.is_filler
+        resp = np.zeros((len(own), self.logits.params.rank))
+        resp[own], _ = self.responsibilities(block.take(np.flatnonzero(own)))
         resp *= self.subset.weights(block).reshape(-1, 1)[: len(resp)]
         counts = block.sparse_y.level_totals(resp, self.logits.n_levels)
         totals += exact.snapped(counts.ravel(), self.subset.normalizer)

@@ -9,6 +9,7 @@ from distcptd.compiled import exact
 from distcptd.compiled.jit import inlined
 from distcptd.model.parameterization import Logits
 from distcptd.model.params import Params
+from distcptd.model.people import People, transition_matrices
 
 # The totals begin with the loss and its square, each in two parts.
 LOSS_SLOTS = 4
@@ -53,6 +54,46 @@ def add_sums(sums: Sums, normalizer: float, totals: np.ndarray) -> None:
         exact.add(totals, LOSS_SLOTS + k, sums.flat[k] * normalizer)
 
 
+class PeopleTotals(NamedTuple):
+    """The sums over people, and over their steps. They end an E-step's totals.
+
+    Attributes
+    ----------
+    delta, gate_curvature, gate_residuals : (R,)
+        Those of δ, of δ(1 - δ) and of δ - π, at the start of each chain.
+    expected : (K, R, S)
+        The transitions that the model expects of those who are in each component.
+    gradient : (1 + q, K, R, S)
+        The loss's: those less the ones that the rows point to, times each term.
+    """
+
+    delta: np.ndarray
+    gate_curvature: np.ndarray
+    gate_residuals: np.ndarray
+    expected: np.ndarray
+    gradient: np.ndarray
+
+    @staticmethod
+    def size(logits: Logits) -> int:
+        """The kernel counts the transitions. With predictors, it sums the last two as well."""
+        if not isinstance(logits.posterior, People):
+            return 0
+        coef = logits.transitions
+        return 3 * logits.params.rank + coef.size + coef[0].size * (len(coef) > 1)
+
+    @classmethod
+    def of(cls, flat: np.ndarray, logits: Logits) -> "PeopleTotals":
+        coef, rank = logits.transitions, logits.params.rank
+        delta, curvature, residuals = flat[: 3 * rank].reshape(3, rank).copy()
+        if not coef.size:
+            return cls(delta, curvature, residuals, coef[0], coef)
+        counts, *more = flat[3 * rank :].reshape(-1, *coef.shape[1:])
+        if not more:
+            more = [counts.sum(axis=2, keepdims=True) * transition_matrices(coef[0])[:, :rank]]
+        gradient = np.array([more[0] - counts, *more[1:]])
+        return cls(delta, curvature, residuals, more[0].copy(), gradient)
+
+
 @dataclass(frozen=True)
 class EStepTotals:
     """What an E-step returns: weighted means over the rows.
@@ -63,7 +104,7 @@ class EStepTotals:
         The means of the negative log-likelihood and of its square.
     slopes_gradient
         The mean of x times the residuals, flat: for each column, that of each varying logit.
-        The blocks of the Hessian follow it, if they were asked for.
+        The blocks of the Hessian follow it, if they were asked for, and then any sums over people.
     n_sloped
         The number of logits that it has for a column. With shared slopes, these may be only those
         of one component, which has the gradient of all, and the gate's.
@@ -88,6 +129,11 @@ class EStepTotals:
         loss, square = float(totals[0] + totals[1]), float(totals[2] + totals[3])
         means = Sums.of(totals[LOSS_SLOTS:end], logits)
         return cls(loss, square, means, totals[end:], logits, n_sloped or logits.n_varying)
+
+    @property
+    def of_people(self) -> PeopleTotals | None:
+        size = PeopleTotals.size(self.logits)
+        return PeopleTotals.of(self.slopes_gradient[-size:], self.logits) if size else None
 
     def gradient(self, columns: np.ndarray, of_log_delta: np.ndarray) -> Params:
         """Return the loss's gradient for the logits' coefficients, on these ``columns``."""

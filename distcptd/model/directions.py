@@ -2,7 +2,8 @@
 
 A direction changes one term's coefficients on the R·(L + 1) *free logits*. For each component in
 turn, those are the logits of its L levels that are not a response's first, and its logit in the
-gate. Each direction is one of the parameters that inference estimates.
+gate. Those of any transitions follow. Each direction is one of the parameters that inference
+estimates.
 """
 
 from dataclasses import dataclass

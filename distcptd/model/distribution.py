@@ -84,6 +84,14 @@ class Distribution:
         certain = np.where(e_step.indicators(y, self.n_levels), 0.0, _IMPOSSIBLE)
         return replace(self, log_p=np.where(observed[:, None], certain[:, None], self.log_p))
 
+    def in_components(self, components: np.ndarray) -> "Distribution":
+        """Make each row's component certain. A row whose is none of the R stays as it is."""
+        marks = components[:, None] == np.arange(self.log_delta.shape[1])
+        certain = np.where(marks, 0.0, _IMPOSSIBLE)
+        return replace(
+            self, log_delta=np.where(marks.any(axis=1)[:, None], certain, self.log_delta)
+        )
+
     def of(self, responses: Sequence[int]) -> "Distribution":
         """Return the distribution of some responses, in the order given."""
         levels = levels_of(responses, self.n_levels)

@@ -53,7 +53,7 @@ class Posterior:
     """The second step, where each row has a component of its own.
 
     It knows nothing of the responses but their log-densities. A model that ties the components of
-    several rows together is a subclass, with a kernel in ``kernels/posteriors.py``.
+    several rows together is a subclass, as ``People`` is, and has a kernel of its own.
     """
 
     def __call__(self, log_density: np.ndarray, log_delta: np.ndarray) -> Responsibilities:

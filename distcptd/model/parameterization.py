@@ -5,7 +5,7 @@ there is a gate or an intercept, are all dealt with here.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,8 @@ from distcptd.model.directions import DirectionBlock, Directions
 from distcptd.model.e_step import Posterior
 from distcptd.model.levels import level_starts
 from distcptd.model.ordinal import Ordinal
-from distcptd.model.params import Params
+from distcptd.model.params import Params, common_indices
+from distcptd.model.people import People
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Logits:
     gate_only, shared
         The columns that do not act on the responses, and the others that act alike in all
         components. A kernel may leave out their gradient, or give one component that of all.
+    transitions : (1 + q, K, R, S)
+        Those of ``People``, on all of their q columns. ``params`` lack them.
     """
 
     params: Params
@@ -43,6 +46,7 @@ class Logits:
     n_varying: int
     gate_only: np.ndarray
     shared: np.ndarray
+    transitions: np.ndarray = field(default_factory=lambda: np.empty((1, 0, 0, 0)))
 
 
 @dataclass(frozen=True)
@@ -86,8 +90,24 @@ class Parameterization:
         columns = self.predictor_of_column
         return np.flatnonzero(self.gate_only[columns]), np.flatnonzero(shared[columns])
 
+    @property
+    def chain(self) -> People | None:
+        """The posterior step, if it has transitions."""
+        people = self.posterior
+        return people if isinstance(people, People) and people.n_matrices else None
+
+    def _with_chain(self, params: Params) -> Params:
+        """Give transitions to a start that lacks them."""
+        if params.n_matrices or not (chain := self.chain):
+            return params
+        logits = chain.sticky_logits(params.rank)
+        return params.with_transitions(
+            np.pad(logits[None], [(0, len(params.columns))] + [(0, 0)] * 3)
+        )
+
     def feasible(self, params: Params) -> Params:
         """Return ``params``, or the nearest that obey the constraints, with the blocks of EM."""
+        params = self._with_chain(params)
         if params.n_shared:
             return params
         if len(self.ordinal.responses):
@@ -108,7 +128,7 @@ class Parameterization:
         split.slopes[:] = (slopes - common[:, None]) * ~is_shared[:, None, None]
         split.shared[1:] = common
         split.gate[:] = params.gate
-        return split
+        return split.with_transitions(params.transitions)
 
     def project(self, params: Params) -> None:
         """Put the slopes of ordinal responses back on their scores, in place."""
@@ -119,7 +139,7 @@ class Parameterization:
 
     def expand(self, params: Params) -> Logits:
         """Return the logits that ``params`` make."""
-        params = params.combined()
+        params = self._with_chain(params).combined()
         columns, rank = params.columns, params.rank
         scale = np.concatenate([[1.0], self.scale[columns]])
         expanded = Params.zeros(columns, rank, self._n_later_levels)
@@ -133,9 +153,16 @@ class Parameterization:
         n_varying = n_of_responses + rank * self.gating
         expanded.theta[0, :n_varying] -= self.centre[columns] @ expanded.theta[1:, :n_varying]
         counts = n_of_responses, n_varying
-        return Logits(
+        logits = Logits(
             expanded, self.n_levels, self.gating, self.posterior, *counts, *self._constrained
         )
+        if not (chain := self.chain):
+            return logits
+        own = np.array(chain.columns, np.intp)
+        transitions = params.on(own).transitions
+        transitions[1:] *= self.scale[own, None, None, None]
+        transitions[0] -= np.tensordot(self.centre[own], transitions[1:], 1)
+        return replace(logits, transitions=transitions)
 
     def pull_back(self, gradient: Params, like: Params) -> Params:
         """Turn a ``gradient`` for the logits, which is overwritten, into one for θ.
@@ -156,6 +183,15 @@ class Parameterization:
         if self.gating:
             result.gate[1:] = gradient.gate[1:] * scale[1:, None]
         return result
+
+    def pull_back_transitions(self, gradient: np.ndarray, out: Params) -> None:
+        """Do the same for a ``gradient`` in the shape of ``Logits.transitions``, into ``out``."""
+        assert self.chain
+        own = np.array(self.chain.columns, np.intp)
+        flat = (gradient * (1 - np.eye(*gradient.shape[2:]))).reshape(len(gradient), -1)
+        slopes = (flat[1:] - self.centre[own, None] * flat[0]) * self.scale[own, None]
+        source, target = common_indices(own, out.columns)
+        out.flat_transitions[0], out.flat_transitions[1 + target] = flat[0], slopes[source]
 
     def directions(self, predictors: np.ndarray, rank: int, gate_alone: bool = False) -> Directions:
         """List the free directions of the intercept, and of one term for each of ``predictors``.
@@ -178,12 +214,21 @@ class Parameterization:
             (terms[acting & is_shared], np.ones((rank, 1)), slopes),
             (np.append(intercept, terms) if self.gating else intercept, each[:, 1:], gate),
         ]
-        blocks = [
-            DirectionBlock(own, scipy.sparse.csr_array(scipy.sparse.kron(among, within, "csr")))
+        pairs = [
+            (own, scipy.sparse.kron(among, within, "csr"))
             for own, among, within in kinds
             if len(own) * among.shape[1] * within.shape[1]
         ]
-        return Directions(blocks)
+        if chain := self.chain:
+            moves = np.tile(1 - np.eye(rank, rank + chain.absorbing).ravel(), chain.n_matrices)
+            first = rank * (n_later + 1)
+            for _, vectors in pairs:
+                vectors.resize(first + len(moves), vectors.shape[1])
+            identity = scipy.sparse.eye_array(first + len(moves), format="csr")
+            acts = np.isin(predictors, self.predictor_of_column[list(chain.columns)])
+            own = np.append(intercept, terms[acts])
+            pairs += [(own, identity[:, first + np.flatnonzero(moves)])] if moves.any() else []
+        return Directions([DirectionBlock(own, scipy.sparse.csr_array(v)) for own, v in pairs])
 
     def all_free(self, rank: int) -> Params:
         """Return parameters in which every slope that is free is other than zero."""
@@ -192,6 +237,9 @@ class Parameterization:
         params = Params.zeros(np.arange(len(predictors)), rank, self.n_levels.sum())
         params.slopes[:] = (of_components * ~self.gate_only[predictors, None])[:, :, None]
         params.gate[1:] = self.gating
+        if chain := self.chain:
+            params = self._with_chain(params)
+            params.transitions[1 + np.array(chain.columns, np.intp)] = 1
         return params
 
     def count(self, params: Params, n_independent: Callable[[np.ndarray, bool], int]) -> int:
@@ -204,6 +252,10 @@ class Parameterization:
         rank = params.rank
         slopes = params.slopes
         count = rank * self._n_later_levels * self.has_intercept + rank - 1
+        if params.n_matrices:
+            moving = params.columns[params.flat_transitions[1:].any(axis=1)]
+            n_moves = params.n_transitions - params.n_matrices * rank
+            count += n_moves * (1 + n_independent(moving, True))
         if not len(slopes):
             return count
         starts = level_starts(self.n_levels)

@@ -1,6 +1,6 @@
 """The parameters θ: one matrix with named blocks. It is the only layout that they have."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,17 +15,21 @@ class Params:
     ----------
     columns : (q,)
         The predictors' columns whose coefficients may be other than zero, ascending.
-    theta : (1 + q, R·C + n_shared + R)
+    theta : (1 + q, R·C + n_shared + K·R·S + R)
         It has a row for each *term*: the intercept, and then each of ``columns``. A row holds
-        :attr:`coef`, :attr:`shared` and :attr:`gate`, in this order.
+        :attr:`coef`, :attr:`shared`, :attr:`transitions` and :attr:`gate`, in this order.
     n_shared
         C while EM holds a shared part apart from the components' deviations, and else 0.
+    n_matrices, n_exits
+        The number K of transition matrices, and that of the absorbing states, S - R.
     """
 
     columns: np.ndarray
     theta: np.ndarray
     rank: int
     n_shared: int = 0
+    n_matrices: int = 0
+    n_exits: int = 0
 
     @classmethod
     def of(
@@ -53,16 +57,23 @@ class Params:
     def zeros_on(self, columns: np.ndarray) -> "Params":
         """Return zeros with the same blocks, on these ``columns``."""
         theta = np.zeros((1 + len(columns), self.theta.shape[1]))
-        return Params(columns, theta, self.rank, self.n_shared)
+        return self._with(columns, theta)
+
+    def _with(self, columns: np.ndarray, theta: np.ndarray) -> "Params":
+        return Params(columns, theta, self.rank, self.n_shared, self.n_matrices, self.n_exits)
 
     def like(self, matrix: np.ndarray) -> "Params":
         """Name the blocks of another matrix of this layout, such as a gradient or a step."""
-        return Params(self.columns, matrix, self.rank, self.n_shared)
+        return self._with(self.columns, matrix)
+
+    @property
+    def n_transitions(self) -> int:
+        return self.n_matrices * self.rank * (self.rank + self.n_exits)
 
     @property
     def flat_coef(self) -> np.ndarray:
         """(1 + q, R·C): a predictor's rows are the paper's B_j."""
-        return self.theta[:, : -self.rank - self.n_shared]
+        return self.theta[:, : -self.rank - self.n_transitions - self.n_shared]
 
     @property
     def coef(self) -> np.ndarray:
@@ -83,7 +94,18 @@ class Params:
     @property
     def shared(self) -> np.ndarray:
         """(1 + q, n_shared): what is added to every component's slopes. Its intercepts are zero."""
-        return self.theta[:, -self.rank - self.n_shared : -self.rank]
+        stop = -self.rank - self.n_transitions
+        return self.theta[:, stop - self.n_shared : stop]
+
+    @property
+    def flat_transitions(self) -> np.ndarray:
+        return self.theta[:, -self.rank - self.n_transitions : -self.rank]
+
+    @property
+    def transitions(self) -> np.ndarray:
+        """(1 + q, K, R, S): the log odds of moving from a component to a state, against staying."""
+        shape = len(self.theta), self.n_matrices, self.rank, self.rank + self.n_exits
+        return self.flat_transitions.reshape(shape)
 
     @property
     def gate(self) -> np.ndarray:
@@ -101,8 +123,7 @@ class Params:
 
     def on(self, columns: np.ndarray) -> "Params":
         """Return the same model on other ``columns``, which must hold all that are not zero."""
-        theta = on_columns(self.theta, self.columns, columns)
-        return Params(columns, theta, self.rank, self.n_shared)
+        return self._with(columns, on_columns(self.theta, self.columns, columns))
 
     def pruned(self) -> "Params":
         """Return the same model on only the columns that are not zero."""
@@ -113,7 +134,19 @@ class Params:
         if not self.n_shared:
             return self
         coef = self.coef + self.shared[:, None]
-        return Params(self.columns, np.hstack([coef.reshape(len(coef), -1), self.gate]), self.rank)
+        theta = np.hstack([coef.reshape(len(coef), -1), self.flat_transitions, self.gate])
+        return replace(self, theta=theta, n_shared=0)
+
+    def with_transitions(self, transitions: np.ndarray | None) -> "Params":
+        """Return the same components with other ``transitions``, or with none."""
+        if transitions is None or not transitions.size:
+            if not self.n_matrices:
+                return self
+            transitions = self.transitions[:, :0, :, : self.rank]
+        _, n_matrices, rank, n_states = transitions.shape
+        flat = transitions.reshape(len(self.theta), n_matrices * rank * n_states)
+        theta = np.hstack([self.flat_coef, self.shared, flat, self.gate])
+        return replace(self, theta=theta, n_matrices=n_matrices, n_exits=n_states - rank)
 
     def without_gate(self, delta: np.ndarray) -> "Params":
         """Return the same components with mixing weights that do not depend on x."""
@@ -124,7 +157,11 @@ class Params:
 
     def components(self, chosen: np.ndarray) -> "Params":
         """Return the mixture of the ``chosen`` components."""
-        return Params.of(self.columns, self.coef[:, chosen], self.gate[:, chosen], self.shared)
+        params = Params.of(self.columns, self.coef[:, chosen], self.gate[:, chosen], self.shared)
+        if not self.n_matrices:
+            return params
+        states = np.append(chosen, np.arange(self.rank, self.rank + self.n_exits))
+        return params.with_transitions(self.transitions[:, :, chosen][..., states])
 
 
 def on_columns(matrix: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:

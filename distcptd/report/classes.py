@@ -32,10 +32,7 @@ class Classes:
         rank = model.mixture.effective_rank
         if description is None:
             frequencies, overall, _ = Enrichment.of(model, 1)
-            shares, p = (
-                np.array([v, v * np.nan, v * np.nan])
-                for v in (model.mixture.delta[:rank], frequencies)
-            )
+            shares, p = (np.array([v, v * np.nan, v * np.nan]) for v in (model.shares, frequencies))
         else:
             components, profiles = (description.tables[name] for name in ("components", "profiles"))
             shares = np.array([components[name] for name in ("estimate", "low", "high")])

@@ -15,6 +15,7 @@ from distcptd.errors import ConvergenceWarning, DataWarning, InputError, recordi
 from distcptd.inference.covariance import Reference, covariance_of
 from distcptd.inference.effects import ScenarioAverage, ScenarioMeans, Scenarios, answer
 from distcptd.inference.evaluator import RowEvaluator
+from distcptd.inference.flow import Flow
 from distcptd.inference.maximum import Maximum
 from distcptd.inference.members.variation import Variation
 from distcptd.inference.replicates import Refits
@@ -44,18 +45,20 @@ from distcptd.results.profile_map import needs_a_map
 from distcptd.results.table import Table, of_records
 from distcptd.rows.tasks import Progress
 from distcptd.settings.bootstrap import StabilitySettings
+from distcptd.settings.fit import refuse_for_people
 from distcptd.settings.report import ReportSettings
 from distcptd.solver.counting import n_parameters
 
 TABLES = (
     *("components", "enrichment", "members", "outcomes", "contrasts", "curves", "stability"),
-    *("estimates", "wald", "profiles", "calibration", "invariance", "residuals"),
+    *("estimates", "wald", "profiles", "transitions", "calibration", "invariance", "residuals"),
     *("classification", "ranks", "fit"),
 )
 # Unless the user says, resamples are searched only up to so many rows times parameters. A search
 # on fewer rows than these is hardly faster.
 _USUAL_RESAMPLES, _MOST_WORK_TO_RESAMPLE, _LEAST_ROWS_OF_WORK = 10, 2e8, 100_000
 _ROWS_OF_A_CURVE = 20_000
+MOST_STEPS_SHOWN = 15
 _SHRUNK = (
     "They are shrunk by the penalty, and have no valid intervals. For intervals, pass the training "
     "data and a split, such as 0.5."
@@ -74,6 +77,8 @@ class Findings:
         The codes of the reference levels that the user chose.
     description, outcomes
         What ``describe`` and ``distal`` found.
+    flow : (steps, S, S)
+        The people who move between each two states, if there is a chain.
     of_other_ranks
         What the ``ranks`` were compared for, if that is not this model.
     no_intervals
@@ -95,6 +100,7 @@ class Findings:
     association: Association | None = None
     diagnosis: Table | None = None
     ranks: Table | None = None
+    flow: np.ndarray | None = None
     of_other_ranks: str = ""
     no_intervals: str = "For intervals, pass the training data."
     on_bands: str = ""
@@ -141,6 +147,8 @@ def _asked_for(model: FittedModel, given: Arguments, settings: ReportSettings) -
         check_stability(model)
     for name in given.tables.keys() & {"variables", "outcomes"}:
         require_classes(name, model)
+    if given.outcomes is not None:
+        refuse_for_people("outcomes", model.settings, "Name them in variables.")
     if given.adjust is not None and given.outcomes is None:
         raise InputError("adjust has no effect without outcomes.")
     if asked and given.X is None:
@@ -176,7 +184,7 @@ def findings_of(
             reloaded(model, data, execution, folds_later=later, categorical=codes) as loaded,
         ):
             _analyse(found, loaded, targets, settings, asked)
-    if found.association is None:  # rows that cannot be loaded as in the fit may yet be scored
+    if found.association is None:  # people, or rows that could not be loaded as in the fit
         data = inputs.for_averaging(model, given)
         found.association = score.association(model, data, execution)
         found.calibration, _ = score.calibration(model, data, targets, execution)
@@ -197,6 +205,12 @@ def _unless_it_fails(found: Findings, what: str, is_asked_for: bool) -> Iterator
 def _check(found: Findings, loaded: Reloaded, targets: Targets) -> None:
     model, evaluator = loaded.model, RowEvaluator.of(loaded.problem, loaded.params)
     loaded.workers.on_progress(Progress("Comparing the model with the rows"))
+    if (panel := model.encoding.panel) and panel.times:
+        n_steps = min(len(loaded.problem.design.times) - 1, MOST_STEPS_SHOWN)
+        if loaded.problem.design.times[: n_steps + 1] == panel.times[: n_steps + 1]:
+            (found.flow,) = loaded.run(Flow(evaluator, n_steps).totals())
+    if model.settings.subject:  # their rows are scored by their histories, once they are unloaded
+        return
     chosen = responses_to_compare(model)
     rows = replace(loaded.table.data.rows, groups=None).described()
     sums = loaded.run(CalibrationSum(evaluator, targets).totals())
@@ -228,7 +242,7 @@ def _add_bands_of(found: Findings, loaded: Reloaded, variation: Variation, level
     if (maximum := variation.maximum) and not error:
         sampling = variation.sampling if loaded.is_complex else None
         error = maximum, loaded.run(covariance_of(maximum, "observed", sampling))
-    if error and not loaded.mismatch:
+    if error and not (loaded.mismatch or loaded.problem.design.people):
         quantile = Reference(variation.degrees_of_freedom).half_width(level)
         _add_bands(found, loaded, variation.model, error, quantile)
         if loaded.problem.is_penalized and maximum:
@@ -259,6 +273,8 @@ def _n_resamples(loaded: Reloaded, settings: ReportSettings) -> int:
     problem, model = loaded.problem, loaded.model
     if not has_classes(model) or model.settings.fix_profiles or loaded.mismatch:
         return 0
+    if model.settings.subject:
+        return 0
     count = n_parameters(problem, problem.parameterization.all_free(problem.settings.rank))
     work = max(problem.n_distinct, _LEAST_ROWS_OF_WORK) * count
     return _USUAL_RESAMPLES if work <= _MOST_WORK_TO_RESAMPLE else 0
@@ -281,7 +297,7 @@ def _infer(found: Findings, loaded: Reloaded, settings: ReportSettings) -> None:
         found.no_intervals = "For the intervals of so many responses, run infer."
         return
     found.estimates, own = inference, inference._estimates
-    if not own.maximum.problem.fixed_profiles:
+    if not (own.maximum.problem.fixed_profiles or loaded.problem.design.people):
         quantile = own.distribution.half_width(settings.level)
         _add_bands(found, loaded, own.maximum.model, (own.maximum, own.covariance), quantile)
         found.on_bands = ""

@@ -25,12 +25,28 @@ def _named(names: Sequence[str]) -> str:
     return f"{listing(others)} and {last}" if 0 < len(others) < 8 else listing(names)
 
 
+def _people(model: FittedModel) -> Iterator[str]:
+    settings = model.settings
+    if settings.subject and not settings.time:
+        yield "All observations of a person were in one component."
+    if settings.time:
+        own = "a matrix for each step" if settings.transitions == "by_step" else "one matrix"
+        yield (
+            f"A person's component followed a Markov chain over {len(model.times):,} times "
+            f"({settings.time}), with {own}. Times that a person missed were summed out."
+        )
+    if settings.absorbing:
+        yield f"One more state, {settings.absorbing}, was observed and absorbing."
+
+
 def _model(model: FittedModel) -> Iterator[str]:
     encoding, settings = model.encoding, model.settings
     rank = model.mixture.effective_rank
     rows = counted(model.statistics.n_rows, "observation")
     if described := model.rows.described():
         rows += f" ({described})"
+    if n_people := model.statistics.n_people:
+        rows += f" of {n_people:,} people"
     responses = counted(len(encoding.responses), "categorical response")
     predictors = counted(len(encoding.predictors), "predictor")
     if not encoding.predictors:
@@ -48,8 +64,13 @@ def _model(model: FittedModel) -> Iterator[str]:
         )
     if settings.gating and rank > 1 and encoding.predictors:
         yield "The components' shares followed a multinomial logistic regression on the predictors."
+    yield from _people(model)
+    alone = (
+        "{} did not act on the responses." if settings.time else "{} acted on those shares alone."
+    )
     sentences = [
-        (settings.gate_only if rank > 1 else None, "{} acted on those shares alone."),
+        (settings.transition_predictors, "The odds of moving rather than staying depended on {}."),
+        (settings.gate_only if rank > 1 else None, alone),
         (settings.shared if rank > 1 else None, "{} had the same effects in all components."),
         (settings.ordinal, "{} had adjacent-category logits."),
         (

@@ -37,7 +37,7 @@ def _heading(model: FittedModel, found: Findings) -> str:
         else f"A model of {sizes}"
     )
     predictors = counted(len(encoding.predictors), "predictor")
-    line = f"{counted(model.statistics.n_rows, 'row')} and {predictors}"
+    line = f"{model.described_rows} and {predictors}"
     if described := model.rows.described():
         line += f"; {described}"
     notice = ""

@@ -11,6 +11,7 @@ from distcptd.report.classes import Classes
 from distcptd.report.findings import Findings, has_classes
 from distcptd.report.map import plot_map
 from distcptd.report.markup import chapter, panels, paragraph, section
+from distcptd.report.transitions import transition_parts
 from distcptd.results import enrichment, summary
 from distcptd.results.fitted import FittedModel
 from distcptd.results.inference import base_component, described_covariance
@@ -56,7 +57,8 @@ def _classes(model: Predictions, found: Findings) -> Iterator[str]:
         ]
         for r, levels in enumerate(classes.levels)
     ]
-    yield as_html([Section([], ["class", "share, %", "known by"], rows, [0, 2])])
+    share = "share of the visits, %" if fitted.settings.subject else "share, %"
+    yield as_html([Section([], ["class", share, "known by"], rows, [0, 2])])
     note = f"A filled point is a level's {enrichment.basis(fitted)}. For intervals, pass the data."
     if found.description is not None:
         level = f"{found.description.statistics['level']:.0%}"
@@ -125,6 +127,7 @@ def _curves(fitted: FittedModel, found: Findings) -> Iterator[str]:
     if not rows:
         return
     note = "The other predictors are at their mean."
+    note += " These are for the start of a chain." if fitted.times else ""
     if any(row["low"] is not None for row in rows):
         note = "Each curve is averaged over the rows' other predictors."
         note += f" Bands are pointwise {found.level:.0%} intervals. {found.on_bands}"
@@ -152,6 +155,8 @@ def _stability(fitted: FittedModel, found: Findings) -> Iterator[str]:
         yield paragraph(
             "The profiles were fixed by an earlier fit. Its report has their stability."
         )
+    elif has_classes(fitted) and fitted.settings.subject:
+        yield as_html([Section(summary.on_the_search(fitted))])
     elif has_classes(fitted):
         remedy = (
             "No resamples were fitted. To see whether the classes come back in them, pass the data "
@@ -164,6 +169,7 @@ def result_chapters(model: Predictions, found: Findings) -> Iterator[str]:
     fitted = model._model
     title = "The classes" if has_classes(fitted) else "The components"
     yield chapter(title, _classes(model, found))
+    yield chapter("Transitions", transition_parts(fitted, found, WIDE))
     yield chapter("Who is in them", _members(fitted, found))
     if found.outcomes is not None:
         yield chapter("How they fare", [found.outcomes._repr_html_()])

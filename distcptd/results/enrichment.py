@@ -28,7 +28,7 @@ class Enrichment(NamedTuple):
         rank = model.mixture.effective_rank
         members = model.statistics.member_frequencies
         frequencies = profiles(model) if members is None else members[:rank]
-        return cls.ranked(model, frequencies, model.mixture.delta[:rank] @ frequencies, k)
+        return cls.ranked(model, frequencies, model.shares @ frequencies, k)
 
     @classmethod
     def ranked(

@@ -13,8 +13,8 @@ from distcptd.data.encoding.variables import Encoding
 from distcptd.data.inputs.input_table import FrameLabels
 from distcptd.data.inputs.roles import RowOptions
 from distcptd.data.values.comparison import number_of
-from distcptd.data.values.labels import label_array
-from distcptd.errors import InputError, counted
+from distcptd.data.values.labels import Label, label_array
+from distcptd.errors import InputError, counted, counted_rows
 from distcptd.inference.log_odds import references_of
 from distcptd.inference.maximum import FirstFit
 from distcptd.model.events import Event
@@ -57,6 +57,9 @@ class FitStatistics:
         Other solutions that are nearly as good but have other classes, as ``RUNNER_UP_FIELDS``.
     first_fit
         With ``fix_profiles``, the fit that gave the profiles.
+    n_people, row_shares
+        With ``subject``: the number of people, with counts expanded; and each component's share
+        (R,) of their rows, which δ is not.
     """
 
     n_rows: int
@@ -72,6 +75,8 @@ class FitStatistics:
     loss: float | None = None
     runners_up: np.ndarray = field(default_factory=lambda: np.empty(0, RUNNER_UP_FIELDS))
     first_fit: FirstFit | None = None
+    n_people: int | None = None
+    row_shares: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -115,6 +120,28 @@ class FittedModel:
         """What each component is called: its name, or else its number."""
         names = self.component_names
         return [*names, *map(str, range(len(names) + 1, len(self.mixture.delta) + 1))]
+
+    @property
+    def state_labels(self) -> list[str]:
+        """The same, and last the name of any absorbing state."""
+        return [*self.component_labels, *filter(None, [self.settings.absorbing])]
+
+    @property
+    def times(self) -> list[Label]:
+        """The sorted distinct times of the training rows, if it has a chain."""
+        panel = self.encoding.panel
+        return list(map(panel.label_of, panel.times)) if panel else []
+
+    @property
+    def shares(self) -> np.ndarray:
+        """(effective rank,): each component's share of the training rows."""
+        own = self.statistics.row_shares
+        return (self.mixture.delta if own is None else own)[: self.mixture.effective_rank]
+
+    @property
+    def described_rows(self) -> str:
+        """Such as "900 rows of 300 people"."""
+        return counted_rows(self.statistics.n_rows, self.statistics.n_people)
 
     def component_title(self, r: int) -> str:
         """Return a component's name, or else words such as "component 2"."""
@@ -268,3 +295,7 @@ class FittedModel:
     def gate_sizes(self) -> np.ndarray:
         """Return the norm of each predictor's standardized coefficients in the model's gate."""
         return self._sizes(np.square(self.mixture.gate[1:]).sum(axis=1))
+
+    def transition_sizes(self) -> np.ndarray:
+        """Return the same for its transitions."""
+        return self._sizes(np.square(self.mixture.params.flat_transitions[1:]).sum(axis=1))

@@ -1,14 +1,16 @@
 """The tables of estimates, Wald tests and response profiles, and how they are printed."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from distcptd.inference.estimates import Estimates, Numbers
 from distcptd.inference.log_odds import COMPONENT, LogOdds, Structure, log_odds_of, values_of
-from distcptd.inference.terms import Terms, encoded_terms
+from distcptd.inference.terms import INTERCEPT, Terms, encoded_terms
+from distcptd.model.people import People
 from distcptd.results.enrichment import featured_levels, is_wide
 from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import level_names, level_order
@@ -23,7 +25,9 @@ from distcptd.results.table import (
     of_records,
     p_value,
     rows_of,
+    with_interval,
 )
+from distcptd.results.transitions import step_names, transition_sections
 
 _MOST_SHOWN = 120
 NUMBERS: dict[str, type] = dict.fromkeys(("estimate", "std_error", "low", "high"), float)
@@ -34,6 +38,7 @@ _ESTIMATES: dict[str, type] = {
     **dict.fromkeys(("p_value", "odds_ratio", "odds_ratio_low", "odds_ratio_high"), float),
     "reason": str,
 }
+_MOVE: dict[str, type] = dict.fromkeys(("step", "origin", "destination"), str)
 WALD: dict[str, type] = {"statistic": float, "df": int, "denominator_df": int, "p_value": float}
 _COVARIANCES = {
     "observed": "the observed information",
@@ -47,7 +52,8 @@ class Inference(Table):
     """What :func:`infer` returns: a :class:`Table` with a row for each parameter.
 
     Its ``tables`` are "wald", with the joint test of each predictor, and "profiles", with each
-    component's probabilities at the predictors' mean.
+    component's probabilities at the predictors' mean. A model with ``time`` adds "transitions",
+    with the chance of each move, and has the columns step, origin and destination.
     """
 
     _estimates: Estimates
@@ -73,6 +79,24 @@ def _labels(log_odds: Sequence[LogOdds], terms: Terms) -> list[tuple[Any, ...]]:
     ]
 
 
+def _states(model: FittedModel, rank: int) -> list[str]:
+    return [*model.component_labels[:rank], *filter(None, [model.settings.absorbing])]
+
+
+def _moves(model: FittedModel, rank: int, moves: Iterable[Any]) -> dict[str, Any]:
+    """Return the columns that name each transition. A model without any has none."""
+    steps, states = step_names(model), _states(model, rank)
+    labels = [(steps[m[0]], states[m[1]], states[m[2]]) if m else (None,) * 3 for m in moves]
+    return {name: [own[k] for own in labels] for k, name in enumerate(_MOVE) if model.times}
+
+
+def _with_moves(rows: pa.Table, moves: Mapping[str, Any]) -> pa.Table:
+    for name, labels in moves.items():
+        place = rows.column_names.index("estimate")
+        rows = rows.add_column(place, name, pa.array(labels, pa.string()))
+    return rows
+
+
 def as_fitted(model: FittedModel, references: Mapping[str, int]) -> Table:
     """Return the model's own log odds in the columns of :func:`infer`, with no standard errors."""
     encoding = model.encoding
@@ -84,6 +108,8 @@ def as_fitted(model: FittedModel, references: Mapping[str, int]) -> Table:
     params = mixture.params.on(terms.columns).components(np.arange(rank))
     varying = np.isin(range(len(kept)), [*model.varying_effects, *model.varying])
     structure = Structure(rank, has_intercept, np.zeros_like(kept), ~varying, model.settings)
+    if isinstance(mixture.posterior, People):
+        structure = structure._replace(chain=mixture.posterior)
     log_odds = log_odds_of(encoding, terms, structure, references)
     values = values_of(log_odds, terms, params.theta)
     with np.errstate(over="ignore"):
@@ -92,7 +118,9 @@ def as_fitted(model: FittedModel, references: Mapping[str, int]) -> Table:
             for labels, v in zip(_labels(log_odds, terms), values, strict=True)
             if v
         ]
-    return Table(named(of_records(_ESTIMATES, records), model.component_names), [])
+    moves = _moves(model, rank, (e.move for e, v in zip(log_odds, values, strict=True) if v))
+    rows = _with_moves(of_records(_ESTIMATES, records), moves)
+    return Table(named(rows, model.component_names), [])
 
 
 def _estimate_columns(found: Estimates) -> dict[str, Any]:
@@ -134,6 +162,8 @@ def _wald_table(found: Estimates) -> Table:
     title = "Wald tests that a predictor has no effect on any response, in any component"
     if found.maximum.problem.fixed_profiles:
         title = "Wald tests that a predictor has no effect on the gate"
+    if found.maximum.problem.settings.transition_predictors:
+        title += ", nor on the transitions"
     types = {"predictor": str, **WALD, "n_omitted": int}
     sections = [wald_section(title, "predictor", tests)] if tests else []
     return Table(of_records(types, tests), sections)
@@ -168,6 +198,26 @@ def _profile_table(model: FittedModel, found: Estimates) -> Table:
     return Table(named(rows_of(types, columns), model.component_names), sections)
 
 
+def _transition_table(model: FittedModel, found: Estimates) -> Table:
+    params, numbers = found.maximum.model.params, found.of_transitions(model.at_the_mean)
+    shape = params.transitions.shape[1:]
+    columns = _moves(model, params.rank, np.ndindex(shape)) | numbers._asdict()
+    figures = np.column_stack([numbers.estimate, numbers.low, numbers.high]).reshape(*shape, 3)
+
+    def cell(*at: int) -> str:
+        return with_interval(*figures[at], digits=3)
+
+    sections = transition_sections(model, _states(model, params.rank), cell, ", with intervals")
+    return Table(rows_of(_MOVE | NUMBERS | {"reason": str}, columns), sections)
+
+
+def transition_odds(rows: Sequence[Mapping[str, Any]], level: float) -> list[Section]:
+    """Lay out the odds ratios of the predictors for the transitions, if there are any."""
+    own = [row for row in rows if row["kind"] == "transition" and row["predictor"] != INTERCEPT]
+    title = "Odds of a move rather than of staying"
+    return [_odds_section(title, own, f"{100 * level:g}% interval")] if own else []
+
+
 def term_name(row: Mapping[str, Any]) -> str:
     """Return a row's predictor with its level, such as "sex=male"."""
     return row["predictor"] if row["category"] is None else f"{row['predictor']}={row['category']}"
@@ -185,7 +235,12 @@ def _odds_section(title: str, rows: Sequence[Mapping[str, Any]], level: str) -> 
         cells = {"predictor": term_name(row)}
         if has_response:
             cells["response"] = target_name(row)
-        cells["comp."] = number(row["component"]) or "all"
+        if row.get("step"):
+            cells["step"] = row["step"]
+        if row.get("origin"):
+            cells["move"] = f"{row['origin']} → {row['destination']}"
+        else:
+            cells["comp."] = number(row["component"]) or "all"
         cells["log odds"] = number(row["estimate"])
         cells["SE"] = number(row["std_error"])
         cells["OR"] = number(row["odds_ratio"])
@@ -233,6 +288,8 @@ def _sections(
     sections = [Section(lines, ["component", "δ", "SE", level], delta if len(delta) > 1 else [])]
     if not by_kind["coefficient"]:
         sections += tables["profiles"]._sections
+    if "transitions" in tables:
+        sections += tables["transitions"]._sections + transition_odds(rows, statistics["level"])
     for kind, title in (
         ("gate", f"Odds of being in a component rather than in {base}"),
         ("coefficient", "Odds of a level rather than the reference level, within a component"),
@@ -246,8 +303,13 @@ def inference_table(
     model: FittedModel, found: Estimates, statistics: Mapping[str, Any], notes: Sequence[str]
 ) -> Inference:
     """Put the estimates into their table."""
-    rows = named(rows_of(_ESTIMATES, _estimate_columns(found)), model.component_names)
+    rank = found.maximum.model.rank
+    moves = _moves(model, rank, [*[None] * rank, *(e.move for e in found.log_odds)])
+    rows = _with_moves(rows_of(_ESTIMATES, _estimate_columns(found)), moves)
+    rows = named(rows, model.component_names)
     tables = {"wald": _wald_table(found), "profiles": _profile_table(model, found)}
+    if moves:
+        tables["transitions"] = _transition_table(model, found)
     if reasons := Counter(filter(None, found.of_log_odds.reason)):
         counts = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items())
         notes = [*notes, f"Parameters without a number, which no Wald test includes: {counts}."]

@@ -4,6 +4,7 @@ Settings are stored under their public names. One that a file lacks takes its de
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from distcptd import archive, storage
 from distcptd.data.encoding.derived import Curve, Derived, Interaction
+from distcptd.data.encoding.panel import Panel
 from distcptd.data.encoding.scan import MOST_LEVELS
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.data.inputs.input_table import FrameLabels
@@ -27,6 +29,7 @@ from distcptd.model.mixture import Mixture
 from distcptd.results.fitted import RUNNER_UP_FIELDS, FitStatistics, FittedModel
 from distcptd.settings.declaration import declarations
 from distcptd.settings.fit import FitSettings, fit_settings
+from distcptd.solver.design import people_of
 from distcptd.solver.result import HISTORY_FIELDS
 from distcptd.version import __version__
 
@@ -45,7 +48,7 @@ _RECORD_KEYS = (
     "n_best_starts",
     "history",
 )
-_OPTIONAL_KEYS = ("member_frequencies", "loss", "runners_up")
+_OPTIONAL_KEYS = ("member_frequencies", "loss", "runners_up", "n_people", "row_shares")
 
 
 def _stored_variables(variables: Sequence[Variable]) -> list[dict[str, Any]]:
@@ -72,6 +75,13 @@ def _stored_list(listed: LabelList) -> dict[str, Any]:
     }
 
 
+def _stored_panel(panel: Panel | None) -> dict[str, Any] | None:
+    """The settings name its other columns."""
+    if panel is None:
+        return None
+    return {"time": _stored_variables([panel.time] if panel.time else []), "times": panel.times}
+
+
 def to_bytes(model: FittedModel) -> bytes:
     """Return the content of the model's file."""
     mixture = model.mixture
@@ -85,6 +95,7 @@ def to_bytes(model: FittedModel) -> bytes:
             "responses": _stored_variables(model.encoding.responses),
             "predictors": _stored_variables(model.encoding.predictors),
             "derived": list(map(_stored_effect, model.encoding.derived)),
+            "panel": _stored_panel(model.encoding.panel),
             "na_values": rules.na_values,
             "na_values_by_column": rules.na_values_by_column,
             "date_format": rules.date_format,
@@ -115,6 +126,9 @@ def to_bytes(model: FittedModel) -> bytes:
         "columns": mixture.selected,
         "coef": mixture.coef[mixture.selected],
         "gate": mixture.gate if mixture.gating else None,
+        "transitions": mixture.params.on(mixture.selected).transitions,
+        "n_people": model.statistics.n_people,
+        "row_shares": model.statistics.row_shares,
     }
     return archive.pack("model", FORMAT_VERSION, contents)
 
@@ -122,17 +136,18 @@ def to_bytes(model: FittedModel) -> bytes:
 def from_bytes(raw: bytes, name: str) -> FittedModel:
     """Undo :func:`to_bytes`. Errors call the file ``name``. Released pickles call this too."""
     with archive.unpacking(raw, name, "model", FORMAT_VERSION) as contents:
-        encoding = _encoding(contents["encoding"])
+        settings = _settings(contents["settings"], name)
+        encoding = _encoding(contents["encoding"], settings)
         check_limits(encoding, len(contents["delta"]))
         labels = contents.get("labels", {})
         record = {key: contents["record"][key] for key in _RECORD_KEYS}
         texts: Any = {key: _texts(contents.get(key, ())) for key in ("separated", "warnings")}
         model = FittedModel(
-            mixture=_mixture(contents, encoding),
+            mixture=_with_people(_mixture(contents, encoding), contents, encoding, settings),
             encoding=encoding,
             mean=contents["mean"],
             deviation=contents["deviation"],
-            settings=_settings(contents["settings"], name),
+            settings=settings,
             statistics=FitStatistics(
                 **record,
                 **texts,
@@ -223,7 +238,19 @@ def _notation(stored: Mapping[str, Any]) -> Notation:
     return Notation(stored["decimal"], stored["is_settled"], date_order=stored["date_order"])
 
 
-def _encoding(stored: Mapping[str, Any]) -> Encoding:
+def _panel(stored: Mapping[str, Any], settings: FitSettings) -> Panel | None:
+    if settings.subject is None:
+        return None
+    time = _variable(*stored["panel"]["time"]) if settings.time else None
+    times = np.array(stored["panel"]["times"], float).reshape(-1)
+    if time and not (time.name == settings.time and len(times) and all(np.diff(times) > 0)):
+        raise ValueError("its times make no sense")
+    if time and time.levels and not np.isin(times, range(len(time.levels))).all():
+        raise ValueError("its times make no sense")
+    return Panel(settings.subject, time, settings.absorbing, tuple(times.tolist()))
+
+
+def _encoding(stored: Mapping[str, Any], settings: FitSettings) -> Encoding:
     by_column = stored.get("na_values_by_column", {})
     rules = ParseRules(
         na_values=None if stored["na_values"] is None else _texts(stored["na_values"]),
@@ -237,7 +264,7 @@ def _encoding(stored: Mapping[str, Any]) -> Encoding:
     predictors = tuple(map(_variable, stored["predictors"]))
     by_name = {predictor.name: predictor for predictor in predictors}
     derived = tuple(_effect(effect, by_name) for effect in stored.get("derived", ()))
-    return Encoding(responses, predictors, rules, derived)
+    return Encoding(responses, predictors, rules, derived, _panel(stored, settings))
 
 
 def _settings(stored: Mapping[str, Any], name: str) -> FitSettings:
@@ -266,6 +293,8 @@ def _mixture(contents: Mapping[str, Any], encoding: Encoding) -> Mixture:
         expected.append((gate, (1 + p, rank)))
     if (extremes := contents.get("extremes")) is not None:
         expected.append((extremes, (2, p)))
+    if (shares := contents.get("row_shares")) is not None:
+        expected.append((shares, (rank,)))
     if (members := contents.get("member_frequencies")) is not None:
         expected.append((members, (rank, width)))
     sound = all(
@@ -275,6 +304,23 @@ def _mixture(contents: Mapping[str, Any], encoding: Encoding) -> Mixture:
     if not (sound and (delta > 0).all() and abs(delta.sum() - 1) < 1e-6):
         raise ValueError("its arrays do not fit together")
     return Mixture.of(delta, contents["intercept"], coef, encoding.n_levels, gate)
+
+
+def _with_people(
+    mixture: Mixture, contents: Mapping[str, Any], encoding: Encoding, settings: FitSettings
+) -> Mixture:
+    if encoding.panel is None:
+        return mixture
+    people = people_of(encoding, settings, len(encoding.panel.times))
+    params, stored = mixture.params, contents["transitions"]
+    if people.n_matrices:
+        transitions = np.zeros((len(params.theta), *people.sticky_logits(params.rank).shape))
+        terms = np.append(0, 1 + np.array(contents["columns"], int))
+        if stored.shape != transitions[terms].shape or not np.isfinite(stored).all():
+            raise ValueError("its transitions do not fit together")
+        transitions[terms] = stored
+        params = params.with_transitions(transitions)
+    return replace(mixture, params=params, posterior=people)
 
 
 def _check_types(model: FittedModel) -> None:
@@ -297,6 +343,7 @@ def _check_types(model: FittedModel) -> None:
         (statistics.first_fit is not None) == model.settings.fix_profiles,
         tuple(map(type, statistics.first_fit or (0, False))) == (int, bool),
         isinstance(statistics.loss, float | None),
+        isinstance(statistics.n_people, int) == (encoding.panel is not None),
         isinstance(model.rows.min_cases, int | None),
         encoding.responses and all(response.levels for response in encoding.responses),
         all(isinstance(n, float) or (isinstance(n, int) and abs(n) < 2**63) for n in numbers),

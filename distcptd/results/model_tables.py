@@ -6,6 +6,7 @@ from distcptd.data.encoding.derived import Interaction
 from distcptd.data.encoding.variables import Encoding, Variable
 from distcptd.model.levels import level_starts
 from distcptd.results.fitted import FittedModel
+from distcptd.results.transitions import states_in_use, step_names
 
 
 def level_names(model: FittedModel) -> list[tuple[str, str]]:
@@ -76,6 +77,12 @@ def coefficients(model: FittedModel) -> np.ndarray:
     if mixture.gating:
         values = np.concatenate([values, mixture.gate[used, :rank, None]], axis=2)
         names = [*names, ("(gate)", "")]
+    if mixture.params.n_matrices:  # a row's component is the origin, and its level the destination
+        states = states_in_use(model)
+        moves = mixture.params.transitions[used][:, :, :rank][..., states].swapaxes(1, 2)
+        values = np.concatenate([values, moves.reshape(len(used), rank, -1)], axis=2)
+        steps = (f"(transition {step})" if step else "(transition)" for step in step_names(model))
+        names = [*names, *((step, model.state_labels[s]) for step in steps for s in states)]
     j, r, c = np.nonzero(values)
     texts = [(name, "O") for name in ("predictor", "response", "level")]
     components = component_keys(model)

@@ -10,6 +10,7 @@ from distcptd.results.fitted import FittedModel
 from distcptd.results.model_tables import level_names, levels_to_show, profiles
 from distcptd.results.profile_map import LARGEST_COMPONENTS, ProfileMap, n_directions, needs_a_map
 from distcptd.results.sections import Section
+from distcptd.results.transitions import on_transitions
 
 _MOST_NAMES = 6
 _MOST_EFFECTS = 40
@@ -31,6 +32,9 @@ def _overview(model: FittedModel) -> Section:
     if settings.gating:
         gate_lam = settings.lam if settings.gate_lam is None else settings.gate_lam
         title += f", gated with gate_lam {gate_lam:.4g}"
+    if settings.subject:
+        chain = f"transitions over {counted(len(model.times), 'time')} of {settings.time}"
+        title += f", {chain}" if settings.time else f", one component for each {settings.subject}"
     if settings.fix_profiles:
         title += ", profiles fixed"
     if settings.deviation_factor and rank > 1:
@@ -38,7 +42,7 @@ def _overview(model: FittedModel) -> Section:
     if settings.profile_lam and rank > 1:
         title += f", profile_lam {settings.profile_lam:.3g}"
     sizes = (
-        f"{statistics.n_rows:,} rows, {len(encoding.responses):,} responses, "
+        f"{model.described_rows}, {len(encoding.responses):,} responses, "
         f"{len(model.selected):,} of {len(encoding.predictors):,} predictors selected"
     )
     if options := model.rows.described():
@@ -102,12 +106,25 @@ def _components(model: FittedModel) -> Section:
         [model.component_labels[r], f"{delta:.4f}", *_strongest(model, sizes[:, r])]
         for r, delta in enumerate(mixture.delta[: mixture.effective_rank])
     ]
+    others = {"gate": model.gate_sizes()} if mixture.gating else {}
+    if model.settings.transition_predictors:
+        others["transitions"] = model.transition_sizes()
+    header = ["component", "δ"]
+    if model.settings.subject:
+        header = ["component", "δ at the start" if model.times else "δ", "of the rows"]
+        for row, share in zip(rows, model.shares, strict=True):
+            row.insert(2, f"{share:.4f}")
     if not len(mixture.acting):  # they would have a column of zeros
-        lines = [f"Predictors of the gate: {_strongest(model, model.gate_sizes())[1]}"]
-        return Section(lines[: len(model.selected)], ["component", "δ"], [row[:2] for row in rows])
-    if mixture.gating:
-        rows.append(["gate", "", *_strongest(model, model.gate_sizes())])
-    return Section([], ["component", "δ", "predictors", "strongest first"], rows, [3])
+        lines = [
+            f"Predictors of the {k}: {_strongest(model, v)[1]}"
+            for k, v in others.items()
+            if v.any()
+        ]
+        return Section(lines, header, [row[:-2] for row in rows])
+    rows += [
+        [name, *[""] * (len(header) - 1), *_strongest(model, own)] for name, own in others.items()
+    ]
+    return Section([], [*header, "predictors", "strongest first"], rows, [len(header) + 1])
 
 
 def _directions(model: FittedModel) -> Section:
@@ -161,7 +178,7 @@ def _effects(model: FittedModel) -> Section:
     acting = set(of_column[mixture.coef.any(axis=(1, 2))].tolist())
     varying = set(model.varying_effects.tolist())
     gating = set(of_column[mixture.gate[1:].any(axis=1)].tolist())
-    selected = {*model.selected.tolist(), *acting, *gating}
+    selected = {*model.selected.tolist(), *model.selected_effects.tolist()}
     # A predictor's row stands for its curve too.
     members = {j: {j} for j, effect in enumerate(encoding.effects) if not isinstance(effect, Curve)}
     for j in set(range(len(encoding.effects))) - members.keys():
@@ -238,6 +255,7 @@ def model_summary(model: FittedModel) -> list[Section]:
     """Return an overview of the fit, the components, any structured effects, and the profiles."""
     overview, *effects = on_the_fit(model)
     last = _enriched(model) if enrichment.is_wide(model) else _profiles(model)
+    effects += on_transitions(model)
     if needs_a_map(model):
         return [overview, _directions(model), _largest_components(model), *effects, last]
     return [overview, _components(model), *effects, last]

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from distcptd import storage
 from distcptd.data.formats import writing
-from distcptd.errors import listing, suggestion
+from distcptd.errors import counted_rows, listing, suggestion
 from distcptd.results.sections import Section, as_html, as_text
 
 
@@ -172,7 +172,8 @@ def with_sampling(text: str, statistics: Mapping[str, Any]) -> str:
 
 
 def fit_line(statistics: Mapping[str, Any]) -> str:
-    sizes = f"{statistics['n_rows']:,} rows, {statistics['n_parameters']:,} parameters"
+    sizes = counted_rows(statistics["n_rows"], statistics.get("n_people"))
+    sizes += f", {statistics['n_parameters']:,} parameters"
     return with_sampling(f"{sizes}, log-likelihood {statistics['log_likelihood']:,.2f}", statistics)
 
 

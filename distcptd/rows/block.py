@@ -13,6 +13,9 @@ from distcptd.compiled.jit import read_only
 from distcptd.responses import Responses, SparseCodes
 from distcptd.rows.predictors import Categories, Predictors
 
+# The person of a row that only fills a tile up, so that the next person begins a new one.
+FILLER = 0
+
 
 def tiled(rows: np.ndarray, size: int, padding: float = 0) -> np.ndarray:
     """Cut (n, ...) into (tiles, ..., size), filling up the last tile with ``padding``."""
@@ -62,6 +65,7 @@ class Block:
         In the floating-point type of the predictors.
     position : (n,) int64
         Each row's position among the rows that count, in the whole data set with counts expanded.
+        The rows of a person all have the person's hash instead.
     fold : (tiles, T) int16
         The fold that each row belongs to.
     count : (n,) int64
@@ -74,6 +78,8 @@ class Block:
     outcomes : (n, k) float64
         Further columns, such as distal outcomes and replicate weights: numbers or level codes, and
         NaN where missing.
+    visits : (n,)
+        Each row's ``VISIT``, or None unless the rows are those of people.
     cache
         What a request may keep between calls. It can be emptied at any time.
     """
@@ -87,11 +93,19 @@ class Block:
     group: np.ndarray | None = None
     stratum: np.ndarray | None = None
     outcomes: np.ndarray | None = None
+    visits: np.ndarray | None = None
     cache: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @property
     def counts(self) -> np.ndarray:
         return np.ones(len(self.position), np.int64) if self.count is None else self.count
+
+    @property
+    def is_filler(self) -> np.ndarray:
+        """(n,): the rows of weight zero that lie between people."""
+        if self.visits is None:
+            return np.zeros(len(self.position), bool)
+        return np.asarray(self.visits["person"] == FILLER)
 
     @property
     def tiled_y(self) -> np.ndarray:
@@ -138,7 +152,8 @@ class Block:
         )
         outcomes = np.empty((len(y), 0)) if self.outcomes is None else self.outcomes[rows]
         position = self.position[rows]
-        return Rows(x, y, weight, position, fold, self.counts[rows], group, stratum, outcomes)
+        extras = group, stratum, outcomes, None if self.visits is None else self.visits[rows]
+        return Rows(x, y, weight, position, fold, self.counts[rows], *extras)
 
 
 @dataclass(frozen=True)
@@ -154,6 +169,7 @@ class Rows:
     group: np.ndarray
     stratum: np.ndarray
     outcomes: np.ndarray
+    visits: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -171,6 +187,8 @@ class Rows:
     @property
     def _per_row(self) -> tuple[np.ndarray, ...]:
         extras = self.group, self.stratum, self.outcomes
+        if self.visits is not None:
+            return self.weight, self.position, self.fold, self.count, *extras, self.visits
         return self.weight, self.position, self.fold, self.count, *extras
 
     @classmethod
@@ -217,4 +235,5 @@ class Rows:
             self.group if self.group.any() else None,
             self.stratum if self.stratum.any() else None,
             self.outcomes if self.outcomes.size else None,
+            self.visits,
         )

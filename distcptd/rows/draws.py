@@ -17,6 +17,7 @@ class Purpose(IntEnum):
     FOLD = 2
     RESAMPLE = 3
     PERTURBATION = 4
+    PATH = 5
 
 
 def uniform(keys: np.ndarray, seed: int, purpose: Purpose) -> np.ndarray:

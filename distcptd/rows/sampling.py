@@ -1,7 +1,8 @@
 """Samples that favour the rows with rare responses, and weight them down to make up for it.
 
 Where outcomes are rare, most rows have none, and say little. A row is drawn with a chance in
-proportion to its weight times its *leverage*: the norm of its standardized responses.
+proportion to its weight times its *leverage*: the norm of its standardized responses. A person is
+drawn whole, with the mean chance of the rows.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,9 +12,11 @@ import numpy as np
 
 from distcptd.compiled import exact
 from distcptd.model.levels import level_starts
+from distcptd.model.people import is_first
 from distcptd.responses import SparseCodes
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.draws import Purpose, uniform
+from distcptd.rows.people import without_fillers
 from distcptd.rows.subset import Subset
 from distcptd.rows.sums import LevelCounts, Sum
 
@@ -47,8 +50,12 @@ class Sample:
     def of(self, block: Block, chances: "Chances | None") -> Rows:
         """Return the block's rows that are in the sample, each with the weight it stands for."""
         if chances is None:
-            return block.take()
-        chance = np.minimum(chances.of(block), 1)
+            return without_fillers(block.take())
+        chance = chances.of(block)
+        if block.visits is not None:
+            person = is_first(block.visits).cumsum() - 1
+            chance = (np.bincount(person, chance) / np.bincount(person))[person]
+        chance = np.minimum(chance, 1)
         chosen = np.flatnonzero(uniform(block.position, self.seed, Purpose.SAMPLE) < chance)
         rows = block.take(chosen)
         return replace(rows, weight=(rows.weight / chance[chosen]).astype(rows.weight.dtype))

@@ -55,9 +55,43 @@ class ModelSettings:
     gate_only: Any = setting(
         None,
         None,
-        "With gating, these predictors act on the mixing weights alone. "
-        "'*' names them all, which gives latent class regression.",
+        "These predictors do not act on the responses, but only on a gate or on transitions. "
+        "With gating, '*' names them all, which gives latent class regression.",
         flag=parsing.NAMES,
+    )
+    subject: str | None = setting(
+        None,
+        checks.column_name,
+        "The column that says which person a row is of. A person's rows, which may lie anywhere in "
+        "the table, share one component. A gate sees the first of them.",
+        flag=Flag(metavar="NAME"),
+    )
+    time: str | None = setting(
+        None,
+        checks.column_name,
+        "With subject, the column of times. The component then follows a Markov chain over the "
+        "table's sorted distinct times, which is latent transition analysis.",
+        flag=Flag(metavar="NAME"),
+    )
+    transitions: str = setting(
+        "constant",
+        checks.one_of("constant", "by_step"),
+        "With time, 'constant' has one transition matrix, and a chain starts at the person's first "
+        "row. 'by_step' has one for each step, and all chains start at the first time.",
+    )
+    transition_predictors: Any = setting(
+        None,
+        None,
+        "With time, these predictors act on the odds of moving rather than staying, by their "
+        "values in the later row. Each is one group under gate_lam.",
+        flag=parsing.NAMES,
+    )
+    absorbing: str | None = setting(
+        None,
+        checks.column_name,
+        "With time, a binary column that marks a known and final state, such as death. That state "
+        "follows the rank components, as the last row and column of the transition matrix.",
+        flag=Flag(metavar="NAME"),
     )
     splines: Any = setting(
         None,
@@ -145,6 +179,15 @@ class ModelSettings:
         flag=SEED_FLAG,
     )
 
+    @property
+    def has_gate_lam(self) -> bool:
+        """Whether there are coefficients for ``gate_lam`` to penalize."""
+        return self.gating or _is_given(self.transition_predictors)
+
+
+def _is_given(names: Any) -> bool:
+    return names is not None and len(checks.as_tuple(names)) > 0
+
 
 @dataclass(eq=False, repr=False)
 class FitSettings(ModelSettings):
@@ -166,7 +209,8 @@ class FitSettings(ModelSettings):
     gate_lam: float | None = setting(
         None,
         checks.number,
-        "With gating, the weight of the penalty on the gate's coefficients. It defaults to lam.",
+        "The weight of the penalty on the coefficients of a gate or of transitions. It defaults to "
+        "lam.",
     )
     profile_lam: float = setting(
         0.0,
@@ -194,7 +238,33 @@ def fit_settings(values: Mapping[str, Any]) -> FitSettings:
         refuse_in_rowwise("deviation_factor", settings)
     if settings.profile_lam:
         check_nuclear_norm(settings)
+    _check_people(settings)
     return settings
+
+
+def _check_people(settings: FitSettings) -> None:
+    if settings.time and not settings.subject:
+        raise InputError("time needs subject, the column that says which person a row is of.")
+    of_a_chain = {
+        "transitions='by_step'": settings.transitions == "by_step",
+        "transition_predictors": _is_given(settings.transition_predictors),
+        "absorbing": settings.absorbing,
+    }
+    if not settings.time and (given := [name for name, is_set in of_a_chain.items() if is_set]):
+        raise InputError(f"{given[0]} has no effect without time. Set subject and time too.")
+    if settings.subject:
+        refuse_in_rowwise("subject", settings)
+    if settings.fix_profiles:
+        refuse_for_people("fix_profiles", settings)
+
+
+def refuse_for_people(what: str, settings: ModelSettings, instead: str = "") -> None:
+    """Refuse what takes rows to be independent, if they are those of people."""
+    if settings.subject:
+        raise InputError(
+            f"{what} does not apply to a model with subject: it takes each row for a person of its "
+            f"own. {instead}".strip()
+        )
 
 
 def check_nuclear_norm(settings: ModelSettings) -> None:
@@ -211,8 +281,8 @@ def refuse_in_rowwise(name: str, settings: ModelSettings) -> None:
 
 
 def require_gating(name: str, settings: ModelSettings) -> None:
-    """Refuse the setting ``name``, which was given, unless the model has a gate."""
-    if not settings.gating:
+    """Refuse the setting ``name``, which was given, unless predictors act on the components."""
+    if not settings.has_gate_lam:
         raise InputError(f"{name} has no effect without gating. Set gating too.")
 
 

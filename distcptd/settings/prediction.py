@@ -23,7 +23,8 @@ class PredictionSettings:
     keep: Names = setting(
         None,
         None,
-        "Copy these columns of DATA to the output. By default, those named like an ID are copied.",
+        "Copy these columns of DATA to the output. By default, those named like an ID are copied, "
+        "or the model's subject and time.",
         flag=parsing.NAMES,
     )
     responses: Names = setting(

@@ -49,6 +49,17 @@ class SimulationSettings:
         partial(checks.number, most=1),
         "The correlation of neighbouring predictors. It decays geometrically with their distance.",
     )
+    n_times: int | None = setting(
+        None,
+        partial(checks.whole_number, least=2, most=1000),
+        "With this, the rows are those of people, each of whom is seen at so many times. They "
+        "have the columns id and time, and the components have intercepts too.",
+    )
+    stay: float = setting(
+        0.8,
+        partial(checks.number, most=1),
+        "With n_times, the chance to stay in a component. With 1, each person keeps one.",
+    )
     random_state: Any = setting(
         None,
         checks.seed,

@@ -16,6 +16,7 @@ from distcptd.settings.fit import (
     check_nuclear_norm,
     check_rank,
     fit_settings,
+    refuse_for_people,
     refuse_in_rowwise,
     require_gating,
 )
@@ -123,7 +124,7 @@ class SweepSettings:
     gate_lam: Any = setting(
         None,
         _descending_lams,
-        "With gating, one or more weights to try for the penalty on the gate's coefficients. "
+        "One or more weights to try for the penalty on the slopes of a gate or of transitions. "
         "By default, the values of lam are searched.",
         flag=Flag(parsing.numbers),
     )
@@ -194,6 +195,7 @@ def sweep_settings(
 def _for_prediction(grid: SweepSettings, shared: FitSettings) -> FitSettings:
     """Return ``shared`` with what the preset chooses whatever the data."""
     refuse_in_rowwise("preset", shared)
+    refuse_for_people("preset='prediction'", shared, "Sweep the ranks without it.")
     if grid.cv == "bic":
         raise InputError(
             "preset='prediction' judges by held-out rows, which cv='bic' does not have."

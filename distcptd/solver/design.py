@@ -9,6 +9,7 @@ import numpy as np
 from distcptd.data.encoding.variables import Encoding
 from distcptd.model.levels import level_starts
 from distcptd.model.ordinal import Ordinal
+from distcptd.model.people import People
 from distcptd.settings.fit import FitSettings
 
 
@@ -41,6 +42,9 @@ class Design:
         The first column that has one value, other than zero, in all rows, if any; and that value.
     extremes : (2, p)
         The least and the greatest value of each column, in the user's units.
+    people, times, longest
+        If the rows are those of people: how they are tied together, their sorted distinct times,
+        and the most rows that one has.
     """
 
     n_rows: int
@@ -61,6 +65,9 @@ class Design:
     constant_column: int | None = None
     constant: float = 1.0
     extremes: np.ndarray | None = None
+    people: People | None = None
+    times: tuple[float, ...] = ()
+    longest: int = 1
 
     def has_intercept(self, settings: FitSettings) -> bool:
         """Whether solvers fit an intercept, which a constant column may stand for."""
@@ -70,6 +77,12 @@ class Design:
     def acting_columns(self) -> np.ndarray:
         """The columns that may act on the responses, and not on the gate alone."""
         return np.flatnonzero(~self.gate_only[self.predictor_of_column])
+
+    @property
+    def in_transitions(self) -> np.ndarray:
+        """(predictors,): which act on the transitions."""
+        columns = np.array(self.people.columns if self.people else (), np.intp)
+        return np.isin(np.arange(len(self.sources)), self.predictor_of_column[columns])
 
     def predictors_of(self, columns: np.ndarray) -> np.ndarray:
         """Return the indices of the predictors that ``columns`` belong to, each once."""
@@ -88,6 +101,19 @@ def _ordinal_scores(encoding: Encoding, settings: FitSettings) -> np.ndarray:
             steps = np.arange(count) - (count - 1) / 2
             scores[start + np.array(response.codes_in_order)] = steps / np.linalg.norm(steps)
     return scores
+
+
+def people_of(encoding: Encoding, settings: FitSettings, n_times: int) -> People:
+    """Return how a person's rows are tied together.
+
+    A curve acts on the transitions if its predictor does, and an interaction if both do.
+    """
+    by_step, named = settings.transitions == "by_step", settings.transition_predictors or ()
+    is_named = np.array([name in named for name in encoding.predictor_names], bool)
+    acts = is_named[encoding.predictors_of_effect].all(axis=1)[encoding.effect_of_column]
+    n_matrices = max(n_times - 1, 1) if by_step else int(bool(settings.time))
+    columns = tuple(np.flatnonzero(acts).tolist())
+    return People(n_matrices, by_step, bool(settings.absorbing), columns)
 
 
 def roles_of_effects(encoding: Encoding, settings: FitSettings) -> dict[str, Any]:

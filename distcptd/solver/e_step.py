@@ -33,16 +33,20 @@ class SmoothPart:
         The whole smooth part, and the mean negative log-likelihood alone.
     gradient
         It has the shape of ``theta``.
-    curvature : (R·C,), or (R·C + R,) with a gate
-        The mean of π·P(1 - P) for each level, and then that of δ(1 - δ).
+    curvature
+        The mean of π·P(1 - P) for each level, then that for any transitions, and last that of
+        δ(1 - δ) if there is a gate.
     smoothing_curvature
         The pseudo-rows' curvature, of the same shape. It applies to the intercepts only.
     mean_resp, mean_delta : (R,)
-        The means over the rows of the responsibilities π and of the mixing weights δ.
+        The means over the rows of the responsibilities π and of the mixing weights δ. For
+        people, those of a person's own component and of δ are means over the people.
     p : (R, C)
         The levels' probabilities at the predictors' mean.
     hessian
         Each level's block of the Hessian, if the M-step is to use those.
+    starts, expected
+        The people for each row, by weight; and their ``PeopleTotals.expected`` transitions.
     nuclear_norm
         The penalty on the profiles, if any. It is part of ``value`` and of ``gradient``.
     """
@@ -57,6 +61,8 @@ class SmoothPart:
     p: np.ndarray
     nuclear_norm: NuclearNorm | None = None
     hessian: Hessian | None = None
+    starts: float = 1.0
+    expected: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -169,15 +175,22 @@ def smooth_part(
     means = totals.means
     # Views would keep all the totals in memory.
     resp = means.resp.copy()
-    if parameterization.gating:
-        delta = means.delta.copy()
-        curvature = np.concatenate([means.curvature, means.gate_curvature])
+    curvatures, starts, expected = [means.curvature], 1.0, None
+    if people := totals.of_people:
+        starts, of_log_delta = float(people.delta.sum()), people.gate_residuals
+        delta, of_gate = people.delta / starts, people.gate_curvature
+        resp = resp if params.n_matrices else delta - of_log_delta / starts
     else:
-        delta = params.delta * resp.sum()
-        curvature = means.curvature.copy()
+        delta = means.delta.copy() if parameterization.gating else params.delta * resp.sum()
+        of_log_delta = -parameterization.posterior.gate_score(resp, delta)
+        of_gate = means.gate_curvature
     value = totals.loss
-    by_logits = totals.gradient(columns, -parameterization.posterior.gate_score(resp, delta))
-    gradient = parameterization.pull_back(by_logits, like=params)
+    gradient = parameterization.pull_back(totals.gradient(columns, of_log_delta), like=params)
+    if people and params.n_matrices:
+        parameterization.pull_back_transitions(people.gradient, gradient)
+        expected = np.maximum(people.expected, 1e-300)
+        curvatures.append((expected * (1 - expected / expected.sum(2, keepdims=True))).ravel())
+    curvature = np.concatenate([*curvatures, of_gate] if parameterization.gating else curvatures)
     smoothing_curvature = np.zeros(len(curvature))
     log_p = log_softmax(params.intercepts, problem.design.n_levels)
     p = np.exp(log_p)
@@ -198,6 +211,5 @@ def smooth_part(
         norm = NuclearNorm.at(lam, problem.design.n_levels, params.intercepts, gradient.intercepts)
         value += norm.value
         gradient.intercepts[:] += norm.subgradient
-    return SmoothPart(
-        value, totals.loss, gradient.theta, curvature, smoothing_curvature, resp, delta, p, norm
-    )
+    arrays = gradient.theta, curvature, smoothing_curvature, resp, delta, p
+    return SmoothPart(value, totals.loss, *arrays, norm, starts=starts, expected=expected)

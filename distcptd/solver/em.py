@@ -59,6 +59,8 @@ def run_em(
         # M-step (ii):  δ_r ← Σ_i π_ir / n.  A gate has had its update with the coefficients.
         if not settings.gating:
             theta = update_delta(current, theta, gradient, state.damping)
+        if current.params.n_matrices:
+            theta = update_transitions(current, theta, gradient, state.damping)
         params = current.params.like(state.acceleration.correct_step(current, theta))
         if (norm := current.smooth.nuclear_norm) and params.theta is not theta:
             norm.truncate(params.intercepts, params.like(theta).intercepts)
@@ -80,13 +82,33 @@ def update_delta(
 ) -> np.ndarray:
     """Move δ to the mean responsibility, in ``theta``, and return ``theta``.
 
-    The gradient for log δ is δ - mean π. So ``ratio`` is mean π / δ, and adding its log sets δ to
+    The gradient for log δ is δ - mean π. Adding the log of mean π / δ sets δ to
     mean π. It is written with the gradient so that L-BFGS can correct that.
     """
     params = current.params
-    ratio = 1 - params.like(gradient).gate[0] / np.maximum(params.delta, LEAST_CURVATURE)
+    expected = params.delta * current.smooth.starts
+    params.like(theta).gate[0] += _log_ratio(params.like(gradient).gate[0], expected) / damping
+    return theta
+
+
+def _log_ratio(gradient: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Return the log of counts over the ``expected`` ones, which exceed them by ``gradient``."""
     limit = np.exp(LONGEST_STEP)
-    params.like(theta).gate[0] += np.log(np.clip(ratio, 1 / limit, limit)) / damping
+    ratio = 1 - gradient / np.maximum(expected, LEAST_CURVATURE)
+    return np.asarray(np.log(np.clip(ratio, 1 / limit, limit)))
+
+
+def update_transitions(
+    current: Iterate, theta: np.ndarray, gradient: np.ndarray, damping: float
+) -> np.ndarray:
+    """Do the same for the transitions' intercepts, which is Baum and Welch's update."""
+    params, expected = current.params, current.smooth.expected
+    assert expected is not None
+    of_moves = params.like(gradient).transitions[0]
+    stays = np.eye(params.rank, params.rank + params.n_exits)
+    steps = _log_ratio(of_moves - stays * of_moves.sum(axis=2, keepdims=True), expected)
+    steps -= steps.diagonal(axis1=1, axis2=2)[..., None].copy()
+    params.like(theta).transitions[0] = params.transitions[0] + steps / damping
     return theta
 
 

@@ -73,6 +73,15 @@ def _bound(model: Hessian, like: Params) -> np.ndarray:
     return diagonal.theta
 
 
+def _bound_of_transitions(problem: Problem, current: Iterate) -> np.ndarray:
+    """Return the same for the transitions, of whose Hessian only the intercepts' is summed."""
+    params, chain = current.params, problem.parameterization.chain
+    assert chain
+    curvature = current.smooth.curvature[params.intercepts.size :][: params.n_transitions]
+    floor = np.abs(params.like(current.subgradient).flat_transitions).max(axis=0) / LONGEST_STEP
+    return np.asarray((1 + len(chain.columns)) * curvature + floor + LEAST_CURVATURE)
+
+
 def _newton_step(model: Hessian, ridge: Params, gradient: Params) -> Params:
     """Return the minimum of the ``model`` with a ``ridge`` on each coefficient. It uses it up."""
     own, later = model.own, model.acting[1:]
@@ -123,9 +132,15 @@ def update_by_blocks(problem: Problem, current: Iterate, damping: float) -> np.n
     # Along directions that sum to zero, the softmax's curvature is c / (c - 1) of its diagonal.
     factor = damping * (n_levels / np.maximum(n_levels - 1, 1)).repeat(n_levels)
     model = _model(problem, current, factor, damping)
-    ridge, is_kept = penalty.parabola(params.theta, gradient, _bound(model, params))
+    bound = params.like(_bound(model, params))
+    if params.n_matrices:
+        bound.flat_transitions[:] = damping * _bound_of_transitions(problem, current)
+    ridge, is_kept = penalty.parabola(params.theta, gradient, bound.theta)
     norm, of_intercepts = current.smooth.nuclear_norm, model.of_components[0, 0].copy()
-    result = _newton_step(model, params.like(ridge), params.like(ridge * params.theta + gradient))
+    of_ridge, uphill = params.like(ridge), params.like(ridge * params.theta + gradient)
+    result = _newton_step(model, of_ridge, uphill)
+    curvature = bound.flat_transitions + of_ridge.flat_transitions
+    result.flat_transitions[:] = -uphill.flat_transitions / curvature
     if not norm:
         # The part of the intercepts' step that they would take alone is replaced by a better one.
         alone = -params.like(gradient).intercepts / of_intercepts

@@ -14,10 +14,12 @@ import numpy as np
 
 from distcptd.errors import InputError
 from distcptd.kernels.hessian import HessianLayout
+from distcptd.model.e_step import Posterior
 from distcptd.model.levels import centred, level_starts
 from distcptd.model.mixture import Mixture
 from distcptd.model.parameterization import Parameterization
 from distcptd.model.params import Params
+from distcptd.rows.people import PeopleCounts
 from distcptd.rows.runs import RunCount
 from distcptd.rows.subset import Subset
 from distcptd.rows.sums import CrossProducts, LevelCounts, Moments
@@ -65,6 +67,8 @@ class Problem:
         inference leaves them out. That needs a fit without a penalty and without pseudo-rows.
     correction
         A linear term of the loss, in the shape of θ on all columns, if it has any.
+    n_people
+        The number of people in ``subset``, if the rows are those of people.
     deadline
         The time, as ``time.time`` gives it, at which solvers stop wherever they are.
     """
@@ -88,6 +92,12 @@ class Problem:
     fixed_profiles: bool = False
     correction: Params | None = None
     deadline: float = np.inf
+    n_people: int | None = None
+
+    @property
+    def n_units(self) -> int:
+        """The number of people, or else of rows: the n of BIC."""
+        return self.n_people or self.n_rows
 
     @property
     def is_late(self) -> bool:
@@ -124,6 +134,7 @@ class Problem:
             may_share,
             self.has_intercept,
             settings.gating,
+            design.people or Posterior(),
             fixed_profiles=self.fixed_profiles or settings.fix_profiles,
         )
 
@@ -165,7 +176,9 @@ class Problem:
     def is_penalized(self) -> bool:
         """Whether the penalty acts on any coefficient."""
         settings, design = self.settings, self.design
-        in_gate = self.gate_lam if settings.gating and settings.rank > 1 else 0
+        in_gate: Any = self.gate_lam if settings.gating and settings.rank > 1 else 0
+        if (chain := self.parameterization.chain) and settings.rank + chain.absorbing > 1:
+            in_gate = in_gate + self.gate_lam * design.in_transitions
         return bool((design.penalty_factor * (settings.lam * ~design.gate_only + in_gate)).any())
 
     @property
@@ -262,7 +275,7 @@ class Problem:
         """Undo :meth:`mixture`."""
         columns = mixture.selected
         given = mixture.params.on(columns)
-        params = Params.of(columns, given.coef, given.gate)
+        params = Params.of(columns, given.coef, given.gate).with_transitions(given.transitions)
         params = params.components(np.arange(mixture.effective_rank))
         params.theta[0] += self.design.origin[columns] @ params.theta[1:]
         params.theta[1:] *= self.design.unit[columns, None]
@@ -274,6 +287,7 @@ class CountedSubset:
     """A subset of rows with its size. Its sums are now normalized, and so are weighted means.
 
     ``level_frequencies`` (C,) is the weighted fraction of its rows that have each level.
+    ``effective_units`` is Kish's effective number of people, or else of rows.
     """
 
     subset: Subset
@@ -282,6 +296,8 @@ class CountedSubset:
     effective_rows: float
     n_runs: int
     level_frequencies: np.ndarray
+    effective_units: float
+    n_people: int | None
 
 
 def count_rows(design: Design, subset: Subset) -> Task[CountedSubset]:
@@ -294,6 +310,11 @@ def count_rows(design: Design, subset: Subset) -> Task[CountedSubset]:
     if weight <= 0:
         part = "held-out" if subset.held_out else "training"
         raise InputError(f"A split left no {part} rows. Use fewer folds, or more rows.")
+    n_people, of_units = None, squares
+    if design.people:
+        request = PeopleCounts(replace(subset, normalizer=1 / design.n_rows), design.longest)
+        count, of_units = yield from ask(request)
+        n_people, of_units = int(count), of_units * design.longest
     by_runs = routes.runs_are_faster(design, n_distinct / n_runs, totals[4:] / weight)
     return CountedSubset(
         subset=replace(subset, normalizer=1 / (weight * design.n_rows), by_runs=by_runs),
@@ -302,6 +323,8 @@ def count_rows(design: Design, subset: Subset) -> Task[CountedSubset]:
         n_distinct=int(n_distinct),
         effective_rows=design.n_rows * weight**2 / squares,
         level_frequencies=totals[4:] / weight,
+        effective_units=design.n_rows * weight**2 / of_units,
+        n_people=n_people,
     )
 
 
@@ -330,6 +353,7 @@ def build_problem(design: Design, settings: FitSettings, subset: Subset) -> Task
         n_distinct=counted.n_distinct,
         effective_rows=counted.effective_rows,
         n_runs=counted.n_runs,
+        n_people=counted.n_people,
         frequencies=counts / totals.repeat(design.n_levels),
         mean=mean,
         deviation=np.sqrt(variance),

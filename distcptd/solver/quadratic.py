@@ -33,8 +33,8 @@ class QuadraticModel:
     gram, lipschitz, n_sweeps
         They go into each :class:`KroneckerHessian`.
     sizes
-        The number of levels of each response in each component and in any shared part, and then R
-        if there is a gate.
+        The number of levels of each response in each component and in any shared part, then 1 for
+        each logit of a transition, and R if there is a gate.
     softmax_factor
         c / (c - 1) for each entry of the E-step's curvature, whose response has c levels. Along
         directions that sum to zero, the softmax's curvature is this multiple of its diagonal.
@@ -54,6 +54,7 @@ class QuadraticModel:
         columns, rank = params.columns, params.rank
         penalty = penalty_on(problem, columns, rank)
         sizes = np.tile(problem.design.n_levels, rank)
+        sizes = np.append(sizes, np.ones(params.n_transitions, int))
         if problem.settings.gating:
             sizes = np.append(sizes, rank)
         if 0 < len(columns) <= MOST_GRAM_COLUMNS:
@@ -122,8 +123,9 @@ def update_coefficients(
     hessian = KroneckerHessian(model.gram, model.lipschitz, curvature, model.n_sweeps)
     if len(theta) > 1:
         model.penalty.prox(theta, gradient, hessian)
-    gate = current.params.like(theta).gate
-    log_delta = gate[0].copy()  # it has no penalty, so centring would be a false step
+    # Centring would be a false step for log δ, which has no penalty, and for the transitions.
+    found = current.params.like(theta)
+    log_delta, transitions = found.gate[0].copy(), found.flat_transitions.copy()
     centre_levels(theta if model.penalty.least_when_centred else theta[:1], model.sizes)
-    gate[0] = log_delta
+    found.gate[0], found.flat_transitions[:] = log_delta, transitions
     return theta

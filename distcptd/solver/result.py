@@ -112,7 +112,7 @@ class SolverResult:
         delta = last.smooth.mean_delta
         return cls(
             params=last.params.combined().pruned(),
-            delta=np.maximum(delta / delta.sum(), EMPTY),
+            delta=np.maximum(delta / delta.sum(), EMPTY**0.5 if last.params.n_matrices else EMPTY),
             objective=float(last.objective),
             loss=last.smooth.loss,
             kkt=last.kkt,

@@ -39,17 +39,22 @@ GATE = -1
 
 
 class Runaway(NamedTuple):
-    """The indices of a predictor, and of the response whose levels it separates or ``GATE``."""
+    """The indices of a predictor, and of the response whose levels it separates or ``GATE``.
+
+    That stands for any transitions too.
+    """
 
     predictor: int
     response: int
 
 
-def _blocks(problem: Problem, rank: int) -> tuple[np.ndarray, np.ndarray]:
+def _blocks(problem: Problem, params: Params) -> tuple[np.ndarray, np.ndarray]:
     """Return the size of each softmax in a row of ``theta``, and its response or ``GATE``."""
     n_levels = problem.design.n_levels
+    rank = params.rank
     responses = np.tile(np.arange(len(n_levels)), rank)
-    return np.append(n_levels[responses], rank), np.append(responses, GATE)
+    of_states = [*[rank + params.n_exits] * (params.n_matrices * rank), rank]
+    return np.append(n_levels[responses], of_states), np.append(responses, [GATE] * len(of_states))
 
 
 def _is_indicator(problem: Problem) -> np.ndarray:
@@ -62,7 +67,7 @@ def _spans(problem: Problem, params: Params) -> np.ndarray:
 
     The step is a standard deviation, or for indicators that from one level to another.
     """
-    sizes, _ = _blocks(problem, params.rank)
+    sizes, _ = _blocks(problem, params)
     spans = logit_spans(params.theta[1:], sizes)
     step = np.where(_is_indicator(problem), 1 / problem.design.unit, problem.deviation)
     return np.asarray(spans * (step * problem.scale)[params.columns, None])
@@ -72,7 +77,7 @@ def _log_odds_ratios(problem: Problem, params: Params) -> np.ndarray:
     """Return the largest of :func:`_spans`, of shape (predictors, M + 1)."""
     design = problem.design
     largest = np.zeros((len(problem.lasso), len(design.n_levels) + 1))
-    at = design.predictor_of_column[params.columns, None], _blocks(problem, params.rank)[1]
+    at = design.predictor_of_column[params.columns, None], _blocks(problem, params)[1]
     np.maximum.at(largest, at, _spans(problem, params))
     return largest
 
@@ -94,13 +99,13 @@ def _emptied(problem: Problem, params: Params, k: int, block: slice) -> Iterator
 
 def _empty_cells(problem: Problem, params: Params, suspect: np.ndarray) -> Task[np.ndarray]:
     """Return which of the ``suspect`` fit no worse if some of an indicator's rows lack a level."""
-    sizes, targets = _blocks(problem, params.rank)
+    sizes, targets = _blocks(problem, params)
     starts = level_starts(sizes)
     predictors = problem.design.predictor_of_column[params.columns]
     spans = _spans(problem, params) * _is_indicator(problem)[params.columns, None]
     # Neither an ordinal nor a shared coefficient can empty one cell by itself.
     spans[:, np.isin(targets, problem.design.ordinal.responses)] = 0
-    spans[problem.design.shared[predictors] & (params.rank > 1), :-1] = 0
+    spans[np.outer(problem.design.shared[predictors] & (params.rank > 1), targets != GATE)] = 0
     cells = np.argwhere((spans > _SUSPECT) & suspect[predictors[:, None], targets]).tolist()
     found = np.zeros_like(suspect)
     if not cells:

@@ -86,7 +86,7 @@ def paired_errors(trials: Sequence[Trial], reference: Trial) -> Workflow[np.ndar
     fractions = np.array([1 / part.subset.normalizer for part in held_out])
     fractions /= fractions.sum()
     mean, square = np.tensordot(fractions, of_splits, 1)
-    per_row = np.square(fractions) @ [1 / part.effective_rows for part in held_out]
+    per_row = np.square(fractions) @ [1 / part.effective_units for part in held_out]
     errors[fitted] = np.sqrt(np.maximum(square - mean**2, 0) * per_row)
     return errors
 

@@ -160,7 +160,7 @@ class Paths(BaseSweep):
     def _adopt_stored_points(self) -> None:
         """Add the points that a checkpoint holds from a release that walked the grid otherwise."""
         values = {f"{lam:.9g}": lam for lam in (*self.grid.lams, *(self.grid.gate_lams or ()))}
-        gating = self.splits[0].problem.settings.gating
+        gating = self.splits[0].problem.settings.has_gate_lam
         for key in sorted(self.stored.keys() - self._keys):
             if not (found := _KEY.fullmatch(key)) or found["lam"] not in values:
                 continue
@@ -203,7 +203,7 @@ class Paths(BaseSweep):
             yield [self._climb(higher, origin, given), self._walk_rank(origin, path)]
 
     def _path(self, like: Lams) -> list[Lams]:
-        tied = self.splits[0].problem.settings.gating and like.gate_lam is None
+        tied = self.splits[0].problem.settings.has_gate_lam and like.gate_lam is None
         return [
             like._replace(lam=lam, gate_lam=lam if tied else like.gate_lam)
             for lam in self.grid.lams

@@ -68,11 +68,11 @@ def _training_figures(problem: Problem, result: SolverResult) -> list[float]:
     deviance = 2 * problem.n_rows * result.loss
     size = n_parameters(problem, result.params)
     return [
-        effective_rank(result.delta),
+        effective_rank(result.params, result.delta),
         len(problem.design.sources_of(result.params.columns)),
         result.objective,
         deviance + 2 * size,
-        deviance + np.log(problem.n_rows) * size,
+        deviance + np.log(problem.n_units) * size,
     ]
 
 
@@ -109,7 +109,7 @@ class Trial:
         if not held:
             return np.nan, np.nan
         if len(held) == 1:
-            return losses[0], np.sqrt(self.points[0].held_out_variance / held[0].effective_rows)
+            return losses[0], np.sqrt(self.points[0].held_out_variance / held[0].effective_units)
         weights = [1 / counted.subset.normalizer for counted in held]
         mean = np.average(losses, weights=weights)
         return mean, np.sqrt(np.average((losses - mean) ** 2, weights=weights) / (len(held) - 1))

@@ -13,6 +13,7 @@ from distcptd.data.dataset import Dataset
 from distcptd.errors import InputError
 from distcptd.settings.bootstrap import BootstrapSettings, check_level
 from distcptd.settings.declaration import checked_values
+from distcptd.settings.fit import refuse_for_people
 from distcptd.settings.prediction import PredictionSettings
 
 
@@ -66,6 +67,7 @@ def bootstrap(
     dataset = Dataset(data, **reading)
     table = inputs.for_resampling(fitted, Arguments(dataset, groups=groups))
     if out is not None:
+        refuse_for_people("--out, with each row's intervals,", fitted.settings)
         if predict is not None:
             dataset = replace(dataset, source=predict, weight=None, count=None, where=None)
         new = inputs.for_applying(fitted, dataset, responses=())
@@ -90,6 +92,7 @@ def bootstrap(
             dict(zip(keys, (*names[c], *at_mean[c]), strict=True))
             for c in model_tables.level_order(fitted)
         ],
+        "transition_interval": result.transition_interval(level) if fitted.settings.time else None,
         "selection_frequency": result.selection_frequency_,
         "out": out and storage.shown(out),
     }

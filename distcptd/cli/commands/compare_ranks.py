@@ -56,7 +56,7 @@ def compare_ranks(
     )
     with executing(run) as execution:
         dataset = Dataset(data, **roles, **reading)
-        table = inputs.for_fitting(dataset, groups=clusters, strata=strata)
+        table = inputs.for_fitting(dataset, groups=clusters, strata=strata, settings=settings)
         outputs.refuse_overwriting([out, *files.values()], [dataset], options)
         if out:
             writing.check_output(out, options)

@@ -50,7 +50,7 @@ def fit(
     options = reading["storage_options"]
     with executing(run) as execution:
         dataset = Dataset(data, **roles, **reading)
-        table = inputs.for_fitting(dataset, groups=groups)
+        table = inputs.for_fitting(dataset, groups=groups, settings=settings)
         if out is not None:
             outputs.refuse_overwriting([out], [dataset, run["checkpoint"]], options)
             storage.check_writable(out, options)

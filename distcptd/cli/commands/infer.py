@@ -43,5 +43,5 @@ def infer(
     given = Arguments(
         Dataset(data, **reading), groups=clusters, strata=strata, survey=survey_settings(survey)
     )
-    further = analysis.Further(tables, "infer", ["wald", "profiles"])
+    further = analysis.Further(tables, "infer", ["wald", "profiles", "transitions"])
     return analysis.analyse(infer, [settings], model, given, out, further, run)

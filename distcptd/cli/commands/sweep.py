@@ -49,7 +49,7 @@ def sweep(
     results_file = storage.inside(out, output.RESULTS_FILE)
     with executing(run) as execution:
         dataset = Dataset(data, **roles, **reading)
-        table = inputs.for_fitting(dataset, groups=groups)
+        table = inputs.for_fitting(dataset, groups=groups, settings=settings)
         held_out = None
         if validation is not None:
             held_out = Arguments(replace(Dataset(validation, **reading), snapshot=None))

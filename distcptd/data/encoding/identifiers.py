@@ -1,4 +1,4 @@
-"""The IDs of groups and strata, which are read as written even if they look like missing codes.
+"""The IDs of groups, strata and people, which are read as written even if they look missing.
 
 Stratum 7 is no refusal because 7 is one in other columns, and "NA" is also Namibia.
 """
@@ -11,7 +11,8 @@ from distcptd.errors import DataWarning, warn
 
 
 def _of_design(roles: Roles, scan: Scan) -> list[str]:
-    return [name for name in (roles.groups, roles.strata) if name and name in scan.columns]
+    names = dict.fromkeys((roles.groups, roles.strata, roles.subject))
+    return [name for name in names if name and name in scan.columns]
 
 
 def as_written(source: Source, roles: Roles, scan: Scan) -> Source:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from distcptd.data.encoding.levels import levels_of
 from distcptd.data.encoding.orders import in_order_of_type
+from distcptd.data.encoding.panel import Panel, in_order_of_time
 from distcptd.data.encoding.scan import MOST_LEVELS, ColumnScan, Scan
 from distcptd.data.encoding.suspect_levels import warn_of_suspect_levels
 from distcptd.data.encoding.variables import Encoding, Variable
@@ -167,6 +168,24 @@ def predictor(name: str, scanned: ColumnScan, merge_case: bool | None, forced: b
     return _category(name, scanned, levels_of(scanned, merge_case), scanned.n_missing > 0)
 
 
+def _panel(roles: Roles, scan: Scan, merge_case: bool | None) -> Panel | None:
+    if roles.subject is None:
+        return None
+    time = None
+    if name := roles.time:
+        scanned = scan.columns[name]
+        time = Variable(name, "number" if scanned.n_numbers == scanned.n_values else "date")
+        if scanned.orders or scanned.n_values not in (scanned.n_numbers, scanned.n_dates):
+            if any(_LOCAL_DATE.match(str(label)) for label in scanned.counts):
+                raise InputError(
+                    f"The times in {name!r} could be misread, such as {scanned.not_date}. Set "
+                    "date_format, such as '%d/%m/%Y'."
+                )
+            levels = Variable(name, "category", levels_of(scanned, merge_case))
+            time = in_order_of_time(in_order_of_type(levels, scanned.orders), bool(scanned.orders))
+    return Panel(roles.subject, time, roles.absorbing)
+
+
 def decide(source: Source, roles: Roles, scan: Scan, from_arrays: bool = False) -> Encoding:
     """Return the encoding of a table. Labels ``from_arrays`` keep their floating-point type."""
     if not (scan.n_kept or scan.n_unanswered):
@@ -197,4 +216,5 @@ def decide(source: Source, roles: Roles, scan: Scan, from_arrays: bool = False) 
             f"{listing(codes)}. Name codes in categorical.",
             DataWarning,
         )
-    return Encoding(tuple(responses), tuple(predictors), source.rules)
+    panel = _panel(roles, scan, merge_case)
+    return Encoding(tuple(responses), tuple(predictors), source.rules, panel=panel)

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, compress, groupby, pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +21,9 @@ from distcptd.data.values.labels import Label
 from distcptd.data.values.rules import ParseRules
 from distcptd.errors import InputError
 from distcptd.responses import WIDE, Responses, SparseCodes
+
+if TYPE_CHECKING:
+    from distcptd.data.encoding.panel import Panel
 
 MISSING_LEVEL = "(missing)"
 
@@ -136,6 +139,7 @@ class Encoding:
     predictors: tuple[Variable, ...]
     rules: ParseRules = field(default_factory=ParseRules)
     derived: tuple[Derived, ...] = ()
+    panel: "Panel | None" = None
 
     @cached_property
     def response_names(self) -> list[str]:

@@ -104,6 +104,10 @@ class ExpectedColumns:
         Whether the predictors had names. A table without names or labels is matched by position.
     labels
         The labels of ``responses`` and ``predictors``, if they had any other than their names.
+    of_people
+        The columns of ``subject``, ``time`` and ``absorbing``, by those roles.
+    optional
+        Further responses, which are read if the table has them.
     """
 
     responses: tuple[str, ...]
@@ -111,3 +115,5 @@ class ExpectedColumns:
     by_name: bool
     labels: FrameLabels
     rules: ParseRules
+    of_people: dict[str, str] = field(default_factory=dict)
+    optional: tuple[str, ...] = ()

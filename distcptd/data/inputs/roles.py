@@ -106,6 +106,8 @@ class Roles:
         The columns of a survey's design.
     variables, outcomes, adjust
         Those that describe the components, that are related to them, and that are adjusted for.
+    subject, time, absorbing
+        Those of the settings of these names.
     """
 
     responses: tuple[str, ...]
@@ -121,6 +123,9 @@ class Roles:
     outcomes: tuple[str, ...] = ()
     adjust: tuple[str, ...] = ()
     variables: tuple[str, ...] = ()
+    subject: str | None = None
+    time: str | None = None
+    absorbing: str | None = None
 
     @property
     def related(self) -> list[str]:
@@ -132,6 +137,7 @@ class Roles:
         """The columns that are read, but neither fitted nor used to choose rows."""
         return [
             *filter(None, [self.groups, self.strata, self.fpc]),
+            *filter(None, [self.subject, self.time, self.absorbing]),
             *self.replicate_weights,
             *self.related,
         ]

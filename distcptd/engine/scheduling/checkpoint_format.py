@@ -27,7 +27,7 @@ def _unchanged(names: str) -> dict[str, str]:
 # Each class under its stored name, with a mapping from its stored fields to its attributes.
 STORED_CLASSES: dict[str, tuple[type, dict[str, str]]] = {
     "Outcome": (TaskResult, _unchanged("value error passes seconds")),
-    "Params": (Params, _unchanged("columns theta rank")),
+    "Params": (Params, _unchanged("columns theta rank n_matrices n_exits")),
     "Descent": (
         SolverResult,
         _unchanged("params delta objective loss kkt converged history") | {"frontier": "screening"},

@@ -121,6 +121,25 @@ class WorkerGroup:
 
         self._journaled(step)
 
+    def deal(self, parts: Sequence[tuple[Call, Call]]) -> list[Any]:
+        """As :meth:`all_gather`, but each part's answers go to one worker, and all take turns.
+
+        A part is a call that gives, and one that keeps. Return the answers of those that keep.
+        """
+
+        def step(indices: Sequence[int]) -> list[Any]:
+            answers = []
+            for start in range(0, len(parts), len(self)):
+                calls = {
+                    k: (*keep, *self._run_unfetched(dict.fromkeys(range(len(self)), give)))
+                    for k, (give, keep) in enumerate(parts[start : start + len(self)])
+                    if k in indices
+                }
+                answers += self._run(calls, calls.get)
+            return answers
+
+        return self._journaled(step)
+
     def add_up(self, requests: Sequence[Sum]) -> np.ndarray:
         """Return the requests' totals, end to end. Many workers add theirs in a tree."""
 

@@ -19,6 +19,7 @@ from distcptd.engine.shards.spill import Spilled
 from distcptd.responses import Responses, SparseCodes
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.draws import scrambled
+from distcptd.rows.people import by_length
 from distcptd.rows.predictors import Categories, Predictors
 from distcptd.rows.subset import TRAINING
 
@@ -114,6 +115,11 @@ def _sort_keys(rows: Rows, acting: np.ndarray) -> list[np.ndarray]:
 
 def in_order(rows: Rows, acting: np.ndarray) -> Rows:
     """Return the rows in the order that makes a pass cheapest, given the ``acting`` columns."""
+    if rows.visits is not None:
+        # Which keys are worth having is judged from some rows, so those must be the same ones.
+        rows = rows[by_length(rows.visits)]
+        order = by_length(np.asarray(rows.visits), *_sort_keys(rows, acting))
+        return rows[order[np.argsort(rows.fold[order], kind="stable")]]
     keys = _sort_keys(rows, acting)
     # Rows with equally many entries make loops of one length, which the processor foresees.
     if isinstance(rows.y, SparseCodes):

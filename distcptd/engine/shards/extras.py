@@ -18,13 +18,15 @@ from distcptd.rows.predictors import Predictors
 class Extras:
     """The columns of groups and of strata, and further ones that become the rows' ``outcomes``.
 
-    With ``needs_sample_size``, the rows that do not count are counted even without a design.
+    With ``needs_sample_size``, the rows that do not count are counted even without a design. The
+    last ``n_of_design`` outcomes are an fpc and replicate weights.
     """
 
     groups: str | None = None
     strata: str | None = None
     outcomes: tuple[Variable, ...] = ()
     needs_sample_size: bool = False
+    n_of_design: int = 0
 
     @property
     def of_design(self) -> list[str]:

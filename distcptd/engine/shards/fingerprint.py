@@ -46,6 +46,8 @@ def _of_block(scaling: Scaling, n_columns: int, by_entries: bool, block: Block) 
         arrays += (y.data, y.indices.astype(np.int32), y.indptr.astype(np.int32))
     else:
         arrays += (block.tiled_y,)
+    if block.visits is not None:
+        arrays += (block.visits,)
     result = 0
     for array in (*arrays, block.weight, block.position, block.fold):
         result = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, result)

@@ -50,10 +50,14 @@ def finish_blocks(
         x = Predictors(dense, dense_columns, others, n_columns)
         counts = block.counts
         position = first + np.cumsum(counts) - counts
+        if block.visits is not None:
+            if plan.encoding.panel and not plan.encoding.panel.time:
+                block.visits["time"] = position  # a person's rows keep the table's order
+            position = block.visits["person"].copy()
         y = block.y if isinstance(block.y, SparseCodes) else tiled(block.y, size, MISSING)
         weight = tiled((block.weight * counts / common.weight_unit).astype(layout.dtype), size)
         count = counts if (counts > 1).any() else None
-        extras = block.group, block.stratum, block.outcomes
+        extras = block.group, block.stratum, block.outcomes, block.visits
         finished = Block(x, y, weight, position, tiled(block.fold, size), count, *extras)
         return with_folds(shard, finished, plan.splitter)
 

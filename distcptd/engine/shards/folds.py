@@ -109,7 +109,7 @@ class ByGroup:
 
 @dataclass(frozen=True)
 class ByCluster:
-    """Puts each cluster of a sampling design in fold 0 with this ``chance``, and else in fold 1."""
+    """Puts each cluster, or else each person, in fold 0 with this ``chance``, or else in fold 1."""
 
     chance: float
     seed: int
@@ -137,8 +137,9 @@ def with_folds(shard: Shard, block: Block, splitter: Splitter | None) -> Block:
         if block.count is not None:
             return _divided_among_folds(shard, block, splitter)
         fold = splitter(block.position)
-    elif isinstance(splitter, ByCluster) and block.group is not None:
-        fold = uniform(block.group, splitter.seed, Purpose.FOLD) >= splitter.chance
+    elif isinstance(splitter, ByCluster):
+        keys = block.position if block.group is None else block.group
+        fold = uniform(keys, splitter.seed, Purpose.FOLD) >= splitter.chance
     else:
         return block
     return replace(block, fold=tiled(fold.astype(np.int16), block.weight.shape[1]))

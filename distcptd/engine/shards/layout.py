@@ -10,6 +10,7 @@ from distcptd.data.encoding.variables import Encoding
 from distcptd.errors import InputError, byte_size
 from distcptd.responses import SparseCodes
 from distcptd.rows.block import Block, Rows
+from distcptd.rows.people import in_whole_units, packed
 
 MOST_COLUMNS = 5_000_000
 MOST_PARAMETERS = 200_000_000
@@ -72,8 +73,17 @@ class Layout:
         least = min(least, _BLOCK_CELLS >> n_dense_columns.bit_length())
         return replace(layout, block_rows=max(layout.block_rows, least), dtype=dtype)
 
+    def bucket_rows(self, encoding: Encoding) -> int:
+        """Return the usual number of rows in a block of people."""
+        return min(
+            _MOST_BLOCK_TILES * _TILE_ROWS,
+            _BLOCK_CELLS >> self.n_dense_columns(encoding).bit_length(),
+        )
+
     def blocks(self, rows: Rows) -> list[Block]:
         size = self.block_rows
+        if rows.visits is not None:
+            return [packed(part, self.dtype) for part in in_whole_units(rows, size)]
         parts = (rows[start : start + size] for start in range(0, len(rows), size))
         return [part.block(self.tile_rows, self.dtype) for part in parts]
 

@@ -211,7 +211,7 @@ def _read_blocks(
 def _encode_responses(plan: LoadPlan, batches: list[Batch], left_out: list[Block]) -> UnscaledBlock:
     """Begin a block with all but its predictors. Add the units of other rows to ``left_out``."""
     unseen = UnseenLevels()
-    extras = plan.extras
+    extras, panel = plan.extras, plan.encoding.panel
     parts, ys = [], []
     for batch in batches:
         kept, weight, count, *_ = plan.row_filter.apply(batch)
@@ -221,10 +221,11 @@ def _encode_responses(plan: LoadPlan, batches: list[Batch], left_out: list[Block
         if isinstance(plan.splitter, ByGroup):
             fold[:] = plan.splitter.folds(batch.column(plan.splitter.column).filter(kept))
         ys.append(plan.encoding.y(batch, kept, unseen))
-        parts.append((kept, weight, fold, count, group, stratum, extras.values(batch, kept)))
+        further = extras.values(batch, kept), panel.visits(batch, kept) if panel else fold
+        parts.append((kept, weight, fold, count, group, stratum, *further))
         left_out.extend(extras.left_out(batch, kept, plan.row_filter.count))
     kept, weight, fold, *optional = map(np.concatenate, zip(*parts, strict=True))
-    wanted = (plan.row_filter.count, extras.groups, extras.strata, extras.outcomes)
+    wanted = (plan.row_filter.count, extras.groups, extras.strata, extras.outcomes, panel)
     present: list[Any] = [v if name else None for v, name in zip(optional, wanted, strict=True)]
     return UnscaledBlock(kept, responses.joined(ys), weight, fold, unseen, *present)
 

@@ -30,6 +30,7 @@ class LoadPlan:
         """The columns to read besides the predictors."""
         groups = [self.splitter.column] if isinstance(self.splitter, ByGroup) else []
         groups += self.extras.columns
+        groups += self.encoding.panel.columns if self.encoding.panel else []
         return [*self.encoding.response_names, *self.row_filter.columns, *groups]
 
     @property
@@ -47,8 +48,8 @@ class UnscaledBlock:
     """A block before the common scaling. ``x`` holds the predictors less the block's ``origin``.
 
     ``kept`` says which of the rows that were read count. The other arrays have only those.
-    ``codes`` has the codes of the categories in each read. ``count``, ``group``, ``stratum`` and
-    ``outcomes`` are None if the table has none.
+    ``codes`` has the codes of the categories in each read. ``count``, ``group``, ``stratum``,
+    ``outcomes`` and ``visits`` are None if the table has none.
     """
 
     kept: np.ndarray
@@ -60,6 +61,7 @@ class UnscaledBlock:
     group: np.ndarray | None
     stratum: np.ndarray | None
     outcomes: np.ndarray | None
+    visits: np.ndarray | None
     codes: list[np.ndarray] = field(default_factory=list)
     x: Any = None
     origin: np.ndarray = field(default_factory=lambda: np.empty(0))

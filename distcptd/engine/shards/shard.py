@@ -54,6 +54,9 @@ class Shard:
         Rows that await the common scaling, and the answers to the loads made so far.
     spill, sparse_bytes
         The file for rows beyond its memory, and the size of those within whose size varies.
+    set_out, spilled, answers
+        While people are brought together: the rows for each part, some blocks that show what had
+        to be spilled, and what it has worked out so far.
     cursor
         The position and the rest of an answer that is being sent in pages.
     work_done, progress
@@ -85,6 +88,9 @@ class Shard:
         self.load_summaries: dict[tuple[str, int], Any] = {}
         self.spill = SpillFile()
         self.sparse_bytes = 0
+        self.set_out: dict[tuple[str, int], list[Any]] = {}
+        self.spilled: list[Block] = []
+        self.answers: dict[tuple[str, Any], Any] = {}
         self.cursor: tuple[int, Iterator[Any]] | None = None
 
     def clear(self) -> None:

@@ -64,6 +64,13 @@ def is_spilled(y: Responses) -> bool:
     return isinstance(y, SparseCodes) and isinstance(y.entries, SpilledMatrix)
 
 
+def has_spilled_parts(block: Block) -> bool:
+    x = block.x
+    return (
+        isinstance(x.dense, Spilled) or isinstance(x.others, SpilledMatrix) or is_spilled(block.y)
+    )
+
+
 class SpillFile:
     """A temporary file that arrays are appended to, from any thread. The first one makes it."""
 

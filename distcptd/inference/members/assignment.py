@@ -1,7 +1,8 @@
 """Assigning rows to components, so that the errors of assignment are alike for all predictors.
 
 A row's responsibilities carry what its predictors say of its component, and with that what they say
-of any outcome. So the assignment takes the mean δ in place of the gate. Its matrix of errors,
+of any outcome. So the assignment takes the mean δ in place of the gate, and nothing of a person's
+other rows. Its matrix of errors,
 E[π | component], still differs between rows if predictors act on the responses or if some responses
 are missing. Then each row's own matrix is undone. It is the mean over responses drawn for that row.
 """
@@ -14,6 +15,7 @@ from distcptd.compiled.jit import compiled_with_arrays
 from distcptd.inference.evaluator import RowEvaluator
 from distcptd.model import alike
 from distcptd.model.levels import level_starts
+from distcptd.model.people import ABSORBED
 from distcptd.responses import SparseCodes
 from distcptd.rows.block import Block, Rows
 
@@ -112,9 +114,7 @@ class Assigning(RowEvaluator):
         n_draws = np.clip(_DRAWS_IN_ALL // (n_rows * model.rank), _LEAST_DRAWS, _MOST_DRAWS)
         return cls(
             **{field.name: getattr(model, field.name) for field in fields(model)},
-            without_gate=replace(
-                model, params=model.params.without_gate(mean_delta).pruned(), chosen=None
-            ),
+            without_gate=model.row_by_row(mean_delta),
             is_modal=is_complete and not model.params.theta[1:].any(),
             n_draws=int(n_draws) if errors_vary else 0,
         )
@@ -156,7 +156,9 @@ class Assigning(RowEvaluator):
         return assigned
 
     def rows_of(self, block: Block, chosen: np.ndarray | None = None) -> Rows:
-        rows = super().rows_of(block, chosen)
+        rows, chosen = super().rows_of(block, chosen), self._inside(block, chosen)
+        if rows.visits is not None:  # the absorbed are members of no component
+            rows.outcomes[rows.visits["status"] == ABSORBED] = np.nan
         if not len(rows):
             assigned = np.empty((0, self.rank))
         elif self.n_draws:  # a block is the same on any worker, and so are its draws

@@ -85,6 +85,11 @@ def _check_testable(data: InputTable, backend: Backend) -> None:
             "The bootstrap likelihood-ratio test needs a simple sample, but the rows have clusters "
             "or strata. Leave out n_replicates."
         )
+    if data.roles.absorbing:
+        raise InputError(
+            "The bootstrap likelihood-ratio test cannot go with absorbing: it would need the "
+            "visits that those who were absorbed would have had. Leave out n_replicates."
+        )
     if not (isinstance(backend, LocalBackend) or uses_pool(backend, data.source.n_cells)):
         raise InputError(
             "The bootstrap likelihood-ratio test needs all rows on each worker, and these are too "
@@ -124,7 +129,8 @@ def _row(
         "n_agreed": fit.n_best_starts,
         "n_starts": problem.settings.n_init,
         "identified": int(runner.run(too_few_cells(problem, best.params)) is None),
-        "n_rows": classes.n_rows,
+        "n_rows": problem.n_rows if problem.n_people else classes.n_rows,
+        "n_people": problem.n_people,
     }
 
 

@@ -30,6 +30,7 @@ from distcptd.results.analyses.diagnosis import diagnosis_table
 from distcptd.results.fitted import FittedModel
 from distcptd.results.table import Table
 from distcptd.rows.tasks import Progress, Task, quietly
+from distcptd.settings.fit import refuse_for_people
 from distcptd.solver import em
 from distcptd.solver.counting import n_parameters
 from distcptd.solver.problem import Problem
@@ -149,6 +150,7 @@ def _of_patterns(
 
 def diagnose(model: FittedModel, data: InputTable, execution: Execution) -> Table:
     """Test each pair of responses for dependence within components, and measure the whole fit."""
+    refuse_for_people("diagnose", model.settings, "score checks its calibration.")
     with reloaded(model, data, execution) as loaded:
         return diagnose_loaded(loaded)
 

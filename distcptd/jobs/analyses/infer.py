@@ -55,7 +55,7 @@ def splitter_for(data: InputTable, settings: InferenceSettings) -> Splitter | No
         return None
     if data.roles.replicate_weights:
         raise InputError("split needs the clusters, which replicate weights hide. Leave it out.")
-    kind = ByCluster if data.roles.groups else ByPosition
+    kind = ByCluster if data.roles.groups or data.roles.subject else ByPosition
     return kind(settings.split, settings.random_state)
 
 
@@ -205,10 +205,15 @@ def _with_profiles_fixed(
     problem: Problem, rank: int, count: int, most: int, notes: list[str]
 ) -> Problem:
     """Hold the responses' part fixed if its ``count`` is too large, and a rest is worth having."""
-    has_a_rest = rank > 1 and (problem.settings.gating or has_many_levels(problem.design.n_levels))
+    has_a_rest = rank > 1 and (
+        problem.settings.gating
+        or bool(problem.settings.time)
+        or has_many_levels(problem.design.n_levels)
+    )
     if count <= most or not has_a_rest:
         return problem
     rest = "the gate" if problem.settings.gating else "δ"
+    rest += ", with the transitions," if problem.settings.time else ""
     notes.append(
         f"The model's {count:,} parameters are too many for their covariance. So the responses' "
         f"intercepts and slopes were held fixed at their fitted values, and only {rest} was "
@@ -243,6 +248,7 @@ def estimated(
     model, first = loaded.model, loaded.model.statistics.first_fit
     references = model.references(settings.reference)
     keep_order |= bool(model.component_names or first or COMPONENT in references)
+    keep_order |= bool(model.settings.time)  # δ may be next to zero for several
     kind = _covariance_kind(settings.covariance, loaded)
     selection = _Selection(loaded.problem, loaded.params)
     if settings.split:
@@ -283,6 +289,7 @@ def estimated(
     distribution = Reference(None if sampling is None else sampling.degrees_of_freedom)
     statistics = {
         "n_rows": problem.n_rows,
+        "n_people": problem.n_people,
         "n_parameters": n_parameters(problem.having(rank=params.rank), params),
         "log_likelihood": -maximum.result.loss * problem.n_rows,
         "covariance": "replicates" if sampling and sampling.replicates else kind,

@@ -32,6 +32,7 @@ from distcptd.results.analyses.effects import effects_table
 from distcptd.results.fitted import FittedModel
 from distcptd.results.table import Table
 from distcptd.rows.tasks import Progress
+from distcptd.settings.fit import refuse_for_people
 from distcptd.settings.inference import EffectSettings
 from distcptd.solver.refit import unpenalized
 
@@ -115,6 +116,7 @@ def marginal_effects(
 ) -> Table:
     """Average each predictor's effect on some probabilities over the rows."""
     require_fitted_as_a_whole(model)
+    refuse_for_people("marginal_effects", model.settings, "infer gives odds ratios.")
     refuse_nuclear_norm("marginal_effects", model)
     encoding = model.encoding
     if not encoding.predictors:

@@ -29,6 +29,7 @@ from distcptd.results.fitted import FittedModel
 from distcptd.results.table import Table
 from distcptd.rows.block import Rows
 from distcptd.rows.tasks import Progress, Task
+from distcptd.settings.fit import refuse_for_people
 from distcptd.settings.inference import DistalSettings
 from distcptd.solver.problem import count_rows
 
@@ -88,7 +89,7 @@ def _assigning(loaded: Reloaded, variation: Variation, columns: Columns) -> Task
     problem, model = loaded.problem, variation.model
     counted = yield from count_rows(problem.design, problem.subset)
     n_missing = problem.n_rows * (len(problem.design.n_levels) - counted.level_frequencies.sum())
-    delta = variation.maximum.result.delta if variation.maximum else loaded.model.mixture.delta
+    delta = variation.maximum.result.delta if variation.maximum else loaded.model.shares
     is_complete = n_missing < 1e-6 * problem.n_rows
     found = Assigning.around(model, delta[: model.rank], problem.n_distinct, is_complete)
     return replace(found, n_draws=0) if all(c.is_own for c in columns.each) else found
@@ -193,6 +194,7 @@ def _estimated(
 def _statistics(loaded: Reloaded, variation: Variation, level: float) -> dict[str, Any]:
     return {
         "n_rows": loaded.problem.n_rows,
+        "n_people": loaded.problem.n_people,
         "degrees_of_freedom": variation.degrees_of_freedom,
         "level": level,
         "sampling": loaded.described(variation.sampling),
@@ -224,6 +226,11 @@ def describe_loaded(
 ) -> Table:
     """As :func:`describe`, on rows that the workers hold."""
     variables = loaded.table.data.roles.variables
+    if loaded.problem.n_people:
+        notes.append(
+            "Shares and means are those of the visits, so a person counts once for each row. The "
+            "errors take a person's rows together."
+        )
     found = _estimated(loaded, variation, variables, (), notes) if variables else None
     statistics = _statistics(loaded, variation, level)
     means = means_table(
@@ -239,6 +246,7 @@ def distal(
 ) -> Table:
     """Estimate each outcome's mean, or its levels' shares, in each component."""
     require_classes("distal", model)
+    refuse_for_people("distal", model.settings, "describe gives any column's mean by component.")
     check_outcomes(model, data.roles.outcomes, data.roles.adjust)
     categorical = matching(settings.categorical, data.source, "categorical")
     notes: list[str] = []

@@ -24,12 +24,14 @@ from distcptd.results.table import Table
 from distcptd.rows.subset import Subset
 from distcptd.rows.tasks import Task, quietly
 from distcptd.settings.bootstrap import StabilitySettings
+from distcptd.settings.fit import refuse_for_people
 from distcptd.solver import em
 from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.search.stages import find_start
 
 
 def check_stability(model: FittedModel) -> None:
+    refuse_for_people("stability", model.settings, "The bootstrap resamples whole people.")
     require_fitted_as_a_whole(model)
     require_classes("stability", model)
     if model.settings.fix_profiles:

@@ -118,7 +118,8 @@ def variation_of(loaded: Reloaded, n_replicates: int, notes: list[str]) -> Varia
             "is taken as known, and the intervals lack its own error."
         )
         return _known(loaded, sampling, n_replicates)
-    if not (maximum := loaded.run(_free_fit(loaded, notes))):
+    # The derivatives of a statistic by the mixture's parameters are known only for single rows.
+    if loaded.problem.design.people or not (maximum := loaded.run(_free_fit(loaded, notes))):
         return as_it_is(loaded, sampling, n_replicates, notes)
     refits = None
     if sampling.replicates:

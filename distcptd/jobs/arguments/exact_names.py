@@ -9,7 +9,7 @@ import numpy as np
 
 from distcptd.data.inputs.input_table import InputTable
 from distcptd.data.values.labels import Label, plain_label
-from distcptd.errors import InputError
+from distcptd.errors import InputError, listing
 from distcptd.settings import checks
 from distcptd.settings.fit import FitSettings, refuse_in_rowwise, require_gating
 from distcptd.settings.names import Columns
@@ -34,8 +34,18 @@ def with_exact_names(settings: FitSettings, data: InputTable) -> FitSettings:
         shared=_effects("shared", settings.shared, data, products) or None,
         ordinal=_ordinal_levels(settings.ordinal, data) or None,
     )
+    moving = _effects("transition_predictors", settings.transition_predictors, data, {})
+    roles = data.roles
+    exact = replace(exact, subject=roles.subject, time=roles.time, absorbing=roles.absorbing)
+    exact = replace(exact, transition_predictors=moving or None)
     if exact.gate_only:
         require_gating("gate_only", exact)
+        idle = set(exact.gate_only) - {*moving, *products.values()}
+        if idle and not exact.gating:
+            raise InputError(
+                f"{listing(sorted(idle))} would act on nothing: gate_only keeps them from the "
+                "responses. Name them in transition_predictors, set gating, or exclude them."
+            )
     for name in ("shared", "ordinal"):
         if getattr(exact, name):
             refuse_in_rowwise(name, exact)

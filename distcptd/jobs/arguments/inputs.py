@@ -6,7 +6,7 @@ from itertools import chain, compress
 from typing import Any
 
 from distcptd.data.dataset import Dataset
-from distcptd.data.inputs import arrays, code_maps, labelled_columns, multi_valued
+from distcptd.data.inputs import arrays, code_maps, labelled_columns, multi_valued, people
 from distcptd.data.inputs.fitted_options import with_fitted
 from distcptd.data.inputs.input_table import Arguments, ExpectedColumns, FrameLabels, InputTable
 from distcptd.data.inputs.missing_codes import rules_of
@@ -20,6 +20,7 @@ from distcptd.engine.backends import frames
 from distcptd.errors import InputError
 from distcptd.results.fitted import FittedModel
 from distcptd.settings import checks
+from distcptd.settings.fit import ModelSettings
 
 
 def _dataset_in(given: Arguments) -> Dataset | None:
@@ -69,9 +70,14 @@ def _with_role(data: InputTable, role: str, pattern: str) -> InputTable:
 
 
 def _opened(
-    dataset: Dataset, groups: str | None, needs_responses: bool, strata: str | None = None
+    dataset: Dataset,
+    groups: str | None,
+    needs_responses: bool,
+    strata: str | None = None,
+    settings: ModelSettings | None = None,
 ) -> InputTable:
     wanted = _named_in(dataset, groups, strata, *dataset.responses or (), *dataset.predictors or ())
+    wanted += people.names_in(settings).values()
     parts = [pattern for patterns in (dataset.pooled or {}).values() for pattern in patterns]
     source = frames.open_dataset(dataset, [*wanted, *parts, *(dataset.categorical or ())])
     code_maps.check_pooled(dataset, source)
@@ -85,6 +91,7 @@ def _opened(
         rows = replace(RowOptions.of(dataset, groups).resolved(source), min_cases=dataset.min_cases)
         data = _of_dataset(dataset, source, roles_of(dataset, source, rows, needs_responses), rows)
         data = _with_role(data, "strata", strata) if strata else data
+        data = people.for_fitting(data, settings)
         source.require(data.roles.columns)
         return data
 
@@ -123,16 +130,21 @@ def for_fitting(
     counts: Any = None,
     groups: Any = None,
     strata: Any = None,
+    settings: ModelSettings | None = None,
 ) -> InputTable:
-    """Open training data. ``groups`` and ``strata`` are each a column, or for arrays a vector."""
+    """Open training data. ``groups`` and ``strata`` are each a column, or for arrays a vector.
+
+    The ``settings`` may name the columns of people.
+    """
     given = Arguments(X, Y, sample_weight, counts, groups, strata)
     if dataset := _dataset_in(given):
-        return _opened(dataset, groups, needs_responses=True, strata=strata)
+        return _opened(dataset, groups, needs_responses=True, strata=strata, settings=settings)
     data = arrays.join(given)
     if Y is None:
         raise InputError(
             "fit requires y to be passed, but the target y is None. Or pass a Dataset."
         )
+    data = people.for_fitting(data, settings)
     if isinstance(groups, str):
         rows = RowOptions(groups=groups).resolved(data.source)
         data = replace(_with_role(data, "groups", groups), rows=rows)
@@ -185,9 +197,12 @@ def for_validating(training: InputTable, given: Arguments) -> InputTable:
         training.x_has_names,
         training.labels,
         training.source.rules,
+        people.names_in(roles),
     )
     try:
-        return _matching(expected, given, training.rows.of_weights())
+        data = _matching(expected, given, training.rows.of_weights())
+        data.source.require(list(expected.of_people.values()))
+        return data
     except InputError as error:
         raise InputError(f"The validation set cannot be used: {error}") from None
 
@@ -202,7 +217,10 @@ def _expected_by(model: FittedModel, responses: Sequence[str] | None) -> Expecte
     numeric = (v for v in variables if v.kind != "date" and str not in map(type, v.levels[:1]))
     rules = replace(encoding.rules, levels=levels, as_numbers=frozenset(v.name for v in numeric))
     predictors = tuple(encoding.predictor_names)
-    return ExpectedColumns(names, predictors, model.x_has_names, labels, rules)
+    of_people = people.names_in(model.settings)
+    # A person's earlier rows say which component a row is in.
+    optional = tuple(sorted(set(encoding.response_names) - set(names))) if of_people else ()
+    return ExpectedColumns(names, predictors, model.x_has_names, labels, rules, of_people, optional)
 
 
 def _under_fitted_names(source: Source, expected: ExpectedColumns) -> Source:
@@ -219,6 +237,8 @@ def _under_fitted_names(source: Source, expected: ExpectedColumns) -> Source:
         *expected.predictors,
         *rules.na_values_by_column,
         *rules.lists,
+        *expected.of_people.values(),
+        *expected.optional,
     ]
     return source.renamed(by_label).spelled_as(names)
 
@@ -233,11 +253,12 @@ def _further(given: Arguments, roles: Roles | None = None) -> dict[str, tuple[st
 
 def _opened_to_match(dataset: Dataset, given: Arguments, expected: ExpectedColumns) -> Source:
     rules = expected.rules
-    fitted = (*expected.responses, *expected.predictors)
+    fitted = (*expected.responses, *expected.optional, *expected.predictors)
     origins = dict.fromkeys(rules.label_columns.get(name, [name])[0] for name in fitted)
     outcomes = list(chain(*_further(given).values()))
     parts = [pattern for listed in rules.lists.values() for pattern in listed.pooled]
     wanted = _named_in(dataset, *given.vectors.values(), *outcomes, *origins, *parts)
+    wanted += expected.of_people.values()
     source = _under_fitted_names(frames.open_dataset(dataset, wanted), expected)
     lists = dict(rules.lists)
     for pattern, sign in (dataset.multi_valued or {}).items():
@@ -257,16 +278,21 @@ def _opened_to_match(dataset: Dataset, given: Arguments, expected: ExpectedColum
 
 
 def _matching(expected: ExpectedColumns, given: Arguments, fitted: RowOptions) -> InputTable:
+    needed = expected.responses
     if dataset := _dataset_in(given):
         source = _opened_to_match(dataset, given, expected)
         roles = Roles(expected.responses, expected.predictors, RowFilter())
         data = _of_dataset(dataset, source, roles, RowOptions.of(dataset, given.groups))
     else:
+        if expected.of_people and given.Y is None:  # X may be the whole table
+            expected = replace(
+                expected, responses=(), optional=(*expected.responses, *expected.optional)
+            )
         if expected.responses and given.Y is None:
             raise InputError("The responses Y are needed too, unless X is a Dataset.")
         data = arrays.join(given, expected)
-        names = [*data.roles.columns, *expected.rules.lists]
-        source = data.source.spelled_as(names).read_as(expected.rules)
+        names = [*data.roles.columns, *expected.rules.lists, *expected.of_people.values()]
+        source = data.source.spelled_as([*names, *expected.optional]).read_as(expected.rules)
         if given.tables:
             lists = multi_valued.list_columns(None, source)
             new = {name: each for name, each in lists.items() if name not in expected.rules.lists}
@@ -277,11 +303,14 @@ def _matching(expected: ExpectedColumns, given: Arguments, fitted: RowOptions) -
         data = replace(data, rows=RowOptions(vectors.weight, vectors.count, groups))
     rows = with_fitted(data.rows, fitted, source).resolved(source)
     roles = replace(
-        data.roles,
+        people.for_applying(replace(data, source=source), expected.of_people).roles,
         row_filter=rows.row_filter(source, expected.predictors),
         groups=rows.groups,
         refuse_missing=rows.missing == "error",
     )
+    if expected.of_people:
+        present = (name for name in expected.optional if name in source.kinds)
+        roles = replace(roles, responses=tuple(dict.fromkeys([*needed, *present])))
     if isinstance(given.strata, str):
         roles = replace(roles, strata=one_column(given.strata, source, "strata"))
     if isinstance(given.survey.fpc, str):

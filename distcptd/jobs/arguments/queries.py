@@ -15,6 +15,7 @@ from distcptd.data.inputs.arrays import as_table
 from distcptd.errors import ConvergenceWarning, InputError, listing, warn
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.model.distribution import Distribution
+from distcptd.model.e_step import normalized
 from distcptd.results.fitted import FittedModel
 from distcptd.settings import checks
 from distcptd.settings.names import Columns, Spellings
@@ -90,17 +91,14 @@ class Query:
         The indices of the responses to condition on, in the rows where they are observed.
     is_certain
         Whether a response that is both kept and given becomes certain. If not, it only moves δ.
+    looks_ahead
+        Whether a person's later rows count too, as they do in imputing.
     """
 
     responses: tuple[int, ...]
     given: tuple[int, ...] = ()
     is_certain: bool = True
-
-    def known(self, chunk: Chunk) -> np.ndarray:
-        """Return the codes (n, M) of the given responses, and -1 for all others."""
-        is_given = np.zeros(chunk.y.shape[1], bool)
-        is_given[list(self.given)] = True
-        return np.where(is_given, chunk.y, np.int16(-1))
+    looks_ahead: bool = False
 
     def __call__(self, chunk: Chunk) -> Distribution:
         distribution = chunk.distribution
@@ -109,8 +107,12 @@ class Query:
             distribution = distribution.of(self.responses)
         if not self.given:
             return distribution
-        known = self.known(chunk)
-        distribution = replace(distribution, log_delta=chunk.posterior(known).log_resp)
+        known = chunk.only(self.given)
+        if self.looks_ahead and chunk.history is not None:
+            log_resp = normalized(np.log(chunk.resp[:, : distribution.log_p.shape[1]] + 1e-300))
+        else:
+            log_resp = chunk.posterior(known).log_resp
+        distribution = replace(distribution, log_delta=log_resp)
         return distribution.certain_of(known[:, self.responses]) if self._overlaps else distribution
 
     @cached_property

@@ -11,7 +11,7 @@ from distcptd.errors import InputError, listing
 from distcptd.inference.maximum import FirstFit
 from distcptd.jobs.fits.reloading import require_classes
 from distcptd.results.fitted import FittedModel
-from distcptd.settings.fit import FitSettings, refuse_in_rowwise
+from distcptd.settings.fit import FitSettings, refuse_for_people, refuse_in_rowwise
 
 
 def second_step_settings(settings: FitSettings, start: FittedModel | None) -> FitSettings:
@@ -21,6 +21,7 @@ def second_step_settings(settings: FitSettings, start: FittedModel | None) -> Fi
             "fix_profiles needs a fitted model to start from: set its warm_start, or give --start."
         )
     require_classes("fix_profiles", start)
+    refuse_for_people("fix_profiles", start.settings)
     refuse_in_rowwise("fix_profiles", settings)
     earlier = start.settings
     if settings.rank != earlier.rank:

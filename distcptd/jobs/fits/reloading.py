@@ -32,8 +32,9 @@ from distcptd.solver.e_step import loss_at
 from distcptd.solver.problem import Problem, build_problem
 
 Result = TypeVar("Result")
-# A tol that has the rows held in double precision, since replicates may differ very little.
-_FOR_REPLICATES = 1e-7
+# A tol that has the rows held in double precision, for replicates that may differ very little, and
+# for the differences of people's gradients.
+_FOR_DIFFERENCES = 1e-7
 
 
 @dataclass(frozen=True)
@@ -158,6 +159,8 @@ def reloaded(
             workers, data, lambda table: list(dict.fromkeys(table.roles.extras))
         )
         roles = data.roles
+        if model.settings.absorbing and not roles.absorbing:
+            raise data.source.no_such_column(model.settings.absorbing, "absorbing")
         variables = (*model.encoding.responses, *model.encoding.predictors)
         fitted = {v.name: v for v in variables if v.levels or v.name not in categorical}
         outcomes = [
@@ -168,7 +171,8 @@ def reloaded(
         ]
         extras = extras_of(data, scan, outcomes)
         table = ScannedTable(data, scan, model.encoding)
-        loading = replace(settings, tol=_FOR_REPLICATES) if roles.replicate_weights else settings
+        needs_double = roles.replicate_weights or roles.subject
+        loading = replace(settings, tol=_FOR_DIFFERENCES) if needs_double else settings
         design = load_table(
             workers, table, loading, Checkpoint(None), splitter, None, extras, folds_later
         )

@@ -45,7 +45,10 @@ def extras_of(data: InputTable, scan: Scan, outcomes: Sequence[Variable] = ()) -
             raise InputError(f"The {what} ({name!r}) are missing in {n_missing:,} rows.")
     further = [*outcomes, *(_of_design("fpc", name, scan) for name in filter(None, [roles.fpc]))]
     further += [_of_design("A replicate weight", name, scan) for name in roles.replicate_weights]
-    return Extras(roles.groups, roles.strata, tuple(further), data.survey.fpc is not None)
+    has_fpc = data.survey.fpc is not None
+    # Only as groups are the people counted whose rows are all left out, which these two need.
+    groups = roles.groups or (roles.subject if roles.strata or has_fpc else None)
+    return Extras(groups, roles.strata, tuple(further), has_fpc, len(further) - len(outcomes))
 
 
 def described(data: InputTable, sampling: SamplingDesign | None) -> str:
@@ -83,7 +86,7 @@ def sampling_of(
     if survey.fpc is not None:
         place, value = (stop - 1, np.nan) if roles.fpc else (None, checks.number("fpc", survey.fpc))
         sampling = replace(sampling, fractions=run(sampling_fractions(sampling, place, value)))
-    units = "cluster" if sampling.has_clusters else "row"
+    units = "cluster" if roles.groups else "person" if roles.subject else "row"
     degrees = sampling.degrees_of_freedom
     if degrees < 1:
         within = f" in each stratum of {roles.strata!r}" if roles.strata else ""
@@ -107,7 +110,7 @@ def sampling_of(
         if survey.lonely == "fail":
             raise InputError(fault)
         warn(fault, DataWarning)
-    if degrees < FEW_UNITS and sampling.has_clusters:
+    if degrees < FEW_UNITS and roles.groups:
         warn(
             f"The clusters of {roles.groups!r} leave only {degrees} degrees of freedom, so the "
             "standard errors are rough.",

@@ -25,6 +25,7 @@ from distcptd.jobs.fits.solving import Solution
 from distcptd.jobs.running.execution import seed_of
 from distcptd.kernels.requests import MemberCounts
 from distcptd.model.levels import has_many_levels, level_starts
+from distcptd.model.mixture import EMPTY
 from distcptd.results.fitted import RUNNER_UP_FIELDS, FitStatistics, FittedModel
 from distcptd.rows.subset import Subset
 from distcptd.rows.tasks import Task, ask
@@ -32,6 +33,7 @@ from distcptd.settings.fit import FitSettings
 from distcptd.settings.sweep import SweepSettings
 from distcptd.solver.counting import n_parameters
 from distcptd.solver.design import Design
+from distcptd.solver.e_step import mean_responsibilities
 from distcptd.solver.problem import Problem, build_problem
 from distcptd.solver.result import SolverResult
 from distcptd.solver.separation import runaways
@@ -122,10 +124,18 @@ def fitted_model(
     """Put a solver's result into the user's terms, and warn if it is no finite optimum."""
     design, result = problem.design, solution.result
     encoding = table.encoding
-    targets = [*encoding.response_names, "the gate"]
+    if encoding.panel:
+        encoding = replace(encoding, panel=replace(encoding.panel, times=design.times))
+    of_states = {
+        "the gate": problem.settings.gating,
+        "the transitions": design.people and design.people.columns,
+    }
+    targets = [*encoding.response_names, " or ".join(filter(of_states.get, of_states))]
     separated = runner.run(runaways(problem, result.params))
     statistics = FitStatistics(
         n_rows=problem.n_rows,
+        n_people=problem.n_people,
+        row_shares=runner.run(_row_shares(problem, result)) if design.people else None,
         log_likelihood=log_likelihood(problem, result.loss),
         loss=float(result.loss),
         objective=result.objective,
@@ -168,6 +178,14 @@ def fitted_model(
             DataWarning,
         )
     return with_warnings(model)
+
+
+def _row_shares(problem: Problem, result: SolverResult) -> Task[np.ndarray]:
+    logits = problem.parameterization.expand(result.params)
+    shares = (yield from mean_responsibilities(problem.subset, logits))[problem.order(result.delta)]
+    return np.pad(
+        np.maximum(shares / shares.sum(), EMPTY), (0, problem.settings.rank - len(shares))
+    )
 
 
 def _member_frequencies(

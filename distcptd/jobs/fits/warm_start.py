@@ -1,6 +1,7 @@
 """Carrying an earlier model over to new data, whose columns and levels may differ a little."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -81,8 +82,14 @@ def carried_over(earlier: FittedModel, encoding: Encoding, problem: Problem) -> 
     if settings.gating and mixture.gating:
         slopes, shift = on_new_columns(mixture.gate[1:, :rank], np.ones(len(columns), bool))
         gate = np.vstack([mixture.gate[0, :rank] + shift, slopes])
-    params = problem.params(
-        Mixture.of(mixture.delta[:rank], intercept, coef, design.n_levels, gate)
-    )
+    carried = Mixture.of(mixture.delta[:rank], intercept, coef, design.n_levels, gate)
+    old = mixture.params.components(np.arange(rank)).transitions
+    if design.people and old.shape[1:] == design.people.sticky_logits(rank).shape:
+        slopes, shift = on_new_columns(old[1:], design.in_transitions[design.predictor_of_column])
+        transitions = np.concatenate([old[:1] + shift, slopes])
+        carried = replace(carried, params=carried.params.with_transitions(transitions))
+    else:  # a component in which nobody started must not count as empty
+        carried = replace(carried, delta=np.ones(rank))
+    params = problem.params(carried)
     whole_predictors = np.isin(design.predictor_of_column, design.predictors_of(params.columns))
     return params.on(np.flatnonzero(whole_predictors))

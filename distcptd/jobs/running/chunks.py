@@ -26,6 +26,7 @@ from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.jobs.running.execution import Execution
 from distcptd.jobs.running.extrapolation import FarValues
+from distcptd.jobs.running.histories import PathDraws, Tracer, traced
 from distcptd.model.levels import has_many_levels
 from distcptd.responses import Responses
 from distcptd.results.fitted import FittedModel
@@ -127,6 +128,7 @@ def map_chunks(
     carried: tuple[str, ...] = (),
     cells_per_row: int = 0,
     in_parts: bool = False,
+    draws: PathDraws | None = None,
 ) -> Iterator[Answer]:
     """Yield ``ask(chunk)`` in the table's order, then warn of what was missing, unseen or far.
 
@@ -144,6 +146,8 @@ def map_chunks(
         The size of what ``ask`` builds for one row, if that is large. Chunks are cut to suit.
     in_parts
         Whether ``ask`` takes a chunk of a wide model in parts. Then its chunks can be far larger.
+    draws
+        The paths to draw, if the rows are those of people.
     """
     if isinstance(data, Chunk):
         yield ask(data)
@@ -155,6 +159,7 @@ def map_chunks(
         roles.row_filter if weighted else replace(roles.row_filter, weight=None, count=None)
     )
     used = [*model.encoding.predictor_names, *roles.responses, *row_filter.columns]
+    used += filter(None, [roles.subject, roles.time, roles.absorbing])
     dense_width = 0 if data.source.sparse else model.encoding.n_columns
     width = max(cells_per_row, model.mixture.intercept.size, dense_width)
     chunk_size = max(16 if width <= _CELLS_IN_A_CALL else 1, _CELLS_IN_A_CHUNK // width)
@@ -178,11 +183,37 @@ def map_chunks(
             n_rows = TO_THE_END
         elif source.is_counted:
             n_rows = min(n_rows, -(-source.n_rows // len(workers)))
-        for _, (answer, of_chunk) in map_spans(workers, source, mapper.answers, n_rows):
+        if model.encoding.panel:
+            answers = _with_histories(workers, data, mapper, draws)
+        else:
+            answers = (each for _, each in map_spans(workers, source, mapper.answers, n_rows))
+        for answer, of_chunk in answers:
             summary.merge(of_chunk)
             execution.on_progress(Progress("Predicting", f"{summary.n_rows:,} rows"))
             yield answer
     _report(summary, model, data)
+
+
+def _with_histories(
+    workers: WorkerGroup, data: InputTable, mapper: _ChunkMapper[Any], draws: PathDraws | None
+) -> Iterator[tuple[Any, _ChunkSummary]]:
+    """Let the workers run the chain. Then read the table again, here, where its pages arrive."""
+    model, here = mapper.model, workers.here
+    assert model.encoding.panel is not None
+    if not (data.roles.responses or draws):
+        warn(
+            f"{data.source.name} has none of the responses, so nothing is known of a person's "
+            "earlier rows. To predict from those, pass a table that has them.",
+            DataWarning,
+        )
+    panel = replace(model.encoding.panel, absorbing=data.roles.absorbing)
+    tracer = Tracer(model.mixture, panel, draws)
+    first = replace(mapper, verbatim=[], ask=tracer.evidence)
+    with_history = traced(workers, data.source, mapper.columns, tracer, first.answers)
+    again = replace(mapper, ask=lambda chunk: chunk)
+    read = (each for span in data.source.spans for each in again.answers(here, span))
+    chunks = ((with_history(chunk), summary) for chunk, summary in read)
+    yield from here.in_threads(lambda each: (mapper.ask(each[0]), each[1]), chunks)
 
 
 def sum_chunks(

@@ -82,7 +82,7 @@ def _x(model: FittedModel, X: Any) -> np.ndarray:
 def one_row(model: FittedModel, X: Any, Y: Any, responses: Sequence[int]) -> Chunk | None:
     """Return the chunk of one plain row, in which only ``responses`` are read. Else return None."""
     encoding = model.encoding
-    if model.labels.predictors or model.labels.responses:
+    if model.labels.predictors or model.labels.responses or encoding.panel:
         return None
     y = np.full((1, len(encoding.responses)), -1, np.int16)
     try:

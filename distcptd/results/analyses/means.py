@@ -8,7 +8,7 @@ import numpy as np
 
 from distcptd.data.encoding.variables import Variable
 from distcptd.diagnostics.residuals import holm
-from distcptd.errors import DataWarning, listing, warn
+from distcptd.errors import DataWarning, counted_rows, listing, warn
 from distcptd.inference.covariance import Reference, WaldTest
 from distcptd.inference.degrees_of_freedom import MANY_DEGREES
 from distcptd.inference.estimates import TOO_FEW
@@ -264,7 +264,9 @@ def means_table(
     rows = [
         row for f, test in zip(each, tests, strict=True) for row in f.rows(p_value(test["p_value"]))
     ]
-    sizes_line = with_sampling(f"{statistics['n_rows']:,} rows", statistics)
+    sizes_line = with_sampling(
+        counted_rows(statistics["n_rows"], statistics.get("n_people")), statistics
+    )
     lines = [
         title + first_of(_MOST_SHOWN, len(rows)) + ".",
         f"{sizes_line}. In brackets are {100 * level:g}% intervals, and p tests that the "

@@ -9,7 +9,7 @@ from distcptd import storage
 from distcptd.data.dataset import Dataset
 from distcptd.data.sources.notations import with_notations
 from distcptd.data.sources.opening import open_source
-from distcptd.errors import InputError, listing
+from distcptd.errors import InputError, counted_rows, listing
 from distcptd.results.analyses.diagnosis import CRITERIA
 from distcptd.results.fitted import FittedModel
 from distcptd.results.sections import Section
@@ -116,9 +116,10 @@ def rank_table(rows: Sequence[Mapping[str, Any]], sampling: str, is_penalized: b
         notes.append("In the criteria, each parameter counts as often as the design effect says.")
     if is_penalized:
         notes.append("The fits are penalized, and the parameters are those that are not zero.")
-    n_rows = rows[0]["n_rows"]
-    statistics = {"n_rows": n_rows, "best": best, "sampling": sampling}
-    title = with_sampling(f"{n_rows:,} rows", statistics) + ". A star marks each criterion's best."
+    n_rows, n_people = rows[0]["n_rows"], rows[0].get("n_people")
+    statistics = {"n_rows": n_rows, "n_people": n_people, "best": best, "sampling": sampling}
+    title = with_sampling(counted_rows(n_rows, n_people), statistics)
+    title += ". A star marks each criterion's best."
     return Table(of_records(RANKS, rows), rank_sections(rows, [title]), {}, statistics, notes)
 
 
@@ -138,10 +139,16 @@ def difference_from(model: FittedModel, rows: Sequence[Mapping[str, Any]]) -> tu
         n_rows = np.exp(min((first["bic"] - first["aic"]) / count + 2, 99))
         # A stored model that lacks its loss also counted the rows without a response.
         may_be_fewer = fitted.loss is None and n_rows < fitted.n_rows
-        if not (may_be_fewer or np.isclose(n_rows, fitted.n_rows, 1e-6)):
-            return f"It is of {n_rows:,.0f} rows, and the model of {fitted.n_rows:,}.", False
+        n_units, units = (fitted.n_people, "people") if fitted.n_people else (fitted.n_rows, "rows")
+        if not (may_be_fewer or np.isclose(n_rows, n_units, 1e-6)):
+            return f"It is of {n_rows:,.0f} {units}, and the model of {n_units:,}.", False
     n_logits = int((model.encoding.n_levels - 1).sum())
-    is_plain = all(row["n_parameters"] == row["rank"] * (n_logits + 1) - 1 for row in rows)
+    n_matrices, n_exits = model.mixture.params.n_matrices, model.mixture.params.n_exits
+    is_plain = all(
+        row["n_parameters"] + 1
+        == row["rank"] * (n_logits + 1 + n_matrices * (row["rank"] - 1 + n_exits))
+        for row in rows
+    )
     if not (own := [row["log_likelihood"] for row in rows if row["rank"] == rank]):
         return f"It lacks the model's rank, {rank}.", False
     if fitted.loss is None and model.rows.weight:

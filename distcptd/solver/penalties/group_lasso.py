@@ -1,8 +1,8 @@
 """The penalties. Each is one class, which both solvers use.
 
 A *group* is the set of coefficients that one norm runs over: one predictor's rows of ``theta``, by
-a range of its columns. A shared part has the groups of one more component, and a gate adds one more
-group to each predictor. Equation numbers are those of Molstad and Zhang.
+a range of its columns. A shared part has the groups of one more component, and transitions and a
+gate each add one more group to each predictor. Equation numbers are those of Molstad and Zhang.
 
 A new penalty is a subclass of :class:`Penalty` in ``PENALTIES``, and one more choice of the
 setting ``penalty``.
@@ -256,11 +256,16 @@ def penalty_on(problem: Problem, columns: np.ndarray, rank: int) -> Penalty:
         sizes = np.append(sizes, of_shared)
         lams = np.append(lams * (settings.deviation_factor or 1), [settings.lam] * len(of_shared))
     n_response_groups = len(sizes)
+    if chain := problem.parameterization.chain:
+        sizes = np.append(sizes, chain.n_matrices * rank * (rank + chain.absorbing))
+        lams = np.append(lams, problem.gate_lam)
     if settings.gating:
         sizes = np.append(sizes, rank)
         lams = np.append(lams, problem.gate_lam)
     lasso = np.outer(settings.l1_ratio * problem.lasso[predictors], lams)
     lasso[design.gate_only[predictors], :n_response_groups] = EXCLUDED
+    if chain:
+        lasso[~design.in_transitions[predictors], n_response_groups] = EXCLUDED
     if may_share is not None:
         lasso[design.shared[predictors], :n_own] = EXCLUDED
         lasso[~may_share[predictors], n_own:n_response_groups] = EXCLUDED

@@ -101,7 +101,7 @@ def _measure_sample(whole: Problem) -> Task[Problem]:
     problem = yield from build_problem(whole.design, whole.settings, whole.subset)
     settings = problem.settings
     if settings.lam > 0 and settings.l1_ratio == 1 and problem.n_columns > _MANY_COLUMNS:
-        tied = settings.gating and settings.gate_lam is None
+        tied = settings.has_gate_lam and settings.gate_lam is None
         gate_lam = settings.lam if tied else settings.gate_lam
         problem = problem.having(lam=max(settings.lam, noise_level(problem)), gate_lam=gate_lam)
     # Without a pseudo-row, a level that only the sample lacks would be ruled out for good.

@@ -75,4 +75,4 @@ def warm_start(
     assert latest is not None
     assert before is not None
     chosen[latest.expected_to_enter(before, n_steps)] = True
-    return WarmStart(Params(last.columns, theta, last.rank).on(columns_of(problem, chosen)), True)
+    return WarmStart(last.like(theta).on(columns_of(problem, chosen)), True)

@@ -1,0 +1,383 @@
+"""The posterior step for people: the forward-backward algorithm, on a vector of people at a time.
+
+Each person has a lane. A tile holds whole people, whose rows are copied to the links of their
+chains and back. Without transitions a chain is one link, which has all of the person's rows.
+``model/people.py`` states the algorithm.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from distcptd.compiled import exact
+from distcptd.compiled.jit import inlined, method, read_only
+from distcptd.compiled.simd import (
+    aligned_zeros,
+    broadcast,
+    filled,
+    larger,
+    load,
+    magnitude,
+    multiply_add,
+    n_lanes,
+    store,
+    total,
+    where,
+)
+from distcptd.compiled.vecmath import exp, log
+from distcptd.kernels.loop import Tiles
+from distcptd.kernels.totals import PeopleTotals, Sums
+from distcptd.model.parameterization import Logits
+from distcptd.model.people import ABSORBED, PRESENT, People, is_first, transition_matrices
+from distcptd.rows.block import Block
+
+# The log-density of a state that a row's status rules out.
+_RULED_OUT = -1e30
+# The rows of ``of_lanes``: a person's weight, links, and link of entry if that is conditioned on;
+# one over the chance to be present there; and the log-likelihood.
+_WEIGHT, _LENGTH, _ENTRY, _ENTRY_FACTOR, _LOG_LIKELIHOOD = range(5)
+
+
+class Chains(NamedTuple):
+    """Where a block's people are.
+
+    Attributes
+    ----------
+    longest
+        The most links of a chain.
+    starts, stops : (people,)
+        Each one's rows.
+    of_tiles : (tiles + 1,)
+        The first person of each tile.
+    places, status : (n,)
+        Each row's link in its chain, and its status.
+    """
+
+    longest: int
+    starts: np.ndarray
+    stops: np.ndarray
+    of_tiles: np.ndarray
+    places: np.ndarray
+    status: np.ndarray
+
+    @classmethod
+    def of(cls, block: Block, people: People) -> "Chains":
+        key = f"chains {bool(people.n_matrices)} {people.by_step}"
+        if (found := block.cache.get(key)) is None:
+            assert block.visits is not None
+            edges = np.flatnonzero(np.append(is_first(block.visits), True))
+            is_real = ~block.is_filler[edges[:-1]]
+            starts, stops = edges[:-1][is_real], edges[1:][is_real]
+            n_tiles, size = block.weight.shape
+            places = people.places(block.visits)
+            of_tiles = np.searchsorted(starts, size * np.arange(n_tiles + 1))
+            arrays = starts, stops, of_tiles, places.astype(np.uint16), block.visits["status"]
+            found = block.cache[key] = cls(int(places.max()) + 1, *map(read_only, arrays))
+        return found
+
+
+class ForwardBackward(NamedTuple):
+    """The kernel. Each row of a workspace is one vector.
+
+    Attributes
+    ----------
+    log_delta, gate_logits
+        The first serves if the second is empty, which else receives the gate's residuals.
+    coef, x : (1 + q, K·R·S) and (tiles·q, T)
+        The transitions' coefficients, and the columns that they apply to.
+    stride
+        1 if each step has coefficients of its own, and else 0.
+    matrices : (K·S·S,), or with predictors (links·S·S,)
+    evidence, chances : (links·S,)
+        Each link's densities, in the end over their mean; and P(state | the links so far), and in
+        the end weight·π.
+    linked_x : (links·q,)
+    delta, later, derivative : (S,)
+        δ, and then the gate's residuals; weight·β; and the derivative by one link's prior.
+    totals
+        Those of ``PeopleTotals``, lane by lane.
+    """
+
+    chains: Chains
+    log_delta: np.ndarray
+    gate_logits: np.ndarray
+    sums: Sums
+    coef: np.ndarray
+    x: np.ndarray
+    stride: int
+    conditions_on_entry: bool
+    matrices: np.ndarray
+    evidence: np.ndarray
+    chances: np.ndarray
+    linked_x: np.ndarray
+    delta: np.ndarray
+    later: np.ndarray
+    derivative: np.ndarray
+    of_lanes: np.ndarray
+    totals: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        people: People,
+        logits: Logits,
+        gate_logits: np.ndarray,
+        sums: Sums,
+        block: Block,
+        fill: np.ndarray,
+    ) -> "ForwardBackward":
+        dtype, chains, q = block.weight.dtype, Chains.of(block, people), len(people.columns)
+        n_states = logits.params.rank + people.absorbing
+        n_matrices = chains.longest if q else people.n_matrices
+        counts = n_matrices * n_states**2, *[chains.longest * n_states] * 2, chains.longest * q
+        counts += n_states, n_states, n_states, _LOG_LIKELIHOOD + 1, PeopleTotals.size(logits)
+        memory, edges = aligned_zeros(sum(counts), 1, dtype), np.cumsum([0, *counts]).tolist()
+        matrices, *workspaces = (memory[a:b] for a, b in pairwise(edges))
+        coef = logits.transitions
+        if q:
+            matrices.reshape(n_matrices, n_states**2, -1)[:, -1] = people.absorbing
+        elif n_matrices:  # products of smaller chances would be subnormal, and slow
+            least = np.finfo(dtype).tiny ** (1 / 4)
+            matrices[:] = np.maximum(transition_matrices(coef[0]), least).reshape(-1, 1)
+        return cls(
+            chains,
+            logits.params.gate[0].astype(dtype),
+            gate_logits,
+            sums,
+            coef.reshape(1 + q, -1).astype(dtype),
+            _columns(block, people.columns, fill),
+            int(people.by_step),
+            people.conditions_on_entry,
+            matrices,
+            *workspaces,
+        )
+
+    @method
+    def responsibilities(self, log_density: np.ndarray, rows: Tiles, t: int) -> None:
+        """Each of a person's rows gets an equal part of the person's log-likelihood."""
+        chains, size, rank = self.chains, rows.weight.shape[1], len(log_density)
+        end = chains.of_tiles[t + 1]
+        for r in range(len(self.gate_logits)):
+            self.sums.residuals[len(self.sums.residuals) - rank + r] = 0
+        for first in range(chains.of_tiles[t], end, n_lanes(log_density)):
+            stop = min(first + n_lanes(log_density), end)
+            n_links = _to_links(self, log_density, rows, t, first, stop)
+            _forward(self, n_links)
+            _backward(self, n_links)
+            _to_rows(self, log_density, rows, t, first, stop)
+        for i in range(chains.stops[end - 1] - t * size, size):
+            for r in range(rank):
+                log_density[r, i] = 0
+            for r in range(len(self.gate_logits)):
+                self.gate_logits[r, i] = 0
+
+    @method
+    def finish(self, rows: Tiles, totals: np.ndarray) -> None:
+        first = len(totals) - len(self.totals)
+        for k in range(len(self.totals)):
+            amount = np.float64(total(load(self.totals, k, 0)))
+            exact.add(totals, first + k, amount * rows.normalizer)
+            store(self.totals, k, 0, filled(self.totals, 0))
+
+
+def _columns(block: Block, columns: tuple[int, ...], fill: np.ndarray) -> np.ndarray:
+    """Return the stored ``columns`` as (tiles·q, T). The copy is kept."""
+    wanted = columns, fill.tobytes()
+    key, found = block.cache.get("transition columns", (None, None))
+    if key != wanted:
+        tiles = block.x.columns(np.array(columns, np.intp), fill).astype(block.weight.dtype)
+        found = read_only(tiles.reshape(-1, block.weight.shape[1]))
+        block.cache["transition columns"] = wanted, found
+    return np.asarray(found)
+
+
+@inlined
+def _to_links(
+    kernel: ForwardBackward, log_density: np.ndarray, rows: Tiles, t: int, first: int, stop: int
+) -> int:
+    """Give the people from ``first`` to ``stop`` their lanes. Return the longest chain's links."""
+    chains, evidence, of_lanes = kernel.chains, kernel.evidence, kernel.of_lanes
+    rank, n_states, q = len(log_density), len(kernel.delta), len(kernel.coef) - 1
+    offset, zero, n_links = t * rows.weight.shape[1], filled(evidence, 0), 0
+    for person in range(first, stop):
+        n_links = max(n_links, int(chains.places[chains.stops[person] - 1]) + 1)
+    for k in range(n_links * n_states):
+        store(evidence, k, 0, zero)
+    for k in range(len(of_lanes)):
+        store(of_lanes, k, 0, zero)
+    for r in range(rank):
+        store(kernel.delta, r, 0, filled(evidence, kernel.log_delta[r]))
+    for person in range(first, stop):
+        lane, begin, end = np.uintp(person - first), chains.starts[person], chains.stops[person]
+        of_lanes[_WEIGHT, lane] = rows.weight[t, begin - offset]
+        of_lanes[_LENGTH, lane] = chains.places[end - 1] + 1
+        of_lanes[_ENTRY, lane] = chains.places[begin] * kernel.conditions_on_entry
+        for r in range(len(kernel.gate_logits)):
+            kernel.delta[r, lane] = kernel.gate_logits[r, begin - offset]
+        link = 0
+        for row in range(begin, end):
+            i, place = np.uintp(row - offset), np.intp(chains.places[row])
+            for r in range(rank):
+                evidence[np.uintp(place * n_states + r), lane] += log_density[np.uintp(r), i]
+            if n_states > rank and chains.status[row] == PRESENT:
+                evidence[place * n_states + rank, lane] = _RULED_OUT
+            elif n_states > rank and chains.status[row] == ABSORBED:
+                for r in range(rank):
+                    evidence[place * n_states + r, lane] = _RULED_OUT
+            while q and link <= place:
+                for j in range(q):
+                    kernel.linked_x[link * q + j, lane] = kernel.x[t * q + j, i]
+                link += 1
+    return n_links
+
+
+@inlined
+def _softmax(values: np.ndarray, first: int, count: int) -> None:
+    top = filled(values, -np.inf)
+    for k in range(first, first + count):
+        top = larger(load(values, k, 0), top)
+    normalizer = filled(values, 0)
+    for k in range(first, first + count):
+        odds = exp(load(values, k, 0) - top)
+        normalizer += odds
+        store(values, k, 0, odds)
+    scale = 1 / normalizer
+    for k in range(first, first + count):
+        store(values, k, 0, load(values, k, 0) * scale)
+
+
+@inlined
+def _regress(kernel: ForwardBackward, link: int) -> None:
+    """Fill in the matrices of the step to ``link``, from each lane's predictors."""
+    rank, n_states, coef = len(kernel.log_delta), len(kernel.delta), kernel.coef
+    q = len(coef) - 1
+    for r in range(rank):
+        first = ((link - 1) * n_states + r) * n_states
+        for s in range(n_states):
+            k = ((link - 1) * kernel.stride * rank + r) * n_states + s
+            logit = broadcast(coef, 0, k)
+            for j in range(q):
+                x = load(kernel.linked_x, link * q + j, 0)
+                logit = multiply_add(x, broadcast(coef, 1 + j, k), logit)
+            store(kernel.matrices, first + s, 0, logit)
+        _softmax(kernel.matrices, first, n_states)
+
+
+@inlined
+def _forward(kernel: ForwardBackward, n_links: int) -> None:
+    """Scale each link's chances to add up to 1, so that no chain is too long."""
+    evidence, chances, of_lanes = kernel.evidence, kernel.chances, kernel.of_lanes
+    rank, n_states, is_regressed = len(kernel.log_delta), len(kernel.delta), len(kernel.coef) > 1
+    zero = log_likelihood = filled(evidence, 0)
+    present = filled(evidence, 1)
+    _softmax(kernel.delta, 0, rank)
+    for link in range(n_links):
+        here = link * n_states
+        matrix = (link - 1) * (is_regressed or kernel.stride > 0) * n_states**2
+        if link and is_regressed:
+            _regress(kernel, link)
+        top = filled(evidence, -np.inf)
+        for s in range(n_states):
+            top = larger(load(evidence, here + s, 0), top)
+        normalizer = of_components = zero
+        for s in range(n_states):
+            prior = zero if link else load(kernel.delta, s, 0)
+            for r in range(n_states if link else 0):
+                chance = load(kernel.matrices, matrix + r * n_states + s, 0)
+                prior = multiply_add(load(chances, here - n_states + r, 0), chance, prior)
+            if s < rank:
+                of_components += prior
+            relative = load(evidence, here + s, 0) - top
+            density = where(relative > _RULED_OUT / 2, exp(relative), 0)
+            normalizer = multiply_add(prior, density, normalizer)
+            store(evidence, here + s, 0, density)
+            store(chances, here + s, 0, prior * density)
+        scale = 1 / normalizer
+        for s in range(n_states):
+            store(evidence, here + s, 0, load(evidence, here + s, 0) * scale)
+            store(chances, here + s, 0, load(chances, here + s, 0) * scale)
+        log_likelihood += where(load(of_lanes, _LENGTH, 0) > link, top + log(normalizer), 0)
+        if link:
+            present = where(load(of_lanes, _ENTRY, 0) == link, of_components, present)
+    store(of_lanes, _ENTRY_FACTOR, 0, 1 / present)
+    store(of_lanes, _LOG_LIKELIHOOD, 0, log_likelihood - log(present))
+
+
+@inlined
+def _add(totals: np.ndarray, k: int, amount: np.ndarray) -> None:
+    store(totals, k, 0, load(totals, k, 0) + amount)
+
+
+@inlined
+def _step_back(kernel: ForwardBackward, link: int) -> None:
+    """Count the transitions to ``link``, and take ``later`` to the link before it."""
+    rank, n_states, q = len(kernel.log_delta), len(kernel.delta), len(kernel.coef) - 1
+    matrices, derivative, totals = kernel.matrices, kernel.derivative, kernel.totals
+    goes_on, width = load(kernel.of_lanes, _LENGTH, 0) > link, kernel.coef.shape[1]
+    for r in range(n_states):
+        row = ((link - 1) * (q > 0 or kernel.stride > 0) * n_states + r) * n_states
+        place = 3 * rank + ((link - 1) * kernel.stride * rank + r) * n_states
+        before = where(goes_on, load(kernel.chances, (link - 1) * n_states + r, 0), 0)
+        later = filled(matrices, 0)
+        for s in range(n_states):
+            term = load(matrices, row + s, 0) * load(derivative, s, 0)
+            later += term
+            if r < rank:
+                store(totals, place + s, 0, multiply_add(before, term, load(totals, place + s, 0)))
+        store(kernel.later, r, 0, later)
+        for s in range(n_states if q and r < rank else 0):
+            flow = before * load(matrices, row + s, 0)
+            _add(totals, place + width + s, flow * later)
+            residual = flow * (later - load(derivative, s, 0))
+            for j in range(q):
+                x = load(kernel.linked_x, link * q + j, 0)
+                _add(totals, place + (2 + j) * width + s, x * residual)
+
+
+@inlined
+def _backward(kernel: ForwardBackward, n_links: int) -> None:
+    rank, n_states, of_lanes = len(kernel.log_delta), len(kernel.delta), kernel.of_lanes
+    weight, later, derivative = load(of_lanes, _WEIGHT, 0), kernel.later, kernel.derivative
+    for s in range(n_states):
+        store(later, s, 0, weight)
+    for link in range(n_links - 1, -1, -1):
+        enters = load(of_lanes, _ENTRY, 0) == (link or -1)
+        of_entry = where(enters, weight * load(of_lanes, _ENTRY_FACTOR, 0), 0)
+        for s in range(n_states):
+            k, beta = link * n_states + s, load(later, s, 0)
+            store(kernel.chances, k, 0, load(kernel.chances, k, 0) * beta)
+            own = load(kernel.evidence, k, 0) * beta
+            store(derivative, s, 0, own - of_entry if s < rank else own)
+        if link:
+            _step_back(kernel, link)
+    mean = filled(later, 0)
+    for r in range(rank):
+        mean += load(kernel.chances, r, 0)
+    for r in range(rank):
+        delta = load(kernel.delta, r, 0)
+        residual = delta * mean - load(kernel.chances, r, 0)
+        _add(kernel.totals, r, weight * delta)
+        _add(kernel.totals, rank + r, weight * delta * magnitude(1 - delta))
+        _add(kernel.totals, 2 * rank + r, residual)
+        store(kernel.delta, r, 0, residual)
+
+
+@inlined
+def _to_rows(
+    kernel: ForwardBackward, resp: np.ndarray, rows: Tiles, t: int, first: int, stop: int
+) -> None:
+    chains, gate, residuals = kernel.chains, kernel.gate_logits, kernel.sums.residuals
+    rank, n_states, offset = len(resp), len(kernel.delta), t * rows.weight.shape[1]
+    for r in range(len(gate)):
+        residuals[len(residuals) - rank + r] += total(load(kernel.delta, r, 0))
+    for person in range(first, stop):
+        lane, begin, end = np.uintp(person - first), chains.starts[person], chains.stops[person]
+        part = kernel.of_lanes[_LOG_LIKELIHOOD, lane] / (end - begin)
+        for row in range(begin, end):
+            i, place = np.uintp(row - offset), np.intp(chains.places[row])
+            rows.log_likelihood[t, i] = part
+            for r in range(rank):
+                resp[np.uintp(r), i] = kernel.chances[np.uintp(place * n_states + r), lane]
+            for r in range(len(gate)):
+                gate[r, i] = kernel.delta[r, lane] if row == begin else 0
