@@ -18,7 +18,7 @@ from distcptd.engine.shards.shard import Shard
 from distcptd.inference.evaluator import RowEvaluator
 from distcptd.model.params import Params
 from distcptd.rows.block import Rows
-from distcptd.rows.people import in_order, without_fillers
+from distcptd.rows.people import in_order, ranges_of, without_fillers
 from distcptd.rows.subset import TRAINING, Subset
 from distcptd.rows.tasks import Progress, Task
 from distcptd.solver import em
@@ -88,7 +88,7 @@ def _expanded(rows: Rows) -> Rows:
     rows = replace(rows, weight=weight, count=np.ones(len(rows), np.int64))
     if rows.visits is None:
         return replace(rows, position=np.arange(len(rows)))
-    rows.visits["person"] += np.arange(len(rows)) - (count.cumsum() - count).repeat(count)
+    rows.visits["person"] += ranges_of(0 * count, count)
     return in_order(replace(rows, position=rows.visits["person"].copy()), None)
 
 

@@ -76,6 +76,7 @@ def take_steps(
     posterior: Any,
     rows: Tiles,
     coef: np.ndarray,
+    of_posterior: np.ndarray,
     totals: np.ndarray,
     links: LogitMap,
     adam: Adam,
@@ -86,17 +87,24 @@ def take_steps(
 ) -> None:
     """Take a step on each row of tiles in ``batches``, at its rate, after ``n_taken`` steps.
 
-    ``coef`` is a flat view of the coefficients that the ``densities`` read. ``coupling`` is the
-    Hessian of a penalty on each component's intercepts, and may be empty.
+    ``coef`` is a flat view of the coefficients that the ``densities`` read, and the links' places
+    go on in those ``of_posterior``. ``coupling`` is the Hessian of a penalty on each component's
+    intercepts, and may be empty.
     """
     free, factor = links.free, links.factor
     for step in range(len(rates)):
         for k in range(len(coef)):
             coef[k] = 0
+        for k in range(len(of_posterior)):
+            of_posterior[k] = 0
         for k in range(len(totals)):
             totals[k] = 0
         for k in range(len(free)):
-            coef[links.in_coef[k]] += factor[k] * adam.values[free[k]]
+            place, value = links.in_coef[k], factor[k] * adam.values[free[k]]
+            if place < len(coef):
+                coef[place] += value
+            else:
+                of_posterior[place - len(coef)] += value
         e_step_on_tiles(densities, posterior, rows, batches[step], False, totals)
         for k in range(len(free)):
             adam.gradient[free[k]] += factor[k] * np.float32(totals[links.in_totals[k]])

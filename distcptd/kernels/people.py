@@ -319,20 +319,22 @@ def _step_back(kernel: ForwardBackward, link: int) -> None:
         row = ((link - 1) * (q > 0 or kernel.stride > 0) * n_states + r) * n_states
         place = 3 * rank + ((link - 1) * kernel.stride * rank + r) * n_states
         before = where(goes_on, load(kernel.chances, (link - 1) * n_states + r, 0), 0)
+        negated = 0 - before
         later = filled(matrices, 0)
         for s in range(n_states):
             term = load(matrices, row + s, 0) * load(derivative, s, 0)
             later += term
             if r < rank:
-                store(totals, place + s, 0, multiply_add(before, term, load(totals, place + s, 0)))
+                store(totals, place + s, 0, multiply_add(negated, term, load(totals, place + s, 0)))
         store(kernel.later, r, 0, later)
         for s in range(n_states if q and r < rank else 0):
             flow = before * load(matrices, row + s, 0)
-            _add(totals, place + width + s, flow * later)
+            _add(totals, place + s, flow * later)
+            _add(totals, place + (1 + q) * width + s, flow * later)
             residual = flow * (later - load(derivative, s, 0))
             for j in range(q):
                 x = load(kernel.linked_x, link * q + j, 0)
-                _add(totals, place + (2 + j) * width + s, x * residual)
+                _add(totals, place + (1 + j) * width + s, x * residual)
 
 
 @inlined

@@ -75,7 +75,10 @@ class PeopleTotals(NamedTuple):
 
     @staticmethod
     def size(logits: Logits) -> int:
-        """The kernel counts the transitions. With predictors, it sums the last two as well."""
+        """With predictors, the kernel sums the gradient and then ``expected``.
+
+        Without any it only subtracts the transitions that the rows point to, which give both.
+        """
         if not isinstance(logits.posterior, People):
             return 0
         coef = logits.transitions
@@ -87,11 +90,11 @@ class PeopleTotals(NamedTuple):
         delta, curvature, residuals = flat[: 3 * rank].reshape(3, rank).copy()
         if not coef.size:
             return cls(delta, curvature, residuals, coef[0], coef)
-        counts, *more = flat[3 * rank :].reshape(-1, *coef.shape[1:])
-        if not more:
-            more = [counts.sum(axis=2, keepdims=True) * transition_matrices(coef[0])[:, :rank]]
-        gradient = np.array([more[0] - counts, *more[1:]])
-        return cls(delta, curvature, residuals, more[0].copy(), gradient)
+        sums = flat[3 * rank :].reshape(-1, *coef.shape[1:]).copy()
+        if len(coef) > 1:
+            return cls(delta, curvature, residuals, sums[-1], sums[:-1])
+        expected = -sums[0].sum(axis=2, keepdims=True) * transition_matrices(coef[0])[:, :rank]
+        return cls(delta, curvature, residuals, expected, sums + expected)
 
 
 @dataclass(frozen=True)

@@ -102,9 +102,13 @@ def by_length(visits: np.ndarray, *keys: np.ndarray) -> np.ndarray:
     of_people = [visits["step"][firsts] - visits["step"][lasts], visits["step"][firsts]]
     of_people += [firsts - lasts, *(key[firsts] for key in keys), visits["person"][firsts]]
     order = np.lexsort(of_people[::-1])
-    lengths = (lasts + 1 - firsts)[order]
-    shifts = firsts[order] - (lengths.cumsum() - lengths)
-    return np.asarray(shifts.repeat(lengths) + np.arange(len(visits)))
+    return ranges_of(firsts[order], (lasts + 1 - firsts)[order])
+
+
+def ranges_of(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return the numbers of each range, end to end."""
+    shifts = starts - (lengths.cumsum() - lengths)
+    return np.asarray(shifts.repeat(lengths) + np.arange(lengths.sum()))
 
 
 def without_fillers(rows: Rows) -> Rows:

@@ -62,6 +62,7 @@ def coordinates_of(
     n_columns: int,
     sharing: bool,
     deviating: bool,
+    n_transitions: int = 0,
 ) -> Coordinates:
     """Return those of a model whose responses have these ``sizes`` and ordinal ``scores``.
 
@@ -73,7 +74,7 @@ def coordinates_of(
     contrasts = each[:, later] - each[:, level_starts(n_levels).repeat(n_levels - 1)]
     of_shared = np.ones(rank) if deviating else np.eye(1, rank)
     to_components = np.vstack([np.eye(rank), *[of_shared] * sharing])
-    gate = sparse.eye_array(rank)
+    gate = sparse.eye_array(n_transitions + rank)  # the logits of any transitions come before it
     to_logits = sparse.block_diag([sparse.kron(to_components, contrasts, "csr"), gate], "csr")
 
     def of_a_term(scores: np.ndarray, parts: slice) -> scipy.sparse.csr_array:
@@ -91,5 +92,5 @@ def coordinates_of(
     in_theta = sparse.csr_array(of_all(intercepts, slopes))
     in_logits = sparse.coo_array(of_all(intercepts @ to_logits, slopes @ to_logits))
     squares = in_theta * in_theta
-    n_intercepts = intercepts.shape[0] // rank - 1
+    n_intercepts = (intercepts.shape[0] - n_transitions) // rank - 1
     return Coordinates(in_theta, in_logits, squares, squares.sum(axis=1), n_intercepts)

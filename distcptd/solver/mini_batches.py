@@ -22,7 +22,9 @@ from distcptd.kernels.requests import EStep
 from distcptd.kernels.totals import EStepTotals
 from distcptd.model.levels import centred
 from distcptd.model.params import Params
+from distcptd.model.people import People
 from distcptd.rows.block import Block, Rows
+from distcptd.rows.people import first_rows, packed, ranges_of
 from distcptd.rows.sampling import Chances
 from distcptd.rows.subset import Subset
 from distcptd.rows.tasks import FromHeldRows, Task, ask
@@ -46,6 +48,7 @@ def _shuffled(problem: Problem, blocks: Sequence[Block]) -> Block:
     """Return the rows on the solver's scale and in random order, with weights of mean 1.
 
     A row that is heavy, or has rare responses, is divided into several, which evens out the noise.
+    People are moved and divided whole.
     """
     columns, subset = np.arange(problem.n_columns), problem.subset
     leverage = Chances.unscaled(problem.frequencies, problem.design.n_levels).leverage
@@ -55,16 +58,28 @@ def _shuffled(problem: Problem, blocks: Sequence[Block]) -> Block:
         chosen = np.flatnonzero(weight)
         x = block.x.columns(columns, subset.fill).transpose(0, 2, 1).reshape(len(weight), -1)
         x = ((x[chosen] - problem.centre) * problem.scale).astype(np.float32)
-        return x, responses.dense(block.y_of(chosen)), weight[chosen], leverage(block)[chosen]
+        y, visits = block.y_of(chosen), chosen if block.visits is None else block.visits[chosen]
+        of_rows = weight[chosen], leverage(block)[chosen], first_rows(block)[chosen], visits
+        return x, responses.dense(y), *of_rows
 
-    x, y, weight, leverages = map(np.concatenate, zip(*map(of, blocks), strict=True))
-    shares = weight * leverages / (weight @ leverages)
+    x, y, weight, leverages, firsts, visits = map(
+        np.concatenate, zip(*map(of, blocks), strict=True)
+    )
+    firsts = np.flatnonzero(firsts)
+    lengths = np.diff(firsts, append=len(x))
+    shares = np.add.reduceat(weight * leverages / (weight @ leverages), firsts) / lengths
     least = min(_LEAST_ROWS, _MOST_CELLS // (x.shape[1] + y.shape[1]))
     n_parts = np.maximum(np.rint(shares * max(len(x), least)), 1).astype(int)
-    order = np.arange(len(x)).repeat(n_parts)
-    np.random.default_rng(problem.settings.random_state).shuffle(order)
-    weight = weight / n_parts * (len(order) / weight.sum(dtype=float))
-    return replace(Rows.of(x[order], y[order]), weight=weight[order]).block(_TILE_ROWS, np.float32)
+    units = np.arange(len(firsts)).repeat(n_parts)
+    np.random.default_rng(problem.settings.random_state).shuffle(units)
+    order = ranges_of(firsts[units], lengths[units])
+    weight = weight / n_parts.repeat(lengths) * (len(order) / weight.sum(dtype=float))
+    rows = replace(Rows.of(x[order], y[order]), weight=weight[order])
+    if not problem.design.people:
+        return rows.block(_TILE_ROWS, np.float32)
+    visits = visits[order]
+    visits["person"] = 1 + np.arange(len(units)).repeat(lengths[units])
+    return packed(replace(rows, visits=visits), np.float32)
 
 
 def _rates(problem: Problem, like: Params) -> np.ndarray:
@@ -74,16 +89,23 @@ def _rates(problem: Problem, like: Params) -> np.ndarray:
     rates.gate[1:] *= problem.settings.gating
     rates.intercepts[:] *= problem.has_intercept
     rates.shared[0] = 0
+    rates.transitions[:] *= 1 - np.eye(*like.transitions.shape[2:])
+    rates.flat_transitions[1:] *= problem.design.in_transitions[
+        problem.design.predictor_of_column, None
+    ]
     return rates.theta
 
 
 def _kernel(
     request: EStep, block: Block, entries: scipy.sparse.coo_array
-) -> tuple[Any, Any, Tiles, np.ndarray, np.ndarray, LogitMap]:
+) -> tuple[Any, Any, Tiles, np.ndarray, np.ndarray, np.ndarray, LogitMap]:
     """Return the first arguments of ``take_steps``."""
     logits = request.logits
     densities, posterior, rows, _ = request.prepared(block)
-    term, logit = np.divmod(entries.col, logits.n_varying)
+    n_moves = logits.transitions[0].size
+    term, logit = np.divmod(entries.col, logits.n_varying + n_moves)
+    move = logit - logits.n_of_responses
+    logit -= n_moves * (move >= n_moves)
     model = densities.common.model if request.shares_slopes else densities.model
     is_own = logit < logits.n_of_responses
     sloped = logit - ~is_own * (logits.n_varying - request.n_sloped)
@@ -91,14 +113,22 @@ def _kernel(
     if request.shares_slopes:
         in_coef = np.where(is_own & (term == 0), model.coef.size + logit, in_coef)
     in_totals = np.where(term, (term - 1) * request.n_sloped + sloped, logit - logits.n_varying)
-    links = LogitMap(
-        entries.row.astype(np.uint32),
-        entries.data.astype(np.float32),
-        in_coef.astype(np.uint32),
-        (in_totals + EStepTotals.size(logits, 0)).astype(np.uint32),
-    )
+    in_totals += EStepTotals.size(logits, 0)
     coef = densities.coefficients if request.shares_slopes else model.coef.ravel()
-    return densities, posterior, rows, coef, np.zeros(request.size), links
+    of_posterior, is_move, is_kept = coef[:0], (move >= 0) & (move < n_moves), term >= 0
+    if isinstance(chain := logits.posterior, People) and n_moves:
+        terms, of_posterior = np.append(0, 1 + np.array(chain.columns)), posterior.coef.ravel()
+        place = np.searchsorted(terms, term) * n_moves + move
+        in_coef = np.where(is_move, len(coef) + place, in_coef)
+        in_totals = np.where(is_move, request.size - (1 + len(terms)) * n_moves + place, in_totals)
+        is_kept = ~is_move | np.isin(term, terms)
+    links = LogitMap(
+        entries.row[is_kept].astype(np.uint32),
+        entries.data[is_kept].astype(np.float32),
+        in_coef[is_kept].astype(np.uint32),
+        in_totals[is_kept].astype(np.uint32),
+    )
+    return densities, posterior, rows, coef, of_posterior, np.zeros(request.size), links
 
 
 def _coupling(
@@ -128,15 +158,21 @@ def descend(problem: Problem, start: Params, n_rows: int) -> Task[Params]:
     key = problem.subset.fold, problem.subset.resample, problem.settings.random_state
     request = FromHeldRows(key, partial(_shuffled, problem))
     block = yield from ask(request)
-    n_tiles = max(-(-n_rows // (_TILE_ROWS * _MOST_STEPS)), _LEAST_TILES)
-    n_steps = max(n_rows // (_TILE_ROWS * n_tiles), _LEAST_STEPS)
+    size = block.weight.shape[1]
+    n_tiles = max(-(-n_rows // (size * _MOST_STEPS)), -(-_LEAST_TILES * _TILE_ROWS // size))
+    n_steps = max(n_rows // (size * n_tiles), _LEAST_STEPS)
     # Each start meets the tiles in an order of its own.
     rng = np.random.default_rng(zlib.crc32(params.theta.tobytes()))
     batches = np.resize(rng.permutation(len(block.weight)), (n_steps, n_tiles))
     cooling = np.minimum(np.linspace(1 / _COOLING, 0, n_steps, dtype=np.float32), 1)
     # Mixing weights are a gate without slopes, so one compiled function serves all models.
-    logits = replace(problem.parameterization, gating=True).expand(params)
-    e_step = EStep(Subset(normalizer=1 / (n_tiles * _TILE_ROWS)), logits, problem.n_columns)
+    parameterization = replace(problem.parameterization, gating=True)
+    if chain := parameterization.chain:  # only with a predictor does the kernel read their logits
+        parameterization = replace(
+            parameterization, posterior=replace(chain, columns=chain.columns or (0,))
+        )
+    logits = parameterization.expand(params)
+    e_step = EStep(Subset(normalizer=1 / (n_tiles * size)), logits, problem.n_columns)
     coordinates = coordinates_of(
         tuple(design.n_levels),
         tuple(design.ordinal.scores),
@@ -144,6 +180,7 @@ def descend(problem: Problem, start: Params, n_rows: int) -> Task[Params]:
         len(columns),
         bool(params.n_shared),
         not e_step.shares_slopes,
+        params.n_transitions,
     )
     adam = Adam(*np.zeros((len(Adam._fields), len(coordinates.sizes)), np.float32))
     adam.values[:] = values = coordinates.in_theta @ params.theta.ravel() / coordinates.sizes
@@ -169,4 +206,4 @@ def descend(problem: Problem, start: Params, n_rows: int) -> Task[Params]:
     coef = centred(found.coef, design.n_levels)
     if not penalty.least_when_centred:
         coef[1:] = found.slopes
-    return Params.of(columns, coef, found.gate, found.shared)
+    return Params.of(columns, coef, found.gate, found.shared).with_transitions(found.transitions)

@@ -87,6 +87,8 @@ def sample_size(problem: Problem, n_rows: float = 0, for_batches: bool = False) 
     """
     least = max(LEAST_ROWS, _ROWS_FOR_A_COMPONENT * problem.settings.rank)
     most = _most_rows(problem, for_batches)
+    if problem.n_people:  # it takes as many people to tell optima apart as it would take rows
+        least = min(least * problem.n_rows // problem.n_people, max(most, least))
     if problem.has_long_runs:
         least = max(least, min(_ROWS_LIKE_A_RUN * problem.n_runs, _MOST_ROWS_FOR_RUNS))
     size = LEAST_ROWS

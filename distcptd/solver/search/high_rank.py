@@ -41,8 +41,6 @@ def needs_no_search(problem: Problem) -> bool:
 
 def suits_batches(problem: Problem) -> bool:
     n_later = (problem.design.n_levels - 1).sum()
-    if problem.design.people:
-        return False
     return bool(0 < problem.n_columns <= _MOST_COLUMNS and n_later <= _MOST_LEVELS)
 
 

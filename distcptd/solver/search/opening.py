@@ -43,8 +43,6 @@ def _guess(arena: Arena, one: SolverResult, rng: np.random.Generator) -> Task[tu
 
 def _suits_batches(problem: Problem) -> bool:
     """Whether a row costs a mini-batch about what it costs a pass."""
-    if problem.design.people:
-        return False
     return 0 < problem.n_columns <= _MOST_COLUMNS_IN_BATCHES and not problem.subset.by_runs
 
 

@@ -36,6 +36,9 @@ def noise(
     if in_slopes and changes[1:].any():
         changes[0] = 0
         changes *= 2
+    if problem.n_people and not problem.settings.time:
+        # A person's rows add up. With more noise, whichever component is least off would take all.
+        changes *= np.sqrt(problem.n_people / problem.n_rows)
     return centred(changes, problem.design.n_levels)
 
 
