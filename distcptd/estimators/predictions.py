@@ -363,17 +363,19 @@ class Predictions(RowByRow, Averages):
         """
         return self._of_rows(self._open(X, Y), _log_likelihood)
 
-    def forecast(self, X: Any, Y: Any = None, steps: int = 1, *, responses: Any = None) -> Table:
+    def forecast(self, data: Any, steps: int = 1, *, Y: Any = None, responses: Any = None) -> Table:
         """Predict each person's components and responses in the steps after their last row.
 
         It needs a model with ``subject``. The predictors stay as they were in that row.
 
         Parameters
         ----------
-        X, Y : (n, predictors) and (n, M)
-            The people's rows so far: a ``Dataset`` or a data frame with all columns, or X and Y.
+        data
+            The people's rows so far, as a ``Dataset`` or a data frame.
         steps
             The number of steps to look ahead.
+        Y : (n, M)
+            The responses, if the data frame lacks them.
         responses
             The names, globs or indices of the responses to predict. By default, all are.
 
@@ -384,9 +386,9 @@ class Predictions(RowByRow, Averages):
             state, and of each level among those who are not absorbed.
         """
         model = self._model
-        data = inputs.for_applying(model, X, Y, responses=() if Y is None else None)
-        job = Forecast.of(model, data, steps, responses)
-        return forecast_table(job.tables(model, data, self._predicting))
+        table = inputs.for_applying(model, data, Y, responses=() if Y is None else None)
+        job = Forecast.of(model, table, steps, responses)
+        return forecast_table(job.tables(model, table, self._predicting))
 
     def sample(
         self, X: Any, random_state: Any = None, *, responses: Any = None, given: Any = None

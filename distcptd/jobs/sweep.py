@@ -127,7 +127,7 @@ def _sweep(job: _Job, grid: SweepSettings, deadline: float) -> SweepResult:
     validated = job.validation is not None
     groups = table.data.roles.groups or table.data.roles.subject
     cv = None if validated else folds.resolve_cv(grid, table.scan.n_kept)
-    splitter = folds.splitter_for(cv, groups, table.scan, settings.random_state)
+    splitter = folds.splitter_for(cv, table.data.roles, table.scan, settings.random_state)
     design = load_table(workers, table, settings, checkpoint, splitter, job.validation)
     runner = ShardRunner(workers)
     whole = whole_problem(runner, table.encoding, design, settings)

@@ -208,6 +208,7 @@ class Paths:
         if self.people.conditions_on_entry:  # what that condition takes away is no part of π
             late = self._firsts[own[self._firsts] > self._links[0]]
             resp[late] = np.maximum(resp[late] + np.exp(self.log_prior[late]), 0)
+            resp[self.visits["status"] == ABSORBED] = np.eye(resp.shape[1])[-1]
         return np.asarray(resp)
 
     @property

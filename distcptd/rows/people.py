@@ -55,7 +55,7 @@ def in_order(rows: Rows, times: np.ndarray | None, n_of_design: int = 0) -> Rows
     fault = "{person} has a row after the absorbing state, at {time}. Leave such rows out."
     _refuse(visits, is_later & np.roll(visits["status"] == ABSORBED, 1), fault)
     constant = {"count": rows.count, "weight": rows.weight}
-    constant |= {"stratum": rows.stratum, "group": rows.group, "fold": rows.fold}
+    constant |= {"stratum": rows.stratum, "group": rows.group, "group, or the fold,": rows.fold}
     if n_of_design:
         mixed = rows.outcomes[:, -n_of_design:] * np.sqrt(np.arange(2, 2 + n_of_design))
         constant["fpc or a replicate weight"] = mixed.sum(axis=1)

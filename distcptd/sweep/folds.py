@@ -6,9 +6,10 @@ from collections import Counter
 import numpy as np
 
 from distcptd.data.encoding.scan import ColumnScan, Scan
+from distcptd.data.inputs.roles import Roles
 from distcptd.data.values.groups import as_id
 from distcptd.data.values.labels import Label
-from distcptd.engine.shards.folds import ByGroup, ByPosition, Splitter, group_draws
+from distcptd.engine.shards.folds import ByCluster, ByGroup, ByPosition, Splitter, group_draws
 from distcptd.errors import InputError
 from distcptd.settings.sweep import SweepSettings
 
@@ -34,14 +35,14 @@ def resolve_cv(grid: SweepSettings, n_rows: int) -> int | float | None:
     return cv
 
 
-def splitter_for(
-    cv: int | float | None, groups: str | None, scan: Scan, seed: int
-) -> Splitter | None:
+def splitter_for(cv: int | float | None, roles: Roles, scan: Scan, seed: int) -> Splitter | None:
     """Return what assigns rows to folds, or None if no rows are held out."""
     if cv is None:
         return None
-    if groups is None:
+    if (groups := roles.groups or roles.subject) is None:
         return ByPosition(cv, seed)
+    if not roles.groups and (scan.columns[groups].overflows or scan.columns[groups].n_missing):
+        return ByCluster(cv, seed)  # the load then says which row lacks its person
     return _by_group(groups, scan.columns[groups], cv, seed)
 
 

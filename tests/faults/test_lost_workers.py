@@ -17,10 +17,12 @@ from distcptd.engine.loading import load_table
 from distcptd.engine.scheduling import pages
 from distcptd.jobs.analyses.infer import infer
 from distcptd.jobs.arguments import inputs
-from distcptd.jobs.running import chunks
+from distcptd.jobs.running import chunks, histories
 from distcptd.jobs.running.execution import Execution
 from distcptd.settings.inference import InferenceSettings
+from tests.engine.test_people import scattered
 from tests.helpers import fit_with_callback, frame_of, once_at, searching, small
+from tests.people.panels import data_of, of_kind
 from tests.servers import wait_until
 from tests.wide.claims import as_lists, claims, wide
 
@@ -66,6 +68,27 @@ def test_a_worker_that_dies_is_replaced(backend, data, stage, caplog):
     model = fit_with_callback(searching(backend=backend, n_workers=2), data, watch)
     assert "Replacing the worker" in caplog.text
     assert np.array_equal(model.coef_, searching(backend="local").fit(data).coef_)
+
+
+@pytest.mark.parametrize(
+    "stage", ["Measuring", "Bringing people's rows together", "Searching", "Fitting", "Predicting"]
+)
+def test_a_worker_with_people_is_replaced(backend, tmp_path, stage, caplog, monkeypatch):
+    monkeypatch.setattr(histories, "_ROWS_IN_A_PAGE", 2000)
+    model, frame, _ = of_kind("predictors", 12_000, n_workers=2)
+    data = data_of(scattered(frame, tmp_path), ["x", "z"])
+    local = model.set_params(backend="local").fit(data)
+    expected = local.transition_coef_, local.log_likelihood(data)
+    watch = once_at(stage, lambda: processes(backend)[0].kill())
+    if stage == "Predicting":
+        table = inputs.for_applying(model._model, data)
+        execution = Execution(Placement(backend, 2), watch)
+        parts = chunks.map_chunks(model._model, table, lambda c: c.posterior()[1], execution)
+        np.testing.assert_allclose(np.concatenate(list(parts)), expected[1], atol=1e-13)
+    else:
+        fit_with_callback(model.set_params(backend=backend), data, watch)
+        np.testing.assert_array_equal(model.transition_coef_, expected[0])
+    assert "Replacing the worker" in caplog.text
 
 
 def test_a_worker_with_sparse_responses_is_replaced(ray_session, tmp_path, caplog):

@@ -26,7 +26,9 @@ def panel(n_people=300, n_times=4, seed=0, *, gaps=0.2, effect=0.0, hazard=0.0, 
         before = state[:, t - 1]
         odds = matrix[before, 1 - before] / matrix[before, before] * np.exp(effect * x[:, t])
         state[:, t] = before ^ (rng.random(n_people) < odds / (1 + odds))
-        died[:, t] = died[:, t - 1] | (rng.random(n_people) < hazard * (1 + 2 * before))
+        risk = hazard * (1 + 2 * before)  # at x = 0
+        of_dying = risk / (1 - risk) / matrix[before, before]
+        died[:, t] = died[:, t - 1] | (rng.random(n_people) < of_dying / (1 + odds + of_dying))
     frame = pd.DataFrame(
         {
             "id": np.arange(100, 100 + n_people).repeat(n_times),
@@ -133,7 +135,7 @@ class AllPaths:
         return states, joint
 
     def people(self, frame):
-        """Yield the places and the rows of each person, but for those who are only seen absorbed."""
+        """Yield the places and the rows of each person who is ever seen present."""
         ordered = frame.sort_values("wave") if self.model.time else frame
         for _, own in ordered.groupby("id"):
             if not (self.model.absorbing and own["died"].iloc[0] == 1):

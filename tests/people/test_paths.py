@@ -9,10 +9,10 @@ import pytest
 from scipy.special import logsumexp
 
 from distcptd import simulate
-from distcptd.inference.evaluator import RowEvaluator
-from distcptd.inference.covariance import OuterProducts
-from distcptd.inference.terms import terms_of
 from distcptd.data.inputs.input_table import Arguments
+from distcptd.inference.covariance import OuterProducts
+from distcptd.inference.evaluator import RowEvaluator
+from distcptd.inference.terms import terms_of
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.fits.reloading import reloaded
 from distcptd.jobs.running.execution import Execution
@@ -109,7 +109,9 @@ def test_one_component_gives_the_plain_fit():
 @pytest.mark.parametrize("transitions", ["constant", "by_step"])
 def test_a_missed_time_may_be_an_empty_row_or_none(transitions):
     frame = panel()
-    every = pd.MultiIndex.from_product([frame["id"].unique(), [10, 12, 14, 16]], names=["id", "wave"])
+    every = pd.MultiIndex.from_product(
+        [frame["id"].unique(), [10, 12, 14, 16]], names=["id", "wave"]
+    )
     filled = frame.set_index(["id", "wave"]).reindex(every).reset_index()
     if transitions == "constant":  # there, an empty first row starts the chain
         filled = filled[filled["wave"] >= filled["id"].map(frame.groupby("id")["wave"].min())]

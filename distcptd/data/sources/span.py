@@ -128,11 +128,14 @@ class Span:
         return [name for name in names if name in self.fragment.metadata.kinds]
 
     def type_of(self, name: str) -> pa.DataType:
-        """Return the Arrow type of a column of a file."""
+        """Return the Arrow type of a column."""
         if name in self.clocks:
             return self.clocks[name].type
         schema = self.fragment.metadata.schema
         stored = self._stored([name])
+        if stored and schema is None and self.kinds[name] is not Kind.TEXT:  # of a data frame
+            types = (batch.verbatim[name].type for batch in self.batches([], [name]))
+            return next(types, pa.null())
         return schema.field(stored[0]).type if stored and schema is not None else pa.string()
 
     def portable(self, columns: Sequence[str]) -> "Span":

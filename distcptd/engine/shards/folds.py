@@ -83,6 +83,10 @@ class ByPosition:
         return np.asarray(run * self.cv + (fold - self._rotation(run)) % self.cv)
 
 
+def _drawn_folds(draws: np.ndarray, cv: int | float) -> np.ndarray:
+    return (draws * cv).astype(np.int64) if isinstance(cv, int) else draws >= cv
+
+
 def group_draws(labels: list[Label], seed: int) -> np.ndarray:
     """Return a number for each group. Spellings of one number get the same, which does no harm."""
     return uniform(digests(map(by_any_number, labels)), seed, Purpose.FOLD)
@@ -102,16 +106,14 @@ class ByGroup:
         labels = [as_id(label) for label in found if label is not None]
         if self.assigned is not None:
             return np.array([self.assigned[label] for label in labels], np.int64)[indices]
-        draws = group_draws(labels, self.seed)
-        folds = (draws * self.cv).astype(np.int64) if isinstance(self.cv, int) else draws >= self.cv
-        return np.asarray(folds[indices])
+        return np.asarray(_drawn_folds(group_draws(labels, self.seed), self.cv)[indices])
 
 
 @dataclass(frozen=True)
 class ByCluster:
-    """Puts each cluster, or else each person, in fold 0 with this ``chance``, or else in fold 1."""
+    """Draws a fold for each cluster of a sampling design, or else for each person."""
 
-    chance: float
+    cv: int | float
     seed: int
 
 
@@ -139,7 +141,7 @@ def with_folds(shard: Shard, block: Block, splitter: Splitter | None) -> Block:
         fold = splitter(block.position)
     elif isinstance(splitter, ByCluster):
         keys = block.position if block.group is None else block.group
-        fold = uniform(keys, splitter.seed, Purpose.FOLD) >= splitter.chance
+        fold = _drawn_folds(uniform(keys, splitter.seed, Purpose.FOLD), splitter.cv)
     else:
         return block
     return replace(block, fold=tiled(fold.astype(np.int16), block.weight.shape[1]))

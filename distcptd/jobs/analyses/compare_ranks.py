@@ -119,13 +119,15 @@ def _row(
     best = fit.result
     classes = runner.run(classification(RowEvaluator.of(problem, best.params)))
     is_whole = best.params.rank == problem.settings.rank
+    # Few may start in a component that many move to.
+    shares = classes.table.sum(axis=0) / classes.n_rows if best.params.n_matrices else best.delta
     return {
         "rank": problem.settings.rank,
         **criteria(
             problem, best.loss, n_parameters(problem, best.params), classes, design_effect or 1
         ),
         "design_effect": design_effect,
-        "least_class": float(best.delta.min()) if is_whole else 0.0,
+        "least_class": float(shares.min()) if is_whole else 0.0,
         "n_agreed": fit.n_best_starts,
         "n_starts": problem.settings.n_init,
         "identified": int(runner.run(too_few_cells(problem, best.params)) is None),

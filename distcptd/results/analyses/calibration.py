@@ -53,7 +53,8 @@ def calibration_table(
         | {title: number(row[n], 2 if n == "slope" else 3) for n, title in _FIGURES.items()}
         for row in rows.take([*range(n_events), *np.sort(n_events + frequent)]).to_pylist()
     ]
-    title = "Calibration, from the predictors alone. At best the slope is 1."
+    source = "the predictors and earlier rows" if model.settings.subject else "the predictors alone"
+    title = f"Calibration, from {source}. At best the slope is 1."
     if len(frequent) < len(targets.levels):
         title += f" These are the {len(frequent)} most frequent of {len(targets.levels):,} levels."
     return Table(rows, [Section.of([title], shown, 1)], {"groups": groups}, {"sampling": sampling})
