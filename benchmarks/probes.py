@@ -26,9 +26,9 @@ def reporting_to(on_progress):
 @contextmanager
 def loaded(estimator, *data):
     """Load rows as ``estimator.fit(*data)`` would. Yield a runner of tasks, and the design."""
-    table = inputs.for_fitting(*data)
-    checkpoint = Checkpoint(None)
-    settings = prepare(fit_settings(estimator._values()), table, checkpoint)
+    settings, checkpoint = fit_settings(estimator._values()), Checkpoint(None)
+    table = inputs.for_fitting(*data, settings=settings)
+    settings = prepare(settings, table, checkpoint)
     execution = estimator._predicting
     with execution.open_workers(execution.backend_for(table)) as workers:
         scanned, settings = scan_and_encode(workers, table, settings, checkpoint)

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")
 def in_many_parts(monkeypatch):
     """The driver decides on these."""
     monkeypatch.setattr(people, "_PART_BYTES", 2**17)
-    monkeypatch.setattr(layout, "_MOST_BLOCK_TILES", 2)
+    monkeypatch.setattr(layout.Layout, "bucket_rows", lambda *_: 512)
 
 
 def scattered(frame, folder):
