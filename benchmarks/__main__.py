@@ -9,6 +9,7 @@ import warnings
 GROUPS = (
     "cohorts",
     "diagnoses",
+    "people",
     "against_peers",
     "waits",
     "core",

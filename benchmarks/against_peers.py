@@ -44,14 +44,19 @@ class Run:
 
 
 def peer(name, X, Y, settings):
-    if name in ("glmnet", "flexmix"):
+    """``name`` is a package's, and may go on with a dot and a kind of model."""
+    package = name.partition(".")[0]
+    if package in ("glmnet", "flexmix", "depmixS4"):
         probe, command = (
-            ["Rscript", "-e", f"library({name})"],
+            ["Rscript", "-e", f"library({package})"],
             ["Rscript", HERE / "peers/r_peers.R"],
         )
     else:
         python = POLCA_PYTHON if name == "pypolca" else PEER_PYTHON
-        probe, command = [python, "-c", f"import {name}"], [python, HERE / "peers/python_peers.py"]
+        probe, command = (
+            [python, "-c", f"import {package}"],
+            [python, HERE / "peers/python_peers.py"],
+        )
     try:
         subprocess.run(probe, check=True, capture_output=True)
     except (OSError, subprocess.CalledProcessError):

@@ -87,3 +87,19 @@ def density(name, part):
 def nhds():
     """The file of hospital discharges, whose diagnoses are read where they are used."""
     return _path("nhds2010.parquet")
+
+
+def panel(name):
+    """People's visits, as the columns id and time, and responses whose names begin with y."""
+    if name == "x_rays":
+        table, responses = chest_x_rays()
+        people, times, responses = patients_of_x_rays(), table["Follow-up #"], table[responses]
+    else:
+        file, time, pattern = {
+            "lsay": ("lsay_3wave.csv", "grade", "^(math|sci)"),
+            "rlms": ("rlms.csv", "time", "^value"),
+            "gss": ("gss_panels.parquet", "wave", "^(ab|spk|col|lib|con)"),
+        }[name]
+        table = (pd.read_csv if file.endswith(".csv") else pd.read_parquet)(_path(file))
+        people, times, responses = table["id"], table[time], table.filter(regex=pattern)
+    return responses.add_prefix("y_").assign(id=people, time=times)

@@ -107,7 +107,7 @@ def output_lines(folder):
     extras = ["--top", "2", "--proba", "--responsibilities", "--log-likelihood"]
     items = [*data, "--predictors", "", "--n-init", "1"]
     tables = ["ranks.csv", "residuals.csv", "estimates.csv", "outcomes.csv"]
-    tables += ["members.csv", "effects.csv", "stability.csv", "calibration.csv"]
+    tables += ["members.csv", "effects.csv", "stability.csv", "calibration.csv", "forecast.csv"]
     files = [f"{folder}/{name}" for name in tables]
     runs = {
         "inspect": data,
@@ -125,13 +125,14 @@ def output_lines(folder):
         "effects": [model, ROWS, "--out", files[5]],
         "stability": [model, ROWS, "--n-replicates", "2", "--out", files[6]],
         "name": [model, "a,b", "--out", f"{folder}/named.cptd"],
+        "forecast": [STORED / "people-3.cptd", STORED / "people.csv", "--out", files[8]],
         "report": [model, "--out", f"{folder}/report.html"],
         "simulate": ["--n-rows", "5", "--out", f"{folder}/simulated"],
     }
     assert runs.keys() == COMMAND_LINE.commands.keys(), "give each command a run here"
     for name, arguments in runs.items():
         with contextlib.redirect_stdout(io.StringIO()) as printed:
-            COMMAND_LINE.main([name, *arguments, "--json"], standalone_mode=False)
+            COMMAND_LINE.main([name, *map(str, arguments), "--json"], standalone_mode=False)
         yield from key_paths(json.loads(printed.getvalue()), f"distcptd {name} --json ")
     for name in ("results.csv", "coefficients.csv", "predictions.csv", *tables):
         header = Path(folder, name).read_text("utf-8").splitlines()[0]

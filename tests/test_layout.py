@@ -19,7 +19,7 @@ LAYERS = [
     "diagnostics", "sweep", "engine.backends", "engine", "engine.scheduling", "engine.shards",
     "inference", "solver.search", "solver",
     "data.encoding", "data.inputs", "data.sources", "data.files", "data.formats", "data",
-    "kernels", "rows", "model", "compiled", "responses",
+    "kernels", "rows", "model", "compiled", "responses", "visits", "hashing",
     "archive", "storage", "web", "settings", "pickles", "errors", "interrupts", "version",
 ]  # fmt: skip
 PACKAGE = ROOT / "distcptd"

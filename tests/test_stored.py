@@ -84,6 +84,15 @@ def test_a_model_of_two_steps_keeps_its_names_its_first_step_and_its_ranges():
         model.predict_proba({"age": 570, "sex": "f"})
 
 
+@pytest.mark.filterwarnings("ignore:The forecast goes beyond")
+def test_a_model_of_people_keeps_its_times_and_its_transitions():
+    model, data = load(STORED / "people-3.cptd"), Dataset(STORED / "people.csv")
+    assert (model.times_, model.n_people_) == ([10, 12, 14, 16], 78)
+    assert model.transition_matrix_[1, 0] == pytest.approx([0.849058026, 0.03440925, 0.116532724])
+    assert model.log_likelihood(data).sum() == pytest.approx(-579.6268766270554, rel=1e-12)
+    assert model.forecast(data)["P(died)"].mean() == pytest.approx(0.44445257504316854, rel=1e-12)
+
+
 def test_a_model_without_ranges_warns_of_far_values_too():
     person = pd.read_csv(STORED / "rows.csv").iloc[0].to_dict() | {"age": 570}
     with pytest.warns(DataWarning, match=r"age \(570; they had a mean of"):

@@ -48,13 +48,12 @@ def stepmix(X, Y, rank, n_cores):
     return [-model.score(Y.astype(int) - 1)], taken
 
 
-def pomegranate(X, Y, rank, n_cores):
-    """One start of a mixture of binary responses, in single precision and without its checks."""
+def pomegranate_starts(y, rank):
+    """Return components near the frequencies in ``y``, which has level codes from 0."""
     import torch
-    from pomegranate.distributions import Bernoulli
-    from pomegranate.gmm import GeneralMixtureModel
+    from pomegranate.distributions import Bernoulli, Categorical
 
-    class Bounded(Bernoulli):
+    class Bounded(Bernoulli if y.max() == 1 else Categorical):
         """A probability of 0 or 1 would make its log-likelihood NaN."""
 
         def from_summaries(self):
@@ -62,17 +61,51 @@ def pomegranate(X, Y, rank, n_cores):
             self.probs.clamp_(1e-12, 1 - 1e-6)
             self._reset_cache()
 
+    torch.manual_seed(0)
+    shares = y.mean(0) if y.max() == 1 else torch.nn.functional.one_hot(y).float().mean(0)
+    starts = shares * (0.5 + torch.rand(rank, *shares.shape))
+    starts = starts.clamp(max=0.99) if y.max() == 1 else starts / starts.sum(2, keepdim=True)
+    return [Bounded(probs, check_data=False) for probs in starts]
+
+
+def pomegranate(X, Y, rank, n_cores):
+    """One start of a mixture of binary responses, in single precision and without its checks."""
+    import torch
+    from pomegranate.gmm import GeneralMixtureModel
+
     torch.set_num_threads(n_cores)
     y = torch.tensor(Y - 1, dtype=torch.float32)
+    model, taken = timed(
+        lambda: GeneralMixtureModel(pomegranate_starts(y, int(rank[0])), check_data=False).fit(y)
+    )
+    return [-model.log_probability(y).double().mean().item()], taken
+
+
+def pomegranate_chain(X, Y, rank, n_cores):
+    """The same for a hidden Markov model. X numbers the people, whose rows are in order."""
+    import torch
+    from pomegranate.hmm import DenseHMM
+
+    class Endless(DenseHMM):
+        """It would also model when a chain ends."""
+
+        def from_summaries(self):
+            super().from_summaries()
+            self.ends[:] = 0
+            self.edges -= self.edges.logsumexp(1, keepdim=True)
+
+    torch.set_num_threads(n_cores)
+    y = torch.tensor(Y - 1, dtype=torch.float32 if Y.max() == 2 else torch.long)
+    people, rank = X[:, 0].astype(int), int(rank[0])
+    lengths = np.bincount(people)[people]
+    chains = [y[lengths == n].reshape(-1, n, y.shape[1]) for n in np.unique(lengths)]
 
     def fit():
-        torch.manual_seed(0)
-        starts = y.mean(0) * (0.5 + torch.rand(int(rank[0]), y.shape[1]))
-        components = [Bounded(probs, check_data=False) for probs in starts]
-        return GeneralMixtureModel(components, check_data=False).fit(y)
+        edges, even = (torch.eye(rank) + 0.5 / rank) / 1.5, torch.ones(rank) / rank
+        return Endless(pomegranate_starts(y, rank), edges, even, even, check_data=False).fit(chains)
 
     model, taken = timed(fit)
-    return [-model.log_probability(y).double().mean().item()], taken
+    return [sum(model.log_probability(own).double().sum().item() for own in chains)], taken
 
 
 def pypolca(X, Y, rank, n_cores):
@@ -116,7 +149,7 @@ def dask_glm(X, Y, _, n_cores):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    peer, folder = globals()[sys.argv[1]], Path(sys.argv[2])
+    peer, folder = globals()[sys.argv[1].replace(".", "_")], Path(sys.argv[2])
     n_rows = int(np.fromfile(folder / "n_rows")[0])
     X, Y = (np.fromfile(folder / name).reshape(n_rows, -1) for name in "XY")
     values, taken = peer(X, Y, np.fromfile(folder / "settings"), int(sys.argv[3]))

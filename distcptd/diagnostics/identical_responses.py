@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distcptd.hashing import scrambled
 from distcptd.model.levels import level_starts
 from distcptd.responses import SparseCodes
 from distcptd.rows.block import Block
-from distcptd.rows.draws import scrambled
 from distcptd.rows.subset import Subset
 from distcptd.rows.tasks import Task, ask
 from distcptd.solver.problem import Problem

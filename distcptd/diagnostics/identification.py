@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from distcptd.errors import counted
+from distcptd.hashing import scrambled
 from distcptd.inference.evaluator import RowEvaluator
 from distcptd.model.levels import n_outcomes
 from distcptd.model.params import Params
 from distcptd.rows.block import Block
-from distcptd.rows.draws import scrambled
 from distcptd.rows.groups import GroupSum, GroupTotals, KeyRange
 from distcptd.rows.tasks import Task, ask
 from distcptd.solver.counting import n_parameters

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distcptd.hashing import scrambled
 from distcptd.inference.evaluator import AtRows, RowEvaluator
 from distcptd.inference.replicates import ReplicateTotals, ReplicateWeights
 from distcptd.rows.block import Block, Rows
-from distcptd.rows.draws import scrambled
 from distcptd.rows.groups import GroupSum, GroupTotals, KeyRange
 from distcptd.rows.people import by_unit, first_rows
 from distcptd.rows.subset import LEFT_OUT, TRAINING, Subset

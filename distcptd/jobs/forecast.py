@@ -78,7 +78,7 @@ class Forecast:
         check_unique(names, "The forecast")
         columns = self.kept.of(last.batch, last.rows.repeat(self.steps))
         columns.append(np.tile(np.arange(1, 1 + self.steps), len(last.rows)))
-        columns += list(numbers.reshape(-1, numbers.shape[2]).T)
+        columns += [pa.array(v, mask=np.isnan(v)) for v in numbers.reshape(-1, numbers.shape[2]).T]
         steps = chunk.history["step"][chunk.history["is_last"] & ~chunk.history["is_absorbed"]]
         return pa.table(columns, names), int(steps.max(initial=0))
 

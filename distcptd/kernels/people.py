@@ -5,13 +5,13 @@ chains and back. Without transitions a chain is one link, which has all of the p
 ``model/people.py`` states the algorithm.
 """
 
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from distcptd.compiled import exact
-from distcptd.compiled.jit import inlined, method, read_only
+from distcptd.compiled.jit import in_line, inlined, method, read_only
 from distcptd.compiled.simd import (
     aligned_zeros,
     broadcast,
@@ -24,19 +24,21 @@ from distcptd.compiled.simd import (
     store,
     total,
     where,
+    whole_vectors,
 )
 from distcptd.compiled.vecmath import exp, log
 from distcptd.kernels.loop import Tiles
 from distcptd.kernels.totals import PeopleTotals, Sums
 from distcptd.model.parameterization import Logits
-from distcptd.model.people import ABSORBED, PRESENT, People, is_first, transition_matrices
+from distcptd.model.people import People, transition_matrices
 from distcptd.rows.block import Block
+from distcptd.visits import ABSORBED, PRESENT, is_first
 
 # The log-density of a state that a row's status rules out.
 _RULED_OUT = -1e30
-# The rows of ``of_lanes``: a person's weight, links, and link of entry if that is conditioned on;
-# one over the chance to be present there; and the log-likelihood.
-_WEIGHT, _LENGTH, _ENTRY, _ENTRY_FACTOR, _LOG_LIKELIHOOD = range(5)
+# The rows of ``of_lanes``: a person's weight, rows, links, and link of entry if that is conditioned
+# on; one over the chance to be present there; and a row's part of the log-likelihood.
+_WEIGHT, _N_ROWS, _LENGTH, _ENTRY, _ENTRY_FACTOR, _LOG_LIKELIHOOD = range(6)
 
 
 class Chains(NamedTuple):
@@ -46,39 +48,44 @@ class Chains(NamedTuple):
     ----------
     longest
         The most links of a chain.
-    starts, stops : (people,)
-        Each one's rows.
+    people : (people, 4)
+        Each one's first row in its tile, number of rows, link of the first row and number of links.
     of_tiles : (tiles + 1,)
         The first person of each tile.
-    places, status : (n,)
-        Each row's link in its chain, and its status.
+    cells, status : (tiles, T)
+        A row's *cell* is its link times the number of lanes, plus its person's lane.
     """
 
     longest: int
-    starts: np.ndarray
-    stops: np.ndarray
+    people: np.ndarray
     of_tiles: np.ndarray
-    places: np.ndarray
+    cells: np.ndarray
     status: np.ndarray
 
     @classmethod
     def of(cls, block: Block, people: People) -> "Chains":
-        key = f"chains {bool(people.n_matrices)} {people.by_step}"
+        width = whole_vectors(1, block.weight.dtype)
+        key = f"chains {bool(people.n_matrices)} {people.by_step} {width}"
         if (found := block.cache.get(key)) is None:
             assert block.visits is not None
-            edges = np.flatnonzero(np.append(is_first(block.visits), True))
+            firsts, places = is_first(block.visits), people.places(block.visits)
+            edges = np.flatnonzero(np.append(firsts, True))
             is_real = ~block.is_filler[edges[:-1]]
             starts, stops = edges[:-1][is_real], edges[1:][is_real]
             n_tiles, size = block.weight.shape
-            places = people.places(block.visits)
             of_tiles = np.searchsorted(starts, size * np.arange(n_tiles + 1))
-            arrays = starts, stops, of_tiles, places.astype(np.uint16), block.visits["status"]
-            found = block.cache[key] = cls(int(places.max()) + 1, *map(read_only, arrays))
+            each = starts % size, stops - starts, places[starts], places[stops - 1] + 1
+            numbers = (firsts & ~block.is_filler).cumsum() - 1
+            lanes = (numbers - of_tiles[np.arange(len(places)) // size]) % width
+            of_rows = (places * width + lanes).astype(np.uint32), block.visits["status"]
+            arrays = np.column_stack(each).astype(np.uint16), of_tiles
+            arrays += tuple(np.resize(values, (n_tiles, size)) for values in of_rows)
+            found = block.cache[key] = cls(int(each[-1].max()), *map(read_only, arrays))
         return found
 
 
 class ForwardBackward(NamedTuple):
-    """The kernel. Each row of a workspace is one vector.
+    """The kernel. Each row of a workspace is one vector, or one for each link.
 
     Attributes
     ----------
@@ -89,10 +96,10 @@ class ForwardBackward(NamedTuple):
     stride
         1 if each step has coefficients of its own, and else 0.
     matrices : (K·S·S,), or with predictors (links·S·S,)
-    evidence, chances : (links·S,)
+    evidence, chances : (S, cells)
         Each link's densities, in the end over their mean; and P(state | the links so far), and in
         the end weight·π.
-    linked_x : (links·q,)
+    linked_x : (q, cells)
     delta, later, derivative : (S,)
         δ, and then the gate's residuals; weight·β; and the derivative by one link's prior.
     totals
@@ -130,10 +137,11 @@ class ForwardBackward(NamedTuple):
         dtype, chains, q = block.weight.dtype, Chains.of(block, people), len(people.columns)
         n_states = logits.params.rank + people.absorbing
         n_matrices = chains.longest if q else people.n_matrices
-        counts = n_matrices * n_states**2, *[chains.longest * n_states] * 2, chains.longest * q
+        counts = n_matrices * n_states**2, chains.longest * (2 * n_states + q)
         counts += n_states, n_states, n_states, _LOG_LIKELIHOOD + 1, PeopleTotals.size(logits)
-        memory, edges = aligned_zeros(sum(counts), 1, dtype), np.cumsum([0, *counts]).tolist()
-        matrices, *workspaces = (memory[a:b] for a, b in pairwise(edges))
+        memory, edges = aligned_zeros(sum(counts), 1, dtype), accumulate(counts, initial=0)
+        matrices, linked, *workspaces = (memory[a:b] for a, b in pairwise(edges))
+        linked = linked.reshape(2 * n_states + q, -1)
         coef = logits.transitions
         if q:
             matrices.reshape(n_matrices, n_states**2, -1)[:, -1] = people.absorbing
@@ -150,6 +158,9 @@ class ForwardBackward(NamedTuple):
             int(people.by_step),
             people.conditions_on_entry,
             matrices,
+            linked[:n_states],
+            linked[n_states : 2 * n_states],
+            linked[2 * n_states :],
             *workspaces,
         )
 
@@ -157,16 +168,19 @@ class ForwardBackward(NamedTuple):
     def responsibilities(self, log_density: np.ndarray, rows: Tiles, t: int) -> None:
         """Each of a person's rows gets an equal part of the person's log-likelihood."""
         chains, size, rank = self.chains, rows.weight.shape[1], len(log_density)
-        end = chains.of_tiles[t + 1]
+        end, high = chains.of_tiles[t + 1], 0
         for r in range(len(self.gate_logits)):
             self.sums.residuals[len(self.sums.residuals) - rank + r] = 0
         for first in range(chains.of_tiles[t], end, n_lanes(log_density)):
             stop = min(first + n_lanes(log_density), end)
-            n_links = _to_links(self, log_density, rows, t, first, stop)
+            low, high = high, np.intp(chains.people[stop - 1, 0]) + chains.people[stop - 1, 1]
+            n_links = _to_lanes(self, rows, t, first, stop)
+            _to_links(self, log_density, t, low, high, n_links)
             _forward(self, n_links)
             _backward(self, n_links)
-            _to_rows(self, log_density, rows, t, first, stop)
-        for i in range(chains.stops[end - 1] - t * size, size):
+            _to_rows(self, log_density, rows, t, low, high)
+            _to_gate(self, first, stop)
+        for i in range(high, size):
             for r in range(rank):
                 log_density[r, i] = 0
             for r in range(len(self.gate_logits)):
@@ -192,47 +206,53 @@ def _columns(block: Block, columns: tuple[int, ...], fill: np.ndarray) -> np.nda
     return np.asarray(found)
 
 
-@inlined
-def _to_links(
-    kernel: ForwardBackward, log_density: np.ndarray, rows: Tiles, t: int, first: int, stop: int
-) -> int:
+@in_line
+def _to_lanes(kernel: ForwardBackward, rows: Tiles, t: int, first: int, stop: int) -> int:
     """Give the people from ``first`` to ``stop`` their lanes. Return the longest chain's links."""
-    chains, evidence, of_lanes = kernel.chains, kernel.evidence, kernel.of_lanes
-    rank, n_states, q = len(log_density), len(kernel.delta), len(kernel.coef) - 1
-    offset, zero, n_links = t * rows.weight.shape[1], filled(evidence, 0), 0
-    for person in range(first, stop):
-        n_links = max(n_links, int(chains.places[chains.stops[person] - 1]) + 1)
-    for k in range(n_links * n_states):
-        store(evidence, k, 0, zero)
+    chains, of_lanes, n_links = kernel.chains, kernel.of_lanes, 0
     for k in range(len(of_lanes)):
-        store(of_lanes, k, 0, zero)
-    for r in range(rank):
-        store(kernel.delta, r, 0, filled(evidence, kernel.log_delta[r]))
-    for person in range(first, stop):
-        lane, begin, end = np.uintp(person - first), chains.starts[person], chains.stops[person]
-        of_lanes[_WEIGHT, lane] = rows.weight[t, begin - offset]
-        of_lanes[_LENGTH, lane] = chains.places[end - 1] + 1
-        of_lanes[_ENTRY, lane] = chains.places[begin] * kernel.conditions_on_entry
+        store(of_lanes, k, 0, filled(of_lanes, k == _N_ROWS))
+    for r in range(len(kernel.log_delta)):
+        store(kernel.delta, r, 0, filled(of_lanes, kernel.log_delta[r]))
+    for lane in range(np.uintp(stop - first)):
+        i, n_rows, entry, length = chains.people[np.uintp(first) + lane]
+        of_lanes[_WEIGHT, lane], of_lanes[_N_ROWS, lane] = rows.weight[t, i], n_rows
+        of_lanes[_ENTRY, lane], of_lanes[_LENGTH, lane] = entry * kernel.conditions_on_entry, length
+        n_links = max(n_links, np.intp(length))
         for r in range(len(kernel.gate_logits)):
-            kernel.delta[r, lane] = kernel.gate_logits[r, begin - offset]
-        link = 0
-        for row in range(begin, end):
-            i, place = np.uintp(row - offset), np.intp(chains.places[row])
-            for r in range(rank):
-                evidence[np.uintp(place * n_states + r), lane] += log_density[np.uintp(r), i]
-            if n_states > rank and chains.status[row] == PRESENT:
-                evidence[place * n_states + rank, lane] = _RULED_OUT
-            elif n_states > rank and chains.status[row] == ABSORBED:
-                for r in range(rank):
-                    evidence[place * n_states + r, lane] = _RULED_OUT
-            while q and link <= place:
-                for j in range(q):
-                    kernel.linked_x[link * q + j, lane] = kernel.x[t * q + j, i]
-                link += 1
+            kernel.delta[r, lane] = kernel.gate_logits[r, i]
     return n_links
 
 
-@inlined
+@in_line
+def _to_links(
+    kernel: ForwardBackward, log_density: np.ndarray, t: int, low: int, high: int, n_links: int
+) -> None:
+    """Copy the rows of tile ``t`` from ``low`` to ``high`` to their cells."""
+    evidence, cells, status = kernel.evidence, kernel.chains.cells[t], kernel.chains.status[t]
+    rank, q, width = len(log_density), len(kernel.coef) - 1, n_lanes(log_density)
+    own = range(np.uintp(low), np.uintp(high))
+    for s in range(len(evidence)):
+        for here in range(0, n_links * width, width):
+            store(evidence, s, here, filled(evidence, 0))
+    for r in range(rank):
+        for i in own:
+            evidence[r, cells[i]] += log_density[r, i]
+    if len(evidence) > rank:
+        for i in own:
+            if status[i] == PRESENT:
+                evidence[rank, cells[i]] = _RULED_OUT
+            for r in range(rank if status[i] == ABSORBED else 0):
+                evidence[r, cells[i]] = _RULED_OUT
+    for j in range(q):
+        for i in own:  # the links that were missed before a row take its predictors too
+            is_first = i == low or (cells[i] - cells[np.intp(i) - 1]) % width != 0
+            after = cells[i] % width if is_first else cells[np.intp(i) - 1]
+            for cell in range(after + width, cells[i] + 1, width):
+                kernel.linked_x[j, cell] = kernel.x[t * q + j, i]
+
+
+@in_line
 def _softmax(values: np.ndarray, first: int, count: int) -> None:
     top = filled(values, -np.inf)
     for k in range(first, first + count):
@@ -247,7 +267,7 @@ def _softmax(values: np.ndarray, first: int, count: int) -> None:
         store(values, k, 0, load(values, k, 0) * scale)
 
 
-@inlined
+@in_line
 def _regress(kernel: ForwardBackward, link: int) -> None:
     """Fill in the matrices of the step to ``link``, from each lane's predictors."""
     rank, n_states, coef = len(kernel.log_delta), len(kernel.delta), kernel.coef
@@ -258,7 +278,7 @@ def _regress(kernel: ForwardBackward, link: int) -> None:
             k = ((link - 1) * kernel.stride * rank + r) * n_states + s
             logit = broadcast(coef, 0, k)
             for j in range(q):
-                x = load(kernel.linked_x, link * q + j, 0)
+                x = load(kernel.linked_x, j, link * n_lanes(coef))
                 logit = multiply_add(x, broadcast(coef, 1 + j, k), logit)
             store(kernel.matrices, first + s, 0, logit)
         _softmax(kernel.matrices, first, n_states)
@@ -273,52 +293,55 @@ def _forward(kernel: ForwardBackward, n_links: int) -> None:
     present = filled(evidence, 1)
     _softmax(kernel.delta, 0, rank)
     for link in range(n_links):
-        here = link * n_states
+        here = link * n_lanes(evidence)
         matrix = (link - 1) * (is_regressed or kernel.stride > 0) * n_states**2
         if link and is_regressed:
             _regress(kernel, link)
         top = filled(evidence, -np.inf)
         for s in range(n_states):
-            top = larger(load(evidence, here + s, 0), top)
+            top = larger(load(evidence, s, here), top)
         normalizer = of_components = zero
         for s in range(n_states):
             prior = zero if link else load(kernel.delta, s, 0)
             for r in range(n_states if link else 0):
                 chance = load(kernel.matrices, matrix + r * n_states + s, 0)
-                prior = multiply_add(load(chances, here - n_states + r, 0), chance, prior)
+                prior = multiply_add(load(chances, r, here - n_lanes(chances)), chance, prior)
             if s < rank:
                 of_components += prior
-            relative = load(evidence, here + s, 0) - top
+            relative = load(evidence, s, here) - top
             density = where(relative > _RULED_OUT / 2, exp(relative), 0)
             normalizer = multiply_add(prior, density, normalizer)
-            store(evidence, here + s, 0, density)
-            store(chances, here + s, 0, prior * density)
+            store(evidence, s, here, density)
+            store(chances, s, here, prior * density)
         scale = 1 / normalizer
         for s in range(n_states):
-            store(evidence, here + s, 0, load(evidence, here + s, 0) * scale)
-            store(chances, here + s, 0, load(chances, here + s, 0) * scale)
+            store(evidence, s, here, load(evidence, s, here) * scale)
+            store(chances, s, here, load(chances, s, here) * scale)
         log_likelihood += where(load(of_lanes, _LENGTH, 0) > link, top + log(normalizer), 0)
         if link:
             present = where(load(of_lanes, _ENTRY, 0) == link, of_components, present)
     store(of_lanes, _ENTRY_FACTOR, 0, 1 / present)
-    store(of_lanes, _LOG_LIKELIHOOD, 0, log_likelihood - log(present))
+    if kernel.conditions_on_entry:
+        log_likelihood -= log(present)
+    store(of_lanes, _LOG_LIKELIHOOD, 0, log_likelihood / load(of_lanes, _N_ROWS, 0))
 
 
-@inlined
+@in_line
 def _add(totals: np.ndarray, k: int, amount: np.ndarray) -> None:
     store(totals, k, 0, load(totals, k, 0) + amount)
 
 
-@inlined
+@in_line
 def _step_back(kernel: ForwardBackward, link: int) -> None:
     """Count the transitions to ``link``, and take ``later`` to the link before it."""
     rank, n_states, q = len(kernel.log_delta), len(kernel.delta), len(kernel.coef) - 1
     matrices, derivative, totals = kernel.matrices, kernel.derivative, kernel.totals
     goes_on, width = load(kernel.of_lanes, _LENGTH, 0) > link, kernel.coef.shape[1]
+    here = link * n_lanes(totals)
     for r in range(n_states):
         row = ((link - 1) * (q > 0 or kernel.stride > 0) * n_states + r) * n_states
         place = 3 * rank + ((link - 1) * kernel.stride * rank + r) * n_states
-        before = where(goes_on, load(kernel.chances, (link - 1) * n_states + r, 0), 0)
+        before = where(goes_on, load(kernel.chances, r, here - n_lanes(totals)), 0)
         negated = 0 - before
         later = filled(matrices, 0)
         for s in range(n_states):
@@ -333,7 +356,7 @@ def _step_back(kernel: ForwardBackward, link: int) -> None:
             _add(totals, place + (1 + q) * width + s, flow * later)
             residual = flow * (later - load(derivative, s, 0))
             for j in range(q):
-                x = load(kernel.linked_x, link * q + j, 0)
+                x = load(kernel.linked_x, j, here)
                 _add(totals, place + (1 + j) * width + s, x * residual)
 
 
@@ -347,9 +370,9 @@ def _backward(kernel: ForwardBackward, n_links: int) -> None:
         enters = load(of_lanes, _ENTRY, 0) == (link or -1)
         of_entry = where(enters, weight * load(of_lanes, _ENTRY_FACTOR, 0), 0)
         for s in range(n_states):
-            k, beta = link * n_states + s, load(later, s, 0)
-            store(kernel.chances, k, 0, load(kernel.chances, k, 0) * beta)
-            own = load(kernel.evidence, k, 0) * beta
+            here, beta = link * n_lanes(later), load(later, s, 0)
+            store(kernel.chances, s, here, load(kernel.chances, s, here) * beta)
+            own = load(kernel.evidence, s, here) * beta
             store(derivative, s, 0, own - of_entry if s < rank else own)
         if link:
             _step_back(kernel, link)
@@ -365,21 +388,27 @@ def _backward(kernel: ForwardBackward, n_links: int) -> None:
         store(kernel.delta, r, 0, residual)
 
 
-@inlined
+@in_line
 def _to_rows(
-    kernel: ForwardBackward, resp: np.ndarray, rows: Tiles, t: int, first: int, stop: int
+    kernel: ForwardBackward, resp: np.ndarray, rows: Tiles, t: int, low: int, high: int
 ) -> None:
-    chains, gate, residuals = kernel.chains, kernel.gate_logits, kernel.sums.residuals
-    rank, n_states, offset = len(resp), len(kernel.delta), t * rows.weight.shape[1]
+    cells, own = kernel.chains.cells[t], range(np.uintp(low), np.uintp(high))
+    for r in range(len(resp)):
+        for i in own:
+            resp[r, i] = kernel.chances[r, cells[i]]
+    for i in own:
+        lane = cells[i] % np.uint32(n_lanes(resp))
+        rows.log_likelihood[t, i] = kernel.of_lanes[_LOG_LIKELIHOOD, lane]
+
+
+@in_line
+def _to_gate(kernel: ForwardBackward, first: int, stop: int) -> None:
+    """Leave the gate's residuals in each person's first row."""
+    gate, residuals = kernel.gate_logits, kernel.sums.residuals
     for r in range(len(gate)):
-        residuals[len(residuals) - rank + r] += total(load(kernel.delta, r, 0))
-    for person in range(first, stop):
-        lane, begin, end = np.uintp(person - first), chains.starts[person], chains.stops[person]
-        part = kernel.of_lanes[_LOG_LIKELIHOOD, lane] / (end - begin)
-        for row in range(begin, end):
-            i, place = np.uintp(row - offset), np.intp(chains.places[row])
-            rows.log_likelihood[t, i] = part
-            for r in range(rank):
-                resp[np.uintp(r), i] = kernel.chances[np.uintp(place * n_states + r), lane]
-            for r in range(len(gate)):
-                gate[r, i] = kernel.delta[r, lane] if row == begin else 0
+        residuals[len(residuals) - len(gate) + r] += total(load(kernel.delta, r, 0))
+        for lane in range(stop - first):
+            i, n_rows = kernel.chains.people[first + lane, :2]
+            for later in range(i + 1, i + n_rows):
+                gate[r, later] = 0
+            gate[r, i] = kernel.delta[r, lane]

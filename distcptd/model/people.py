@@ -13,24 +13,10 @@ import numpy as np
 
 from distcptd.model.e_step import Posterior, normalized
 from distcptd.model.levels import log_sum_exp
+from distcptd.visits import ABSORBED, PRESENT, is_first, is_last
 
-# A row's person as a hash, its time as a number and as its place among all times, and its status.
-VISIT = np.dtype([("person", "i8"), ("time", "f8"), ("step", "i4"), ("status", "i1")])
-# The status says whether the row is known to be in a component, or in the absorbing state.
-UNKNOWN, PRESENT, ABSORBED = range(3)
 # No transition is less likely than this, so that no history is impossible.
 _LEAST_CHANCE = 1e-80
-
-
-def is_first(visits: np.ndarray) -> np.ndarray:
-    """Mark each person's first row, among rows that are sorted by person and time."""
-    marks = np.ones(len(visits), bool)
-    marks[1:] = visits["person"][1:] != visits["person"][:-1]
-    return marks
-
-
-def is_last(visits: np.ndarray) -> np.ndarray:
-    return np.roll(is_first(visits), -1)
 
 
 def transition_matrices(logits: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ from enum import IntEnum
 import numpy as np
 from scipy import special
 
+from distcptd.hashing import scrambled
+
 _POISSON_CDF = special.pdtr(np.arange(16), 1)
 # Beyond this mean SciPy's inverse is slow or fails, and the Cornish-Fisher expansion serves.
 _LARGE_MEAN = 1e6
@@ -25,13 +27,6 @@ def uniform(keys: np.ndarray, seed: int, purpose: Purpose) -> np.ndarray:
     (salt,) = np.random.SeedSequence([seed, int(purpose)]).generate_state(1, np.uint64)
     bits = scrambled(keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + salt)
     return np.asarray((bits >> np.uint64(11)) * 2.0**-53)
-
-
-def scrambled(bits: np.ndarray) -> np.ndarray:
-    """Map 64-bit integers one to one to others that look random, by the SplitMix64 finalizer."""
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    return np.asarray(bits ^ (bits >> np.uint64(31)))
 
 
 def poisson(draws: np.ndarray, means: np.ndarray) -> np.ndarray:

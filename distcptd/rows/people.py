@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from distcptd.compiled import exact
-from distcptd.model.people import ABSORBED, PRESENT, UNKNOWN, is_first, is_last
 from distcptd.rows.block import FILLER, Block, Rows
 from distcptd.rows.subset import Subset
+from distcptd.visits import ABSORBED, PRESENT, UNKNOWN, is_first, is_last
 
 # A person's rows are in one tile, and the workspace of a pass grows with it.
 MOST_ROWS_OF_A_PERSON = 2**15

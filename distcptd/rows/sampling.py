@@ -12,13 +12,13 @@ import numpy as np
 
 from distcptd.compiled import exact
 from distcptd.model.levels import level_starts
-from distcptd.model.people import is_first
 from distcptd.responses import SparseCodes
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.draws import Purpose, uniform
 from distcptd.rows.people import without_fillers
 from distcptd.rows.subset import Subset
 from distcptd.rows.sums import LevelCounts, Sum
+from distcptd.visits import is_first
 
 # A level that is rarer than this counts as no rarer.
 _LEAST_FREQUENCY = 1e-3

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from distcptd.compiled.jit import read_only
+from distcptd.hashing import scrambled
 from distcptd.rows.block import Block, tiled
-from distcptd.rows.draws import Purpose, poisson, scrambled, uniform
+from distcptd.rows.draws import Purpose, poisson, uniform
 
 TRAINING = "training"
 VALIDATION = "validation"

@@ -12,13 +12,13 @@ from distcptd.data.inputs.input_table import Arguments
 from distcptd.jobs.arguments import inputs
 from distcptd.jobs.fits.reloading import reloaded
 from distcptd.jobs.running.execution import Execution
-from distcptd.model.people import is_first
 from distcptd.rows.block import Rows
 from distcptd.rows.sampling import Sample
 from distcptd.rows.tasks import FromHeldRows, OnSample, ask
 from distcptd.solver import mini_batches
 from distcptd.solver.e_step import loss_at
 from distcptd.solver.search import starts
+from distcptd.visits import is_first
 from tests.people.panels import MATRIX, chain, data_of, of_kind, panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::distcptd.GridWarning")

@@ -13,8 +13,8 @@ from distcptd.data.encoding.variables import Variable, values_of
 from distcptd.data.values import columns
 from distcptd.data.values.labels import Label, by_any_number, truth
 from distcptd.errors import InputError, listing
-from distcptd.model.people import ABSORBED, PRESENT, UNKNOWN, VISIT
-from distcptd.rows.draws import scrambled
+from distcptd.hashing import scrambled
+from distcptd.visits import ABSORBED, PRESENT, UNKNOWN, VISIT
 
 _STATUS = {0: PRESENT, "no": PRESENT, 1: ABSORBED, "yes": ABSORBED, None: UNKNOWN}
 _NUMBERED = re.compile(r"(\D*)(\d+)(\D*)")

@@ -16,9 +16,9 @@ import numpy as np
 from distcptd import responses
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.spill import Spilled
+from distcptd.hashing import scrambled
 from distcptd.responses import Responses, SparseCodes
 from distcptd.rows.block import Block, Rows
-from distcptd.rows.draws import scrambled
 from distcptd.rows.people import by_length
 from distcptd.rows.predictors import Categories, Predictors
 from distcptd.rows.subset import TRAINING

@@ -8,8 +8,8 @@ from distcptd.data.batch import Batch
 from distcptd.data.encoding.variables import Variable, values_of
 from distcptd.data.values.columns import is_missing
 from distcptd.data.values.groups import hashes
+from distcptd.hashing import scrambled
 from distcptd.rows.block import Block, Rows
-from distcptd.rows.draws import scrambled
 from distcptd.rows.groups import GroupTotals
 from distcptd.rows.predictors import Predictors
 

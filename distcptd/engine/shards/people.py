@@ -19,9 +19,10 @@ from distcptd.data.encoding.scan import MOST_LEVELS
 from distcptd.engine.shards import arrange
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.shards.spill import Spilled, has_spilled_parts
-from distcptd.model.people import ABSORBED, UNKNOWN, People, is_first, is_last
+from distcptd.model.people import People
 from distcptd.rows import people
 from distcptd.rows.block import Block, Rows
+from distcptd.visits import ABSORBED, UNKNOWN, is_first, is_last
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from distcptd.compiled.jit import compiled_with_arrays
 from distcptd.inference.evaluator import RowEvaluator
 from distcptd.model import alike
 from distcptd.model.levels import level_starts
-from distcptd.model.people import ABSORBED
 from distcptd.responses import SparseCodes
 from distcptd.rows.block import Block, Rows
+from distcptd.visits import ABSORBED
 
 # The draws from each component for one row; and for each of several equal rows, up to a limit.
 _LEAST_DRAWS, _MOST_DRAWS = 24, 200

@@ -25,10 +25,11 @@ from distcptd.engine.spans import ROWS_IN_A_SPAN
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.model.e_step import normalized
 from distcptd.model.mixture import Mixture
-from distcptd.model.people import ABSORBED, Paths, People, is_last
+from distcptd.model.people import Paths, People
 from distcptd.rows import people
 from distcptd.rows.block import Rows
 from distcptd.rows.draws import Purpose, uniform
+from distcptd.visits import ABSORBED, is_last
 
 _TABLE = "predicted"
 _ROWS_IN_A_PAGE, _CELLS_IN_A_PATH = 2**17, 2**21

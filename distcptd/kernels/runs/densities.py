@@ -166,7 +166,7 @@ class Runs(NamedTuple):
                     else:
                         _look_up_gap(table, stamp, np.intp(key), y, at, coef)
             for r in range(0, values.shape[1], n_lanes(values)):
-                for i in range(first, stop):
+                for i in y.order[t, first:stop]:
                     log_density = load(values, without_entries, r)
                     for entry in range(starts[i], starts[i + 1]):
                         log_density += load(values, keys[entry], r)
@@ -203,7 +203,7 @@ class Runs(NamedTuple):
             counts.n_used[0] = n_used
             for r in range(0, of_keys.shape[1], n_lanes(of_keys)):
                 of_all = load(of_keys, all_rows, r)
-                for i in range(first, stop):
+                for i in y.order[t, first:stop]:
                     of_row = load(by_row, i, r)
                     of_all += of_row
                     for entry in range(starts[i], starts[i + 1]):

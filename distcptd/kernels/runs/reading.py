@@ -25,6 +25,8 @@ class Entries(NamedTuple):
         The first of them that begins at each response.
     runs, gate_runs : (tiles·T,)
         Each row's run, numbered from 1; and its run in the gate's columns too.
+    order : (tiles, T)
+        The order in which to take the rows of each run.
     """
 
     starts: np.ndarray
@@ -34,6 +36,7 @@ class Entries(NamedTuple):
     first_gaps: np.ndarray
     runs: np.ndarray
     gate_runs: np.ndarray
+    order: np.ndarray
     most_in_a_tile: int
 
     @classmethod
@@ -44,7 +47,7 @@ class Entries(NamedTuple):
         if key != wanted:
             runs = _numbered_runs(block, acting)
             gate_runs = _numbered_runs(block, in_gate) if len(in_gate) > len(acting) else runs
-            found = cls._new(held.matrix, runs, gate_runs, block.weight.shape[1])
+            found = cls._new(held.matrix, runs, gate_runs, _order(block, runs))
             # Entries that are spilled are mapped only for as long as a pass needs them.
             is_in_memory = scipy.sparse.issparse(held.entries)
             block.cache["runs"] = wanted, found if is_in_memory else found[3:]
@@ -52,18 +55,29 @@ class Entries(NamedTuple):
 
     @classmethod
     def _new(
-        cls, y: scipy.sparse.csr_array, runs: np.ndarray, gate_runs: np.ndarray, size: int
+        cls, y: scipy.sparse.csr_array, runs: np.ndarray, gate_runs: np.ndarray, order: np.ndarray
     ) -> "Entries":
         is_gap, width = y.data < 0, y.shape[1]
         codes = np.unique((y.indices[is_gap].astype(int) + 1) * width + y.data[is_gap])
         gaps = read_only(np.column_stack([codes // width, codes % width - width]))
         first_gaps = read_only(np.searchsorted(gaps[:, 0], np.arange(width)))
-        most = int(np.diff(y.indptr[::size], append=y.nnz).max())
-        return cls(*_arrays(y), gaps, first_gaps, runs, gate_runs, most)
+        most = int(np.diff(y.indptr[:: order.shape[1]], append=y.nnz).max())
+        return cls(*_arrays(y), gaps, first_gaps, runs, gate_runs, order, most)
 
 
 def _numbered_runs(block: Block, columns: np.ndarray) -> np.ndarray:
     return read_only(begins_a_run(block, columns).cumsum(dtype=np.int32))
+
+
+def _order(block: Block, runs: np.ndarray) -> np.ndarray:
+    """Loops of one length are foreseen. People's rows, unlike others, were not sorted for that."""
+    n_tiles, size = block.weight.shape
+    order = np.tile(np.arange(size), (n_tiles, 1))
+    if block.visits is not None:
+        keys = runs.astype(np.int64) << 16
+        keys[: len(block.visits)] += np.diff(block.sparse_y.matrix.indptr).clip(max=2**15)
+        order = np.argsort(keys.reshape(n_tiles, size), kind="stable")
+    return read_only(order.astype(np.uint16))
 
 
 def _arrays(y: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
