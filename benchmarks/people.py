@@ -2,6 +2,7 @@
 
 import tempfile
 from contextlib import ExitStack
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -70,25 +71,38 @@ def published_panels():
 
 
 def beside(name, table, rank, peers, **settings):
-    """Time a default search against one start of each peer, on the complete rows as one chain."""
-    table = (
-        table.dropna().sort_values(["id", "time"]).assign(time=lambda t: t.groupby("id").cumcount())
-    )
-    model, data = CPTDClassifier(rank, 0, smoothing=0, random_state=0, **settings), data_of(table)
-    ours = model.fit(data).log_likelihood(data).sum()
-    taken = medians(lambda: model.fit(data))[0]
+    """Time one start and the default search against one start of each peer.
+
+    All take the complete rows as one visit after another. Our ``tol`` is lowered until we are
+    within 0.1 of the best peer, at which change pomegranate stops.
+    """
+    table = table.dropna().sort_values(["id", "time"])
+    table = table[table.duplicated("id", keep=False)]  # pomegranate fails on a chain of one
+    data = data_of(table.assign(time=table.groupby("id").cumcount()))
     codes = 1 + table.filter(regex="^y").apply(lambda y: pd.factorize(y, sort=True)[0])
     people = pd.factorize(table["id"])[0][:, None]
-    if runs := [run for other in peers if (run := peer(other, people, codes, [rank]))]:
-        each = "; ".join(f"{r.name} {r.seconds:.3g} s, {r.values[0]:.3f}" for r in runs)
-        speed, detail = min(r.seconds for r in runs) / taken, f"ours {taken:.2f} s, {ours:.3f}"
-        is_as_good = all(ours > run.values[0] - 0.01 for run in runs)
-        report(f"{name}, rank {rank}: speed", speed, ">= 50", f"{detail}; {each}", is_as_good)
+    if not (runs := [run for other in peers if (run := peer(other, people, codes, [rank]))]):
+        return
+    print("; ".join(f"{r.name} {r.seconds:.3g} s, {r.values[0]:.3f}" for r in runs))
+    for what, search in {"one start": {"n_init": 1}, "the default search": {}}.items():
+        for tol in (1e-5, 1e-6, 1e-7):
+            model = CPTDClassifier(rank, 0, smoothing=0, tol=tol, **search, **settings)
+            ours = model.set_params(random_state=0).fit(data).log_likelihood(data).sum()
+            if is_as_good := all(ours > run.values[0] - 0.1 for run in runs):
+                break
+        (taken,) = medians(lambda model=model: model.fit(data), repeats=5)
+        speed, detail = min(r.seconds for r in runs) / taken, f"{taken:.2f} s, {ours:.3f}, {tol=}"
+        report(f"{name}, rank {rank}: speed of {what}", speed, ">= 50", detail, is_as_good)
 
 
 @case
 def one_class_a_person():
-    beside("LSAY", cohort_tables.panel("lsay"), 3, ["flexmix.people"], subject="id")
+    table = cohort_tables.panel("lsay").dropna()
+    people, codes = table[["id"]], 1 + table.filter(regex="^y")
+    if run := peer("flexmix.people", people, codes, [3]):
+        model = CPTDClassifier(3, 0, subject="id", smoothing=0, random_state=0).fit(data_of(table))
+        gap = abs(model.log_likelihood(data_of(table)).sum() - run.values[0])
+        report("LSAY, rank 3: the distance from flexmix", gap, "<= 0.01", f"{run.values[0]:.3f}")
 
 
 @case
@@ -183,11 +197,10 @@ def the_next_visit():
             people = table["id"].drop_duplicates().sample(frac=0.2, random_state=seed)
             is_test, found = table["id"].isin(people), []
             for way, (settings, predictors, is_used) in ways.items():
-                groups = {} if "subject" in settings else {"groups": "id"}
-                train = Dataset(table[~is_test & is_used], "y*", predictors=predictors, **groups)
+                train = Dataset(table[~is_test & is_used], "y*", predictors=predictors)
                 model = CPTDClassifierCV(**settings, random_state=seed)
-                taken = seconds(lambda model=model, train=train: model.fit(train))
+                taken = seconds(partial(model.fit, train, groups="id"))
                 of_rows = model.log_likelihood(Dataset(table[is_test]))
                 loss = -of_rows[is_later[is_test]].mean()
-                found.append(f"{way} {loss:.4f} (rank {model.best_rank_}, {taken:.0f} s)")
+                found.append(f"{way} {loss:.4f} (rank {model.rank_}, {taken:.0f} s)")
             print(f"{name}, split {seed}:", "; ".join(found), flush=True)
