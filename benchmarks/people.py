@@ -189,7 +189,7 @@ def the_next_visit():
         is_later = table.duplicated("id")
         ways = {
             "plain": ({}, [], True),
-            "last visit": ({"gating": True}, ["last_*"], is_later),
+            "last visit": ({"preset": "prediction"}, ["last_*"], is_later),
             "one class": ({"subject": "id"}, [], True),
             "chain": (CHAIN, [], True),
         }
@@ -198,7 +198,7 @@ def the_next_visit():
             is_test, found = table["id"].isin(people), []
             for way, (settings, predictors, is_used) in ways.items():
                 train = Dataset(table[~is_test & is_used], "y*", predictors=predictors)
-                model = CPTDClassifierCV(**settings, random_state=seed)
+                model = CPTDClassifierCV(**settings, cv=0.2, random_state=seed)
                 taken = seconds(partial(model.fit, train, groups="id"))
                 of_rows = model.log_likelihood(Dataset(table[is_test]))
                 loss = -of_rows[is_later[is_test]].mean()
