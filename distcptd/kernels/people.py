@@ -6,7 +6,7 @@ chains and back. Without transitions a chain is one link, which has all of the p
 """
 
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,8 +78,8 @@ class Chains(NamedTuple):
             numbers = (firsts & ~block.is_filler).cumsum() - 1
             lanes = (numbers - of_tiles[np.arange(len(places)) // size]) % width
             of_rows = (places * width + lanes).astype(np.uint32), block.visits["status"]
-            arrays = np.column_stack(each).astype(np.uint16), of_tiles
-            arrays += tuple(np.resize(values, (n_tiles, size)) for values in of_rows)
+            tiled = (np.resize(values, (n_tiles, size)) for values in of_rows)
+            arrays = np.column_stack(each).astype(np.uint16), of_tiles, *tiled
             found = block.cache[key] = cls(int(each[-1].max()), *map(read_only, arrays))
         return found
 
@@ -95,7 +95,7 @@ class ForwardBackward(NamedTuple):
         The transitions' coefficients, and the columns that they apply to.
     stride
         1 if each step has coefficients of its own, and else 0.
-    matrices : (K·S·S,), or with predictors (links·S·S,)
+    matrices : (K·S·S, 1), or with predictors (links·S·S,)
     evidence, chances : (S, cells)
         Each link's densities, in the end over their mean; and P(state | the links so far), and in
         the end weight·π.
@@ -136,8 +136,8 @@ class ForwardBackward(NamedTuple):
     ) -> "ForwardBackward":
         dtype, chains, q = block.weight.dtype, Chains.of(block, people), len(people.columns)
         n_states = logits.params.rank + people.absorbing
-        n_matrices = chains.longest if q else people.n_matrices
-        counts = n_matrices * n_states**2, chains.longest * (2 * n_states + q)
+        n_matrices = chains.longest if q else 0
+        counts = [n_matrices * n_states**2, chains.longest * (2 * n_states + q)]
         counts += n_states, n_states, n_states, _LOG_LIKELIHOOD + 1, PeopleTotals.size(logits)
         memory, edges = aligned_zeros(sum(counts), 1, dtype), accumulate(counts, initial=0)
         matrices, linked, *workspaces = (memory[a:b] for a, b in pairwise(edges))
@@ -145,9 +145,9 @@ class ForwardBackward(NamedTuple):
         coef = logits.transitions
         if q:
             matrices.reshape(n_matrices, n_states**2, -1)[:, -1] = people.absorbing
-        elif n_matrices:  # products of smaller chances would be subnormal, and slow
+        elif people.n_matrices:  # products of smaller chances would be subnormal, and slow
             least = np.finfo(dtype).tiny ** (1 / 4)
-            matrices[:] = np.maximum(transition_matrices(coef[0]), least).reshape(-1, 1)
+            matrices = np.maximum(transition_matrices(coef[0]), least).reshape(-1, 1).astype(dtype)
         return cls(
             chains,
             logits.params.gate[0].astype(dtype),
@@ -218,7 +218,7 @@ def _to_lanes(kernel: ForwardBackward, rows: Tiles, t: int, first: int, stop: in
         i, n_rows, entry, length = chains.people[np.uintp(first) + lane]
         of_lanes[_WEIGHT, lane], of_lanes[_N_ROWS, lane] = rows.weight[t, i], n_rows
         of_lanes[_ENTRY, lane], of_lanes[_LENGTH, lane] = entry * kernel.conditions_on_entry, length
-        n_links = max(n_links, np.intp(length))
+        n_links = max(n_links, int(length))
         for r in range(len(kernel.gate_logits)):
             kernel.delta[r, lane] = kernel.gate_logits[r, i]
     return n_links
@@ -284,6 +284,11 @@ def _regress(kernel: ForwardBackward, link: int) -> None:
         _softmax(kernel.matrices, first, n_states)
 
 
+@in_line
+def _chance(matrices: np.ndarray, k: int) -> Any:
+    return broadcast(matrices, k, 0) if matrices.shape[1] == 1 else load(matrices, k, 0)
+
+
 @inlined
 def _forward(kernel: ForwardBackward, n_links: int) -> None:
     """Scale each link's chances to add up to 1, so that no chain is too long."""
@@ -304,7 +309,7 @@ def _forward(kernel: ForwardBackward, n_links: int) -> None:
         for s in range(n_states):
             prior = zero if link else load(kernel.delta, s, 0)
             for r in range(n_states if link else 0):
-                chance = load(kernel.matrices, matrix + r * n_states + s, 0)
+                chance = _chance(kernel.matrices, matrix + r * n_states + s)
                 prior = multiply_add(load(chances, r, here - n_lanes(chances)), chance, prior)
             if s < rank:
                 of_components += prior
@@ -345,7 +350,7 @@ def _step_back(kernel: ForwardBackward, link: int) -> None:
         negated = 0 - before
         later = filled(matrices, 0)
         for s in range(n_states):
-            term = load(matrices, row + s, 0) * load(derivative, s, 0)
+            term = _chance(matrices, row + s) * load(derivative, s, 0)
             later += term
             if r < rank:
                 store(totals, place + s, 0, multiply_add(negated, term, load(totals, place + s, 0)))
