@@ -15,12 +15,12 @@ from distcptd.data.sources.span import Span
 from distcptd.data.values.columns import distinct, is_missing
 from distcptd.engine.scheduling.worker_group import Call, WorkerGroup
 from distcptd.engine.shards import people
-from distcptd.engine.shards.people import Buckets, Census, Intake
+from distcptd.engine.shards.people import BlockBuilder, Buckets, Census
 from distcptd.engine.shards.plan import LoadPlan
 from distcptd.engine.shards.shard import Shard
 from distcptd.engine.spans import map_spans
 from distcptd.errors import DataWarning, InputError, listing, warn
-from distcptd.rows.people import BadPerson
+from distcptd.rows.people import InvalidPerson
 from distcptd.rows.tasks import Progress
 from distcptd.settings.fit import FitSettings
 from distcptd.solver.design import Design, people_of
@@ -76,7 +76,7 @@ def naming_people(workers: WorkerGroup, source: Source, panel: Panel) -> Iterato
     """Turn a person's fault into an error. Workers know only a hash, so the ID is looked up."""
     try:
         yield
-    except BadPerson as bad:
+    except InvalidPerson as bad:
         key, fault, time = bad.args
         looking = partial(_labels_of, panel.subject, key)
         (_, label), *_ = map_spans(workers, source, looking)
@@ -108,11 +108,11 @@ def bring_together(
     times = times_of(panel, by_step, found)
     known = () if times is None else tuple(times.tolist())
     chain = people_of(plan.encoding, settings, len(known))
-    intake = Intake(
+    builder = BlockBuilder(
         buckets, chain, times, settings.gating, design.acting_columns, plan.extras.n_of_design
     )
     with naming_people(workers, source, panel):
-        census = Census.of_all(deal(workers, buckets, lambda k: (people.take_in, intake, k)))
+        census = Census.of_all(deal(workers, buckets, lambda k: (people.take_in, builder, k)))
     if not census.n_rows:
         raise InputError(f"{source.name} has no rows that count.")
     if census.n_ignored:

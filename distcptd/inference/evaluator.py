@@ -24,7 +24,7 @@ from distcptd.model.levels import has_many_levels, later_levels, levels_of
 from distcptd.model.ordinal import Ordinal
 from distcptd.model.parameterization import Parameterization
 from distcptd.model.params import Params
-from distcptd.model.people import Paths, People
+from distcptd.model.people import MarkovChains, People
 from distcptd.rows.block import Block, Rows
 from distcptd.rows.people import in_whole_units
 from distcptd.rows.subset import Subset
@@ -287,7 +287,7 @@ class RowEvaluator:
     def _of_densities(self) -> EStep:
         return self.row_by_row(np.full(self.rank, 1 / self.rank))._e_step
 
-    def paths(self, rows: Rows, log_density: np.ndarray | None = None) -> Paths:
+    def paths(self, rows: Rows, log_density: np.ndarray | None = None) -> MarkovChains:
         """Return the chains of whole people, at their own ``log_density`` or at another."""
         people, params, z = self.parameterization.posterior, self.params, self.terms(rows)
         assert isinstance(people, People)
@@ -297,7 +297,7 @@ class RowEvaluator:
         terms = np.flatnonzero(np.append(True, np.isin(params.columns, people.columns)))
         log_delta = e_step.normalized(z.T @ params.gate)
         arrays = np.asarray(rows.visits), log_density, log_delta, params.transitions[terms]
-        return Paths(people, *arrays, z[terms[1:]].T)
+        return MarkovChains(people, *arrays, z[terms[1:]].T)
 
     def at(self, rows: Rows) -> AtRows:
         z = self.terms(rows)

@@ -9,7 +9,7 @@ from distcptd.rows.block import Rows
 
 
 @dataclass(frozen=True)
-class Flow(ModelSum):
+class TransitionCounts(ModelSum):
     """The weighted people (steps, S, S) in the first ``n_steps``, given all of their rows."""
 
     n_steps: int

@@ -41,7 +41,7 @@ _RULED_OUT = -1e30
 _WEIGHT, _N_ROWS, _LENGTH, _ENTRY, _ENTRY_FACTOR, _LOG_LIKELIHOOD = range(6)
 
 
-class Chains(NamedTuple):
+class ChainLayout(NamedTuple):
     """Where a block's people are.
 
     Attributes
@@ -63,7 +63,7 @@ class Chains(NamedTuple):
     status: np.ndarray
 
     @classmethod
-    def of(cls, block: Block, people: People) -> "Chains":
+    def of(cls, block: Block, people: People) -> "ChainLayout":
         width = whole_vectors(1, block.weight.dtype)
         key = f"chains {bool(people.n_matrices)} {people.by_step} {width}"
         if (found := block.cache.get(key)) is None:
@@ -106,7 +106,7 @@ class ForwardBackward(NamedTuple):
         Those of ``PeopleTotals``, lane by lane.
     """
 
-    chains: Chains
+    chains: ChainLayout
     log_delta: np.ndarray
     gate_logits: np.ndarray
     sums: Sums
@@ -134,7 +134,7 @@ class ForwardBackward(NamedTuple):
         block: Block,
         fill: np.ndarray,
     ) -> "ForwardBackward":
-        dtype, chains, q = block.weight.dtype, Chains.of(block, people), len(people.columns)
+        dtype, chains, q = block.weight.dtype, ChainLayout.of(block, people), len(people.columns)
         n_states = logits.params.rank + people.absorbing
         n_matrices = chains.longest if q else 0
         counts = [n_matrices * n_states**2, chains.longest * (2 * n_states + q)]
@@ -246,8 +246,8 @@ def _to_links(
                 evidence[r, cells[i]] = _RULED_OUT
     for j in range(q):
         for i in own:  # the links that were missed before a row take its predictors too
-            is_first = i == low or (cells[i] - cells[np.intp(i) - 1]) % width != 0
-            after = cells[i] % width if is_first else cells[np.intp(i) - 1]
+            is_new = i == low or (cells[i] - cells[np.intp(i) - 1]) % width != 0
+            after = cells[i] % width if is_new else cells[np.intp(i) - 1]
             for cell in range(after + width, cells[i] + 1, width):
                 kernel.linked_x[j, cell] = kernel.x[t * q + j, i]
 

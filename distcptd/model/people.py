@@ -68,7 +68,7 @@ class People(Posterior):
 
 
 @dataclass(frozen=True)
-class Paths:
+class MarkovChains:
     """The forward-backward algorithm on n rows, which are sorted by person and time.
 
     It runs over *links*, one for each time of each chain. A link at which the person was not seen

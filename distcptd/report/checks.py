@@ -34,9 +34,8 @@ def _plot(title: str, note: str, draw: Callable[..., Any], width: float, n_lines
 
 def _calibration(model: Predictions, table: Table) -> str:
     rows = [row for row in table if row["observed"] is not None]
-    if not (
-        len(model._model.selected) or model._model.settings.subject
-    ):  # all rows have the same probabilities
+    rows_differ = len(model._model.selected) or model._model.settings.subject
+    if not rows_differ:
         return section("Events", "", table._repr_html_()) if any(table["event"]) else ""
     each = [list(own) for _, own in groupby(rows, lambda row: (row["event"], row["response"]))]
     chosen = commonest([max(own, key=lambda row: row["observed"]) for own in each], _MOST_PANELS)

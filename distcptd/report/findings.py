@@ -15,7 +15,7 @@ from distcptd.errors import ConvergenceWarning, DataWarning, InputError, recordi
 from distcptd.inference.covariance import Reference, covariance_of
 from distcptd.inference.effects import ScenarioAverage, ScenarioMeans, Scenarios, answer
 from distcptd.inference.evaluator import RowEvaluator
-from distcptd.inference.flow import Flow
+from distcptd.inference.flow import TransitionCounts
 from distcptd.inference.maximum import Maximum
 from distcptd.inference.members.variation import Variation
 from distcptd.inference.replicates import Refits
@@ -208,7 +208,7 @@ def _check(found: Findings, loaded: Reloaded, targets: Targets) -> None:
     if (panel := model.encoding.panel) and panel.times:
         n_steps = min(len(loaded.problem.design.times) - 1, MOST_STEPS_SHOWN)
         if loaded.problem.design.times[: n_steps + 1] == panel.times[: n_steps + 1]:
-            (found.flow,) = loaded.run(Flow(evaluator, n_steps).totals())
+            (found.flow,) = loaded.run(TransitionCounts(evaluator, n_steps).totals())
     if model.settings.subject:  # their rows are scored by their histories, once they are unloaded
         return
     chosen = responses_to_compare(model)

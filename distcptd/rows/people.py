@@ -22,7 +22,7 @@ MOST_ROWS_OF_A_PERSON = 2**15
 _PEOPLE_IN_A_TILE, _LEAST_TILE_ROWS, _MOST_USUAL_TILE_ROWS = 32, 256, 1024
 
 
-class BadPerson(Exception):
+class InvalidPerson(Exception):
     """The rows of the person with the hash ``args[0]`` have the fault ``args[1]``.
 
     That is a sentence about "{person}". It may name the "{time}" ``args[2]``.
@@ -32,7 +32,7 @@ class BadPerson(Exception):
 def _refuse(visits: np.ndarray, is_bad: np.ndarray, fault: str) -> None:
     if is_bad.any():
         visit = visits[is_bad.argmax()]
-        raise BadPerson(int(visit["person"]), fault, float(visit["time"]))
+        raise InvalidPerson(int(visit["person"]), fault, float(visit["time"]))
 
 
 def in_order(rows: Rows, times: np.ndarray | None, n_of_design: int = 0) -> Rows:

@@ -123,7 +123,7 @@ class Census(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Intake:
+class BlockBuilder:
     """How a part's rows become blocks. ``acting`` has the columns that act on the responses."""
 
     buckets: Buckets
@@ -167,15 +167,15 @@ class Intake:
         return shard.spill.put_like(block, *shard.spilled)
 
 
-def take_in(shard: Shard, intake: Intake, part: int, *each_workers: list[Any]) -> Census:
+def take_in(shard: Shard, builder: BlockBuilder, part: int, *each_workers: list[Any]) -> Census:
     """Make blocks of a part's rows. A repeated call does nothing again."""
-    table = intake.buckets.table
+    table = builder.buckets.table
     if (key := (table, part)) not in shard.answers:
         census = Census()
-        if (rows := gathered(each_workers, intake.times, intake.n_of_design)) is not None:
-            rows, census = intake.prepared(rows)
-            buckets = (chosen for _, chosen in _by_key(intake.buckets.of(rows)))
-            blocks = shard.in_threads(partial(intake.block, shard, rows), buckets)
+        if (rows := gathered(each_workers, builder.times, builder.n_of_design)) is not None:
+            rows, census = builder.prepared(rows)
+            buckets = (chosen for _, chosen in _by_key(builder.buckets.of(rows)))
+            blocks = shard.in_threads(partial(builder.block, shard, rows), buckets)
             shard.own.setdefault(table, []).extend(blocks)
         shard.answers[key] = census
     found: Census = shard.answers[key]

@@ -14,6 +14,7 @@ from distcptd.data.batch import Batch
 from distcptd.data.encoding.matching import MISSING
 from distcptd.data.encoding.unseen import UnseenLevels
 from distcptd.data.inputs.input_table import InputTable
+from distcptd.data.inputs.people import names_in
 from distcptd.data.sources.row_filter import RowFilter
 from distcptd.data.sources.span import TO_THE_END, Span
 from distcptd.engine.backends import LocalBackend
@@ -26,7 +27,7 @@ from distcptd.errors import DataWarning, InputError, listing, warn
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.jobs.running.execution import Execution
 from distcptd.jobs.running.extrapolation import FarValues
-from distcptd.jobs.running.histories import PathDraws, Tracer, traced
+from distcptd.jobs.running.histories import HistoryBuilder, PathDraws, build_histories
 from distcptd.model.levels import has_many_levels
 from distcptd.responses import Responses
 from distcptd.results.fitted import FittedModel
@@ -159,7 +160,7 @@ def map_chunks(
         roles.row_filter if weighted else replace(roles.row_filter, weight=None, count=None)
     )
     used = [*model.encoding.predictor_names, *roles.responses, *row_filter.columns]
-    used += filter(None, [roles.subject, roles.time, roles.absorbing])
+    used += names_in(roles).values()
     dense_width = 0 if data.source.sparse else model.encoding.n_columns
     width = max(cells_per_row, model.mixture.intercept.size, dense_width)
     chunk_size = max(16 if width <= _CELLS_IN_A_CALL else 1, _CELLS_IN_A_CHUNK // width)
@@ -207,9 +208,9 @@ def _with_histories(
             DataWarning,
         )
     panel = replace(model.encoding.panel, absorbing=data.roles.absorbing)
-    tracer = Tracer(model.mixture, panel, draws)
-    first = replace(mapper, verbatim=[], ask=tracer.evidence)
-    with_history = traced(workers, data.source, mapper.columns, tracer, first.answers)
+    builder = HistoryBuilder(model.mixture, panel, draws)
+    first = replace(mapper, verbatim=[], ask=builder.evidence)
+    with_history = build_histories(workers, data.source, mapper.columns, builder, first.answers)
     again = replace(mapper, ask=lambda chunk: chunk)
     read = (each for span in data.source.spans for each in again.answers(here, span))
     chunks = ((with_history(chunk), summary) for chunk, summary in read)

@@ -25,7 +25,7 @@ from distcptd.engine.spans import ROWS_IN_A_SPAN
 from distcptd.jobs.running.chunk import Chunk
 from distcptd.model.e_step import normalized
 from distcptd.model.mixture import Mixture
-from distcptd.model.people import Paths, People
+from distcptd.model.people import MarkovChains, People
 from distcptd.rows import people
 from distcptd.rows.block import Rows
 from distcptd.rows.draws import Purpose, uniform
@@ -46,7 +46,7 @@ class PathDraws(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tracer:
+class HistoryBuilder:
     """Turns chunks into rows of evidence, and those into the rows' histories."""
 
     mixture: Mixture
@@ -91,7 +91,7 @@ class Tracer:
         edges = rank * np.arange(1, 4 if self.draws else 3)
         log_density, log_delta, *given, x = np.split(rows.outcomes, edges, axis=1)
         coef = self.mixture.params.transitions[np.append(0, 1 + columns)]
-        paths = Paths(self.people, visits, log_density, log_delta, coef, x)
+        paths = MarkovChains(self.people, visits, log_density, log_delta, coef, x)
         found = np.empty(len(rows), self.dtype)
         found["number"], found["step"] = rows.position, visits["step"]
         found["is_absorbed"], found["is_last"] = visits["status"] == ABSORBED, is_last(visits)
@@ -130,15 +130,19 @@ def _set_out(
     return np.asarray(shard.answers[key])
 
 
-def _trace(
-    shard: Shard, tracer: Tracer, times: np.ndarray | None, part: int, *each_workers: list[Any]
+def _build_part(
+    shard: Shard,
+    builder: HistoryBuilder,
+    times: np.ndarray | None,
+    part: int,
+    *each_workers: list[Any],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Keep a part's histories. Return the spans that they are of, and how many each has."""
     if (key := (_TABLE, part)) not in shard.answers:
-        found = np.empty(0, tracer.dtype)
+        found = np.empty(0, builder.dtype)
         if (rows := parts.gathered(each_workers, times)) is not None:
-            size = max(1, _CELLS_IN_A_PATH // len(tracer.mixture.delta) ** 2)
-            each = shard.in_threads(tracer.histories, people.in_whole_units(rows, size))
+            size = max(1, _CELLS_IN_A_PATH // len(builder.mixture.delta) ** 2)
+            each = shard.in_threads(builder.histories, people.in_whole_units(rows, size))
             found = np.concatenate(list(each))
         order = np.argsort(found["number"])
         shard.answers[key] = found["number"][order], found[order]
@@ -161,33 +165,35 @@ def _pages(workers: WorkerGroup, counts: np.ndarray) -> Iterator[np.ndarray]:
             yield page[np.argsort(page["number"])]
 
 
-def traced(
+def build_histories(
     workers: WorkerGroup,
     source: Source,
     columns: Sequence[str],
-    tracer: Tracer,
+    builder: HistoryBuilder,
     read: Callable[[Shard, Span], Iterator[tuple[Rows, Any]]],
 ) -> Callable[[Chunk], Chunk]:
-    """Run the chain on a table, of whose spans ``read`` gives the tracer's evidence.
+    """Run the chain on a table, of whose spans ``read`` gives the builder's evidence.
 
     Return what gives each of its chunks, one after another, its history.
     """
     spans = list(enumerate(span for _, span in source.split(ROWS_IN_A_SPAN)))
-    n_bytes = source.n_cells / len(source.kinds) * 2 * tracer.dtype.itemsize
+    n_bytes = source.n_cells / len(source.kinds) * 2 * builder.dtype.itemsize
     buckets = gathering.buckets_for(workers, _TABLE, None, n_bytes)
 
     def call_for(index: int) -> tuple[Any, ...]:
         own = dict(spans[index :: len(workers)])
         if not workers.cluster.is_in_process:
             own = {place: span.portable(columns) for place, span in own.items()}
-        return _set_out, read, own, buckets, tracer.panel.time is not None
+        return _set_out, read, own, buckets, builder.panel.time is not None
 
-    times = gathering.times_of(tracer.panel, tracer.people.by_step, workers.update_each(call_for))
+    times = gathering.times_of(builder.panel, builder.people.by_step, workers.update_each(call_for))
     counts = np.zeros(len(spans), np.int64)
-    with gathering.naming_people(workers, source, tracer.panel):
-        for places, own in gathering.deal(workers, buckets, lambda k: (_trace, tracer, times, k)):
+    with gathering.naming_people(workers, source, builder.panel):
+        for places, own in gathering.deal(
+            workers, buckets, lambda k: (_build_part, builder, times, k)
+        ):
             counts[places] += own
-    pages, left = _pages(workers, counts), np.empty(0, tracer.dtype)
+    pages, left = _pages(workers, counts), np.empty(0, builder.dtype)
 
     def with_history(chunk: Chunk) -> Chunk:
         nonlocal left
